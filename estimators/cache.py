@@ -1,0 +1,29 @@
+"""A bounded store for arrays that several rounds need."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class Cache:
+    """Keeps what it is first given until it is full.
+
+    Every round sweeps the same keys in the same order, so evicting would miss on all of them.
+    """
+
+    def __init__(self, capacity_bytes: int) -> None:
+        self._free = capacity_bytes
+        self._kept: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable, compute: Callable[[], T]) -> T:
+        if key in self._kept:
+            found: T = self._kept[key]
+            return found
+        value = compute()
+        parts = value if isinstance(value, tuple) else (value,)
+        size = sum(getattr(part, "nbytes", 0) for part in parts)
+        if size <= self._free:
+            self._free -= size
+            self._kept[key] = value
+        return value

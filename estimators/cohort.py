@@ -1,0 +1,79 @@
+"""One site's rows as arrays, with follow-up on the grid and folds for cross-fitting."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from estimators.arrays import BoolArray, FloatArray, IntArray
+
+TIME_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Column:
+    """One feature. `role` is "covariate", "mediator", "arm" or "interval".
+
+    `depth` is the first history that holds it: 0 for L, 1 for M₁, 2 for M₂.
+    """
+
+    name: str
+    role: str
+    continuous: bool = False
+    depth: int = 0
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Encoded rows. All but `x` (columns, rows) and `folds` (splits, rows) are (rows,)."""
+
+    x: FloatArray
+    arm: IntArray
+    observed: IntArray  # how many blocks of mediators are observed
+    last: IntArray  # how many intervals the row is at risk in; see `bin_followup`
+    event: BoolArray  # the event happened in interval `last`
+    patient: IntArray  # repeats where a bootstrap drew a patient twice
+    folds: IntArray
+
+    def __len__(self) -> int:
+        return len(self.arm)
+
+    def take(self, rows: IntArray) -> "Cohort":
+        return Cohort(*(getattr(self, f.name).take(rows, axis=-1) for f in fields(self)))
+
+
+def count_patients(patient: IntArray) -> int:
+    """Number of distinct patients among some rows."""
+    return int(np.count_nonzero(np.bincount(patient)))
+
+
+def bin_followup(
+    time: FloatArray, event: BoolArray, start: float, grid: Sequence[float], intervals: int
+) -> tuple[IntArray, BoolArray]:
+    """Round events up to the grid, and censoring to the nearest point, the start included.
+
+    Returns `last` and `event` of `Cohort`. `last` is 0 for censoring that rounds to the start,
+    and `intervals + 1` for a row followed beyond the horizon. Midpoints round up.
+    """
+    points = np.array([start, *grid], dtype=float)
+    slack = TIME_TOLERANCE * points[-1]
+    up = np.searchsorted(points[1:] + slack, time) + 1
+    nearest = np.searchsorted((points[:-1] + points[1:]) / 2 - slack, time, side="right")
+    last = np.where(event | (up > len(grid)), up, nearest)
+    return np.minimum(last, intervals + 1), event & (last <= intervals)
+
+
+def draw_folds(
+    arm: IntArray, event: BoolArray, flag: BoolArray, folds: int, rng: np.random.Generator
+) -> IntArray:
+    """Deal rows into folds, evenly for events and for a flag such as a rare mediator.
+
+    The dealing order keeps all events together and all flagged rows together, so that each
+    count differs by at most one between folds.
+    """
+    stratum = (4 * flag + 2 * (event != flag) + arm).astype(np.int8)
+    shuffled = rng.permutation(len(arm))
+    order = shuffled[np.argsort(stratum[shuffled], kind="stable")]
+    result = np.empty(len(arm), dtype=np.int64)
+    result[order] = np.arange(len(arm)) % folds
+    return result

@@ -1,0 +1,1 @@
+"""Algebra on estimates and their joint covariance."""

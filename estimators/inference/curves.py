@@ -1,0 +1,66 @@
+"""Inference over time: bands, monotone curves, restricted means and risk ratios."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from estimators.arrays import FloatArray
+from estimators.inference.estimate import Estimate, normal_quantile
+
+_BAND_DRAWS = 20_000
+
+
+def band(curve: Estimate, level: float) -> tuple[FloatArray, FloatArray]:
+    """Limits that hold at all horizons at once, from the largest standardised deviation."""
+    se = curve.se
+    varies = se > 0
+    critical = normal_quantile(level)
+    if varies.sum() > 1:
+        correlation = curve.covariance[np.ix_(varies, varies)] / np.outer(se[varies], se[varies])
+        values, vectors = np.linalg.eigh(correlation)
+        root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+        noise = np.random.default_rng(0).standard_normal((len(root), _BAND_DRAWS))
+        critical = max(critical, float(np.quantile(np.abs(root @ noise).max(axis=0), level)))
+    return curve.value - critical * se, curve.value + critical * se
+
+
+def as_survival(values: FloatArray) -> FloatArray:
+    """The nearest curve that never rises and stays within [0, 1]. It keeps curves in order."""
+    blocks: list[list[float]] = []
+    for value in values:
+        blocks.append([value])
+        while len(blocks) > 1 and np.mean(blocks[-1]) > np.mean(blocks[-2]):
+            merged = blocks.pop()
+            blocks[-1] += merged
+    return np.clip([np.mean(block) for block in blocks for _ in block], 0.0, 1.0)
+
+
+def area_weights(start: float, times: Sequence[float], stepwise: bool) -> tuple[float, FloatArray]:
+    """The restricted mean from `start` as a constant plus weights on survival at `times`.
+
+    Steps are exact when events fall on the grid alone; otherwise the curve is joined by lines.
+    """
+    widths = np.diff([start, *times])
+    following = np.append(widths[1:], 0.0)
+    if stepwise:
+        return float(widths[0]), following
+    return float(widths[0]) / 2, (widths + following) / 2
+
+
+def log_risk_ratio(survival: Estimate) -> Estimate:
+    """log((1 − θ₁) / (1 − θ₀)) from (2, horizons) survival; NaN where a risk is not positive."""
+    risk = 1.0 - survival.value
+    usable = (risk > 0).all(axis=0)
+    risk = np.where(usable, risk, 1.0)
+    slope = np.hstack([np.diag(-1 / risk[0]), np.diag(1 / risk[1])])
+    value = np.where(usable, np.log(risk[0] / risk[1]), np.nan)
+    return Estimate(value, survival.mapped(slope).covariance)
+
+
+def fieller(pair: Estimate, level: float) -> tuple[float, float] | None:
+    """Fieller's interval for the ratio of two estimates; None if the second may be zero."""
+    quadratic = np.outer(pair.value, pair.value) - normal_quantile(level) ** 2 * pair.covariance
+    if quadratic[1, 1] <= 0:
+        return None
+    root = np.sqrt(max(quadratic[0, 1] ** 2 - quadratic[0, 0] * quadratic[1, 1], 0.0))
+    return (quadratic[0, 1] - root) / quadratic[1, 1], (quadratic[0, 1] + root) / quadratic[1, 1]

@@ -1,0 +1,1 @@
+"""Ways to turn a training set into a model that may leave its site."""

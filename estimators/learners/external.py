@@ -1,0 +1,173 @@
+"""Learners from scikit-learn and EconML, and the user's own."""
+
+import io
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from estimators.learners.base import Fit, LearnerError, Training
+from estimators.learners.export import export_linear, export_trees, exportable_as
+from estimators.learners.glm import WEAK_PENALTY, Glm, select_terms
+from estimators.models.basis import design, polynomial_terms
+from estimators.models.composite import Opaque, SideBySide, native_prediction
+from estimators.models.trees import to_bins
+
+
+@dataclass(frozen=True)
+class Boosting:
+    """scikit-learn's histogram gradient boosting."""
+
+    trees: int = 60
+    leaves: int = 4
+    learning_rate: float = 0.15
+    min_leaf: int = 20
+
+    def fit(self, training: Training) -> Fit:
+        from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+
+        kind = HistGradientBoostingClassifier if training.binary else HistGradientBoostingRegressor
+        estimator = kind(
+            max_iter=self.trees,
+            max_leaf_nodes=self.leaves,
+            learning_rate=self.learning_rate,
+            min_samples_leaf=_leaf_records(self.min_leaf, training),
+            l2_regularization=1.0,
+            early_stopping=False,
+        )
+        return _each_output(lambda one: fit_estimator(estimator, one), training)
+
+
+@dataclass(frozen=True)
+class Forest:
+    """scikit-learn's random forest, by default with the paper's settings."""
+
+    trees: int = 500
+    depth: int = 10
+    min_leaf: int = 20
+
+    def fit(self, training: Training) -> Fit:
+        from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+
+        kind = RandomForestClassifier if training.binary else RandomForestRegressor
+        return fit_estimator(kind(**self._settings(training), max_features="sqrt"), training)
+
+    def _settings(self, training: Training) -> dict[str, int]:
+        return {
+            "n_estimators": self.trees,
+            "max_depth": self.depth,
+            "min_samples_leaf": _leaf_records(self.min_leaf, training),
+            "min_samples_split": 10,
+        }
+
+
+@dataclass(frozen=True)
+class HonestForest(Forest):
+    """EconML's honest regression forest, for b."""
+
+    def fit(self, training: Training) -> Fit:
+        from econml.grf import RegressionForest
+
+        if training.binary:
+            raise LearnerError("an honest forest is a regression: use it for `nested` alone")
+        forest = RegressionForest(**self._settings(training), inference=False, n_jobs=1)
+        return fit_estimator(forest, training)
+
+
+@dataclass(frozen=True)
+class Custom:
+    """A scikit-learn-compatible estimator, unfitted and pickled."""
+
+    name: str
+    pickled: bytes
+
+    def fit(self, training: Training) -> Fit:
+        import cloudpickle
+
+        estimator = cloudpickle.loads(self.pickled)
+        if training.binary != hasattr(estimator, "predict_proba"):
+            wanted = "a classifier with predict_proba" if training.binary else "a regressor"
+            raise LearnerError(f"{self.name} does not suit this model: give {wanted}")
+        return _each_output(lambda one: fit_estimator(estimator, one), training)
+
+
+def fit_estimator(template: Any, training: Training) -> Fit:
+    """Fit a copy of an estimator, and export it if its kind is known.
+
+    Trees see grid bins in place of values, so no threshold comes from a patient.
+    """
+    from sklearn.base import clone
+
+    if not len(training.x) or (training.binary and np.ptp(training.y) == 0):
+        return Glm(WEAK_PENALTY).fit(training)  # most libraries refuse one class or no features
+    estimator = clone(template, safe=False)
+    parameters = estimator.get_params() if hasattr(estimator, "get_params") else {}
+    unseeded = [k for k, v in parameters.items() if k.endswith("random_state") and v is None]
+    if unseeded:
+        estimator.set_params(**dict.fromkeys(unseeded, training.seed % 2**31))
+    kind = exportable_as(estimator)
+    if kind == "linear":
+        return _fit_linear(estimator, training)
+    features = to_bins(training.x).astype(float) if kind == "trees" else training.x
+    converged = _run(estimator, features, training)
+    if kind is None:
+        return Fit(_opaque(estimator, training), converged=converged)
+    model = export_trees(estimator, training)
+    native = native_prediction(estimator, features[:, :200])
+    if not np.allclose(model.predict(training.x[:, :200]), native, atol=1e-6):
+        raise LearnerError(f"{type(estimator).__name__} cannot be exported with these settings")
+    return Fit(model, converged=converged)
+
+
+def _fit_linear(estimator: Any, training: Training) -> Fit:
+    terms = [term for term in polynomial_terms(training.columns, 1) if len(term) < 2]
+    kept, withheld, constant = select_terms(terms, design(terms, training.x), training)
+    used = np.array([terms[i][0][0] for i in np.flatnonzero(kept)[1:]], dtype=np.int64)
+    if not len(used):
+        return Glm(WEAK_PENALTY).fit(training)
+    converged = _run(estimator, training.x[used], training)
+    return Fit(export_linear(estimator, used, training), withheld, constant, converged)
+
+
+def _run(estimator: Any, features: Any, training: Training) -> bool:
+    """Fit on writable copies, and say whether the library reported convergence."""
+    y = training.y[0] if len(training.y) == 1 else training.y.T
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        estimator.fit(np.array(features.T, order="C"), y.astype(int if training.binary else float))
+    return not any("Convergence" in warning.category.__name__ for warning in caught)
+
+
+def _opaque(estimator: Any, training: Training) -> Opaque:
+    """Pickle an estimator, watching for anything in it that keeps training rows."""
+    import cloudpickle
+
+    found = []
+
+    def watch(part: Any) -> None:
+        shape = getattr(part, "shape", None)
+        lengths = shape if isinstance(shape, tuple) else ()
+        if isinstance(part, list | tuple | dict):
+            lengths = (len(part),)
+        if training.y.shape[1] in lengths or hasattr(part, "support_vectors_"):
+            found.append(part)
+
+    buffer = io.BytesIO()
+    watching = type("Watching", (cloudpickle.Pickler,), {"persistent_id": staticmethod(watch)})
+    watching(buffer).dump(estimator)
+    return Opaque(type(estimator).__name__, buffer.getvalue(), bool(found), training.patients)
+
+
+def _each_output(fit: Callable[[Training], Fit], training: Training) -> Fit:
+    if len(training.y) == 1:
+        return fit(training)
+    fits = [fit(replace(training, y=y[None])) for y in training.y]
+    model = SideBySide(tuple(one.model for one in fits))
+    return replace(fits[0], model=model, converged=all(one.converged for one in fits))
+
+
+def _leaf_records(wanted: int, training: Training) -> int:
+    """Enough records in a leaf that they come from `min_cell` patients."""
+    return max(wanted, training.min_cell * training.most_records)

@@ -1,0 +1,142 @@
+"""Regression on a basis that is fixed in advance, so that it can also be fitted across sites."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.arrays import BoolArray, FloatArray, IntArray
+from estimators.cohort import Column
+from estimators.learners.base import CannotFitError, Fit, Learner, Training
+from estimators.models.basis import Term, design, polynomial_terms, spline_terms
+from estimators.models.linear import Likelihood, Linear
+from estimators.newton import EXACT, ROUGH, Newton, independent, invert_independent
+
+WEAK_PENALTY = 0.25
+"""A normal prior with standard deviation 2 on a log odds ratio: enough to survive separation."""
+
+MOST_STEPS = 50
+_ROWS_PER_SPLINE_TERM = 25
+
+
+@dataclass(frozen=True)
+class Glm:
+    """Logistic, multinomial or least-squares regression.
+
+    `penalty` is the ridge precision of each coefficient; None tunes it by empirical Bayes.
+    `interactions` is the highest order of products. With `splines`, the basis grows with the
+    rows, up to `max_terms`.
+    """
+
+    penalty: float | None = 0.0
+    interactions: int = 1
+    splines: bool = False
+    max_terms: int = 80
+
+    @property
+    def is_parametric(self) -> bool:
+        return self.penalty is not None and not self.splines
+
+    def terms(self, columns: Sequence[Column], rows: int, classes: int = 2) -> tuple[Term, ...]:
+        if not self.splines:
+            return tuple(polynomial_terms(columns, self.interactions))
+        # A multinomial Hessian grows with the square of terms × classes.
+        widest = self.max_terms if classes == 2 else min(self.max_terms * 3 // 8, 600 // classes)
+        return tuple(spline_terms(columns, min(rows // _ROWS_PER_SPLINE_TERM, widest)))
+
+    def prior(
+        self, terms: Sequence[Term], columns: Sequence[Column]
+    ) -> tuple[FloatArray, IntArray | None]:
+        """Each term's precision, and its group if the precision is to be tuned."""
+        groups = np.array([_group(term, columns) for term in terms])
+        if self.penalty is None:
+            penalty = np.array([WEAK_PENALTY, 2.0, 10.0, 10.0, 10.0])[groups]
+        else:
+            penalty = np.full(len(terms), self.penalty)
+        penalty[0] *= 0.01  # just enough to keep the intercept finite without events
+        return penalty, groups if self.penalty is None else None
+
+    def fit(self, training: Training) -> Fit:
+        terms = self.terms(training.columns, training.patients)
+        matrix = design(terms, training.x)
+        kept, withheld, constant = select_terms(terms, matrix, training)
+        if self.penalty == 0:
+            kept[kept] = independent(matrix[kept] @ matrix[kept].T)
+        penalty, groups = self.prior(terms, training.columns)
+        coefficients = np.zeros((len(training.y), len(terms)))
+        matrix, converged = matrix[kept], True
+        if training.binary:
+            solved = fit_logistic(
+                matrix, training.y, penalty[kept], None if groups is None else groups[kept]
+            )
+            coefficients[:, kept], penalty[kept] = solved.coefficients, solved.penalty
+            converged = solved.converged and not solved.separated
+        else:
+            coefficients[:, kept] = least_squares(
+                matrix @ matrix.T, training.y @ matrix.T, penalty[kept]
+            )
+        link = "logit" if training.binary else "identity"
+        model = Linear(terms, coefficients, link, penalty, training.patients)
+        return Fit(model, withheld, constant, converged)
+
+
+SPLINES = Glm(penalty=None, splines=True)
+
+
+def across_sites(learner: Learner) -> Glm:
+    """The learner that stands in where a model is fitted by federated optimisation."""
+    return learner if isinstance(learner, Glm) else SPLINES
+
+
+def select_terms(
+    terms: Sequence[Term], matrix: FloatArray, training: Training
+) -> tuple[BoolArray, tuple[str, ...], tuple[str, ...]]:
+    """The terms to fit at one site, and the columns left out as withheld or as constant."""
+    permitted = training.permitted(matrix)
+    if not permitted[0]:
+        raise CannotFitError(f"fewer than {max(training.min_cell, 3)} patients")
+    varies = np.ptp(matrix, axis=1) > 0
+    varies[0] = True
+
+    def names(left_out: BoolArray) -> tuple[str, ...]:
+        chosen = (terms[i] for i in np.flatnonzero(left_out))
+        return tuple(
+            training.columns[t[0][0]].name for t in chosen if len(t) == 1 and t[0][1] == "linear"
+        )
+
+    return permitted & varies, names(varies & ~permitted), names(~varies)
+
+
+def fit_logistic(
+    matrix: FloatArray,
+    y: FloatArray,
+    penalty: FloatArray,
+    groups: IntArray | None,
+    start: FloatArray | None = None,
+) -> Newton:
+    """Run Newton's method to its end. A fit that is tuned or warm-started stops early."""
+    tolerance = EXACT if groups is None and start is None else ROUGH
+    if start is None:
+        start = np.zeros(len(matrix))
+        start[0] = np.log((y.sum() + 0.5) / (y.size - y.sum() + 0.5))
+    newton = Newton(start, penalty, groups, tolerance)
+    likelihood = Likelihood(matrix, matrix, y)
+    while not newton.converged and newton.steps < MOST_STEPS:
+        loss, gradient, chances = likelihood.at(newton.coefficients[None])
+        newton.update(loss, gradient[0], likelihood.information(chances))
+    return newton
+
+
+def least_squares(gram: FloatArray, cross: FloatArray, penalty: FloatArray) -> FloatArray:
+    """Coefficients (outputs, terms) from XᵀX and YᵀX. The intercept is never penalised."""
+    return cross @ invert_independent(gram + np.diag(np.r_[0.0, penalty[1:]]))
+
+
+def _group(term: Term, columns: Sequence[Column]) -> int:
+    """0 structural, 1 covariate, 2 product, 3 coarse spline, 4 fine spline."""
+    if len(term) != 1:
+        return 2 if any(columns[factor[0]].role == "covariate" for factor in term) else 0
+    column, shape, _, width = term[0]
+    if shape == "linear":
+        return int(columns[column].role == "covariate")
+    return 3 if width >= 1 else 4

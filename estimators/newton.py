@@ -1,0 +1,110 @@
+"""Newton's method on a ridge-penalised loss, driven from outside one evaluation at a time.
+
+The same object serves a fit on one site's rows and a fit on sums sent by many sites.
+"""
+
+import numpy as np
+
+from estimators.arrays import BoolArray, FloatArray, IntArray
+
+EXACT = 1e-7
+"""Newton decrement at which to stop. The step that is still taken leaves about its square."""
+
+ROUGH = 1e-2
+"""The same for adaptive fits: a last step of a tenth of a standard error."""
+
+_SETTLED = 20.0  # penalties are tuned until the decrement falls below this
+_LONGEST_STEP = 5.0
+_ALLOWED_RISE = 1.0  # withheld terms make the loss a slightly inexact guide
+
+
+def invert(matrix: FloatArray) -> FloatArray:
+    """Invert a positive semi-definite matrix; a trace of ridge carries it past collinearity."""
+    steadied = matrix.copy()
+    steadied.flat[:: len(matrix) + 1] += 1e-11 * matrix.diagonal().max() + 1e-12
+    result: FloatArray = np.linalg.inv(steadied)
+    return result
+
+
+def independent(gram: FloatArray) -> BoolArray:
+    """The terms that are not combinations of earlier ones, from XᵀX."""
+    left, kept = gram.copy(), np.zeros(len(gram), dtype=bool)
+    for index in range(len(gram)):
+        if left[index, index] > 1e-9 * gram[index, index]:
+            kept[index] = True
+            left -= np.outer(left[index], left[index] / left[index, index])
+    return kept
+
+
+def invert_independent(gram: FloatArray) -> FloatArray:
+    """The inverse that gives redundant terms a zero coefficient.
+
+    A minimum-norm solution would share the intercept with a column that is constant here, and
+    so mispredict every other population.
+    """
+    kept = np.ix_(*[np.flatnonzero(independent(gram))] * 2)
+    result = np.zeros_like(gram)
+    result[kept] = np.linalg.inv(gram[kept])
+    return result
+
+
+class Newton:
+    """Iterates on flat coefficients. Those in one positive `groups` value share a tuned penalty."""
+
+    def __init__(
+        self,
+        start: FloatArray,
+        penalty: FloatArray,
+        groups: IntArray | None = None,
+        tolerance: float = EXACT,
+    ) -> None:
+        self.coefficients = start
+        self.penalty = penalty.copy()
+        self.converged = False
+        self.separated = False
+        self.steps = 0
+        self.gradient_norm = float("inf")
+        self._groups = [] if groups is None else [groups == g for g in set(groups.tolist()) if g]
+        self._tolerance = tolerance
+        self._best: tuple[float, FloatArray] | None = None
+        self._halvings = 0
+        self._decrement = float("inf")
+
+    def update(self, loss: float, gradient: FloatArray, hessian: FloatArray) -> None:
+        """Move on from the unpenalised loss and its derivatives at `coefficients`."""
+        self.steps += 1
+        here = self.coefficients
+        if self._best is not None and self._halvings < 6:
+            rise = self._objective(loss, here) - self._objective(*self._best)
+            if rise > _ALLOWED_RISE:
+                self._halvings += 1
+                self.coefficients = (here + self._best[1]) / 2
+                return
+        self._best, self._halvings = (loss, here), 0
+        if self._groups and (self.steps <= 2 or self._decrement > _SETTLED):
+            self._tune(hessian, hessian @ here - gradient)
+        slope = gradient + self.penalty * here
+        step = invert(hessian + np.diag(self.penalty)) @ slope
+        longest = float(np.abs(step).max())
+        self.coefficients = here - step * min(1.0, _LONGEST_STEP / max(longest, 1e-300))
+        self.gradient_norm = float(np.linalg.norm(slope))
+        self._decrement = float(slope @ step)
+        self.converged = self._decrement < self._tolerance
+        self.separated = self.converged and longest > 0.2 and not self.penalty.any()
+
+    def _objective(self, loss: float, coefficients: FloatArray) -> float:
+        return loss + 0.5 * float(self.penalty @ coefficients**2)
+
+    def _tune(self, hessian: FloatArray, working: FloatArray) -> None:
+        """Empirical Bayes on the quadratic approximation, by MacKay's fixed point.
+
+        The two constants are a weak prior that keeps each precision finite.
+        """
+        for _ in range(3):
+            covariance = invert(hessian + np.diag(self.penalty))
+            squares = (covariance @ working) ** 2
+            determined = 1.0 - self.penalty * covariance.diagonal()
+            for group in self._groups:
+                self.penalty[group] = (determined[group].sum() + 0.5) / (
+                    squares[group].sum() + 2e-3
+                )

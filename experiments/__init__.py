@@ -1,0 +1,30 @@
+"""Simulation studies, stress tests and region studies.
+
+The names in `__all__` are the public interface. Submodules are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from experiments.region_study import regions
+    from experiments.scenarios.base import Scenario
+    from experiments.simulation import replay, simulate
+    from experiments.stress_study import stress
+
+__all__ = ["Scenario", "regions", "replay", "simulate", "stress"]
+
+_HOMES = {
+    "Scenario": "scenarios.base",
+    "regions": "region_study",
+    "replay": "simulation",
+    "simulate": "simulation",
+    "stress": "stress_study",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command line starts quickly."""
+    if name not in _HOMES:
+        raise AttributeError(f"module 'experiments' has no attribute {name!r}")
+    return getattr(import_module(f"experiments.{_HOMES[name]}"), name)

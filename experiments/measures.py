@@ -1,0 +1,130 @@
+"""Performance measures, each with its Monte Carlo standard error.
+
+The formulas follow Morris, White and Crowther (2019), except that a variance's error uses the
+fourth moment. At the level of pairs, biases are averaged over pairs and the rest are medians, as
+in the paper's table; a median carries the error of the pair or two that it comes from.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from estimators.arrays import FloatArray
+from estimators.inference.estimate import normal_quantile
+from experiments.experiment import Experiment
+from experiments.store import Store
+
+COLUMNS = ["cell", "estimator", "effect", "level", "measure", "value", "mcse"]
+Measure = tuple[str, float, float]
+
+_AVERAGED = {
+    "rounds": "rounds",
+    "bytes": "bytes",
+    "simulated_seconds": "simulated_seconds",
+    "unconverged": "unconverged",
+    "sources_left_out": "sources_left_out",
+    "band_covers": "band_coverage",
+    "rmst_covers": "rmst_coverage",
+    "bootstrap_covers": "bootstrap_coverage",
+}
+_NULL_EFFECT = 1e-9  # no relative bias below this
+
+
+def summarize(experiment: Experiment, store: Store) -> pd.DataFrame:
+    rows = []
+    for cell in experiment.cells:
+        failed = len(store.read(cell.name, None))
+        for effect in cell.study.effects:
+            stored = store.read(cell.name, effect)
+            for estimator in list(stored.estimator.unique()) or cell.study.analysis.estimators:
+                own, head = stored[stored.estimator == estimator], (cell.name, estimator, effect)
+                rows += [
+                    (*head, "mean", "replicates", len(own), 0.0),
+                    (*head, "mean", "failed", failed, 0.0),
+                ]
+                if len(own):
+                    rows += [(*head, "mean", *measure) for measure in _of_means(own)]
+                    rows += [(*head, "pair", *measure) for measure in _of_pairs(own)]
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def _of_means(rows: pd.DataFrame) -> Iterator[Measure]:
+    estimate, se, truth = (
+        rows[name].to_numpy(float)[:, None] for name in ("estimate", "se", "truth")
+    )
+    yield "estimate", *_mean(estimate[:, 0])
+    if not np.isnan(truth).all():
+        yield "truth", *_mean(truth[:, 0])
+    yield from _performance(estimate, se, truth, rows.level.iloc[0])
+    for column, name in _AVERAGED.items():
+        if rows[column].notna().any():
+            yield name, *_mean(rows[column].dropna().to_numpy(float))
+    plugin, corrected, p_value, true = (
+        _matrix(rows[c]) for c in ("plugin", "corrected", "p_value", "true_component")
+    )
+    for index, component in enumerate(rows.component.iloc[0]):
+        if not np.isnan(p_value[:, index]).all():
+            yield f"{component}_plugin", *_mean(plugin[:, index])
+            yield f"{component}_corrected", *_mean(corrected[:, index])
+            yield (
+                f"{component}_rejection",
+                *_mean(np.where(np.isnan(p_value), np.nan, p_value < 0.05)[:, index]),
+            )
+            if true.size:
+                yield f"{component}_truth", *_mean(true[:, index])
+
+
+def _of_pairs(rows: pd.DataFrame) -> Iterator[Measure]:
+    estimate, se, truth = (_matrix(rows[f"pair_{name}"]) for name in ("estimate", "se", "truth"))
+    served = ~np.isnan(estimate).all(axis=0)
+    truth = truth if truth.size else np.full_like(estimate, np.nan)
+    yield from _performance(
+        estimate[:, served], se[:, served], truth[:, served], rows.level.iloc[0]
+    )
+
+
+def _performance(
+    estimate: FloatArray, se: FloatArray, truth: FloatArray, level: float
+) -> Iterator[Measure]:
+    """Arrays are (replicates, estimands), with NaN where an estimand is missing."""
+    half, error = normal_quantile(level) * se, estimate - truth
+    known = not np.isnan(truth).all()
+    varying = error if known else estimate  # the truth moves when a replicate loses a source
+    counts = (~np.isnan(varying)).sum(axis=0)
+    squares = (varying - np.nanmean(varying, axis=0)) ** 2 * counts / np.maximum(counts - 1, 1)
+    values = {
+        "empirical_variance": np.where(counts > 1, squares, np.nan),
+        "model_variance": se**2,
+        "interval_width": 2 * half,
+        "power": np.where(np.isnan(estimate), np.nan, np.abs(estimate) > half),
+    }
+    if known:
+        scored = error[~np.isnan(error).all(axis=1)], truth[~np.isnan(error).all(axis=1)]
+        yield "bias", *_mean(np.nanmean(scored[0], axis=1))
+        if np.nanmin(np.abs(truth)) > _NULL_EFFECT:
+            yield "relative_bias", *_mean(np.nanmean(scored[0] / scored[1], axis=1))
+        values["mse"] = error**2
+        values["coverage"] = np.where(np.isnan(error), np.nan, np.abs(error) <= half)
+    for name, matrix in values.items():
+        ranked = sorted(_mean(column) for column in matrix.T if not np.isnan(column).all())
+        if ranked:
+            value, mcse = np.mean(
+                [ranked[(len(ranked) - 1) // 2], ranked[len(ranked) // 2]], axis=0
+            )
+            yield name, float(value), float(mcse)
+
+
+def _mean(values: FloatArray) -> tuple[float, float]:
+    values = values[~np.isnan(values)]
+    spread = values.std(ddof=1) if len(values) > 1 else np.nan
+    return float(values.mean()), float(spread / np.sqrt(len(values)))
+
+
+def _matrix(column: pd.Series) -> FloatArray:
+    """Lists as rows, padded with NaN."""
+    lists = [np.zeros(0) if value is None else value for value in column]
+    result = np.full((len(lists), max(map(len, lists))), np.nan)
+    for row, values in zip(result, lists, strict=True):
+        row[: len(values)] = values
+    return result

@@ -1,0 +1,1 @@
+"""Ways to generate a federation whose truth is known."""

@@ -1,0 +1,43 @@
+"""What the runner asks of a scenario."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estimators.arrays import FloatArray
+
+Tables = pd.DataFrame | Mapping[str, pd.DataFrame]
+
+
+class Scenario:
+    """A source of simulated data. A subclass takes its parameters in its constructor."""
+
+    def draw(self, rng: np.random.Generator) -> Tables:
+        """One data set, from `rng` alone: a table for each site, or one with a site column."""
+        raise NotImplementedError
+
+    def study(self) -> dict[str, Any]:
+        """The sections of a study file that describe the data. An experiment may add to them."""
+        return {}
+
+    def truth(self) -> Mapping[str, FloatArray | float]:
+        """True values by θ's name ("a1_m0") or an effect's ("nie1"), where they are known.
+
+        Each broadcasts to (outcome sources, mediator sources, grid points), with the sources in
+        the order of the study.
+        """
+        return {}
+
+
+@dataclass(frozen=True)
+class FunctionScenario(Scenario):
+    """A plain function `draw(rng, **parameters)`. The experiment supplies the study."""
+
+    function: Callable[..., Tables]
+    parameters: Mapping[str, Any]
+
+    def draw(self, rng: np.random.Generator) -> Tables:
+        return self.function(rng, **self.parameters)

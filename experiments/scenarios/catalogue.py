@@ -1,0 +1,64 @@
+"""The built-in scenarios by name, and how a user's own becomes one."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from experiments.scenarios.base import FunctionScenario, Scenario
+from experiments.scenarios.paper import Paper
+from experiments.scenarios.registries import Psoriasis, Uneven
+from experiments.scenarios.smooth import Nonlinear, TwoMediators
+from fedsim.errors import InputError, suggestion
+from fedsim.shipping import import_object
+
+BUILT_IN: dict[str, Callable[..., Scenario]] = {
+    "paper": Paper,
+    "identical": partial(Paper, outcome_heterogeneity=0.0, mediator_heterogeneity=0.0),
+    "outcome_heterogeneity": partial(Paper, outcome_heterogeneity=2.0, mediator_heterogeneity=0.0),
+    "mediator_heterogeneity": partial(Paper, outcome_heterogeneity=0.0, mediator_heterogeneity=2.0),
+    "joint_heterogeneity": partial(Paper, outcome_heterogeneity=2.0, mediator_heterogeneity=2.0),
+    "missing_mediators": partial(Paper, missing_share=0.3),
+    "poor_overlap": partial(Paper, shift=20.0),
+    "nonlinear": Nonlinear,
+    "two_mediators": TwoMediators,
+    "uneven": Uneven,
+    "demo": Psoriasis,
+}
+
+
+def find_scenario(name: str, folder: Path) -> Any:
+    """A built-in scenario, or the object at "file.py:name" or "package.module:name"."""
+    if ":" in name:
+        return import_object(name, folder)
+    if name not in BUILT_IN:
+        raise InputError(
+            f"There is no scenario '{name}'.{suggestion(name, BUILT_IN)} Choose from "
+            f"{', '.join(BUILT_IN)}, or give an experiment file or file.py:name."
+        )
+    return BUILT_IN[name]
+
+
+def make_scenario(maker: Any, parameters: Mapping[str, Any]) -> Scenario:
+    """From a scenario, a class or factory of scenarios, or a function `draw(rng, ...)`."""
+    if not callable(maker):
+        if parameters or not isinstance(maker, Scenario):
+            raise InputError(
+                "Give a subclass of `Scenario`, or a function of `rng`, to set parameters on."
+            )
+        return maker
+    signature = inspect.signature(maker)
+    draws = inspect.isfunction(maker) and next(iter(signature.parameters), "") == "rng"
+    try:
+        signature.bind(*[None] * draws, **parameters)
+    except TypeError as error:
+        raise InputError(
+            f"The scenario {error}. Its parameters: {', '.join(signature.parameters)}."
+        ) from None
+    scenario = FunctionScenario(maker, parameters) if draws else maker(**parameters)
+    if not isinstance(scenario, Scenario):
+        raise InputError(
+            "A scenario is a subclass of `Scenario`, or a function whose first argument is `rng`."
+        )
+    return scenario

@@ -1,0 +1,169 @@
+"""Scenarios given by their conditional laws, so that data and truth come from one definition."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from estimators.arrays import FloatArray
+from estimators.chain import EFFECTS, PATH_EFFECTS, arms_of
+from experiments.scenarios.base import Scenario
+
+Values = dict[str, FloatArray]
+"""Covariates and mediators by name."""
+
+_NORMAL_NODES = np.arange(-7.0, 8.0, 0.7)  # the trapezoid rule is exact to 1e-9 on a unit normal
+
+
+def expit(eta: FloatArray | float) -> FloatArray:
+    result: FloatArray = 1.0 / (1.0 + np.exp(-eta))
+    return result
+
+
+@dataclass(frozen=True)
+class Structural(Scenario):
+    """Site 0 is the target. A continuous mediator is its mean plus standard normal noise."""
+
+    n: int
+
+    noises: ClassVar[int]  # how many uniform variables make the covariates
+    grid: ClassVar[tuple[int, ...]]
+    mediators: ClassVar[dict[str, str]] = {"m": "binary"}
+    ordered: ClassVar[bool] = False  # two mediators as a first and a later one
+
+    @property
+    def sites(self) -> list[str]:
+        raise NotImplementedError
+
+    def covariates(self, uniform: FloatArray) -> Values:
+        raise NotImplementedError
+
+    def site_score(self, v: Values, site: int) -> FloatArray | float:
+        """The log odds of a site, up to a constant."""
+        raise NotImplementedError
+
+    def treatment(self, v: Values, site: int) -> FloatArray | float:
+        return 0.5
+
+    def mediator(self, name: str, v: Values, arm: FloatArray, site: int) -> FloatArray:
+        """The chance of a binary mediator, or the mean of a continuous one."""
+        raise NotImplementedError
+
+    def missing(self, name: str, v: Values, arm: FloatArray, site: int) -> FloatArray | float:
+        return 0.0
+
+    def hazard(self, v: Values, arm: FloatArray, site: int, time: int) -> FloatArray:
+        raise NotImplementedError
+
+    def censoring(self, v: Values, arm: FloatArray, site: int, time: int) -> FloatArray | float:
+        raise NotImplementedError
+
+    def nodes(self) -> tuple[FloatArray, FloatArray]:
+        """Points (noises, nodes) and weights for integrating over the covariates."""
+        from scipy.stats.qmc import Sobol
+
+        points = Sobol(self.noises, rng=0).random_base2(15).T
+        return points, np.ones(points.shape[1])
+
+    def study(self) -> dict[str, Any]:
+        names = list(self.mediators)
+        covariates = list(self.covariates(np.full((self.noises, 1), 0.5)))
+        variables = {"treatment": "a", "time": "time", "event": "event", "covariates": covariates}
+        blocks = (
+            {"mediators": names[:1], "later_mediators": names[1:]}
+            if self.ordered
+            else {"mediators": names}
+        )
+        return {
+            "data": {"target": self.sites[0]},
+            "variables": variables | blocks,
+            "followup": {"grid": list(self.grid)},
+            "analysis": {"effects": ["nie1"], "curves": False},
+        }
+
+    def draw(self, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
+        everyone = self.covariates(rng.random((self.noises, self.n)))
+        site_of = (rng.random(self.n) > self._site_chances(everyone).cumsum(axis=0)[:-1]).sum(
+            axis=0
+        )
+        tables = {}
+        for site, name in enumerate(self.sites):
+            rows = np.flatnonzero(site_of == site)
+            v = {key: values[rows] for key, values in everyone.items()}
+            tables[name] = pd.DataFrame(self._follow(v, site, len(rows), rng) if site else v)
+        return tables
+
+    def truth(self) -> dict[str, FloatArray]:
+        points, weights = self.nodes()
+        v = self.covariates(points)
+        weights = weights * self._site_chances(v)[0]
+        weights /= weights.sum()
+        stages, sources = 2 + self.ordered, range(1, len(self.sites))
+        effects = [e for e in EFFECTS if self.ordered or e not in PATH_EFFECTS]
+        result: dict[str, Any] = {theta: 0.0 for effect in effects for theta in EFFECTS[effect]}
+        supports = [
+            (0.0, 1.0) if kind == "binary" else _NORMAL_NODES for kind in self.mediators.values()
+        ]
+        for values in product(*supports):
+            at = v | {
+                name: np.full(len(weights), x)
+                for name, x in zip(self.mediators, values, strict=True)
+            }
+            survival = [np.array([self._survival(at, arm, k) for k in sources]) for arm in (0, 1)]
+            laws = np.array(
+                [
+                    [[self._law(name, at, arm, p) for p in sources] for arm in (0, 1)]
+                    for name in self.mediators
+                ]
+            )
+            for theta in result:
+                arms = arms_of(theta, stages)
+                if self.ordered:
+                    law = laws[1, arms[1]][:, None] * laws[0, arms[0]]
+                else:
+                    law = laws[:, arms[0]].prod(axis=0)
+                result[theta] += np.moveaxis(
+                    np.tensordot(survival[arms[-1]], law * weights, (2, -1)), 1, -1
+                )
+        return result
+
+    def _site_chances(self, v: Values) -> FloatArray:
+        scores = [self.site_score(v, site) for site in range(len(self.sites))]
+        odds = np.exp(np.broadcast_arrays(*scores, next(iter(v.values())))[:-1])
+        result: FloatArray = odds / odds.sum(axis=0)
+        return result
+
+    def _follow(self, v: Values, site: int, rows: int, rng: np.random.Generator) -> Values:
+        arm = (rng.random(rows) < self.treatment(v, site)).astype(float)
+        v, shown, unseen = dict(v), {}, np.zeros(rows, dtype=bool)
+        for name, kind in self.mediators.items():
+            unseen |= rng.random(rows) < self.missing(name, v, arm, site)
+            mean = self.mediator(name, v, arm, site)
+            v[name] = (
+                1.0 * (rng.random(rows) < mean)
+                if kind == "binary"
+                else mean + rng.standard_normal(rows)
+            )
+            shown[name] = np.where(unseen, np.nan, v[name])
+        # Those still followed after the last grid point leave one step later.
+        time, event = np.full(rows, self.grid[-1] + 1.0), np.zeros(rows)
+        for point in reversed(self.grid):  # the earliest exit wins, and an event wins a tie
+            fails = rng.random(rows) < self.hazard(v, arm, site, point)
+            leaves = fails | (rng.random(rows) < self.censoring(v, arm, site, point))
+            time, event = np.where(leaves, point, time), np.where(leaves, fails, event)
+        return v | shown | {"a": arm, "time": time, "event": event}
+
+    def _survival(self, v: Values, arm: int, site: int) -> FloatArray:
+        return np.cumprod(
+            [1.0 - self.hazard(v, np.array(float(arm)), site, t) for t in self.grid], axis=0
+        )
+
+    def _law(self, name: str, v: Values, arm: int, site: int) -> FloatArray:
+        mean = self.mediator(name, v, np.array(float(arm)), site)
+        if self.mediators[name] == "binary":
+            return np.where(v[name] > 0, mean, 1.0 - mean)
+        step = _NORMAL_NODES[1] - _NORMAL_NODES[0]
+        density: FloatArray = np.exp(-0.5 * (v[name] - mean) ** 2) * step / np.sqrt(2 * np.pi)
+        return density

@@ -1,0 +1,34 @@
+"""Federated causal mediation analysis with survival outcomes.
+
+The names in `__all__` are the public interface. Submodules are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from fedsim.errors import DisclosureError, FederationError, FedsimError, InputError
+
+if TYPE_CHECKING:
+    from fedsim.api import analyze, check
+    from fedsim.auditing import audit
+    from fedsim.results.result import Result
+
+__all__ = [
+    "DisclosureError",
+    "FederationError",
+    "FedsimError",
+    "InputError",
+    "Result",
+    "analyze",
+    "audit",
+    "check",
+]
+
+_HOMES = {"analyze": "api", "check": "api", "audit": "auditing", "Result": "results.result"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command line and site actors start quickly."""
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fedsim' has no attribute {name!r}")
+    return getattr(import_module(f"fedsim.{_HOMES[name]}"), name)

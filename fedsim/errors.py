@@ -1,0 +1,48 @@
+"""The failures that a user is told about. None of them quotes a patient's values."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class FedsimError(Exception):
+    """Any failure with a message meant for the user."""
+
+    exit_status = 2
+
+
+class InputError(FedsimError):
+    """The study or the data cannot be analysed as they are."""
+
+
+class DisclosureError(FedsimError):
+    """A site's disclosure rules stopped a reply."""
+
+
+class FederationError(FedsimError):
+    """A site or the cluster failed."""
+
+    exit_status = 3
+
+
+class SiteLostError(FederationError):
+    """A site stayed out of reach after every retry."""
+
+    def __init__(self, message: str, site: str = "") -> None:
+        super().__init__(message)
+        self.site = site
+
+
+def raise_all(problems: Iterable[str]) -> None:
+    """Report every problem at once, if there is any."""
+    distinct = list(dict.fromkeys(problems))
+    if len(distinct) == 1:
+        raise InputError(distinct[0])
+    if distinct:
+        raise InputError(f"{len(distinct)} problems:\n" + "\n".join(f"- {p}" for p in distinct))
+
+
+def suggestion(wrong: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest known word, or nothing."""
+    by_case = {word.casefold(): word for word in known}
+    nearest = get_close_matches(wrong.casefold(), by_case, n=1, cutoff=0.6)
+    return f" Did you mean '{by_case[nearest[0]]}'?" if nearest else ""

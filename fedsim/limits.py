@@ -1,0 +1,9 @@
+"""Sizes past which a study is refused at once. All are above real use."""
+
+SITES = 200
+INTERVALS = 120
+CATEGORIES = 50
+LABEL_LENGTH = 80
+COLUMNS = 300  # after categories are expanded
+CELLS = 20_000  # θ values whose joint covariance is kept: 70 × 70 pairs with every effect
+FILE_BYTES = 4 * 2**30

@@ -1,0 +1,1 @@
+"""What crosses the boundary, and the public facts that both sides share."""

@@ -1,0 +1,1 @@
+"""The site side: the only code that sees rows."""

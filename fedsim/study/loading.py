@@ -1,0 +1,116 @@
+"""Reading a study from a file or from Python, with overrides and plain error messages."""
+
+import codecs
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from fedsim.errors import InputError, raise_all, suggestion
+from fedsim.study.schema import Study
+
+M = TypeVar("M", bound=BaseModel)
+Settings = dict[str, Any]
+
+
+def read_toml(path: Path) -> Settings:
+    try:
+        raw = path.read_bytes()
+        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+
+
+def parse_overrides(assignments: Iterable[str]) -> Settings:
+    """Turn `section.key=TOML_VALUE` into nested settings. A bare word is taken as text."""
+    result: Settings = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        try:
+            parsed = tomllib.loads(assignment)
+        except tomllib.TOMLDecodeError:
+            if not equals or not text.strip() or text.strip()[0] in "[{\"'":
+                raise InputError(
+                    f"Cannot read --set {assignment}: write section.key=VALUE."
+                ) from None
+            parsed = nested(key.strip(), text.strip())
+        result = merge(result, parsed)
+    return result
+
+
+def nested(dotted: str, value: Any) -> Settings:
+    head, _, rest = dotted.partition(".")
+    return {head: nested(rest, value) if rest else value}
+
+
+def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> Settings:
+    """Merge tables key by key. A learner that names its `kind` replaces the earlier one."""
+    result = dict(base)
+    for key, value in changes.items():
+        both = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
+        result[key] = merge(result[key], value) if both and "kind" not in value else value
+    return result
+
+
+def load_study(source: str | Path | Mapping[str, Any] | None, changes: Mapping[str, Any]) -> Study:
+    """Validate a study, with its paths made absolute."""
+    if isinstance(source, str | Path):
+        settings, folder = read_toml(Path(source)), Path(source).resolve().parent
+    else:
+        settings, folder = dict(source or {}), Path.cwd()
+    settings = merge(settings, changes)
+    study = validate(Study, locate_code(settings, folder))
+    data, files = study.data, study.data.files
+    located = {
+        "file": data.file and folder / data.file.expanduser(),
+        "files": files and {site: folder / path.expanduser() for site, path in files.items()},
+    }
+    return study.model_copy(update={"data": data.model_copy(update=located)})
+
+
+def locate_code(value: Any, folder: Path, key: str = "") -> Any:
+    """Make the path of every learner's "file.py:Class" absolute."""
+    if isinstance(value, Mapping):
+        return {name: locate_code(inner, folder, name) for name, inner in value.items()}
+    if isinstance(value, list):
+        return [locate_code(inner, folder) for inner in value]
+    return str(folder / value) if key == "estimator" and ".py:" in str(value) else value
+
+
+def validate(model: type[M], settings: Mapping[str, Any]) -> M:
+    """Build a model, or list everything that is wrong with its settings."""
+    try:
+        return model.model_validate(settings)
+    except ValidationError as error:
+        found = error.errors()
+    problems = []
+    for problem in found:
+        where = ".".join(str(part) for part in problem["loc"] if "[" not in str(part))
+        if problem["type"] == "extra_forbidden":
+            known = _keys_at(model, problem["loc"][:-1])
+            hint = suggestion(str(problem["loc"][-1]), known) or f" Use one of {', '.join(known)}."
+            problems.append(f"Unknown key `{where}`.{hint}")
+        elif problem["type"] == "missing":
+            problems.append(f"`{where}` is required. Add it.")
+        else:
+            text = problem["msg"].removeprefix("Value error, ")
+            problems.append(f"`{where}`: {text}." if where else f"{text[0].upper()}{text[1:]}.")
+    raise_all(problems)
+    raise AssertionError("a failed validation lists a problem")
+
+
+def _keys_at(model: type[BaseModel], location: Iterable[int | str]) -> list[str]:
+    for part in location:
+        if part in model.model_fields:
+            annotation = model.model_fields[str(part)].annotation
+            options = [annotation, *get_args(annotation)]
+            models = [o for o in options if isinstance(o, type) and issubclass(o, BaseModel)]
+            model = models[0] if models else model
+    return [name for name, field in model.model_fields.items() if not field.exclude]

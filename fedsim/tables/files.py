@@ -1,0 +1,142 @@
+"""Opening a table of any supported format, and finding the wanted columns in it."""
+
+import gzip
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from fedsim import limits
+from fedsim.errors import InputError
+from fedsim.tables import text
+from fedsim.tables.decimals import normalize_decimals
+from fedsim.tables.labels import fold, tidy
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The wanted columns that a table has, under the study's names, and all of its headers."""
+
+    frame: pd.DataFrame
+    headers: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+
+
+def read_table(path: Path, columns: Sequence[str], options: FileOptions) -> Table:
+    """Read some columns, or all if none is named. A reader's own error text is never passed on."""
+    wanted = set(map(fold, columns))
+    try:
+        raw = _contents(path)
+        kind = Path(path.name.lower().removesuffix(".gz")).suffix
+        separator, notes = "", list[str]()
+        if kind in (".xlsx", ".xlsm", ".xls"):
+            frame = _excel(raw, wanted, options.sheet)
+        elif kind in (".parquet", ".pq"):
+            frame = pd.read_parquet(io.BytesIO(raw))
+            frame = frame.reset_index() if any(frame.index.names) else frame
+        elif kind == ".dta":
+            frame = _stata(raw)
+        elif kind in (".sas7bdat", ".xpt"):
+            frame = _sas(raw, kind, options.encoding)
+        else:
+            decoded, notes = text.decode(raw, options.encoding)
+            frame, separator = text.parse(decoded, wanted)
+        table = select(frame, columns, options.decimal, separator)
+        return Table(table.frame, table.headers, tuple(notes))
+    except InputError as error:
+        raise InputError(f"file {path.name}: {error}") from None
+    except Exception as error:
+        raise InputError(
+            f"file {path.name} cannot be read ({type(error).__name__}). Check that it is whole, "
+            "and that its name ends as its format does."
+        ) from None
+
+
+def select(
+    frame: pd.DataFrame, columns: Sequence[str], decimal: str | None, separator: str = ""
+) -> Table:
+    """Pick columns whatever their letter case and spacing."""
+    headers = tuple(map(tidy, frame.attrs.get("header", frame.columns)))
+    present = list(map(fold, frame.columns))
+    picked = {}
+    for name in columns or filter(None, headers):
+        if present.count(fold(name)) > 1:
+            raise InputError(f"two columns are called '{name}'. Rename or remove one.")
+        if fold(name) in present:
+            picked[name] = frame.iloc[:, present.index(fold(name))].reset_index(drop=True)
+    chosen = pd.DataFrame(picked, index=range(len(frame)))
+    return Table(normalize_decimals(chosen, decimal, separator), headers)
+
+
+def _contents(path: Path) -> bytes:
+    too_big = (
+        f"it is over the limit of {limits.FILE_BYTES >> 30} GB. Keep only the study's columns."
+    )
+    try:
+        if path.stat().st_size > limits.FILE_BYTES:
+            raise InputError(too_big)
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{error.strerror} at {path}. Check the path under [data].") from None
+    if raw.startswith(b"\x1f\x8b"):
+        with gzip.open(io.BytesIO(raw)) as stream:
+            chunks = []
+            while chunk := stream.read(2**24):
+                chunks.append(chunk)
+                if len(chunks) * 2**24 > limits.FILE_BYTES:
+                    raise InputError(too_big)
+        raw = b"".join(chunks)
+    if not raw.strip():
+        raise InputError("it is empty. Give a table with a header and rows.")
+    return raw
+
+
+def _excel(raw: bytes, wanted: set[str], sheet: str | None) -> pd.DataFrame:
+    sheets = pd.read_excel(
+        io.BytesIO(raw), sheet_name=None, header=None, dtype=object, na_filter=False
+    )
+    if sheet is not None:
+        sheets = {name: cells for name, cells in sheets.items() if fold(name) == fold(sheet)}
+        if not sheets:
+            raise InputError(f"it has no sheet '{sheet}'. Correct `data.sheet`.")
+    found = {
+        name: text.find_header(cells.head(text.HEADER_SEARCH).to_numpy().tolist(), wanted)
+        for name, cells in sheets.items()
+        if len(cells)
+    }
+    most = max(matches for _, matches in found.values())
+    best = [name for name, (_, matches) in found.items() if matches == most]
+    if len(best) > 1 and most:
+        raise InputError(
+            f"sheets '{best[0]}' and '{best[1]}' both fit the study. Set `data.sheet`."
+        )
+    cells, row = sheets[best[0]], found[best[0]][0]
+    return cells.iloc[row + 1 :].set_axis(cells.iloc[row].tolist(), axis=1)
+
+
+def _stata(raw: bytes) -> pd.DataFrame:
+    """Value labels name categories, but 0/1 codes and partly labelled numbers stay numbers."""
+    codes = pd.read_stata(io.BytesIO(raw), convert_categoricals=False)
+    labelled = pd.read_stata(io.BytesIO(raw))
+    for name, column in labelled.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            whole = all(isinstance(level, str) for level in column.cat.categories)
+            if whole and not codes[name].dropna().isin([0, 1]).all():
+                codes[name] = column
+    return codes
+
+
+def _sas(raw: bytes, kind: str, encoding: str | None) -> pd.DataFrame:
+    import pyreadstat
+
+    read = pyreadstat.read_xport if kind == ".xpt" else pyreadstat.read_sas7bdat
+    return pd.DataFrame(read(io.BytesIO(raw), encoding=encoding)[0])

@@ -1,0 +1,1 @@
+"""Carrying messages: transports, the simulated network, retries and the ledger."""
