@@ -100,8 +100,8 @@ class Piecewise:
     def _models_in(self, arm: int) -> Iterator[tuple[IntArray, Model]]:
         free = np.flatnonzero(np.isnan(self.pieces.fixed[arm]))
         if self.pieces.stratified:
-            for interval in free:
-                yield interval[None], self.models[self.pieces.of(arm, interval)]
+            for interval in free.tolist():
+                yield np.array([interval]), self.models[self.pieces.of(arm, interval)]
         elif len(free):
             yield free, self.models[0]
 

@@ -7,6 +7,7 @@ derivative is stored by stage, with each unit's own parameters along the last ax
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import cast
 
 import numpy as np
@@ -53,7 +54,7 @@ def derivatives(
     if estimator == "ipcw":
         if recipe.truncate:
             floored = evaluation.uncensored()[..., int(recipe.printed_ipcw) :, :]
-            summand = summand * evaluation.at_horizons(floored > SMALLEST_UNCENSORED)
+            summand = summand * (evaluation.at_horizons(floored) > SMALLEST_UNCENSORED)
         yield from _through_product(evaluation, "censoring", summand, int(recipe.printed_ipcw))
     elif stage == outcome - 1:
         yield from _through_product(evaluation, "hazard", -summand, 0)
@@ -173,7 +174,7 @@ def assemble(size: int, sites: Iterable[tuple[Sequence[Loading], FloatArray]]) -
             result[np.ix_(cells, cells) if len(cells) < size else ...] += gram
             continue
         edges = np.cumsum([0] + [loading.width for loading in loadings])
-        blocks = [slice(*pair) for pair in zip(edges[:-1], edges[1:], strict=True)]
+        blocks = [slice(*pair) for pair in pairwise(edges)]
         left = np.zeros((size, len(gram)))
         for loading, block in zip(loadings, blocks, strict=True):
             left[loading.cells] += (

@@ -1,7 +1,7 @@
 """Spreading independent pieces of work over Ray, with a bounded number in flight."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice
@@ -26,7 +26,7 @@ class Lost:
 
 def fan_out(
     ray: Any, work: Callable[[T], Any], items: Iterable[T], cpus: int | None = None
-) -> Iterator[tuple[T, Any]]:
+) -> Generator[tuple[T, Any]]:
     """Yield each item with its result as it finishes. A lost worker or node is retried."""
     shipped, waiting = ray.put(ship(work)), iter(items)
     task = ray.remote(num_cpus=1, max_retries=0)(_run)

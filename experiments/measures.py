@@ -32,7 +32,7 @@ _NULL_EFFECT = 1e-9  # no relative bias below this
 
 
 def summarize(experiment: Experiment, store: Store) -> pd.DataFrame:
-    rows = []
+    rows: list[tuple[object, ...]] = []
     for cell in experiment.cells:
         failed = len(store.read(cell.name, None))
         for effect in cell.study.effects:

@@ -1,7 +1,7 @@
 """Running the replicates that a folder lacks."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any
@@ -61,7 +61,7 @@ def _in_task(cells: tuple[Cell, ...], item: Item) -> list[Row]:
     return run_replicate(cells[item[0]], item[1])
 
 
-def _on_actors(experiment: Experiment, missing: Any) -> Iterator[tuple[Item, Any]]:
+def _on_actors(experiment: Experiment, missing: Any) -> Generator[tuple[Item, Any]]:
     """One set of site actors for each cell, reused for all of its replicates."""
     from fedsim.transport.actors import RayTransport, site_actors
 

@@ -52,8 +52,9 @@ class Truth:
     def mean(self, name: str) -> FloatArray | None:
         """The weighted mean over sources, by horizon."""
         values = self.of(name)
-        for shares in self.outcome.chain.shares[::-1] if values is not None else ():
-            values = np.tensordot(shares, values, axes=1)
+        if values is not None:
+            for shares in self.outcome.chain.shares[::-1]:
+                values = np.tensordot(np.array(shares), values, axes=1)
         return values
 
     def _same_estimand(self) -> bool:

@@ -13,6 +13,15 @@ class FedsimError(Exception):
 class InputError(FedsimError):
     """The study or the data cannot be analysed as they are."""
 
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = list(problems)
+
+    def __str__(self) -> str:
+        if len(self.problems) == 1:
+            return self.problems[0]
+        return f"{len(self.problems)} problems:\n" + "\n".join(f"- {p}" for p in self.problems)
+
 
 class DisclosureError(FedsimError):
     """A site's disclosure rules stopped a reply."""
@@ -34,11 +43,8 @@ class SiteLostError(FederationError):
 
 def raise_all(problems: Iterable[str]) -> None:
     """Report every problem at once, if there is any."""
-    distinct = list(dict.fromkeys(problems))
-    if len(distinct) == 1:
-        raise InputError(distinct[0])
-    if distinct:
-        raise InputError(f"{len(distinct)} problems:\n" + "\n".join(f"- {p}" for p in distinct))
+    if distinct := list(dict.fromkeys(problems)):
+        raise InputError(*distinct)
 
 
 def suggestion(wrong: str, known: Iterable[str]) -> str:

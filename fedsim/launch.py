@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ from fedsim.tables.labels import BLANKS, site_key, site_name
 from fedsim.transport.base import LocalTransport, Transport
 from fedsim.transport.runtime import ray_runtime
 
-Data = pd.DataFrame | Mapping[str, pd.DataFrame]
+Data: TypeAlias = pd.DataFrame | Mapping[str, pd.DataFrame]
 Progress = Callable[[str], None]
 
 
@@ -156,7 +156,8 @@ def _split(study: Study, frame: pd.DataFrame) -> tuple[dict[str, Any], list[str]
     }
     if len(found) > 5 * limits.SITES:
         raise InputError(
-            f"Column '{data.site}' has far more than {limits.SITES} sites, the limit. Check `data.site`."
+            f"Column '{data.site}' has far more than {limits.SITES} sites, the limit. Check "
+            "`data.site`."
         )
     order = sorted(
         found,

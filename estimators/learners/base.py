@@ -53,9 +53,9 @@ class Training:
         """Whether a term sets apart some patients, but fewer than `fewest`."""
         for apart in (values != 0, values != 1):
             records = np.count_nonzero(apart)
-            if 0 < records < fewest * self.most_records:
-                if count_patients(self.patient[apart]) < fewest:
-                    return True
+            doubtful = 0 < records < fewest * self.most_records
+            if doubtful and count_patients(self.patient[apart]) < fewest:
+                return True
         return False
 
     def permitted(self, design: FloatArray) -> BoolArray:

@@ -99,7 +99,7 @@ def select_terms(
     varies[0] = True
 
     def names(left_out: BoolArray) -> tuple[str, ...]:
-        chosen = (terms[i] for i in np.flatnonzero(left_out))
+        chosen = (terms[i] for i in np.flatnonzero(left_out).tolist())
         return tuple(
             training.columns[t[0][0]].name for t in chosen if len(t) == 1 and t[0][1] == "linear"
         )

@@ -24,7 +24,7 @@ _STEP_SURCHARGE = 4.0  # on the χ² scale: there are many more steps to choose 
 _CURVES = [("hinge", k / 25, 0.0) for k in range(-48, 49, 12)] + [
     ("bump", k / 25, width) for width in (0.5, 1.0, 2.0) for k in range(-48, 49, 12)
 ]
-_SHAPES = [("step", float(knot), 0.0) for knot in GRID] + _CURVES
+_SHAPES: list[tuple[str, float, float]] = [("step", float(knot), 0.0) for knot in GRID] + _CURVES
 _CENTRES = np.r_[GRID[0] - 0.125, (GRID[:-1] + GRID[1:]) / 2, GRID[-1] + 0.125]
 _DICTIONARY = np.array([transform(_CENTRES, *shape) for shape in _SHAPES])  # (shapes, bins)
 _SQUARED = _DICTIONARY**2
@@ -96,7 +96,8 @@ class _Search:
             sums = np.array([np.bincount(bins, v, len(_CENTRES)) for v in (residual, *weighted)])
             mapped = _DICTIONARY @ sums.T
             gains = statistic(mapped[:, 0], _SQUARED @ sums[1], mapped[:, 1:]) - _SURCHARGE
-            candidates += [(gains[i], ((column, *_SHAPES[i]),)) for i in np.argsort(-gains)[:3]]
+            best: list[int] = np.argsort(-gains)[:3].tolist()
+            candidates += [(gains[i], ((column, *_SHAPES[i]),)) for i in best]
         for term in _promising_products(terms, matrix, residual, variance):
             values = evaluate(term, self._training.x)
             gain = statistic(values @ residual, values**2 @ variance, weighted @ values)

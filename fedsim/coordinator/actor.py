@@ -21,7 +21,7 @@ class CoordinatorActor:
 
 
 def conduct_on_ray(job: Job, sites: Mapping[str, Any]) -> Iterator[str | Outcome | FedsimError]:
-    """Run a coordinator on this node, where the ledger is. A killed one is replaced, and resumes."""
+    """Run a coordinator on this node, where the ledger is. A killed one is replaced."""
     here = {NODE_LABEL: ray.get_runtime_context().get_node_id()}
     actor_class: Any = ray.remote(num_cpus=0, label_selector=here)(CoordinatorActor)
     for _ in range(_MOST_STARTS):

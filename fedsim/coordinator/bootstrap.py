@@ -1,4 +1,4 @@
-"""The federated bootstrap: every draw repeats the protocol, with each site resampling its own rows."""
+"""The federated bootstrap: each draw repeats the protocol, and sites resample their own rows."""
 
 from collections import Counter
 from collections.abc import Iterator

@@ -40,7 +40,8 @@ def check_budget(run: Run, setup: Setup, several: Sequence[bool], handshake_left
     if budget < least:
         raise InputError(
             f"`federation.max_rounds` is {budget}, but the smallest budget that works for this "
-            f'analysis is {least}. Raise it, or try `federation.protocol = "oneshot"`, which takes 4.'
+            f'analysis is {least}. Raise it, or try `federation.protocol = "oneshot"`, which '
+            "takes 4."
         )
     run.spare_rounds = budget - least
 

@@ -39,16 +39,19 @@ class Outcome:
         return all(self.findings.readiness[site].events_on_grid for site in sites)
 
 
-def open_run(job: Job, transport: Transport) -> Run:
+def open_run(job: Job, transport: Transport, ledger: Ledger | None = None) -> Run:
     study = job.study
-    ledger = FileLedger(job.folder, study.privacy.keep_payloads) if job.folder else Ledger()
+    if ledger is None:
+        ledger = FileLedger(job.folder, study.privacy.keep_payloads) if job.folder else Ledger()
     seed = f"{study.network.seed if study.network.seed is not None else study.analysis.seed}"
     return Run(job, Channel(transport, ledger, study.federation, study.network, seed + job.dataset))
 
 
-def conduct(job: Job, transport: Transport) -> Iterator[str | Outcome]:
+def conduct(
+    job: Job, transport: Transport, ledger: Ledger | None = None
+) -> Iterator[str | Outcome]:
     """Yield the name of each phase as it starts, and last the outcome."""
-    run = open_run(job, transport)
+    run = open_run(job, transport, ledger)
     done = checkpoint.restore(run)
     while True:
         try:

@@ -100,6 +100,8 @@ def _problems(run: Run) -> list[str]:
     """Each problem once, with every site that has it."""
     sites: dict[str, list[str]] = {}
     for site, description in run.findings.descriptions.items():
+        if site in run.job.optional:
+            continue
         found = list(description.problems)
         too_few = description.rows == FEW and site == run.job.target
         if not found and (
@@ -107,7 +109,8 @@ def _problems(run: Run) -> list[str]:
             or (description.rows == 0 and (site == run.job.target or not description.left_out))
         ):
             found.append(
-                f"fewer than {description.min_cell} of its rows can be analysed. Check its data and "
+                f"fewer than {description.min_cell} of its rows can be analysed. Check its data "
+                "and "
                 "the landmark."
             )
         for problem in found:

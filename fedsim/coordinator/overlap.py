@@ -50,12 +50,14 @@ def _diagnose_group(
     )  # fmt: skip
     if clipped:
         run.remark(
-            f"its {name} weights were truncated for up to {clipped} of {rows} patients in arm {arm}",
+            f"its {name} weights were truncated for up to {clipped} of {rows} patients in arm "
+            f"{arm}",
             unit,
         )
     if effective < _LOW_SHARE * rows:
         run.remark(
-            f"poor overlap: a few patients dominate its {name} weights, so its estimates are unstable",
+            f"poor overlap: a few patients dominate its {name} weights, so its estimates are "
+            "unstable",
             unit,
         )
     if stage:

@@ -19,9 +19,9 @@ def assign_roles(run: Run) -> None:
         for site in findings.serving[stage]:
             readiness = findings.readiness.get(site)
             if readiness is None:
-                reason = (
-                    f"fewer than {findings.descriptions[site].min_cell} of its rows can be analysed"
-                )
+                description = findings.descriptions[site]
+                few = f"fewer than {description.min_cell} of its rows can be analysed"
+                reason = description.problems[0].split(". ")[0] if description.problems else few
             else:
                 reason = (readiness.in_pool if run.study.pooled[stage] else readiness.alone)[stage]
             if reason:
@@ -150,7 +150,7 @@ def _shares(run: Run, units: tuple[str, ...]) -> tuple[float, ...]:
         raw = [float(run.findings.descriptions[site].rows) for site in units]
     else:
         given = {site_key(name): weight for name, weight in scheme.items()}
-        raw = [given[site_key(site)] for site in units]
+        raw = [given.get(site_key(site), 0.0) for site in units]
     if not sum(raw):
         raise InputError("`analysis.weights` is zero for every source that can serve. Raise one.")
     return tuple(weight / sum(raw) for weight in raw)

@@ -27,6 +27,9 @@ class Job:
     wanted: tuple[tuple[str, ...], ...]  # the sources asked for, by stage
     learners: dict[str, Learner]
     notes: tuple[str, ...] = ()
+    optional: tuple[
+        str, ...
+    ] = ()  # sources to leave out, and not stop for, if their data are unfit
     dataset: str = ""
     folder: Path | None = None
 

@@ -40,7 +40,7 @@ class _Shared:
 
 def fit_shared_models(run: Run) -> None:
     tasks: dict[int, Task] = {}
-    wanted = []
+    wanted: list[_Shared] = []
     for number, recipe in enumerate(run.board.setup.recipes):
         if recipe.split:  # the same fits serve every split
             wanted += [replace(s, number=number) for s in wanted if s.number == number - 1]

@@ -198,7 +198,8 @@ class Board(dict[Key, Any]):
         """The parametric models that a site's rows helped to fit and an estimator uses."""
         if estimator not in PARAMETRIC:
             return []
-        keys, places = [], self.plan.places(site)
+        keys: list[Key] = []
+        places = self.plan.places(site)
         for (kind, depth), stage in self.setup.recipes[number].needs(estimator):
             if kind == "membership":
                 if site in self.plan.site_classes[depth]:

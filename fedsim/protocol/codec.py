@@ -1,7 +1,7 @@
 """Messages as MessagePack, without pickle.
 
 A declared class is a map with its name under "__kind__" and its fields beside it. An array is a
-map with its dtype under "__kind__", its "shape" and its "data". Nothing else can be written or read.
+map with its dtype under "__kind__", its "shape" and its "data". No other class can be written.
 """
 
 from collections.abc import Callable

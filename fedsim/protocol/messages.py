@@ -64,7 +64,7 @@ class Target:
 
 @dataclass(frozen=True, eq=False)
 class Fluctuate:
-    """Give your sums for a pool's fluctuations, at ε by recipe. Hazards go one interval at a time."""
+    """Give your sums for a pool's fluctuations at ε, by recipe; for a hazard, of one interval."""
 
     stage: int
     interval: int | None

@@ -27,7 +27,7 @@ class Encoded:
 
 def encode_rows(records: Records, setup: Setup, site: str, min_cell: int) -> Encoded:
     rows, notes, unknown = records.rows, list[str](), list[str]()
-    blocks = [np.zeros((0, rows))]
+    blocks: list[FloatArray] = [np.zeros((0, rows))]
     for coding in setup.codings:
         values = records.variables.get(coding.name)
         if values is None:  # the target has no mediators
@@ -120,7 +120,7 @@ def _blocks_observed(records: Records, setup: Setup, min_cell: int, notes: list[
 
 
 def _with_folds(cohort: Cohort, setup: Setup, site: str) -> Cohort:
-    """Sort rows by their contents, so that their order in the file cannot matter, and deal folds."""
+    """Sort rows by their contents, so that the file's order cannot matter, and deal folds."""
     key = np.zeros(len(cohort))
     for index, values in enumerate(
         (cohort.arm, cohort.observed, cohort.last, cohort.event, *cohort.x)

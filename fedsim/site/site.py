@@ -54,7 +54,7 @@ class Site:
         self._records: tuple[Reading, Records] | None = None
 
     def answer(self, envelope: bytes) -> bytes:
-        """Reply to an envelope. Nothing is raised, printed or logged, since any of it may quote rows."""
+        """Reply. Nothing is raised, printed or logged, since any of that may quote rows."""
         streams, level = (sys.stdout, sys.stderr), logging.root.manager.disable
         sys.stdout = sys.stderr = io.StringIO()
         logging.disable()

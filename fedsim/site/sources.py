@@ -43,8 +43,12 @@ class FileSource:
         own = np.array([site_key(name) == site_key(self.site) for name in names] + [False])
         return Table(table.frame[own[codes]], table.headers, table.notes)
 
+    @property
+    def policy_path(self) -> Path:
+        return self.path.with_name(f"{self.path.name}.policy.toml")
+
     def policy(self) -> SitePolicy:
-        path = self.path.with_name(f"{self.path.name}.policy.toml")
+        path = self.policy_path
         try:
             return validate(SitePolicy, read_toml(path)) if path.exists() else SitePolicy()
         except InputError as error:

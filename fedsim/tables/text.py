@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from itertools import islice
+from typing import Any
 
 import pandas as pd
 
@@ -74,13 +75,15 @@ def parse(text: str, wanted: Collection[str]) -> tuple[pd.DataFrame, str]:
             samples, key=lambda s: (find_header(samples[s], wanted)[1], _width(samples[s]))
         )
         reader = _reader(text, separator, strict=True)
-        header = next(islice(reader, find_header(samples[separator], wanted)[0], None), [])
+        header: list[str] = next(
+            islice(reader, find_header(samples[separator], wanted)[0], None), []
+        )
         return _columns(reader, header, wanted), separator
     except csv.Error:
         raise InputError("its quotation marks do not pair up. Export it again as CSV.") from None
 
 
-def _reader(text: str, separator: str, strict: bool = False) -> "csv.Reader":
+def _reader(text: str, separator: str, strict: bool = False) -> Any:
     if strict and '" ' in text:  # spaces after a closing quote are harmless
         text = re.sub(rf'" +(?={re.escape(separator)}|\n|$)', '"', text)
     return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict)
@@ -90,7 +93,7 @@ def _width(rows: list[list[str]]) -> int:
     return Counter(len(row) for row in rows if row).most_common(1)[0][0] if any(rows) else 0
 
 
-def _columns(reader: "csv.Reader", header: list[str], wanted: Collection[str]) -> pd.DataFrame:
+def _columns(reader: Any, header: list[str], wanted: Collection[str]) -> pd.DataFrame:
     """Keep the wanted columns. A row of another width may have shifted, so it is refused."""
     while header and not header[-1].strip():
         header = header[:-1]

@@ -89,9 +89,6 @@ class Channel:
         self.posts.append(Post(encode((key, value)), audience, origin, opaque))
         self.board[key] = value
 
-    def broadcast(self, request: Request, sites: Iterable[str]) -> dict[str, Any]:
-        return self.ask(dict.fromkeys(sites, request))
-
     def ask(self, requests: Mapping[str, Request]) -> dict[str, Any]:
         """Run one round. Replies come in the order of site names, so that sums are reproducible."""
         if self.rounds == self._settings.max_rounds:
@@ -215,6 +212,7 @@ class Channel:
 def _lost(site: str, phase: str, effort: str) -> SiteLostError:
     return SiteLostError(
         f"Site {site} did not answer in the {phase} phase, despite {effort}. Raise "
-        '`federation.retries` or `federation.timeout`, or set `federation.on_site_loss = "continue"`.',
+        "`federation.retries` or `federation.timeout`, or set `federation.on_site_loss = "
+        '"continue"`.',
         site,
     )

@@ -39,7 +39,7 @@ class Ledger:
 
 
 class BufferedLedger(Ledger):
-    """Holds the entries of one bootstrap draw until they can join the chain."""
+    """Holds the entries of work done in another process until they can join the chain."""
 
     def __init__(self, keep_payloads: bool) -> None:
         super().__init__()
@@ -47,7 +47,9 @@ class BufferedLedger(Ledger):
         self._keep = keep_payloads
 
     def record(self, entry: Entry, payload: bytes | None) -> None:
-        entry["digest"] = sha256(payload or b"").hexdigest()
+        super().record(entry, payload)
+        if payload is not None:
+            entry["digest"] = sha256(payload).hexdigest()
         self.entries.append((entry, payload if self._keep else None))
 
 

@@ -4,6 +4,7 @@ Left to itself, a Ray head probes cloud metadata addresses, listens on the LAN, 
 world-readable logs. The settings here prevent all three.
 """
 
+import logging
 import os
 import secrets
 import shutil
@@ -75,7 +76,7 @@ def ray_runtime(address: str | None = None, cpus: int | None = None) -> Iterator
         try:
             # Workers import from the driver's folder first, so Ray must not see the user's.
             with _environment(during_start), chdir(folder):
-                ray.init(**options, log_to_driver=False, logging_level="ERROR")
+                ray.init(**options, log_to_driver=False, logging_level=logging.ERROR)
         except Exception as error:
             raise FederationError(
                 f"Ray did not start at {address or 'this machine'}: {error}"

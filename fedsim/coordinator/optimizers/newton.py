@@ -16,7 +16,7 @@ def newton(run: Run, tasks: dict[int, Task], most_rounds: int) -> dict[int, Opti
         )
         for number, task in tasks.items()
     }
-    optima = {}
+    optima: dict[int, Optimum] = {}
     for _ in range(most_rounds):
         active = [number for number, solver in solvers.items() if not solver.converged]
         if not active:

@@ -5,6 +5,7 @@ import numpy as np
 from estimators.arrays import FloatArray
 from estimators.evaluation import SMALLEST_UNCENSORED, Evaluation
 from estimators.influence import residual, target_term
+from estimators.prediction import Key
 from fedsim.protocol.messages import Statistic, Summaries, Total
 from fedsim.site.session import Group, Session
 
@@ -21,7 +22,7 @@ def total(request: Total, session: Session) -> Summaries:
                 sums = np.empty((2, *evaluation.shape, len(evaluation.chain.horizons)))
                 sums[0] = np.vecdot(weight, residual(estimator, evaluation, stage))
                 sums[1] = weight.sum(axis=-1)
-                found = {("sums", number, estimator, stage, theta): sums}
+                found: dict[Key, FloatArray] = {("sums", number, estimator, stage, theta): sums}
                 if not recipe.split and ("weights", number, stage, theta) not in reply.statistics:
                     found["weights", number, stage, theta] = _weights(session, evaluation, stage)
                     found["balance", number, stage, theta] = _balance(session, group, weight)

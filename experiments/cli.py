@@ -1,0 +1,133 @@
+"""The subcommands that this package adds to `fedsim`, through an entry point."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from experiments.progress import show_progress
+from fedsim.cli import Address, Assignments, Out, Overwrite, StudyFile, overrides, phase_printer
+from fedsim.errors import InputError
+
+ScenarioName = Annotated[
+    str, typer.Argument(help="A built-in scenario, an experiment file, or file.py:name.")
+]
+Replicates = Annotated[
+    int | None, typer.Option(help="Replicates in each cell; default 100.", min=1)
+]
+Cpus = Annotated[int | None, typer.Option(help="Use at most this many cores.", min=1)]
+
+
+def register(app: typer.Typer) -> None:
+    for command in (demo, simulate, replay, regions, stress):
+        app.command()(command)
+
+
+def demo(
+    out: Out = Path("out/demo"), assignments: Assignments = None, address: Address = None
+) -> None:
+    """Analyse a synthetic cohort of twelve regions, beside its known truth."""
+    from experiments.demo import run_demo
+
+    print(run_demo(out, overrides(assignments, address), phase_printer()))
+
+
+def simulate(
+    scenario: ScenarioName,
+    out: Out,
+    replicates: Replicates = None,
+    assignments: Assignments = None,
+    address: Address = None,
+    cpus: Cpus = None,
+    actors: Annotated[
+        bool, typer.Option("--actors", help="Run replicates on real site actors.")
+    ] = False,
+) -> None:
+    """Run a simulation study. The same command resumes or extends it."""
+    from experiments.simulation import experiment_from, run_simulation
+
+    experiment = experiment_from(scenario, replicates, None, overrides(assignments))
+    with show_progress("replicates") as progress:
+        result = run_simulation(experiment, out, address, cpus, actors, progress)
+    print(f"{result.summary()}\n\nThe report is {out / 'report.html'}")
+    _require_success(len(result.failures), experiment.replicates * len(experiment.cells))
+
+
+def replay(
+    scenario: ScenarioName,
+    replicate: Annotated[int, typer.Argument(help="The replicate's number, from 0.", min=0)],
+    cell: Annotated[str | None, typer.Option(help="The cell's name, if there are several.")] = None,
+    assignments: Assignments = None,
+) -> None:
+    """Run one replicate of a simulation in this process."""
+    from experiments.simulation import experiment_from, replay_of
+
+    print(
+        replay_of(
+            experiment_from(scenario, None, None, overrides(assignments)), replicate, cell
+        ).summary()
+    )
+
+
+def regions(
+    study: StudyFile,
+    out: Out = Path("out/regions"),
+    assignments: Assignments = None,
+    address: Address = None,
+    cpus: Cpus = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Take each site as the target in turn, and leave out each source in turn."""
+    from experiments.region_study import run_regions
+    from fedsim.api import federation_from
+
+    federation = federation_from(study, None, overrides(assignments, address))
+    with show_progress("analyses") as progress:
+        result = run_regions(federation, out, overwrite, cpus, progress)
+    print(f"{result.summary()}\n\nThe report is {out / 'report.html'}")
+
+
+def stress(
+    scenario: ScenarioName = "paper",
+    out: Out = Path("runs/stress"),
+    replicates: Replicates = None,
+    optimizer: Annotated[
+        list[str] | None, typer.Option(help="newton, fedavg, scaffold or oneshot; repeatable.")
+    ] = None,
+    budget: Annotated[
+        list[int] | None, typer.Option(help="A budget of rounds; repeatable.")
+    ] = None,
+    drop_rate: Annotated[
+        list[float] | None, typer.Option(help="A share of messages lost; repeatable.")
+    ] = None,
+    latency: Annotated[
+        list[float] | None, typer.Option(help="Seconds each way; repeatable.")
+    ] = None,
+    assignments: Assignments = None,
+    address: Address = None,
+    cpus: Cpus = None,
+) -> None:
+    """Sweep the optimiser, the budget of rounds, loss and latency."""
+    from experiments.simulation import experiment_from
+    from experiments.stress_study import Sweep, run_stress, shown, stress_table
+    from fedsim.results.wording import text_table
+
+    sweep = Sweep(
+        optimizer or Sweep.optimizers,
+        budget or Sweep.budgets,
+        drop_rate or Sweep.drop_rates,
+        latency or Sweep.latencies,
+    )
+    experiment = experiment_from(scenario, replicates, None, sweep.added_to(overrides(assignments)))
+    with show_progress("replicates") as progress:
+        result = run_stress(experiment, out, address, cpus, progress)
+    print(
+        f"{text_table(shown(stress_table(experiment, result.measures)))}\n\nThe report is "
+        f"{out / 'report.html'}"
+    )
+    _require_success(len(result.failures), experiment.replicates * len(experiment.cells))
+
+
+def _require_success(failed: int, total: int) -> None:
+    if failed == total:
+        raise InputError("Every replicate failed. See failures.csv in the output folder.")

@@ -1,0 +1,54 @@
+"""The demo: one analysis of a synthetic cohort, beside its known truth."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estimators.chain import EFFECTS
+from experiments.scenarios.registries import Psoriasis
+from fedsim.api import analyze_federation, federation_from
+from fedsim.launch import Progress
+from fedsim.results import wording
+
+SYNTHETIC = (
+    "These data are synthetic. They have the shape of the paper's psoriasis study, with invented "
+    "coefficients, and say nothing about real patients."
+)
+
+
+def run_demo(out: Path, settings: dict[str, Any], progress: Progress) -> str:
+    """Analyse into `out`, setting any earlier demo aside, and return the text to show."""
+    scenario = Psoriasis()
+    federation = federation_from(
+        scenario.draw(np.random.default_rng(0)), scenario.study(), settings
+    )
+    federation = replace(federation, job=replace(federation.job, notes=(SYNTHETIC,)))
+    result = analyze_federation(federation, out, True, progress)
+    document, table = result.document, result.tidy()
+    parts = [SYNTHETIC, result.summary()]
+    if not (settings.keys() & {"data", "variables", "followup"} or document["pools"]):
+        truth = scenario.truth()
+        outcome, mediator = (
+            pd.Series(document["source_weights"][role], document[f"{role}_sources"])
+            .reindex(scenario.sites[1:], fill_value=0)
+            .to_numpy()
+            for role in document["roles"]
+        )
+        true = [
+            outcome @ (truth[EFFECTS[e][0]] - truth[EFFECTS[e][1]])[..., -1] @ mediator
+            for e in table.effect
+        ]
+        shown = {
+            "Estimator": table.estimator.map(wording.ESTIMATORS),
+            "Effect": table.effect,
+            "Truth": list(map(wording.number, true)),
+            "Estimate": table.estimate.map(wording.number),
+            "Interval": list(map(wording.interval, zip(table.lower, table.upper, strict=True))),
+        }
+        parts.append(
+            "The known truth beside the estimates:\n" + wording.text_table(pd.DataFrame(shown))
+        )
+    return "\n\n".join([*parts, f"The report is {out / 'report.html'}"])

@@ -1,0 +1,128 @@
+"""The plots of simulation, stress and region studies."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from estimators.inference.estimate import normal_quantile
+from fedsim.results.figures import COLOURS, figure, forest
+from fedsim.results.wording import EFFECTS, ESTIMATORS
+
+_LOLLIPOPS = {
+    "bias": "Bias",
+    "empirical_variance": "Empirical variance",
+    "coverage": "Coverage",
+    "power": "Power",
+}
+_STRESSED = {
+    "bias": "Bias",
+    "coverage": "Coverage",
+    "bytes": "Megabytes",
+    "simulated_seconds": "Simulated seconds",
+}
+
+
+def zip_plot(panels: Mapping[str, pd.DataFrame]) -> Figure:
+    """Intervals around the truth, ranked by how far they are from it."""
+    columns = min(len(panels), 3)
+    rows = -(-len(panels) // columns)
+    with figure(3.4 * columns + 0.4, 3.0 * rows) as plot:
+        for index, (title, replicates) in enumerate(panels.items(), start=1):
+            axes, level = plot.add_subplot(rows, columns, index), replicates.level.iloc[0]
+            error, se = (
+                (replicates.estimate - replicates.truth).to_numpy(),
+                replicates.se.to_numpy(),
+            )
+            order = np.argsort(np.abs(error) / se)
+            error, half = error[order], normal_quantile(level) * se[order]
+            colours = np.where(np.abs(error) <= half, COLOURS[0], COLOURS[1]).tolist()
+            centile = 100 * (np.arange(len(order)) + 0.5) / len(order)
+            axes.hlines(centile, error - half, error + half, colors=colours, linewidth=0.7)
+            axes.axvline(0, color="black", linewidth=0.8)
+            axes.axhline(100 * level, color="#999999", linestyle="--", linewidth=0.8)
+            axes.locator_params(axis="x", nbins=4)
+            axes.set(xlabel="Interval minus truth", ylabel="Centile of |z|")
+            axes.set_title(title, fontsize=8.5, wrap=True)
+    return plot
+
+
+def lollipop_plot(summary: pd.DataFrame, level: float) -> Figure:
+    """Measures of the mean effect, with 95% Monte Carlo intervals."""
+    means = summary[(summary.level == "mean") & summary.measure.isin(_LOLLIPOPS)]
+    labels = means.estimator.map(ESTIMATORS) + ", " + means.effect
+    labels = means.cell + ": " + labels if summary.cell.nunique() > 1 else labels
+    place, names = pd.factorize(labels)
+    present = [measure for measure in _LOLLIPOPS if (means.measure == measure).any()]
+    with figure(11, 1.2 + 0.3 * len(names)) as plot:
+        panels = plot.subplots(1, len(present), sharey=True, squeeze=False)[0]
+        for axes, measure in zip(panels, present, strict=True):
+            own, reference = (means.measure == measure).to_numpy(), level * (measure == "coverage")
+            axes.hlines(place[own], reference, means.value[own], color=COLOURS[0], linewidth=0.8)
+            axes.errorbar(
+                means.value[own],
+                place[own],
+                xerr=1.96 * means.mcse[own],
+                fmt="o",
+                capsize=4,
+                elinewidth=0,
+            )
+            axes.axvline(reference, color="#999999", linewidth=0.8)
+            axes.locator_params(axis="x", nbins=3)
+            axes.set_title(_LOLLIPOPS[measure])
+        panels[0].set_yticks(range(len(names)), list(names))
+        panels[0].set_ylim(len(names) - 0.5, -0.5)
+    return plot
+
+
+def stress_plot(table: pd.DataFrame, level: float) -> Figure:
+    """Each measure against the rounds used: a colour for each method, a line for each network."""
+    styles = ("o-", "s--", "^:", "d-.")
+    with figure(10, 7.5) as plot:
+        panels = plot.subplots(2, 2, sharex=True).ravel()
+        methods, networks = list(table.method.unique()), list(table.network.unique())
+        for axes, (measure, title) in zip(panels, _STRESSED.items(), strict=True):
+            lines: Any = table.sort_values("rounds").groupby(["method", "network"], sort=False)
+            for (method, network), line in lines if measure in table else ():
+                scale, colour = (
+                    1e-6 if measure == "bytes" else 1.0,
+                    COLOURS[methods.index(method) % len(COLOURS)],
+                )
+                errors = 1.96 * scale * line[f"{measure}_mcse"]
+                style = styles[networks.index(network) % len(styles)]
+                axes.errorbar(
+                    line.rounds, scale * line[measure], errors, fmt=style, color=colour, ms=4, lw=1
+                )
+            axes.set(title=title, xlabel="Rounds used")
+        panels[0].axhline(0, color="#999999", linewidth=0.8)
+        panels[1].axhline(level, color="#999999", linewidth=0.8)
+        for index, method in enumerate(methods):
+            panels[0].plot([], [], color=COLOURS[index % len(COLOURS)], label=method)
+        for index, network in enumerate(networks):
+            panels[0].plot(
+                [], [], styles[index % len(styles)], color="black", ms=4, lw=1, label=network
+            )
+        plot.legend(loc="outside lower center", ncols=4)
+    return plot
+
+
+def regions_plot(table: pd.DataFrame, estimator: str, effect: str) -> Figure:
+    rows = table[(table.estimator == estimator) & (table.effect == effect)]
+    wording = {"main": "Target {} (as planned)", "target": "Target {}", "leave_out": "Without {}"}
+    labels = [wording[row.analysis].format(row.site) for row in rows.itertuples()]
+    with figure(8.6, 1.3 + 0.27 * len(rows)) as plot:
+        axes = plot.subplots()
+        planned = np.flatnonzero(rows.analysis == "main").tolist()
+        forest(
+            axes,
+            labels,
+            rows.estimate.tolist(),
+            rows[["lower", "upper"]].to_numpy().tolist(),
+            planned,
+        )
+        axes.set(
+            title=f"{EFFECTS[effect]} ({ESTIMATORS[estimator]})", xlabel="Difference in survival"
+        )
+    return plot

@@ -1,0 +1,186 @@
+"""What left each site, read from the ledger, and whether the ledger is whole."""
+
+import json
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from hashlib import sha256
+from pathlib import Path
+
+import pandas as pd
+
+from fedsim.errors import InputError
+from fedsim.results.folder import RESULT, UNFINISHED
+from fedsim.results.summary import bullets
+from fedsim.results.wording import size, text_table
+from fedsim.transport.ledger import FORMAT, HASH_FIELD, LEDGER, PAYLOADS, Entry, chain_hash
+
+_CONTENTS = {
+    "Describe": "counts, categories, means",
+    "Prepare": "eligibility, arm sizes",
+    "FitLocal": "fitted models",
+    "Differentiate": "gradients, Hessians",
+    "Descend": "gradients, updates",
+    "Regress": "regression or its moments",
+    "Target": "fluctuation coefficients",
+    "Fluctuate": "fluctuation sums",
+    "Total": "weighted sums, means",
+    "Spread": "cross-products",
+    "AnswerOnce": "coefficients, cross-products",
+}
+
+
+@dataclass
+class _Flow:
+    messages: int = 0
+    bytes: int = 0
+    fewest_rows: int | None = None
+    opaque: bool = False
+
+    def add(self, entry: Entry) -> None:
+        self.messages += 1
+        self.bytes += entry["bytes"]
+        self.fewest_rows = min(filter(None, (self.fewest_rows, entry["rows"])), default=None)
+        self.opaque |= entry["opaque"]
+
+
+@dataclass
+class Audit:
+    """`problems` lists every sign that the record was changed; it is empty for a whole one."""
+
+    problems: list[str] = field(default_factory=list)
+    refusals: list[str] = field(default_factory=list)
+    entries: int = 0
+    head: str = ""
+    finished: bool = False
+    _flows: dict[tuple[str, str, str], _Flow] = field(default_factory=lambda: defaultdict(_Flow))
+    _sites: dict[str, _Flow] = field(default_factory=lambda: defaultdict(_Flow))
+    _relayed: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
+    _refused: Counter[str] = field(default_factory=Counter)
+
+    def table(self) -> pd.DataFrame:
+        """What each site sent to the coordinator, by phase and contents."""
+        rows = [(*key, *vars(flow).values()) for key, flow in self._flows.items()]
+        columns = ["site", "phase", "contents", "messages", "bytes", "fewest_rows", "opaque"]
+        return pd.DataFrame(rows, columns=columns).sort_values(
+            "site", kind="stable", ignore_index=True
+        )
+
+    def by_site(self) -> pd.DataFrame:
+        rows = [
+            (
+                site,
+                f.messages,
+                size(f.bytes),
+                f.fewest_rows or "–",
+                len(self._relayed[site] - {site}),
+                "yes" if f.opaque else "no",
+                self._refused[site],
+            )
+            for site, f in sorted(self._sites.items())
+        ]
+        columns = [
+            "Site",
+            "Messages",
+            "Sent",
+            "Fewest patients",
+            "Sites given its models",
+            "Opaque",
+            "Refused",
+        ]
+        return pd.DataFrame(rows, columns=columns)
+
+    def summary(self) -> str:
+        table = self.table()
+        table["bytes"] = table["bytes"].map(size)
+        table["fewest_rows"] = table.fewest_rows.map(lambda n: "–" if pd.isna(n) else int(n))
+        table["opaque"] = table.opaque.map({True: "OPAQUE", False: "no"})
+        relays = [
+            f"{site} → {', '.join(sorted(to - {site}))}"
+            for site, to in sorted(self._relayed.items())
+            if to - {site}
+        ]
+        verdict = f"The hash chain of {self.entries} entries is intact. Its head is {self.head}."
+        if not self.finished:
+            verdict += (
+                "\nThe run did not finish, so entries missing from the end cannot be detected."
+            )
+        parts = [
+            "Sent by each site to the coordinator:\n"
+            + text_table(table.rename(columns=lambda c: c.replace("_", " "))),
+            "In all:\n" + text_table(self.by_site()),
+            bullets("Fitted models passed on by the coordinator", relays),
+            bullets("Refused", self.refusals) or "Nothing was refused.",
+            bullets("THE RECORD HAS BEEN CHANGED", self.problems) or verdict,
+        ]
+        return "\n\n".join(filter(None, parts))
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def audit(folder: str | Path) -> Audit:
+    """Read and verify the ledger of an output folder, finished or not."""
+    folder = Path(folder)
+    if not (folder / RESULT).exists() and (folder / UNFINISHED / LEDGER).exists():
+        folder /= UNFINISHED
+    if not (folder / LEDGER).is_file():
+        raise InputError(f"{folder} has no {LEDGER}. Give the output folder of `fedsim analyze`.")
+    found = read_ledger(folder)
+    if (folder / RESULT).exists():
+        found.finished = True
+        try:
+            recorded = json.loads((folder / RESULT).read_text(encoding="utf-8"))["communication"]
+            if (recorded["messages"], recorded["ledger_head"]) != (found.entries, found.head):
+                found.problems.append(
+                    f"The ledger does not end as {RESULT} says: it has {found.entries} of "
+                    f"{recorded['messages']} entries, or its chain was rewritten."
+                )
+        except (ValueError, KeyError, TypeError):
+            found.problems.append(f"{RESULT} is damaged, so the ledger's end cannot be checked.")
+    return found
+
+
+def read_ledger(folder: Path) -> Audit:
+    found, payloads = Audit(), folder / PAYLOADS if (folder / PAYLOADS).exists() else None
+    with (folder / LEDGER).open(encoding="ascii", errors="replace") as file:
+        for line in file:
+            found.entries += 1
+            try:
+                entry = json.loads(line)
+                body, _, tail = line.rstrip().rpartition(HASH_FIELD)
+                if tail != f'{chain_hash(found.head, body)}"}}':
+                    found.problems.append(
+                        f"Line {found.entries} was edited, or an entry before it is missing."
+                    )
+                elif entry["format"] > FORMAT:
+                    raise InputError(
+                        "This ledger was written by a later fedsim. Upgrade to read it."
+                    )
+                found.head = str(entry["hash"])
+                _tally(found, entry)
+                if payloads and not _payload_matches(payloads, entry["digest"]):
+                    found.problems.append(
+                        f"The payload of line {found.entries} is edited or missing."
+                    )
+            except (ValueError, KeyError, TypeError):
+                found.problems.append(f"Line {found.entries} is not a ledger entry.")
+    return found
+
+
+def _payload_matches(payloads: Path, digest: str) -> bool:
+    path = payloads / digest
+    return digest.isalnum() and path.is_file() and sha256(path.read_bytes()).hexdigest() == digest
+
+
+def _tally(found: Audit, entry: Entry) -> None:
+    if "answers" not in entry:
+        for origin in entry.get("relays", ()):
+            found._relayed[origin].add(entry["receiver"])
+        return
+    site, refused = entry["sender"], entry.get("refused", "")
+    contents = "refusal" if refused else str(_CONTENTS.get(entry["answers"], entry["answers"]))
+    found._flows[site, entry["phase"], contents].add(entry)
+    found._sites[site].add(entry)
+    if refused and not refused.startswith("stale"):
+        found._refused[site] += 1
+        found.refusals.append(f"{site}, round {entry['round']} ({entry['phase']}), {refused}")

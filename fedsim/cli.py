@@ -1,0 +1,128 @@
+"""The command line. Heavy packages are imported inside commands, so that help is instant."""
+
+import os
+import sys
+import time
+from collections.abc import Callable
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fedsim.errors import FedsimError, InputError
+
+StudyFile = Annotated[Path, typer.Argument(help="The study file (TOML).", show_default=False)]
+Out = Annotated[Path, typer.Option(help="The output folder.")]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Move an earlier result into a subfolder.")
+]
+Address = Annotated[
+    str | None, typer.Option(help="Join this Ray cluster in place of starting one.")
+]
+Assignments = Annotated[
+    list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a setting.")
+]
+
+
+def overrides(assignments: list[str] | None, address: str | None = None) -> dict[str, Any]:
+    from fedsim.study.loading import merge, parse_overrides
+
+    return merge(
+        parse_overrides(assignments or []), {"federation": {"address": address}} if address else {}
+    )
+
+
+def phase_printer() -> Callable[[str], None]:
+    start = time.monotonic()
+    return lambda phase: print(
+        f"[{time.monotonic() - start:5.1f} s] {phase}", file=sys.stderr, flush=True
+    )
+
+
+def analyze(
+    study: StudyFile,
+    out: Out,
+    assignments: Assignments = None,
+    address: Address = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Analyse a study, and write its result, ledger and report."""
+    from fedsim import api
+
+    federation = api.federation_from(study, None, overrides(assignments, address))
+    result = api.analyze_federation(federation, out, overwrite, phase_printer())
+    print(f"{result.summary()}\n\nThe report is {out / 'report.html'}")
+
+
+def check(study: StudyFile, assignments: Assignments = None, address: Address = None) -> None:
+    """List a study's problems and each site's counts, without fitting."""
+    from fedsim import api
+
+    found = api.check_study(study, None, overrides(assignments, address))
+    print(found.summary())
+    if found.problems:
+        raise typer.Exit(InputError.exit_status)
+
+
+def init(
+    table: Annotated[Path, typer.Argument(help="A table of patients.", show_default=False)],
+    out: Annotated[
+        Path | None, typer.Option(help="The study file to write; default: beside the table.")
+    ] = None,
+    encoding: Annotated[
+        str | None, typer.Option(help="The table's encoding, if not UTF-8.")
+    ] = None,
+    decimal: Annotated[
+        str | None, typer.Option(help="The table's decimal mark, if ambiguous.")
+    ] = None,
+) -> None:
+    """Draft a commented study file from a table's columns."""
+    from fedsim.study.draft import draft_study
+    from fedsim.tables.files import FileOptions
+
+    out = out or table.with_name(f"{table.name.split('.')[0]}.toml")
+    if out.exists():
+        raise InputError(f"{out} exists already. Choose another file with --out.")
+    text = draft_study(table, os.path.relpath(table, out.parent), FileOptions(encoding, decimal))
+    out.write_text(text, encoding="utf-8")
+    print(f"{text}\n# Written to {out}")
+
+
+def audit(folder: Annotated[Path, typer.Argument(help="An output folder of analyze.")]) -> None:
+    """Show what left each site, and verify the ledger."""
+    from fedsim import auditing
+
+    found = auditing.audit(folder)
+    print(found.summary())
+    if found.problems:
+        raise typer.Exit(InputError.exit_status)
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        help="Federated causal mediation analysis with survival outcomes.",
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+    )
+    for command in (analyze, check, init, audit):
+        app.command()(command)
+    for entry in entry_points(group="fedsim.commands"):
+        entry.load()(app)
+    return app
+
+
+def main() -> None:
+    try:
+        build_app()()
+    except FedsimError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
+    except OSError as error:
+        where = f" ({error.filename})" if error.filename else ""
+        print(
+            f"Error: {error.strerror or error}{where}. Mend that, and run the command again.",
+            file=sys.stderr,
+        )
+        sys.exit(InputError.exit_status)

@@ -1,0 +1,180 @@
+"""The report of one analysis."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from fedsim.auditing import read_ledger
+from fedsim.results import plots, tables, wording
+from fedsim.results.effects import Plain
+from fedsim.results.page import Section, fragment, page
+from fedsim.results.summary import communication
+from fedsim.results.wording import number
+from fedsim.study.writing import to_toml
+from fedsim.transport.ledger import LEDGER
+
+_ASSUMPTIONS = [
+    "The covariates include every common cause of treatment, mediator and outcome, and no cause of "
+    "both mediator and outcome is itself affected by treatment.",
+    "Given the covariates, the mediator and the outcome would behave in the target as in the "
+    "sources. Heterogeneity between sources is evidence against this.",
+    "Every kind of patient in the target could be found at each source, in both arms and at each "
+    "level of the mediator.",
+    "Mediators are missing at random given treatment and covariates, and censoring is independent "
+    "of the event given these and the mediator.",
+    "The mediator is measured before follow-up starts.",
+]
+
+
+def analysis_report(document: Plain, folder: Path) -> str:
+    variables, count = document["study"]["variables"], len(document["warnings"])
+    sections = [
+        _effects(document),
+        _sources(document),
+        _heterogeneity(document),
+        _curves(document),
+        _overlap(document),
+        _patients(document),
+        _communication(document, folder),
+        Section("Assumptions").bullets(_ASSUMPTIONS + document["notes"]),
+        Section("Warnings").bullets(document["warnings"]),
+        Section("Settings")
+        .text("Saved as a study file, these settings repeat the analysis.")
+        .code(to_toml(document["study"]), "Study file")
+        .text(", ".join(f"{name} {version}" for name, version in document["versions"].items())),
+    ]
+    mediators = ", ".join(variables["mediators"] + variables["later_mediators"])
+    title = f"How much of the effect of {variables['treatment']} runs through {mediators}?"
+    alert = (
+        f"Read the {count} warnings before you use these numbers."
+        if count > 1
+        else " ".join(document["warnings"])
+    )
+    return page(title, wording.answer(document), sections, alert)
+
+
+def notebook_view(document: Plain) -> str:
+    answer = Section("Result").text(" ".join(wording.answer(document)))
+    warnings = Section("Warnings").bullets(document["warnings"])
+    return fragment([answer, _effects(document), _heterogeneity(document), warnings])
+
+
+def _effects(document: Plain) -> Section:
+    section = Section("Effects").text(
+        f"Effects are differences in the probability of survival at time {document['horizon']:g}, "
+        "averaged over sources: above zero is better survival, and 0.01 is one percentage point. "
+        "A risk ratio compares the chances of the event, so there below 1 is better. The "
+        "restricted "
+        "mean is the event-free time gained up to the horizon, in the time column's units."
+    )
+    section.table(tables.shown_effects(document, wide=True))
+    return section.bullets(
+        [
+            f"Proportion mediated by {wording.ESTIMATORS[name]} ({effect}): "
+            f"{wording.proportion_text(value)}."
+            for name, entry in document["estimators"].items()
+            for effect, value in entry.get("proportion_mediated", {}).items()
+        ]
+    )
+
+
+def _sources(document: Plain) -> Section:
+    section, leading = Section("Sources"), wording.leading(document)
+    section.text(
+        "An outcome source supplies how survival depends on treatment and mediator. A mediator "
+        "source supplies how the mediator depends on treatment. Each pair gives one estimate for "
+        f"{document['target']}."
+    )
+    section.bullets(
+        [f"{unit.capitalize()}: {', '.join(sites)}." for unit, sites in document["pools"].items()]
+    )
+    several = [role for role in document["roles"] if len(document[f"{role}_sources"]) > 1]
+    for role in several:
+        section.figure(
+            plots.forest_by_source(document, role, *leading), f"Forest plot by {role} source"
+        )
+    if len(several) > 1:
+        section.figure(
+            plots.heat_map(document, *leading), "Heat map of the estimate for each pair of sources"
+        )
+    return section
+
+
+def _heterogeneity(document: Plain) -> Section:
+    section, table = Section("Heterogeneity"), tables.shown_heterogeneity(document)
+    if not len(table):
+        return section
+    estimator, effect = wording.leading(document)
+    total = document["estimators"][estimator]["effects"][effect]["heterogeneity"]["total"][
+        "p_value"
+    ]
+    verdict = (
+        "differ by more than" if total < 1 - document["level"] else "do not clearly differ beyond"
+    )
+    return section.text(
+        f"The sources {verdict} chance. The table splits the variance of {effect} between sources "
+        f"({wording.ESTIMATORS[estimator]}). The plug-in value is positive even when sources "
+        "agree; "
+        "the corrected one removes that, and so can be negative. Intervals for the mean treat "
+        "these "
+        "sources as fixed."
+    ).table(table)
+
+
+def _curves(document: Plain) -> Section:
+    section = Section("Survival over time")
+    if document["times"]:
+        plot = plots.curves(document, *wording.leading(document))
+        section.figure(plot, "Counterfactual survival curves, and the effect over time")
+    return section
+
+
+def _overlap(document: Plain) -> Section:
+    section, diagnostics = Section("Overlap and fit"), document["diagnostics"]
+    if "balance" in diagnostics:
+        section.text("Weights should move each source's covariates to the target's, at zero.")
+        section.figure(plots.balance(document), "Covariate balance before and after weighting")
+    captions = {
+        "weights": "Effective sample size and truncation of each weight, at its worst pair",
+        "losses": "Loss of each model at each site",
+        "convergence": "Convergence of the models fitted across sites",
+    }
+    for name, caption in captions.items():
+        table = pd.DataFrame(diagnostics.get(name, []))
+        table = table.map(lambda cell: number(cell) if isinstance(cell, float) else cell)
+        section.table(table.rename(columns=lambda c: c.replace("_", " ").capitalize()), caption)
+    return section
+
+
+def _patients(document: Plain) -> Section:
+    table = tables.shown_flow(document["patients"])
+    roles = {document["target"]: ["target"]}
+    for role in document["roles"]:
+        for unit in document[f"{role}_sources"]:
+            for site in document["pools"].get(unit, [unit]):
+                roles.setdefault(site, []).append(role.replace("_", " "))
+    table["Role"] = [", ".join(roles.get(site, ["left out"])) for site in table.Site]
+    note = (
+        "Counts below a site's smallest cell are hidden, and the number read is then a lower bound."
+    )
+    return Section("Patient flow").text(note).table(table)
+
+
+def _communication(document: Plain, folder: Path) -> Section:
+    section = Section("Communication and disclosure").text(communication(document))
+    phases = pd.DataFrame(
+        [
+            (name, p["rounds"], number(p["simulated_seconds"]))
+            for name, p in document["communication"]["phases"].items()
+        ],
+        columns=["Phase", "Rounds", "Simulated seconds"],
+    )
+    section.table(phases if document["communication"]["simulated_seconds"] else phases.iloc[:, :2])
+    if (folder / LEDGER).exists():
+        section.text(
+            "Every reply passed its site's disclosure gate. Summaries and models still carry "
+            "information about patients: there is no differential privacy. `fedsim audit` on this "
+            "folder gives the full record."
+        )
+        section.table(read_ledger(folder).by_site())
+    return section

@@ -1,0 +1,70 @@
+"""A result as text for the terminal."""
+
+import textwrap
+from collections.abc import Iterable
+
+from fedsim.results import tables, wording
+from fedsim.results.effects import Plain
+
+_WIDTH = 100
+
+
+def summarize(document: Plain) -> str:
+    estimator, effect = wording.leading(document)
+    sources = [
+        f"{role.replace('_', ' ').capitalize()} sources: "
+        + ", ".join(_unit(document, unit) for unit in document[f"{role}_sources"])
+        for role in document["roles"]
+    ]
+    parts = [
+        wrap(" ".join(wording.answer(document))),
+        "\n".join(wrap(line, "", "  ") for line in sources),
+        f"Effects are differences in survival probability at time {document['horizon']:g}; "
+        "above zero is better survival.\n" + wording.text_table(tables.shown_effects(document)),
+    ]
+    components = tables.shown_heterogeneity(document)
+    if len(components):
+        title = f"Variance of {effect} between sources ({wording.ESTIMATORS[estimator]}):"
+        parts.append(f"{title}\n{wording.text_table(components)}")
+    parts += [
+        communication(document),
+        bullets("Notes", document["notes"]),
+        bullets("Warnings", document["warnings"]),
+    ]
+    return "\n\n".join(filter(None, parts))
+
+
+def communication(document: Plain) -> str:
+    counts = document["communication"]
+    text = (
+        f"{counts['rounds']} rounds, {counts['messages']} messages, {wording.size(counts['bytes'])}"
+    )
+    if counts["simulated_seconds"] or counts["restarts"]:
+        text += (
+            f"; {counts['retries']} retries, {counts['restarts']} restarts, "
+            f"{wording.number(counts['simulated_seconds'])} simulated seconds"
+        )
+    fits = document["diagnostics"].get("convergence", [])
+    if fits:
+        text += f". Shared models converged: {sum(fit['converged'] for fit in fits)} of {len(fits)}"
+    return f"Communication: {text}."
+
+
+def bullets(title: str, lines: Iterable[str]) -> str:
+    wrapped = [wrap(line, "- ", "  ") for line in lines]
+    return "\n".join([f"{title}:", *wrapped]) if wrapped else ""
+
+
+def wrap(text: str, first: str = "", later: str = "") -> str:
+    return textwrap.fill(
+        wording.printable(text),
+        _WIDTH,
+        initial_indent=first,
+        subsequent_indent=later,
+        break_on_hyphens=False,
+    )
+
+
+def _unit(document: Plain, unit: str) -> str:
+    members = document["pools"].get(unit)
+    return f"{unit} ({', '.join(members)})" if members else unit

@@ -1,0 +1,130 @@
+"""A result as tables: tidy ones for analysis, and formatted ones for reading."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from estimators.inference.estimate import normal_quantile
+from fedsim.results import wording
+from fedsim.results.effects import Plain
+from fedsim.results.wording import interval, number
+
+
+def _effects(document: Plain) -> Iterator[tuple[str, str, Plain]]:
+    for estimator, entry in document["estimators"].items():
+        for effect, values in entry["effects"].items():
+            yield estimator, effect, values
+
+
+def tidy(document: Plain) -> pd.DataFrame:
+    rows = [
+        (estimator, effect, v["estimate"], v["se"], *v["ci"], v["p_value"])
+        for estimator, effect, v in _effects(document)
+    ]
+    return pd.DataFrame(
+        rows, columns=["estimator", "effect", "estimate", "se", "lower", "upper", "p_value"]
+    )
+
+
+def pairs(document: Plain) -> pd.DataFrame:
+    roles, frames = document["roles"], []
+    sources = list(product(*(document[f"{role}_sources"] for role in roles)))
+    for estimator, effect, values in _effects(document):
+        frame = pd.DataFrame(sources, columns=[f"{role}_source" for role in roles])
+        frame.insert(0, "effect", effect)
+        frame.insert(0, "estimator", estimator)
+        estimate, se = np.ravel(values["pairs"]), np.ravel(values["pairs_se"])
+        half = normal_quantile(document["level"]) * se
+        frames.append(
+            frame.assign(estimate=estimate, se=se, lower=estimate - half, upper=estimate + half)
+        )
+    return pd.concat(frames, ignore_index=True)
+
+
+def heterogeneity(document: Plain) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"estimator": estimator, "effect": effect, "component": name, **component}
+        for estimator, effect, values in _effects(document)
+        for name, component in values["heterogeneity"].items()
+    )
+
+
+def over_time(document: Plain) -> pd.DataFrame:
+    curves = [
+        (estimator, effect, v["over_time"])
+        for estimator, effect, v in _effects(document)
+        if "over_time" in v
+    ]
+    for estimator, entry in document["estimators"].items():
+        curves += [(estimator, theta, curve) for theta, curve in entry.get("curves", {}).items()]
+    rows = [
+        (
+            estimator,
+            name,
+            time,
+            curve["estimate"][i],
+            curve["se"][i],
+            *curve["ci"][i],
+            *curve["band"][i],
+        )
+        for estimator, name, curve in curves
+        for i, time in enumerate(document["times"])
+    ]
+    limits = ["lower", "upper", "band_lower", "band_upper"]
+    return pd.DataFrame(rows, columns=["estimator", "quantity", "time", "estimate", "se", *limits])
+
+
+def shown_effects(document: Plain, wide: bool = False) -> pd.DataFrame:
+    rows, level = [], wording.percent(document["level"])
+    for estimator, effect, values in _effects(document):
+        row = {
+            "Estimator": wording.ESTIMATORS[estimator],
+            "Effect": f"{wording.EFFECTS[effect]} ({effect})",
+            "Difference": number(values["estimate"]),
+            "SE": number(values["se"]),
+            f"{level} interval": interval(values["ci"]),
+        }
+        if "bootstrap" in values:
+            row["Bootstrap interval"] = interval(values["bootstrap"]["ci"])
+        if wide:
+            row["Risk ratio"] = _with_interval(values["risk_ratio"])
+            if "rmst" in values:
+                row["Restricted mean time"] = _with_interval(values["rmst"])
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def _with_interval(values: Plain | None) -> str:
+    return "–" if values is None else f"{number(values['estimate'])} ({interval(values['ci'])})"
+
+
+def shown_heterogeneity(document: Plain) -> pd.DataFrame:
+    estimator, effect = wording.leading(document)
+    components = document["estimators"][estimator]["effects"][effect]["heterogeneity"]
+    rows = [
+        (
+            name.replace("_x_", " × ").replace("_", " "),
+            number(c["plugin"]),
+            number(c["corrected"]),
+            wording.p_value(c["p_value"]),
+        )
+        for name, c in components.items()
+        if c["p_value"] is not None
+    ]
+    return pd.DataFrame(rows, columns=["Component", "Plug-in", "Corrected", "p-value"])
+
+
+def shown_flow(patients: list[Plain]) -> pd.DataFrame:
+    reasons = list(dict.fromkeys(reason for site in patients for reason in site["left_out"]))
+    rows = [
+        (
+            site["site"],
+            site["read"],
+            *(site["left_out"].get(r, 0) for r in reasons),
+            site["analysed"],
+        )
+        for site in patients
+    ]
+    return pd.DataFrame(rows, columns=["Site", "Read", *map(str.capitalize, reasons), "Analysed"])

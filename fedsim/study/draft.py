@@ -1,0 +1,123 @@
+"""Drafting a study file from a table. It copies column names and common labels only."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from fedsim import limits
+from fedsim.study.schema import FORMAT, Privacy
+from fedsim.study.writing import toml_value
+from fedsim.tables.files import FileOptions, read_table
+from fedsim.tables.labels import fold
+from fedsim.tables.values import Values, parse_values
+
+_HINTS = {
+    "site": "site|country|region|cent(er|re)|hospital|trial|study",
+    "treatment": "treat|^arm$|drug|expos|^rx|^trt",
+    "event": "event|status|died|death|dead|switch",
+    "time": "time|days|month|year|surv|follow",
+    "mediator": "mediat|respon",
+}
+_UNKNOWN = "FILL IN"
+
+
+@dataclass(frozen=True)
+class _Column:
+    values: Values
+    levels: list[str] | None  # the common ones, if there are few in all
+    distinct: int
+
+    def describe(self) -> str:
+        if self.levels is not None:
+            return f"{self.distinct} values" + f": {', '.join(self.levels[:12])}" * bool(
+                self.levels
+            )
+        kinds = {"number": "numbers", "mixed": "numbers mixed with words"}
+        return kinds.get(self.values.kind, "dates, identifiers or free text")
+
+
+def draft_study(table: Path, relative_path: str, options: FileOptions) -> str:
+    frame = read_table(table, (), options).frame
+    columns = {str(name): _profile(parse_values(cells)) for name, cells in frame.items()}
+    guess: dict[str, str] = {}
+    for role, pattern in _HINTS.items():
+        fitting = [n for n, c in columns.items() if n not in guess.values() and _suits(role, c)]
+        guess[role] = next((n for n in fitting if re.search(pattern, fold(n))), _UNKNOWN)
+    sites = columns[guess["site"]].levels if guess["site"] in columns else None
+    others = [
+        n
+        for n, c in columns.items()
+        if n not in guess.values() and (c.levels or c.values.kind == "number")
+    ]
+    quoted = {role: toml_value(name) for role, name in guess.items()}
+    listing = "\n".join(f"#   {name}: {column.describe()}" for name, column in columns.items())
+    return f"""\
+# A draft: roles are guessed from column names. Check every line, then run `fedsim check` on it.
+# The table's columns:
+{listing}
+format = {FORMAT}
+
+[data]
+file = {toml_value(relative_path)}
+site = {quoted["site"]}
+target = {toml_value(sites[0] if sites else _UNKNOWN)}  # all other sites are sources
+
+[variables]
+treatment = {quoted["treatment"]}
+{_coding("treated", columns.get(guess["treatment"]))}
+mediators = [{quoted["mediator"]}]  # measured after treatment and before follow-up starts
+time = {quoted["time"]}  # or start_date and end_date
+event = {quoted["event"]}
+{_coding("event_value", columns.get(guess["event"]))}
+# List only what was measured before treatment. Candidates:
+#   {toml_value(others)}
+covariates = []
+
+[followup]
+# landmark = 0  # keep only patients followed past this time, when the mediator is known
+grid = {toml_value(_grid(columns.get(guess["time"])))}  # interval ends; the last is the horizon
+
+[analysis]
+preset = "auto"
+estimators = ["onestep", "tmle"]
+"""
+
+
+def _profile(values: Values) -> _Column:
+    found = values.levels(limits.CATEGORIES)
+    if found is None:
+        return _Column(values, None, limits.CATEGORIES + 1)
+    counts = np.bincount(found[1][found[1] >= 0])
+    common = [
+        values.spelling(x) for x, n in zip(found[0], counts, strict=True) if n >= Privacy().min_cell
+    ]
+    return _Column(values, sorted(common), len(counts))
+
+
+def _suits(role: str, column: _Column) -> bool:
+    if role in ("treatment", "event"):
+        return column.distinct == 2
+    if role == "time":
+        return column.values.kind == "number" and column.distinct > 2
+    return role == "mediator" or bool(column.levels)
+
+
+def _coding(key: str, column: _Column | None) -> str:
+    if column is None or set(column.levels or ()) <= {"0", "1"}:
+        return f'# {key} = "..."  # needed unless the column is 0/1, true/false or yes/no'
+    return f'{key} = "{_UNKNOWN}"  # one of: {", ".join(column.levels or ())}'
+
+
+def _grid(column: _Column | None) -> list[float]:
+    """Up to four round steps, to about the median follow-up."""
+    median = float(np.nanmedian(column.values.numbers)) if column else 0.0
+    if not median > 0:
+        return []
+    whole = column is not None and bool((np.nan_to_num(column.values.numbers) % 1 == 0).all())
+    step = max(float(f"{median / 4:.1g}"), 1.0 if whole else 0.0)
+    points = [
+        round(step * count, 10) for count in range(1, 5) if step * count <= median or count == 1
+    ]
+    return [int(point) if point.is_integer() else point for point in points]
