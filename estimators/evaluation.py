@@ -72,6 +72,9 @@ class Evaluation:
 
     def hazard(self, mediator: int | None = None) -> FloatArray:
         """λ, with intervals in place of horizons."""
+        if self.recipe.density and mediator is None and len(self.units(self.outcome)) > 1:
+            # b needs both levels here anyway, so pick from them.
+            return np.where(self.predictor.features(1)[-1] > 0, self.hazard(1), self.hazard(0))
         return self._at_outcome("hazard", mediator)
 
     def uncensored(self) -> FloatArray:
@@ -161,7 +164,10 @@ class Evaluation:
         return epsilon
 
     def _survival(self, mediator: int | None) -> FloatArray:
-        return self.at_horizons(running_product(1.0 - self.hazard(mediator)))
+        def compute() -> FloatArray:
+            return self.at_horizons(running_product(1.0 - self.hazard(mediator))).copy()
+
+        return self._remember(("survival", self.arms[-1], mediator), compute)
 
     def _at_outcome(self, kind: str, mediator: int | None = None) -> FloatArray:
         nuisance, arm = (kind, self.outcome), self.arms[-1]

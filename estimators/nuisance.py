@@ -1,7 +1,8 @@
 """The binary nuisance models: who is at risk in each, and how each is cut into pieces."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -50,15 +51,28 @@ class Pieces:
         found = list(history(columns, self.nuisance[1]))
         if not self.stratified:
             found += [Column("the treatment", "arm")] * (len(self.fixed) - 1)
-            found += [Column(f"interval {t + 1}", "interval") for t in self._steps()]
+            found += [Column(f"interval {t + 1}", "interval") for t in self._steps]
         return tuple(found)
 
-    def extras(self, arm: IntArray, interval: IntArray) -> list[FloatArray]:
-        """The values of the columns that follow the history."""
-        if self.stratified:
-            return []
-        steps = [(interval >= t).astype(float) for t in self._steps()]
-        return [arm.astype(float)] * (len(self.fixed) - 1) + steps
+    def extras(self, arm: IntArray, interval: IntArray) -> FloatArray:
+        """The columns that follow the history, as (columns, the shape of `interval`)."""
+        arms = 0 if self.stratified else len(self.fixed) - 1
+        result = np.empty((arms + len(self._steps), *interval.shape))
+        result[:arms], result[arms:] = arm, np.less_equal.outer(self._steps, interval)
+        return result
+
+    @cached_property
+    def settings(self) -> list[list[tuple[int, IntArray, FloatArray]]]:
+        """For each arm, the pieces that it needs, each with its intervals and their extras."""
+        found = []
+        for arm, fixed in enumerate(self.fixed):
+            free = np.flatnonzero(np.isnan(fixed))
+            groups = free[:, None] if self.stratified else [free][: len(free)]
+            column = np.full((1, 1), arm)
+            found.append(
+                [(self.of(arm, int(g[0])), g, self.extras(column, g[:, None])) for g in groups]
+            )
+        return found
 
     def training(
         self, piece: int, cohort: Cohort, columns: Sequence[Column], min_cell: int
@@ -71,13 +85,14 @@ class Pieces:
             wanted = (np.arange(wanted.size) == piece).reshape(wanted.shape)
         interval, row = np.nonzero(at_risk & wanted.T[:, arm])
         x = cohort.x[: len(history(columns, self.nuisance[1]))].take(row, axis=1)
-        x = np.vstack([x, *self.extras(arm[row], interval)])
+        x = np.vstack([x, self.extras(arm[row], interval)])
         y = outcome[interval, row].astype(float)[None]
         return Training(x, y, cohort.patient[row], self.columns(columns), True, min_cell), row
 
-    def _steps(self) -> list[int]:
-        free: list[int] = np.flatnonzero(np.isnan(self.fixed).any(axis=0)).tolist()
-        return free[1:]
+    @cached_property
+    def _steps(self) -> IntArray:
+        free = np.flatnonzero(np.isnan(self.fixed).any(axis=0))
+        return free[:0] if self.stratified else free[1:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,21 +104,10 @@ class Piecewise:
 
     def predict(self, x: FloatArray, arm: int) -> FloatArray:
         """The probability (intervals, rows) in one arm."""
-        fixed = self.pieces.fixed[arm]
-        result = np.empty((len(fixed), x.shape[1]))
-        result[:] = fixed[:, None]
-        for intervals, model in self._models_in(arm):
-            extras = self.pieces.extras(np.full((1, 1), arm), intervals[:, None])
-            result[intervals] = np.clip(model.predict(x, extras), _EDGE, 1.0 - _EDGE)
+        result = np.repeat(self.pieces.fixed[arm, :, None], x.shape[1], axis=1)
+        for piece, intervals, extras in self.pieces.settings[arm]:
+            result[intervals] = self.models[piece].predict(x, extras).clip(_EDGE, 1.0 - _EDGE)
         return result
-
-    def _models_in(self, arm: int) -> Iterator[tuple[IntArray, Model]]:
-        free = np.flatnonzero(np.isnan(self.pieces.fixed[arm]))
-        if self.pieces.stratified:
-            for interval in free.tolist():
-                yield np.array([interval]), self.models[self.pieces.of(arm, interval)]
-        elif len(free):
-            yield free, self.models[0]
 
 
 def risk_sets(

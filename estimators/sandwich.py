@@ -116,7 +116,7 @@ def _designs(model: Piecewise, x: FloatArray, arm: int) -> Iterator[tuple[int, s
     for interval in np.flatnonzero(np.isnan(model.pieces.fixed[arm])).tolist():
         linear, place = pieces[model.pieces.of(arm, interval)]
         extras = model.pieces.extras(np.full(x.shape[1], arm), np.full(x.shape[1], interval))
-        yield interval, place, design(linear.terms, np.vstack([x, *extras]))
+        yield interval, place, design(linear.terms, np.vstack([x, extras]))
 
 
 def borrowing_maps(terms: Sequence[Term], columns: Sequence[Column], sites: int) -> FloatArray:

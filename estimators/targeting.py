@@ -18,8 +18,8 @@ MOST_STEPS = 60
 def shift(chance: FloatArray, amount: FloatArray) -> FloatArray:
     """expit(logit(chance) + amount), exact where the chance is 0 or 1."""
     raised = chance * np.exp(np.clip(amount, -60.0, 60.0))
-    result: FloatArray = raised / (raised + (1.0 - chance))
-    return result
+    raised /= raised + (1.0 - chance)
+    return raised
 
 
 @dataclass(frozen=True, eq=False)

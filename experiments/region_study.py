@@ -1,7 +1,7 @@
 """Region studies: each site as the target in turn, and each source left out in turn."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -156,7 +156,8 @@ def run_regions(
         ledger = FileLedger(work, study.privacy.keep_payloads) if work else None
         analyse = partial(_analyse, jobs, federation.sources if handles is None else {})
         found: dict[tuple[str, str], list[dict[str, Any]]] = {}
-        for (key, _), result in fan_out(ray, analyse, [(key, handles) for key in jobs], cpus):
+        results = fan_out(ray, analyse, [(key, handles) for key in jobs], cpus)
+        for (key, _), result in stack.enter_context(closing(results)):
             found[key], entries = (
                 ([{"error": result.cause}], []) if isinstance(result, Lost) else result
             )

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, TypeAlias
@@ -203,7 +203,8 @@ def run_federation(federation: Federation, progress: Progress = lambda phase: No
     with _actors(federation) as handles:
         from fedsim.coordinator.actor import conduct_on_ray
 
-        return finish(conduct_on_ray(federation.job, handles), progress)
+        with closing(conduct_on_ray(federation.job, handles)) as events:
+            return finish(events, progress)
 
 
 def finish(

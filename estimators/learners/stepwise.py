@@ -5,6 +5,7 @@ better than noise, and refits everything. Small samples therefore keep a GLM, wh
 approach the truth without the shrinkage bias of boosting. The result is a few coefficients.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,10 +16,11 @@ from estimators.learners.glm import SPLINES, Glm, fit_logistic, select_terms
 from estimators.models.basis import GRID, Term, design, evaluate, transform
 from estimators.models.linear import Linear, expit
 from estimators.models.trees import to_bins
-from estimators.newton import invert
+from estimators.newton import Newton, invert
 
 _NEW_TERM_PENALTY = 1.0
 _FEWEST_PATIENTS = 20
+_TRUSTED_STEP = 1.5  # on the logit scale; a longer one needs a line search
 _STEP_SURCHARGE = 4.0  # on the χ² scale: there are many more steps to choose from than curves
 
 _CURVES = [("hinge", k / 25, 0.0) for k in range(-48, 49, 12)] + [
@@ -49,67 +51,106 @@ class Stepwise:
         matrix = design(offered, training.x)
         kept, withheld, constant = select_terms(offered, matrix, training)
         terms, matrix = [t for t, keep in zip(offered, kept, strict=True) if keep], matrix[kept]
-        fit = fit_logistic(matrix, training.y, *base.prior(terms, training.columns))
-        search = _Search(training, self.threshold)
-        room = training.patients // ROWS_PER_PARAMETER - len(terms)
-        for _ in range(min(self.max_terms, room)):
-            term = search.best(terms, matrix, fit.coefficients, fit.penalty)
-            if term is None:
+        start = fit_logistic(matrix, training.y, *base.prior(terms, training.columns))
+        search = _Search(training, terms, matrix, start.coefficients, start.penalty)
+        for _ in range(min(self.max_terms, training.patients // ROWS_PER_PARAMETER - len(terms))):
+            if not search.grow(self.threshold):
                 break
-            terms.append(term)
-            matrix = np.vstack([matrix, evaluate(term, training.x)])
-            penalty = np.append(fit.penalty, _NEW_TERM_PENALTY)
-            fit = fit_logistic(matrix, training.y, penalty, None, np.append(fit.coefficients, 0.0))
+        fit = search.finish() if len(search.terms) > len(terms) else start
         model = Linear(
-            tuple(terms), fit.coefficients[None], "logit", fit.penalty, training.patients
+            tuple(search.terms), fit.coefficients[None], "logit", fit.penalty, training.patients
         )
         return Fit(model, withheld, constant, fit.converged)
 
 
 class _Search:
-    """Score tests of candidate terms, adjusted for the terms already in the model."""
+    """A growing model. One pass over the rows scores all candidates and takes one Newton step."""
 
-    def __init__(self, training: Training, threshold: float) -> None:
-        self._training = training
-        self._threshold = threshold
+    def __init__(
+        self,
+        training: Training,
+        terms: list[Term],
+        matrix: FloatArray,
+        coefficients: FloatArray,
+        penalty: FloatArray,
+    ) -> None:
+        self.terms = list(terms)
+        self._training, self._matrix = training, matrix
+        self._coefficients, self._penalty = coefficients, penalty
         self._bins = {
             index: to_bins(training.x[index])
             for index, column in enumerate(training.columns)
             if column.continuous
         }
 
-    def best(
-        self, terms: list[Term], matrix: FloatArray, coefficients: FloatArray, penalty: FloatArray
-    ) -> Term | None:
-        chance = expit(coefficients @ matrix)
-        residual, variance = self._training.y[0] - chance, chance * (1.0 - chance)
-        weighted = matrix * variance
-        inverse = invert(weighted @ matrix.T + np.diag(penalty))
-
-        def statistic(score: FloatArray, own: FloatArray, cross: FloatArray) -> FloatArray:
-            left = np.maximum(own - ((cross @ inverse) * cross).sum(axis=-1), 0.0)
-            result: FloatArray = score**2 / (left + _NEW_TERM_PENALTY)
-            return result
-
-        candidates: list[tuple[float, Term]] = []
-        for column, bins in self._bins.items():
-            sums = np.array([np.bincount(bins, v, len(_CENTRES)) for v in (residual, *weighted)])
-            mapped = _DICTIONARY @ sums.T
-            gains = statistic(mapped[:, 0], _SQUARED @ sums[1], mapped[:, 1:]) - _SURCHARGE
-            best: list[int] = np.argsort(-gains)[:3].tolist()
-            candidates += [(gains[i], ((column, *_SHAPES[i]),)) for i in best]
-        for term in _promising_products(terms, matrix, residual, variance):
-            values = evaluate(term, self._training.x)
-            gain = statistic(values @ residual, values**2 @ variance, weighted @ values)
-            candidates.append((float(gain), term))
+    def grow(self, threshold: float) -> bool:
+        """Add the best term, if one is good enough."""
+        here = _Quadratic(self._matrix, self._training.y[0], self._coefficients, self._penalty)
         fewest = max(_FEWEST_PATIENTS, self._training.min_cell)
-        for gain_found, term in sorted(candidates, reverse=True):
-            if gain_found < self._threshold:
+        for gain, term in sorted(self._candidates(here), reverse=True):
+            if gain < threshold:
                 break
             values = evaluate(term, self._training.x)
-            if term not in terms and not self._training.is_thin(values, fewest):
-                return term
-        return None
+            if term not in self.terms and not self._training.is_thin(values, fewest):
+                self._add(term, values, here)
+                return True
+        return False
+
+    def finish(self) -> Newton:
+        return fit_logistic(self._matrix, self._training.y, self._penalty, None, self._coefficients)
+
+    def _candidates(self, here: "_Quadratic") -> Iterator[tuple[float, Term]]:
+        for column, bins in self._bins.items():
+            sums = np.array(
+                [np.bincount(bins, v, len(_CENTRES)) for v in (here.residual, *here.weighted)]
+            )
+            mapped = _DICTIONARY @ sums.T
+            score, information = here.adjust(mapped[:, 0], _SQUARED @ sums[1], mapped[:, 1:])
+            gains = score**2 / information - _SURCHARGE
+            for index in np.argsort(-gains)[:3].tolist():
+                shape, knot, width = _SHAPES[index]
+                yield gains[index], ((column, shape, knot, width),)
+        for term in _promising_products(self.terms, self._matrix, here.residual, here.variance):
+            score, information = here.adjust(*here.sums(evaluate(term, self._training.x)))
+            yield float(score**2 / information), term
+
+    def _add(self, term: Term, values: FloatArray, here: "_Quadratic") -> None:
+        raw, own, cross = here.sums(values)
+        score, information = here.adjust(raw, own, cross)
+        coefficient = score / information
+        step = np.append(here.step - coefficient * (here.inverse @ cross), coefficient)
+        self.terms.append(term)
+        self._matrix = np.vstack([self._matrix, values])
+        self._penalty = np.append(self._penalty, _NEW_TERM_PENALTY)
+        self._coefficients = np.append(self._coefficients, 0.0)
+        if np.abs(step @ self._matrix).max() < _TRUSTED_STEP:
+            self._coefficients += step
+        else:
+            self._coefficients = self.finish().coefficients
+
+
+class _Quadratic:
+    """The penalised likelihood to second order, at some coefficients."""
+
+    def __init__(
+        self, matrix: FloatArray, y: FloatArray, coefficients: FloatArray, penalty: FloatArray
+    ) -> None:
+        chance = expit(coefficients @ matrix)
+        self.residual, self.variance = y - chance, chance * (1.0 - chance)
+        self.weighted = matrix * self.variance
+        self.inverse = invert(self.weighted @ matrix.T + np.diag(penalty))
+        self.step = self.inverse @ (matrix @ self.residual - penalty * coefficients)
+
+    def sums(self, values: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """A candidate's score, its own information, and that which it shares with each term."""
+        return values @ self.residual, values**2 @ self.variance, self.weighted @ values
+
+    def adjust(
+        self, score: FloatArray, own: FloatArray, cross: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """The score and the information that are left once the present terms are refitted."""
+        left = np.maximum(own - np.vecdot(cross @ self.inverse, cross), 0.0)
+        return score - cross @ self.step, left + _NEW_TERM_PENALTY
 
 
 def _promising_products(

@@ -20,7 +20,7 @@ GRID: FloatArray = np.concatenate(
 
 SHAPES = ("linear", "step", "hinge", "bump")
 _COARSE = [(knot, 1.0) for knot in (-2.0, -1.0, 0.0, 1.0, 2.0)]
-_FINE = [(knot / 5, 0.2) for knot in range(-11, 12)]
+_FINE = [(knot / 25, 0.12) for knot in range(-54, 55, 3)]
 
 
 def linear(column: int) -> Factor:

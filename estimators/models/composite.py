@@ -1,6 +1,5 @@
 """Models made of other models, and the one kind that is not plain data."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.models.base import Model, for_each_setting
+from estimators.models.base import NO_EXTRAS, Model, for_each_setting
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +17,7 @@ class Blend:
     models: tuple[Model, ...]
     shares: tuple[float, ...]
 
-    def predict(self, x: FloatArray, extras: Sequence[FloatArray] = ()) -> FloatArray:
+    def predict(self, x: FloatArray, extras: FloatArray = NO_EXTRAS) -> FloatArray:
         parts = [s * m.predict(x, extras) for s, m in zip(self.shares, self.models, strict=True)]
         return sum(parts[1:], start=parts[0])
 
@@ -29,7 +28,7 @@ class SideBySide:
 
     models: tuple[Model, ...]
 
-    def predict(self, x: FloatArray, extras: Sequence[FloatArray] = ()) -> FloatArray:
+    def predict(self, x: FloatArray, extras: FloatArray = NO_EXTRAS) -> FloatArray:
         return np.vstack([model.predict(x, extras) for model in self.models])
 
 
@@ -42,7 +41,7 @@ class Opaque:
     holds_rows: bool
     rows: int
 
-    def predict(self, x: FloatArray, extras: Sequence[FloatArray] = ()) -> FloatArray:
+    def predict(self, x: FloatArray, extras: FloatArray = NO_EXTRAS) -> FloatArray:
         return for_each_setting(lambda full: native_prediction(self._estimator, full), x, extras)
 
     @cached_property

@@ -1,19 +1,19 @@
 """Generalised linear models: prediction, and the likelihood's derivatives."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from estimators.arrays import FloatArray
+from estimators.models.base import NO_EXTRAS
 from estimators.models.basis import Term, evaluate
 
 _BLOCK_ELEMENTS = 100_000  # keeps the working set of a Hessian in the processor's cache
 
 
 def expit(eta: FloatArray) -> FloatArray:
-    result = np.clip(eta, -200.0, 200.0)
+    result = np.maximum(eta, -200.0)
     np.exp(np.negative(result, out=result), out=result)
     result += 1.0
     np.reciprocal(result, out=result)
@@ -22,7 +22,7 @@ def expit(eta: FloatArray) -> FloatArray:
 
 def class_probabilities(eta: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Chances of the classes after the reference class, and the log of the normaliser."""
-    odds = np.exp(np.clip(eta, -200.0, 200.0))
+    odds = np.exp(np.minimum(eta, 200.0))
     total = 1.0 + odds.sum(axis=0)
     odds /= total
     return odds, np.log(total)
@@ -41,17 +41,16 @@ class Linear:
     penalty: FloatArray
     rows: int
 
-    def predict(self, x: FloatArray, extras: Sequence[FloatArray] = ()) -> FloatArray:
-        plain, plain_columns, others = self._layout
-        slopes = np.zeros((len(self.coefficients), len(x) + len(extras)))
-        slopes[:, plain_columns] = self.coefficients[:, plain]
-        eta = slopes[:, : len(x)] @ x
+    def predict(self, x: FloatArray, extras: FloatArray = NO_EXTRAS) -> FloatArray:
+        slopes, others = self._layout
+        eta = slopes[:, : len(x)] @ x[: slopes.shape[1]]
         shift = self.coefficients[:, :1]
-        for index, column in enumerate(extras, start=len(x)):
-            shift = shift + slopes[:, index, None] * column
+        if len(extras):
+            further = slopes[0, len(x) :]
+            shift = shift + (further @ extras[: len(further), :, 0])[:, None]
         columns = [*x, *extras] if others else []
-        for index in others:
-            eta = eta + self.coefficients[:, index, None] * evaluate(self.terms[index], columns)
+        for coefficient, term in others:
+            eta = eta + coefficient * evaluate(term, columns)
         eta = eta + shift
         if self.link == "softmax":
             chances, log_total = class_probabilities(eta)
@@ -59,12 +58,16 @@ class Linear:
         return expit(eta) if self.link == "logit" else eta
 
     @cached_property
-    def _layout(self) -> tuple[list[int], list[int], list[int]]:
-        """Positions and columns of the main effects, and positions of the other used terms."""
-        plain = [i for i, t in enumerate(self.terms) if len(t) == 1 and t[0][1] == "linear"]
-        used = np.flatnonzero(self.coefficients.any(axis=0)).tolist()
-        others = [i for i in used if i > 0 and i not in plain]
-        return plain, [self.terms[i][0][0] for i in plain], others
+    def _layout(self) -> tuple[FloatArray, list[tuple[FloatArray, Term]]]:
+        """The main effects as one matrix (outputs, columns), and the other terms in use."""
+        width = max((factor[0] + 1 for term in self.terms for factor in term), default=0)
+        slopes, others = np.zeros((len(self.coefficients), width)), []
+        for term, coefficient in zip(self.terms[1:], self.coefficients.T[1:], strict=True):
+            if len(term) == 1 and term[0][1] == "linear":
+                slopes[:, term[0][0]] = coefficient
+            elif coefficient.any():
+                others.append((coefficient[:, None], term))
+        return slopes, others
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,21 +1,22 @@
 """Tree ensembles as flat arrays, with thresholds on the agreed grid."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
-from estimators.models.base import for_each_setting
+from estimators.models.base import NO_EXTRAS, for_each_setting
 from estimators.models.basis import GRID
 from estimators.models.linear import expit
 
 _BLOCK_ELEMENTS = 1_000_000
+# The grid consists of hundredths, so a table replaces a search.
+_BINS = np.searchsorted(np.round(GRID * 100), np.arange(-900, 901))
 
 
 def to_bins(x: FloatArray) -> IntArray:
     """Each value's place on the grid: `x > GRID[i]` exactly where the bin exceeds i."""
-    return np.searchsorted(GRID, x)
+    return _BINS[np.ceil(np.clip(x, -9.0, 9.0) * 100).astype(np.int64) + 900]
 
 
 def distinct_rows(bins: IntArray) -> tuple[IntArray, IntArray]:
@@ -42,7 +43,7 @@ class Trees:
     link: str
     smallest_leaf: int  # in patients
 
-    def predict(self, x: FloatArray, extras: Sequence[FloatArray] = ()) -> FloatArray:
+    def predict(self, x: FloatArray, extras: FloatArray = NO_EXTRAS) -> FloatArray:
         return for_each_setting(self._predict, x, extras)
 
     def leaves(self, bins: IntArray) -> IntArray:

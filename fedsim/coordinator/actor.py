@@ -1,6 +1,6 @@
 """The coordinator as a Ray actor. It is given handles to the sites, never their sources."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from typing import Any
 
 import ray
@@ -20,7 +20,7 @@ class CoordinatorActor:
         yield from conduct_or_fail(job, RayTransport(sites))
 
 
-def conduct_on_ray(job: Job, sites: Mapping[str, Any]) -> Iterator[str | Outcome | FedsimError]:
+def conduct_on_ray(job: Job, sites: Mapping[str, Any]) -> Generator[str | Outcome | FedsimError]:
     """Run a coordinator on this node, where the ledger is. A killed one is replaced."""
     here = {NODE_LABEL: ray.get_runtime_context().get_node_id()}
     actor_class: Any = ray.remote(num_cpus=0, label_selector=here)(CoordinatorActor)

@@ -40,6 +40,7 @@ def agree(run: Run) -> Setup:
     codings = agree_codings(run, {site: d for site, d in descriptions.items() if d.rows > 0})
     mediators = [column for coding in codings if coding.depth for column in coding.columns]
     binary = study.stages == 2 and len(mediators) == 1 and not mediators[0].continuous
+    sizes = [d.rows for site, d in descriptions.items() if site != run.job.target]
     known = study.analysis.treatment_probability or {}
     return Setup(
         codings=codings,
@@ -47,7 +48,7 @@ def agree(run: Run) -> Setup:
         grid=tuple(study.followup.grid),
         intervals=len(study.followup.times),
         thetas=tuple(dict.fromkeys(theta for effect in study.effects for theta in EFFECTS[effect])),
-        recipes=build_recipes(study, run.job.learners, binary),
+        recipes=build_recipes(study, run.job.learners, binary, min(sizes, default=0)),
         known_treatment=by_site(known, run.job)
         if isinstance(known, dict)
         else dict.fromkeys(run.job.sites, known),

@@ -14,6 +14,9 @@ from fedsim.errors import InputError
 from fedsim.shipping import import_object, ship
 from fedsim.study.schema import Learners, LearnerSpec, Study
 
+_LARGE_SITE = 5000
+"""From this size two folds do. Below it they add variance that the influence function misses."""
+
 _KINDS = tuple(Learners.model_fields)
 _BUILT_IN: dict[str, Any] = {
     "glm": Glm(),
@@ -55,7 +58,7 @@ _PRESETS = {  # for the parametric estimators, then for one-step and TMLE
         replace(
             _GUARDED,
             learners=_every(Stepwise(), membership=SPLINES),
-            folds=2,
+            folds=5,
             weighted_targeting=True,
         ),
     ),
@@ -73,7 +76,7 @@ def chosen_learners(study: Study) -> dict[str, Learner]:
 
 
 def build_recipes(
-    study: Study, chosen: dict[str, Learner], binary_mediator: bool
+    study: Study, chosen: dict[str, Learner], binary_mediator: bool, smallest_source: int
 ) -> tuple[Recipe, ...]:
     """One recipe for the parametric estimators, and one for each split of the other two."""
     analysis = study.analysis
@@ -94,7 +97,7 @@ def build_recipes(
     efficient = replace(
         efficient,
         learners={**efficient.learners, **chosen},
-        folds=analysis.folds or efficient.folds,
+        folds=analysis.folds or min(efficient.folds, 2 if smallest_source >= _LARGE_SITE else 5),
         density=density and (analysis.preset == "auto" or "mediator" in chosen),
     )
     if "mediator" in chosen and not efficient.density:

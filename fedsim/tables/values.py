@@ -38,6 +38,8 @@ class Values:
 
     def levels(self, most: int) -> tuple[list[str], IntArray] | None:
         """The labels present and each row's place among them (−1 if blank); None if too many."""
+        if len(np.unique(self.numbers[: 4 * most])) > most + 1:  # spares hashing a long column
+            return None
         codes, present = pd.factorize(self.numbers)
         if len(present) > most:
             return None

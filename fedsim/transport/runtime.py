@@ -56,6 +56,9 @@ def ray_runtime(address: str | None = None, cpus: int | None = None) -> Iterator
     if ray.is_initialized():
         yield ray
         return
+    # After the shutdown, one stray call would make Ray start itself again with its defaults.
+    # That may come from a finaliser at any later time, so this is never switched back on.
+    ray._private.auto_init_hook.enable_auto_connect = False
     with ExitStack() as stack:
         folder = _private_folder()
         stack.callback(shutil.rmtree, folder, ignore_errors=True)

@@ -1,0 +1,25 @@
+import pytest
+
+from fedsim.transport.runtime import ray_runtime
+
+from support.cohorts import ROOT, cohort
+
+
+@pytest.fixture
+def data():
+    return cohort()
+
+
+@pytest.fixture(scope="module")
+def ray():
+    """One Ray for a module. The product then joins it, as it joins any that its caller started."""
+    with ray_runtime() as module:
+        yield module
+
+
+@pytest.fixture(scope="session")
+def trials():
+    folder = ROOT.parent / "shared" / "data"
+    if not (folder / "ist.toml").exists():
+        pytest.skip("the real trials are not part of the project, and ../shared/data is absent")
+    return folder

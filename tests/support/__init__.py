@@ -1,0 +1,1 @@
+"""Data and independent implementations that several tests share."""

@@ -1,0 +1,284 @@
+"""Files as people save them, and input that must be refused."""
+
+import gzip
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+
+import fedsim
+from fedsim import InputError, limits
+
+from support.cohorts import STUDY, analyze, cohort, command, numbers, warned, write_study
+
+ROWS = cohort(900, sites=("t", "Île-de-France", "7"))
+TEXTBOOK = {"preset": "textbook", "effects": ["nie1"], "curves": False}
+
+
+def read(path, **sections):
+    data = {"file": path, "sources": ["Île-de-France", 7]} | sections.pop("data", {})
+    return fedsim.analyze(study=STUDY, data=data, analysis=TEXTBOOK, **sections)
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return numbers(analyze(ROWS, analysis=TEXTBOOK))
+
+
+def csv(rows=ROWS, **options):
+    return rows.to_csv(index=False, **options)
+
+
+def spaced(cell):
+    return f"  {cell} " if isinstance(cell, str) else cell
+
+
+TEXTS = {
+    "byte-order mark": csv().encode("utf-8-sig"),
+    "UTF-16": csv(sep="\t").encode("utf-16"),
+    "UTF-16 without a mark": csv().encode("utf-16-be"),
+    "Windows code page": csv().encode("cp1252"),
+    "decomposed accents": csv().replace("Î", "I\u0302").encode(),
+    "semicolons and decimal commas": csv(sep=";", decimal=",").encode(),
+    "quoted decimal commas": csv(decimal=",").encode(),
+    "a declared separator": ("sep=|\n" + csv(sep="|")).encode(),
+    "CRLF": csv(lineterminator="\r\n").encode(),
+    "CR": csv(lineterminator="\r").encode(),
+    "blank rows": csv().replace("\n", "\n\n,,,,,,,\n", 40).encode(),
+    "a title": ("Trial export; site, age\n\n" + csv().replace("site,", "Site,", 1)).encode(),
+    "spaces and case": csv(ROWS.map(spaced).rename(columns=lambda c: f" {c.upper()} ")).encode(),
+    "mixed case labels": csv(
+        ROWS.assign(stage=ROWS.stage.where(ROWS.index % 2 == 0, ROWS.stage.str.lower()))
+    ).encode(),
+    "NA": csv(na_rep="NA").encode(),
+    "dots": csv(na_rep=".").encode(),
+    "yes and true": csv(
+        ROWS.assign(
+            a=ROWS.a.map({1: "Yes", 0: "no"}),
+            event=ROWS.event > 0,
+            m=ROWS.m.map({1: "TRUE", 0: "false"}),
+        )
+    ).encode(),
+    "7.0 for 7": csv(
+        ROWS.assign(site=ROWS.site.where((ROWS.site != "7") | (ROWS.index % 2 == 0), "7.0"))
+    ).encode(),
+    "column order": csv(ROWS.iloc[:, ::-1]).encode(),
+    "trailing separators": csv().replace("\n", ",,\n").encode(),
+    "gzip": gzip.compress(csv().encode()),
+}
+
+
+@pytest.mark.parametrize("variant", TEXTS)
+def test_text_variants_give_the_clean_result(tmp_path, clean, variant):
+    (tmp_path / "rows.csv").write_bytes(TEXTS[variant])
+    np.testing.assert_allclose(numbers(read(tmp_path / "rows.csv")), clean, atol=1e-10)
+
+
+def excel(rows, path):
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame([["Notes"]]).to_excel(book, sheet_name="About", index=False)
+        rows.to_excel(book, sheet_name="Rows", index=False, startrow=2)
+
+
+WRITERS = {
+    "tsv.gz": lambda rows, path: rows.to_csv(path, sep="\t", index=False),
+    "parquet": lambda rows, path: rows.astype({"stage": "category", "m": "boolean"}).to_parquet(
+        path
+    ),
+    "xlsx": excel,
+    "dta": lambda rows, path: rows.astype({"stage": "category"}).to_stata(
+        path, write_index=False, version=118, value_labels={"a": {0: "control", 1: "drug"}}
+    ),
+    "xpt": lambda rows, path: pyreadstat.write_xport(rows, path),
+}
+
+
+@pytest.mark.parametrize("ending", WRITERS)
+def test_each_site_may_use_its_own_format(tmp_path, clean, ending):
+    files = {}
+    for index, (site, rows) in enumerate(ROWS.groupby("site")):
+        own = "parquet" if site == "t" else ending
+        files[site] = tmp_path / f"{index}.{own}"
+        WRITERS[own](rows.drop(columns="site"), files[site])
+    np.testing.assert_allclose(numbers(read(None, data={"files": files})), clean, atol=1e-10)
+
+
+DATED = {"time": None, "start_date": "start", "end_date": "end"}
+
+
+def dated(form, days=200):
+    start = pd.Timestamp("2020-01-01") + pd.to_timedelta(ROWS.index % days, "D")
+    ends = start + pd.to_timedelta(ROWS.time.to_numpy(), "D")
+    return ROWS.assign(
+        start=start.strftime(form) if form else start, end=ends.strftime(form) if form else ends
+    )
+
+
+@pytest.mark.parametrize("form", [None, "%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d%b%Y"])
+def test_follow_up_as_two_dates(clean, form):
+    np.testing.assert_allclose(
+        numbers(analyze(dated(form), variables=DATED, analysis=TEXTBOOK)), clean, atol=1e-10
+    )
+
+
+def test_ambiguous_dates_need_their_format(clean):
+    rows = dated("%d/%m/%Y", days=8)
+    with pytest.raises(InputError, match="date_format"):
+        analyze(rows, variables=DATED)
+    result = analyze(rows, variables=DATED, data={"date_format": "%d/%m/%Y"}, analysis=TEXTBOOK)
+    np.testing.assert_allclose(numbers(result), clean, atol=1e-10)
+
+
+def test_ambiguous_numbers_need_their_decimal_mark(tmp_path, clean):
+    (tmp_path / "rows.csv").write_text(
+        csv(ROWS.assign(age=[f"{100 * age:,.0f}" for age in ROWS.age], m=ROWS.m.astype("Int64")))
+    )
+    with pytest.raises(InputError, match=r"'age'.*data\.decimal"):
+        read(tmp_path / "rows.csv")
+    np.testing.assert_allclose(
+        numbers(read(tmp_path / "rows.csv", data={"decimal": "."})), clean, atol=1e-9
+    )
+
+
+def test_an_assumed_code_page_and_rows_without_a_site_are_reported(tmp_path):
+    rows = ROWS.assign(site=ROWS.site.where(ROWS.index >= 6))
+    (tmp_path / "rows.csv").write_bytes(csv(rows).encode("cp1252"))
+    result = read(tmp_path / "rows.csv")
+    assert warned(result, "Windows-1252") and warned(result, "6 rows", "'site'")
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("rows.csv", b"", "empty"),
+        ("rows.csv", (csv() + "t,61,5,I,1,1,1,1,1\n").encode(), "line 902 has 9 cells"),
+        ("rows.csv", (csv() + 't,"61').encode(), "quotation marks"),
+        ("rows.csv", csv(ROWS.rename(columns={"m2": "AGE"})).encode(), "two columns"),
+        ("rows.csv", gzip.compress(csv().encode())[:-20], "cannot be read"),
+        ("rows.parquet", csv().encode(), "cannot be read"),
+    ],
+    ids=["empty", "shifted", "unquoted", "twice", "cut short", "misnamed"],
+)
+def test_a_broken_file_is_named(tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(InputError, match=f"{name}.*{message}"):
+        read(tmp_path / name)
+
+
+def changed(column, value, rows=1):
+    def change(data):
+        data = data.astype({column: object})
+        data.loc[data[data.site == "p"].index[:rows], column] = value
+        return data
+
+    return change
+
+
+def same(data):
+    return data
+
+
+BAD = {
+    "event 1/2": (
+        lambda d: d.assign(event=d.event + 1),
+        {},
+        "Sites p, q: column 'event'.*event_value",
+    ),
+    "treatment 1/2": (lambda d: d.assign(a=d.a + 1), {}, "Sites p, q: column 'a'.*treated"),
+    "a third level": (changed("a", 8675), {}, "Site p: column 'a'.*more than two"),
+    "a third level between sites": (
+        lambda d: d.assign(a=d.a.where((d.a == 1) | (d.site == "q"), 2)),
+        {"variables": {"treated": 1}},
+        "'a'.*p, q",
+    ),
+    "a wrong treated level": (same, {"variables": {"treated": "drug"}}, "'a'.*neither is 'drug'"),
+    "a wrong event value": (same, {"variables": {"event_value": "dead"}}, "no events in 'event'"),
+    "a stray word": (changed("age", "8675?"), {}, "Site p: column 'age' mixes"),
+    "a stray no": (changed("age", "no"), {}, "Site p: column 'age' mixes"),
+    "infinity": (changed("age", np.inf), {}, "Site p: column 'age' mixes"),
+    "words at one site": (changed("age", "old", 9999), {}, "'age' holds words at site p"),
+    "two roles": (same, {"variables": {"covariates": ["M"]}}, "two roles"),
+    "negative times": (changed("time", -8675), {}, "Site p: column 'time' has negative"),
+    "a far horizon": (
+        same,
+        {"followup": {"grid": [1, 2, 50, 60]}},
+        "p: the horizon 60 is beyond.*'time'",
+    ),
+    "a far horizon for a pool": (
+        same,
+        {"followup": {"grid": [1, 50, 60]}, "analysis": {"pooling": "both"}},
+        "beyond",
+    ),
+    "a horizon off the grid": (same, {"followup": {"horizon": 1.5}}, "not a point"),
+    "an unknown target": (
+        same,
+        {"data": {"target": "nowhere"}},
+        "'nowhere'.*The sites are: p, q, t",
+    ),
+    "the target as a source": (
+        same,
+        {"data": {"sources": ["t", "p"]}},
+        "both the target and a source",
+    ),
+    "an empty site": (same, {"data": {"sources": ["p", "z"]}}, "'z', which has no rows"),
+    "an empty table": (lambda d: {"t": d, "p": d.head(0)}, {}, "Site p: it has no rows"),
+    "a missing column": (lambda d: d.drop(columns="stage"), {}, "column 'stage' is missing"),
+    "a missing file": (
+        lambda d: None,
+        {"data": {"files": {"t": "no.csv", "p": "no.csv"}}},
+        "Sites p, t: file no.csv",
+    ),
+    "an unknown key": (same, {"analysis": {"estimator": ["tmle"]}}, "Did you mean 'estimators'"),
+    "a missing weight": (same, {"analysis": {"weights": {"p": 1}}}, "no weight for site q"),
+    "too many intervals": (same, {"followup": {"grid": list(range(1, 200))}}, "at most 120"),
+    "too many sites": (
+        lambda d: d.assign(site=d.site.where(d.site == "t", d.index % 300)),
+        {},
+        "over 200 sites",
+    ),
+    "too many categories": (
+        lambda d: d.assign(stage=[f"c{i % 60}" for i in d.index]),
+        {},
+        "50 categories",
+    ),
+}
+
+
+@pytest.mark.parametrize("case", BAD)
+def test_bad_input_is_explained_without_patients_values(data, case):
+    change, sections, message = BAD[case]
+    with pytest.raises(InputError, match=message) as refusal:
+        analyze(change(data), **sections)
+    assert "8675" not in str(refusal.value)
+
+
+def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
+    with (tmp_path / "rows.csv").open("wb") as file:
+        file.truncate(limits.FILE_BYTES + 1)
+    with pytest.raises(InputError, match="over the limit"):
+        read(tmp_path / "rows.csv")
+
+
+def test_check_lists_every_problem_and_the_counts_of_sound_sites(data, tmp_path):
+    bad = changed("time", -1)(changed("age", "?")(data))
+    shown = command("check", write_study(tmp_path, bad))
+    assert shown.returncode == 2 and "Traceback" not in shown.stderr
+    assert "'age' mixes" in shown.stdout and "negative times" in shown.stdout
+    found = fedsim.check(data, study=STUDY, followup={"landmark": 1, "grid": [2]})
+    expected = data.groupby("site").time.agg(
+        ["size", lambda time: (time == 1).sum(), lambda time: (time > 1).sum()]
+    )
+    assert (
+        not found.problems
+        and found.patients.iloc[:, 1:].to_numpy().tolist() == expected.to_numpy().tolist()
+    )
+
+
+def test_init_drafts_a_study_that_runs_and_overwrites_nothing(data, tmp_path):
+    data.rename(columns={"a": "treated", "m": "response"}).to_csv(
+        tmp_path / "trial.csv", index=False
+    )
+    assert command("init", tmp_path / "trial.csv").returncode == 0
+    assert not fedsim.check(tmp_path / "trial.toml", federation={"backend": "local"}).problems
+    assert command("init", tmp_path / "trial.csv").returncode == 2
