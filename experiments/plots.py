@@ -31,7 +31,10 @@ def zip_plot(panels: Mapping[str, pd.DataFrame]) -> Figure:
     rows = -(-len(panels) // columns)
     with figure(3.4 * columns + 0.4, 3.0 * rows) as plot:
         for index, (title, replicates) in enumerate(panels.items(), start=1):
-            axes, level = plot.add_subplot(rows, columns, index), replicates.level.iloc[0]
+            axes, level = (
+                plot.add_subplot(rows, columns, index, sharex=plot.axes[0] if plot.axes else None),
+                replicates.level.iloc[0],
+            )
             error, se = (
                 (replicates.estimate - replicates.truth).to_numpy(),
                 replicates.se.to_numpy(),

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from fedsim.coordinator import handshake
+from fedsim.coordinator import checkpoint, handshake
 from fedsim.coordinator.conduct import open_run, warnings
 from fedsim.errors import InputError
 from fedsim.launch import Data, Federation, Progress, federate, open_transport, run_federation
@@ -135,7 +135,14 @@ def _fingerprint(federation: Federation) -> str:
     }
     digest = sha256(federation.job.study.model_dump_json(exclude=delivery).encode())
     digest.update(
-        encode([version("fedsim-mediation"), federation.job.learners, federation.job.wanted])
+        encode(
+            [
+                version("fedsim-mediation"),
+                checkpoint.FORMAT,
+                federation.job.learners,
+                federation.job.wanted,
+            ]
+        )
     )
     for source in federation.sources.values():
         if isinstance(source, FrameSource):

@@ -102,7 +102,7 @@ class Audit:
         verdict = f"The hash chain of {self.entries} entries is intact. Its head is {self.head}."
         if not self.finished:
             verdict += (
-                "\nThe run did not finish, so entries missing from the end cannot be detected."
+                "\nNo result.json records its end, so entries cut from the end would not show."
             )
         parts = [
             "Sent by each site to the coordinator:\n"

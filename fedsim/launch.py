@@ -19,7 +19,7 @@ from fedsim.errors import FedsimError, InputError, raise_all, suggestion
 from fedsim.site.site import Site
 from fedsim.site.sources import FileSource, FrameSource, Source
 from fedsim.study.recipes import chosen_learners
-from fedsim.study.schema import Study
+from fedsim.study.schema import Learners, Study
 from fedsim.tables.files import FileOptions, read_table, select
 from fedsim.tables.labels import BLANKS, site_key, site_name
 from fedsim.transport.base import LocalTransport, Transport
@@ -91,7 +91,9 @@ def assemble(study: Study, sources: Mapping[str, Source], notes: Iterable[str] =
     if not outcome:
         problems.append("There is no site besides the target. Add a source.")
     raise_all(problems)
-    job = Job(study, target[0], wanted, chosen_learners(study), tuple(notes))
+    # A user's estimator travels in its packed form alone, which needs no import to pass on.
+    plain = study.model_copy(update={"learners": Learners(**study.learners.model_dump())})
+    job = Job(plain, target[0], wanted, chosen_learners(study), tuple(notes))
     if len(job.sites) > limits.SITES:
         raise InputError(
             f"There are over {limits.SITES} sites, the limit. Group them, or list `data.sources`."
@@ -154,6 +156,8 @@ def _split(study: Study, frame: pd.DataFrame) -> tuple[dict[str, Any], list[str]
     found = {
         k: named.get(k, name) for k, name in spellings.items() if k in named or k not in BLANKS
     }
+    if not found:
+        raise InputError(f"No row has a site in column '{data.site}'. Check the table.")
     if len(found) > 5 * limits.SITES:
         raise InputError(
             f"Column '{data.site}' has far more than {limits.SITES} sites, the limit. Check "

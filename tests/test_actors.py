@@ -154,3 +154,14 @@ def test_the_bootstrap_is_the_same_on_ray(ray, tmp_path):
     on_ray = analyze(data, tmp_path, analysis=analysis, federation=ON_RAY)
     assert effect(on_ray)["bootstrap"] == effect(analyze(data, analysis=analysis))["bootstrap"]
     assert not fedsim.audit(tmp_path).problems
+
+
+class Mine(LogisticRegression):
+    """Defined in a module that no worker can import."""
+
+
+def test_a_users_own_learner_reaches_the_sites(ray):
+    data = cohort(900, ("t", "p"))
+    sections = {"learners": {"hazard": Mine()}, "privacy": {"allow_opaque": True}}
+    on_ray = analyze(data, federation=ON_RAY, **sections)
+    np.testing.assert_array_equal(numbers(on_ray), numbers(analyze(data, **sections)))

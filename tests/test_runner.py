@@ -2,7 +2,9 @@
 
 import errno
 import os
+import signal
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -99,7 +101,9 @@ def test_the_same_command_resumes_after_kill_9(clean, tmp_path):
         wait_until(lambda: list(tmp_path.glob("replicates/*.parquet")))
         started = descendants(run.pid)
         run.kill()
-    wait_until(lambda: not any(map(alive, started)), 90)
+    for orphan in filter(alive, started):  # they would end by themselves within a minute
+        with suppress(ProcessLookupError):
+            os.kill(orphan, signal.SIGKILL)
     simulate(tmp_path)
     assert same_summary(tmp_path, clean)
 

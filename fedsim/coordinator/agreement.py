@@ -99,16 +99,23 @@ def _check_covariate(
         if column.blank:
             treatment = "take the pooled mean" if coding.levels is None else "form a category"
             run.remark(f"blanks in column '{name}' {treatment}", site)
-        if target.blank > 0 and column.blank <= 0:
+    _check_overlap(run, coding, columns)
+
+
+def _check_overlap(run: Run, coding: Coding, columns: Mapping[str, ColumnSummary]) -> None:
+    """Name each category that the target has and a source lacks; in one pool, that all lack."""
+    target = columns[run.job.target]
+    sources = {site: c for site, c in columns.items() if site != run.job.target and c.filled}
+    lacking = {}
+    if target.blank > 0:
+        lacking["blanks in"] = [site for site, c in sources.items() if c.blank <= 0]
+    for level in (target.levels or ()) if coding.levels is not None else ():
+        absent = [site for site, c in sources.items() if level not in (c.levels or ())]
+        lacking[f"category '{target.spellings[level]}' of"] = absent
+    for what, sites in lacking.items():
+        for site in sites if len(sites) == len(sources) or not all(run.study.pooled) else ():
             run.remark(
-                f"poor overlap: the target has blanks in column '{name}', but the site has few or "
-                "none, so its models extrapolate",
+                f"poor overlap: the target has {what} column '{coding.name}', but the site has few "
+                "or none, so its models extrapolate",
                 site,
             )
-        if coding.levels is not None:
-            for level in sorted((target.levels or {}).keys() - (column.levels or {}).keys()):
-                run.remark(
-                    f"poor overlap: the target has category '{target.spellings[level]}' of column "
-                    f"'{name}', but the site has few or none, so its models extrapolate",
-                    site,
-                )

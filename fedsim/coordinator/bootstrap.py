@@ -58,6 +58,19 @@ def bootstrap(run: Run) -> Iterator[str]:
         run.estimates[name] = replace(thetas, draws=np.array([values[name] for values in kept]))
 
 
+def _confirm_roles(run: Run) -> None:
+    """A pool can do without a site whose resample is too thin. A site on its own cannot."""
+    readiness = run.findings.readiness
+    for stage, sites in run.findings.serving.items():
+        able = tuple(site for site in sites if not readiness[site].in_pool[stage])
+        if run.is_pooled(stage) and len(able) > 1:
+            run.findings.serving[stage] = able
+            continue
+        for site in sites:
+            if reason := readiness[site].alone[stage]:
+                raise InputError(f"Site {site}: {reason}.")
+
+
 def _draw(job: Job, setup: Setup, basis: Findings, transport: Transport, index: int) -> _Draw:
     """One draw, with the coding and the roles of the main analysis, over a perfect network."""
     ledger = BufferedLedger(job.study.privacy.keep_payloads)
@@ -67,6 +80,7 @@ def _draw(job: Job, setup: Setup, basis: Findings, transport: Transport, index: 
     try:
         channel.post(("reading",), reading_of(job))
         prepare(run, replace(setup, resample=index))
+        _confirm_roles(run)
         for name, phase in PROTOCOLS[job.study.federation.protocol].items():
             if name not in ("handshake", "variance"):
                 phase(run)

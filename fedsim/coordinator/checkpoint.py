@@ -6,6 +6,7 @@ from fedsim.storage import write_atomically
 
 CHECKPOINT = "checkpoint"
 FORMAT = 1
+"""Part of a run's fingerprint, so a checkpoint of another format is set aside and not read."""
 
 
 def save(run: Run, phases_done: int) -> None:

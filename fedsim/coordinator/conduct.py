@@ -10,7 +10,7 @@ from fedsim.coordinator import checkpoint
 from fedsim.coordinator.bootstrap import bootstrap
 from fedsim.coordinator.phases import PROTOCOLS
 from fedsim.coordinator.roles import describe_exclusions
-from fedsim.coordinator.run import Findings, Job, Run
+from fedsim.coordinator.run import Findings, Job, Run, naming
 from fedsim.errors import FederationError, FedsimError, InputError, SiteLostError
 from fedsim.protocol.board import Plan, Setup
 from fedsim.transport.base import Transport
@@ -111,7 +111,7 @@ def warnings(run: Run) -> list[str]:
     for text, sites in run.findings.remarks.items():
         named = [site for site in sites if site not in idle]
         if named:
-            found.append(f"{'Site' if len(named) == 1 else 'Each of'} {', '.join(named)}: {text}.")
+            found.append(f"{naming(named)}: {text}.")
         elif not sites:
             found.append(text)
     return found

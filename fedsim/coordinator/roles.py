@@ -4,7 +4,7 @@ from math import prod
 
 from estimators.chain import Chain
 from fedsim import limits
-from fedsim.coordinator.run import Run, role
+from fedsim.coordinator.run import Run, naming, role
 from fedsim.errors import InputError
 from fedsim.protocol.board import Plan
 from fedsim.tables.labels import site_key
@@ -55,10 +55,10 @@ def describe_exclusions(run: Run) -> list[str]:
     roles: dict[tuple[str, str], list[str]] = {}
     for (site, stage), reason in run.findings.left_out.items():
         roles.setdefault((site, reason), []).append(_source(run, stage))
-    return [
-        f"Site {site} is left out as {' and as '.join(at)}: {why}."
-        for (site, why), at in roles.items()
-    ]
+    sites: dict[str, list[str]] = {}
+    for (site, reason), sources in roles.items():
+        sites.setdefault(f"is left out as {' and as '.join(sources)}: {reason}.", []).append(site)
+    return [f"{naming(named)} {text}" for text, named in sites.items()]
 
 
 def _source(run: Run, stage: int) -> str:

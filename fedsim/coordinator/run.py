@@ -1,6 +1,6 @@
 """What the coordinator is given, and what it carries from one phase to the next."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -110,3 +110,8 @@ def role(stage: int, stages: int) -> str:
     if stage == stages - 1:
         return "outcome"
     return "later_mediator" if stage else "mediator"
+
+
+def naming(sites: Sequence[str]) -> str:
+    """The subject of a warning that holds for each of some sites."""
+    return f"{'Site' if len(sites) == 1 else 'Each of'} {', '.join(sites)}"

@@ -68,13 +68,13 @@ def _effects(document: Plain) -> Section:
         "mean is the event-free time gained up to the horizon, in the time column's units."
     )
     section.table(tables.shown_effects(document, wide=True))
+    proportions: dict[str, list[str]] = {}
+    for name, entry in document["estimators"].items():
+        for effect, value in entry.get("proportion_mediated", {}).items():
+            by = f"{wording.ESTIMATORS[name]} {effect}"
+            proportions.setdefault(wording.proportion_text(value), []).append(by)
     return section.bullets(
-        [
-            f"Proportion mediated by {wording.ESTIMATORS[name]} ({effect}): "
-            f"{wording.proportion_text(value)}."
-            for name, entry in document["estimators"].items()
-            for effect, value in entry.get("proportion_mediated", {}).items()
-        ]
+        [f"Proportion mediated ({', '.join(by)}): {text}." for text, by in proportions.items()]
     )
 
 
@@ -105,14 +105,14 @@ def _heterogeneity(document: Plain) -> Section:
     if not len(table):
         return section
     estimator, effect = wording.leading(document)
-    total = document["estimators"][estimator]["effects"][effect]["heterogeneity"]["total"][
-        "p_value"
-    ]
-    verdict = (
-        "differ by more than" if total < 1 - document["level"] else "do not clearly differ beyond"
-    )
+    components = document["estimators"][estimator]["effects"][effect]["heterogeneity"]
+    tested = {name: c["p_value"] for name, c in components.items() if c["p_value"] is not None}
+    differing = [wording.component(n) for n, p in tested.items() if p < 1 - document["level"]]
+    verdict = "No component is clearly larger than chance."
+    if differing:
+        verdict = f"Larger than chance, without allowing for several tests: {', '.join(differing)}."
     return section.text(
-        f"The sources {verdict} chance. The table splits the variance of {effect} between sources "
+        f"{verdict} The table splits the variance of {effect} between sources "
         f"({wording.ESTIMATORS[estimator]}). The plug-in value is positive even when sources "
         "agree; "
         "the corrected one removes that, and so can be negative. Intervals for the mean treat "
@@ -173,7 +173,8 @@ def _communication(document: Plain, folder: Path) -> Section:
     if (folder / LEDGER).exists():
         section.text(
             "Every reply passed its site's disclosure gate. Summaries and models still carry "
-            "information about patients: there is no differential privacy. `fedsim audit` on this "
+            "information about patients: there is no differential privacy. Running fedsim audit "
+            "on this "
             "folder gives the full record."
         )
         section.table(read_ledger(folder).by_site())

@@ -105,7 +105,7 @@ def shown_heterogeneity(document: Plain) -> pd.DataFrame:
     components = document["estimators"][estimator]["effects"][effect]["heterogeneity"]
     rows = [
         (
-            name.replace("_x_", " × ").replace("_", " "),
+            wording.component(name),
             number(c["plugin"]),
             number(c["corrected"]),
             wording.p_value(c["p_value"]),

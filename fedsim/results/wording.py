@@ -61,6 +61,10 @@ def percent(level: float) -> str:
     return f"{100 * level:g}%"
 
 
+def component(name: str) -> str:
+    return name.replace("_x_", " × ").replace("_", " ")
+
+
 def theta_label(name: str) -> str:
     arms = ("untreated", "treated")
     drawn = " then ".join(arms[int(digit)] for digit in name[4:])
@@ -95,8 +99,11 @@ def answer(document: Plain) -> list[str]:
         if effect in ("nie1", "nie0")
         else f"({EFFECTS[effect].lower()} effect)"
     )
+    treatment = variables["treatment"] + (
+        f" = {variables['treated']}" if "treated" in variables else ""
+    )
     sentences = [
-        f"In {document['target']}, {variables['treatment']} changes survival past time "
+        f"In {document['target']}, {treatment} changes survival past time "
         f"{document['horizon']:g} by {points(effect)} {route}, as estimated by "
         f"{ESTIMATORS[estimator]}."
     ]
@@ -106,6 +113,8 @@ def answer(document: Plain) -> list[str]:
     if proportion := entry.get("proportion_mediated", {}).get(effect):
         sentences.append(f"The total effect is {points('total')}.")
         sentences.append(f"The proportion mediated is {proportion_text(proportion)}.")
+    if left_out := {row["site"] for row in document["left_out"]} | set(document["lost_sites"]):
+        sentences.append(f"Sources left out of a role: {len(left_out)}; see the warnings.")
     return sentences
 
 

@@ -7,14 +7,17 @@ BLANKS = frozenset({"", "na", "n/a", "nan", "null", ".", "#n/a", "<na>", "nat"})
 TRUTHS = {"yes": "1", "y": "1", "true": "1", "no": "0", "n": "0", "false": "0"}
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
+_PLAIN: dict[int, int | None] = {  # without invisible marks, and with full-width forms narrowed
+    **dict.fromkeys(map(ord, "\ufeff\u200b")),
+    **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},
+}
 
 
 def tidy(value: object) -> str:
     """A value as text, without stray spaces."""
     text = str(value)
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
+        text = unicodedata.normalize("NFC", text).translate(_PLAIN)
     return " ".join(text.split())
 
 

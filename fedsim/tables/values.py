@@ -48,6 +48,8 @@ class Values:
         return [self.labels[int(place)] for place in present], codes
 
     def spelling(self, label: str) -> str:
+        if self.kind == "truth":
+            return "yes" if label == "1" else "no"
         return self.spellings[self.labels.index(label)] if label in self.labels else label
 
 

@@ -9,7 +9,7 @@ from estimators.prediction import Key
 from fedsim.protocol.messages import Prepare, Readiness
 from fedsim.site.session import Session
 
-_FEW_EVENTS = 10
+_HANDFUL = 15
 
 
 def prepare(request: Prepare, session: Session) -> Readiness:
@@ -22,8 +22,8 @@ def prepare(request: Prepare, session: Session) -> Readiness:
     serves = [stage for stage in stages if not in_pool[stage]]
     if not serves:
         return Readiness(session.patients, alone, in_pool)
-    if not alone[-1] and not request.shares_models and session.cohort.event.sum() < _FEW_EVENTS:
-        notes.append(f"it has fewer than {_FEW_EVENTS} events, so its own intervals are rough")
+    if not all(alone) and not request.shares_models:
+        notes += _roughness(session, as_outcome=not alone[-1])
     control, treated = (session.group(serves[-1], arm).patients for arm in (0, 1))
     seen = _outcomes_seen(session) if request.shares_models else {}
     return Readiness(
@@ -35,6 +35,19 @@ def prepare(request: Prepare, session: Session) -> Readiness:
         seen,
         tuple(notes),
     )
+
+
+def _roughness(session: Session, as_outcome: bool) -> list[str]:
+    """Wald intervals are too narrow, too often, when they rest on a handful of patients."""
+    found = []
+    if as_outcome and session.cohort.event.sum() < _HANDFUL:
+        found.append(f"it has fewer than {_HANDFUL} events")
+    for arm in (0, 1):
+        found += filter(None, [_thin_mediator(session, session.group(0, arm).rows, 0, _HANDFUL)])
+    return [
+        f"{text}, so its own intervals and the heterogeneity tests are rough"
+        for text in dict.fromkeys(found)
+    ]
 
 
 def _one_arm(session: Session) -> str:
@@ -65,7 +78,7 @@ def _bar_alone(session: Session, stage: int) -> str:
     if not all(map(len, arms)):
         return f"it has mediators in one arm only of '{reading.treatment}'"
     for rows in arms:
-        if reason := _thin_mediator(session, rows, stage):
+        if reason := _thin_mediator(session, rows, stage, min_cell):
             return reason
     if stage == len(reading.blocks) - 1:
         horizon = f"the horizon {setup.grid[setup.intervals - 1]:g}"
@@ -79,7 +92,7 @@ def _bar_alone(session: Session, stage: int) -> str:
     return ""
 
 
-def _thin_mediator(session: Session, rows: Cohort, stage: int) -> str:
+def _thin_mediator(session: Session, rows: Cohort, stage: int, fewest: int) -> str:
     end = 0
     for coding in session.board.setup.codings:
         start, end = end, end + len(coding.columns)
@@ -87,11 +100,11 @@ def _thin_mediator(session: Session, rows: Cohort, stage: int) -> str:
             continue
         x = rows.x[start:end]
         if coding.levels is None:
-            if (x != np.median(x)).sum() < session.min_cell:
+            if (x != np.median(x)).sum() < fewest:
                 return f"the mediator '{coding.name}' hardly varies in an arm"
-        elif min(len(rows) - x.sum(), x.sum(axis=1).min()) < session.min_cell:
+        elif min(len(rows) - x.sum(), x.sum(axis=1).min()) < fewest:
             return (
-                f"fewer than {session.min_cell} patients of an arm are at a level of the mediator "
+                f"fewer than {fewest} patients of an arm are at a level of the mediator "
                 f"'{coding.name}'"
             )
     return ""
