@@ -9,10 +9,10 @@ import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.chain import Chain
+from estimators.covariance import Loading
 from estimators.models.basis import Term, linear, spline_terms, with_role
 from estimators.newton import invert_independent
 from estimators.nuisance import history
-from estimators.sandwich import Loading
 
 _ROWS_PER_TERM = 30
 _MOST_TERMS = 60

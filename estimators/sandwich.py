@@ -5,17 +5,14 @@ A row's influence on θ is its direct term plus, for each model that it helped t
 derivative is stored by stage, with each unit's own parameters along the last axis.
 """
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
 
-from estimators.arrays import FloatArray, IntArray
-from estimators.cohort import Column
+from estimators.arrays import FloatArray
 from estimators.evaluation import SMALLEST_UNCENSORED, Evaluation
-from estimators.models.basis import Term, design
+from estimators.models.basis import design
 from estimators.models.linear import Linear
 from estimators.nuisance import Piecewise
 from estimators.recipe import Factor, Nuisance
@@ -117,93 +114,3 @@ def _designs(model: Piecewise, x: FloatArray, arm: int) -> Iterator[tuple[int, s
         linear, place = pieces[model.pieces.of(arm, interval)]
         extras = model.pieces.extras(np.full(x.shape[1], arm), np.full(x.shape[1], interval))
         yield interval, place, design(linear.terms, np.vstack([x, extras]))
-
-
-def borrowing_maps(terms: Sequence[Term], columns: Sequence[Column], sites: int) -> FloatArray:
-    """Matrices (sites, terms, parameters) from shared parameters to each site's coefficients.
-
-    Every site after the first has its own intercept and its own effects of treatment and
-    mediators, so that borrowing does not erase the heterogeneity under study.
-    """
-    own = [
-        index
-        for index, term in enumerate(terms)
-        if all(columns[f[0]].role in ("arm", "mediator") and f[1] == "linear" for f in term)
-    ]
-    maps = np.zeros((sites, len(terms), len(terms) + (sites - 1) * len(own)))
-    maps[:, :, : len(terms)] = np.eye(len(terms))
-    shared = np.zeros(len(terms), dtype=bool)
-    shared[own] = True
-    for site in range(1, sites):
-        maps[site, shared, : len(terms)] = 0.0
-        maps[site, own, len(terms) + (site - 1) * len(own) + np.arange(len(own))] = 1.0
-    return maps
-
-
-@dataclass(frozen=True, eq=False)
-class Loading:
-    """How one block of a row's terms moves some cells: (cells, block), or None for one to one."""
-
-    name: Hashable
-    cells: IntArray
-    matrix: FloatArray | None
-
-    @property
-    def width(self) -> int:
-        return len(self.cells) if self.matrix is None else self.matrix.shape[1]
-
-    def sorted(self) -> "Loading":
-        """The same with ascending cells, each once."""
-        assert self.matrix is not None
-        cells, place = np.unique(self.cells, return_inverse=True)
-        matrix = np.zeros((len(cells), self.width))
-        np.add.at(matrix, place, self.matrix)
-        return Loading(self.name, cells, matrix)
-
-
-def assemble(size: int, sites: Iterable[tuple[Sequence[Loading], FloatArray]]) -> FloatArray:
-    """The covariance Σₛ Lₛ Bₛ Lₛᵀ, from each site's loadings and Gram matrix of its row terms.
-
-    Blocks with one name, such as U's scores, are summed over sites before their last product.
-    """
-    result = np.zeros((size, size))
-    shared: dict[Hashable, tuple[Loading, FloatArray]] = {}
-    for loadings, gram in sites:
-        if len(loadings) == 1 and loadings[0].matrix is None:
-            cells = loadings[0].cells
-            result[np.ix_(cells, cells) if len(cells) < size else ...] += gram
-            continue
-        edges = np.cumsum([0] + [loading.width for loading in loadings])
-        blocks = [slice(*pair) for pair in pairwise(edges)]
-        left = np.zeros((size, len(gram)))
-        for loading, block in zip(loadings, blocks, strict=True):
-            left[loading.cells] += (
-                gram[block] if loading.matrix is None else loading.matrix @ gram[block]
-            )
-        for loading, block in zip(loadings, blocks, strict=True):
-            if loading.matrix is None:
-                result[:, loading.cells] += left[:, block]
-            elif len(loading.cells) < size:
-                result[:, loading.cells] += left[:, block] @ loading.matrix.T
-            else:
-                _, total = shared.setdefault(
-                    loading.name, (loading, np.zeros((size, loading.width)))
-                )
-                total += left[:, block]
-    for loading, total in shared.values():
-        assert loading.matrix is not None
-        result += total @ loading.matrix.T
-    return result
-
-
-def pack(gram: FloatArray) -> FloatArray:
-    """The lower triangle of a symmetric matrix, row by row."""
-    return gram[np.tri(len(gram), dtype=bool)]
-
-
-def unpack(packed: FloatArray) -> FloatArray:
-    size = int(np.sqrt(2 * len(packed)))
-    result, lower = np.empty((size, size)), np.tri(size, dtype=bool)
-    result[lower] = packed
-    result.T[lower] = packed
-    return result

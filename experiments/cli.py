@@ -110,7 +110,7 @@ def stress(
     """Sweep the optimiser, the budget of rounds, loss and latency."""
     from experiments.simulation import experiment_from
     from experiments.stress_study import Sweep, run_stress, shown, stress_table
-    from fedsim.results.wording import text_table
+    from fedsim.results.formatting import text_table
 
     sweep = Sweep(
         optimizer or Sweep.optimizers,

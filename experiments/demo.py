@@ -11,7 +11,7 @@ from estimators.chain import EFFECTS
 from experiments.scenarios.registries import Psoriasis
 from fedsim.api import analyze_federation, federation_from
 from fedsim.launch import Progress
-from fedsim.results import wording
+from fedsim.results import formatting, wording
 
 SYNTHETIC = (
     "These data are synthetic. They have the shape of the paper's psoriasis study, with invented "
@@ -44,11 +44,11 @@ def run_demo(out: Path, settings: dict[str, Any], progress: Progress) -> str:
         shown = {
             "Estimator": table.estimator.map(wording.ESTIMATORS),
             "Effect": table.effect,
-            "Truth": list(map(wording.number, true)),
-            "Estimate": table.estimate.map(wording.number),
-            "Interval": list(map(wording.interval, zip(table.lower, table.upper, strict=True))),
+            "Truth": list(map(formatting.number, true)),
+            "Estimate": table.estimate.map(formatting.number),
+            "Interval": list(map(formatting.interval, zip(table.lower, table.upper, strict=True))),
         }
         parts.append(
-            "The known truth beside the estimates:\n" + wording.text_table(pd.DataFrame(shown))
+            "The known truth beside the estimates:\n" + formatting.text_table(pd.DataFrame(shown))
         )
     return "\n\n".join([*parts, f"The report is {out / 'report.html'}"])

@@ -2,7 +2,8 @@
 
 import pandas as pd
 
-from fedsim.results.wording import ESTIMATORS, number
+from fedsim.results.formatting import number
+from fedsim.results.wording import ESTIMATORS
 
 _TARGETS = {"pair": "each pair", "mean": "mean"}
 _ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"} | {

@@ -15,8 +15,9 @@ from fedsim.coordinator.conduct import conduct
 from fedsim.coordinator.handshake import by_site
 from fedsim.coordinator.run import Job
 from fedsim.errors import FedsimError, InputError
-from fedsim.launch import Federation, finish
-from fedsim.results import wording
+from fedsim.federation import Federation
+from fedsim.launch import finish
+from fedsim.results import formatting, wording
 from fedsim.results.folder import staged
 from fedsim.results.summary import bullets
 from fedsim.transport.ledger import LEDGER, PAYLOADS, BufferedLedger, FileLedger
@@ -57,7 +58,7 @@ class Regions:
             "survival:"
         )
         parts = [
-            f"{title}\n{wording.text_table(self._shown())}",
+            f"{title}\n{formatting.text_table(self._shown())}",
             bullets("Failed", self._failures()),
         ]
         return "\n\n".join(filter(None, parts))
@@ -81,8 +82,8 @@ class Regions:
             (
                 r.analysis.replace("_", " "),
                 r.site,
-                wording.number(r.estimate),
-                wording.interval((r.lower, r.upper)),
+                formatting.number(r.estimate),
+                formatting.interval((r.lower, r.upper)),
                 int(r.sources),
             )
             for r in rows.itertuples()
@@ -118,7 +119,7 @@ class Regions:
             page("Region study", [lead], sections), encoding="utf-8"
         )
         (folder / "regions.csv").write_text(
-            wording.csv_text(self.table.assign(format=FORMAT)), encoding="utf-8"
+            formatting.csv_text(self.table.assign(format=FORMAT)), encoding="utf-8"
         )
 
 

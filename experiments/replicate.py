@@ -15,7 +15,8 @@ from experiments.experiment import Cell
 from experiments.truth import Truth
 from fedsim.coordinator.conduct import Outcome, conduct
 from fedsim.errors import FedsimError
-from fedsim.launch import Federation, assemble, find_sources, finish, run_federation
+from fedsim.federation import Federation, assemble, find_sources
+from fedsim.launch import finish, run_federation
 from fedsim.results.effects import bootstrap_summary
 from fedsim.seeds import derive_seed
 from fedsim.site.sources import Source
@@ -24,6 +25,7 @@ from fedsim.tables.files import Table
 from fedsim.transport.base import Transport
 
 Row = dict[str, Any]
+_SOURCE_KEYS = ("sources", "outcome_sources", "mediator_sources", "later_mediator_sources")
 
 
 def draw_sources(cell: Cell, dataset: str) -> dict[str, Source]:
@@ -59,14 +61,9 @@ def federation_of(cell: Cell, index: int) -> tuple[Federation, tuple[tuple[str, 
     sources = draw_sources(cell, dataset)
     federation = assemble(study, sources)
     own = cell.scenario.study().get("data")
-    scenario_job = federation.job
-    if own is not None and study.data != type(study.data)(**own):
-        scenario_job = assemble(
-            study.model_copy(update={"data": type(study.data)(**own)}), sources
-        ).job
-    return replace(federation, job=replace(federation.job, dataset=dataset)), scenario_job.wanted[
-        ::-1
-    ]
+    data = study.data.model_copy(update=dict.fromkeys(_SOURCE_KEYS) | own) if own else study.data
+    axes = assemble(study.model_copy(update={"data": data}), sources).job.wanted[::-1]
+    return replace(federation, job=replace(federation.job, dataset=dataset)), axes
 
 
 def run_replicate(cell: Cell, index: int, actors: Transport | None = None) -> list[Row]:

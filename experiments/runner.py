@@ -12,7 +12,7 @@ from experiments.experiment import Cell, Experiment
 from experiments.fanout import Lost, fan_out
 from experiments.replicate import Row, SimulatedSource, federation_of, run_replicate
 from experiments.store import Store
-from fedsim.launch import Federation
+from fedsim.federation import Federation
 from fedsim.shipping import ship
 from fedsim.site.site import Site
 from fedsim.transport.runtime import ray_runtime

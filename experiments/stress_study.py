@@ -10,10 +10,12 @@ import pandas as pd
 
 from experiments.experiment import Experiment
 from experiments.plots import stress_plot
-from experiments.simulation import Counting, Simulation, experiment_from, run_simulation
+from experiments.simulation import Counting, experiment_from, run_simulation
+from experiments.simulation_result import Simulation
 from fedsim.results.figures import render
+from fedsim.results.formatting import csv_text, number
 from fedsim.results.page import Section
-from fedsim.results.wording import csv_text, leading_estimator, number
+from fedsim.results.wording import leading_estimator
 from fedsim.storage import write_atomically
 
 _MEASURES = ["rounds", "bias", "coverage", "bytes", "simulated_seconds", "unconverged", "failed"]

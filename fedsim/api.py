@@ -14,14 +14,15 @@ import pandas as pd
 from fedsim.coordinator import checkpoint, handshake
 from fedsim.coordinator.conduct import open_run, warnings
 from fedsim.errors import InputError
-from fedsim.launch import Data, Federation, Progress, federate, open_transport, run_federation
+from fedsim.federation import Data, Federation, federate
+from fedsim.launch import Progress, open_transport, run_federation
 from fedsim.protocol.codec import encode
 from fedsim.results.document import build_document, patient_flow
 from fedsim.results.folder import RESULT_FILES, staged
+from fedsim.results.formatting import text_table
 from fedsim.results.result import Result, write_files
 from fedsim.results.summary import bullets
 from fedsim.results.tables import shown_flow
-from fedsim.results.wording import text_table
 from fedsim.site.sources import FileSource, FrameSource
 from fedsim.study.loading import load_study
 

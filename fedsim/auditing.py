@@ -10,8 +10,8 @@ import pandas as pd
 
 from fedsim.errors import InputError
 from fedsim.results.folder import RESULT, UNFINISHED
+from fedsim.results.formatting import size, text_table
 from fedsim.results.summary import bullets
-from fedsim.results.wording import size, text_table
 from fedsim.transport.ledger import FORMAT, HASH_FIELD, LEDGER, PAYLOADS, Entry, chain_hash
 
 _CONTENTS = {

@@ -282,3 +282,17 @@ def test_init_drafts_a_study_that_runs_and_overwrites_nothing(data, tmp_path):
     assert command("init", tmp_path / "trial.csv").returncode == 0
     assert not fedsim.check(tmp_path / "trial.toml", federation={"backend": "local"}).problems
     assert command("init", tmp_path / "trial.csv").returncode == 2
+
+
+@pytest.mark.parametrize("treated", [None, 1, "drug"])
+def test_a_labelled_stata_treatment_is_known_by_code_or_label(tmp_path, clean, treated):
+    labels = {"a": {0: "control", 1: "drug"}}
+    ROWS.to_stata(tmp_path / "rows.dta", write_index=False, version=118, value_labels=labels)
+    result = read(tmp_path / "rows.dta", variables={"treated": treated})
+    np.testing.assert_allclose(numbers(result), clean, atol=1e-10)
+
+
+def test_a_target_patient_with_only_blank_covariates_is_kept(data):
+    data.loc[data[data.site == "t"].index[:8], ["age", "stage"]] = np.nan
+    flow = fedsim.check(data, study=STUDY).patients.set_index("Site")
+    assert flow.Analysed["t"] == (data.site == "t").sum()

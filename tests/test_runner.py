@@ -184,6 +184,9 @@ def test_a_truth_is_given_only_where_the_scenario_settles_it():
     assert truth("paper", followup={"horizon": 1}) == pytest.approx(0.082802, abs=1e-6)
     assert truth("paper", data={"sources": ["site5"]}) == pytest.approx(0.7194145661 - 0.6711877065)
     assert truth("identical", analysis={"pooling": "both"}) == pytest.approx(truth("identical"))
+    assert truth("outcome_heterogeneity", analysis={"pooling": "mediator"}) == pytest.approx(
+        truth("outcome_heterogeneity")
+    )
     assert truth("paper", analysis={"pooling": "both"}) is None
     assert truth("paper", data={"target": "site1", "sources": ["site2"]}) is None
 

@@ -69,11 +69,11 @@ class Training:
 
 @dataclass(frozen=True)
 class Fit:
-    """A model, with the names of the columns whose main effect was withheld or is constant."""
+    """A model, the names of its withheld terms, and whether it dropped a redundant one."""
 
     model: Model
     withheld: tuple[str, ...] = ()
-    constant: tuple[str, ...] = ()
+    redundant: bool = False
     converged: bool = True
 
 

@@ -123,12 +123,12 @@ def fit_estimator(template: Any, training: Training) -> Fit:
 
 def _fit_linear(estimator: Any, training: Training) -> Fit:
     terms = [term for term in polynomial_terms(training.columns, 1) if len(term) < 2]
-    kept, withheld, constant = select_terms(terms, design(terms, training.x), training)
+    kept, withheld, redundant = select_terms(terms, design(terms, training.x), training)
     used = np.array([terms[i][0][0] for i in np.flatnonzero(kept)[1:]], dtype=np.int64)
     if not len(used):
         return Glm(WEAK_PENALTY).fit(training)
     converged = _run(estimator, training.x[used], training)
-    return Fit(export_linear(estimator, used, training), withheld, constant, converged)
+    return Fit(export_linear(estimator, used, training), withheld, redundant, converged)
 
 
 def _run(estimator: Any, features: Any, training: Training) -> bool:

@@ -59,9 +59,10 @@ class Glm:
     def fit(self, training: Training) -> Fit:
         terms = self.terms(training.columns, training.patients)
         matrix = design(terms, training.x)
-        kept, withheld, constant = select_terms(terms, matrix, training)
+        kept, withheld, redundant = select_terms(terms, matrix, training)
         if self.penalty == 0:
-            kept[kept] = independent(matrix[kept] @ matrix[kept].T)
+            distinct = independent(matrix[kept] @ matrix[kept].T)
+            kept[kept], redundant = distinct, redundant or not distinct.all()
         penalty, groups = self.prior(terms, training.columns)
         coefficients = np.zeros((len(training.y), len(terms)))
         matrix, converged = matrix[kept], True
@@ -77,7 +78,7 @@ class Glm:
             )
         link = "logit" if training.binary else "identity"
         model = Linear(terms, coefficients, link, penalty, training.patients)
-        return Fit(model, withheld, constant, converged)
+        return Fit(model, withheld, redundant, converged)
 
 
 SPLINES = Glm(penalty=None, splines=True)
@@ -90,21 +91,20 @@ def across_sites(learner: Learner) -> Glm:
 
 def select_terms(
     terms: Sequence[Term], matrix: FloatArray, training: Training
-) -> tuple[BoolArray, tuple[str, ...], tuple[str, ...]]:
-    """The terms to fit at one site, and the columns left out as withheld or as constant."""
+) -> tuple[BoolArray, tuple[str, ...], bool]:
+    """The terms to fit at one site, the names of those withheld, and if a column is constant."""
     permitted = training.permitted(matrix)
     if not permitted[0]:
         raise CannotFitError(f"fewer than {max(training.min_cell, 3)} patients")
     varies = np.ptp(matrix, axis=1) > 0
     varies[0] = True
 
-    def names(left_out: BoolArray) -> tuple[str, ...]:
-        chosen = (terms[i] for i in np.flatnonzero(left_out).tolist())
-        return tuple(
-            training.columns[t[0][0]].name for t in chosen if len(t) == 1 and t[0][1] == "linear"
-        )
-
-    return permitted & varies, names(varies & ~permitted), names(~varies)
+    withheld = tuple(
+        " × ".join(training.columns[factor[0]].name for factor in term)
+        for term, barred in zip(terms, varies & ~permitted, strict=True)
+        if barred and all(factor[1] == "linear" for factor in term)
+    )
+    return permitted & varies, withheld, bool((np.ptp(training.x, axis=1) == 0).any())
 
 
 def fit_logistic(

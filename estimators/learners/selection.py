@@ -29,7 +29,7 @@ class Selection:
         return Fit(
             Blend(tuple(fit.model for fit in fits), tuple(shares[used].tolist())),
             withheld=tuple(sorted({name for fit in fits for name in fit.withheld})),
-            constant=tuple(n for n in fits[0].constant if all(n in f.constant for f in fits)),
+            redundant=any(fit.redundant for fit in fits),
             converged=all(fit.converged for fit in fits),
         )
 

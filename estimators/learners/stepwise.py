@@ -49,7 +49,7 @@ class Stepwise:
         base = Glm(penalty=None)
         offered = base.terms(training.columns, training.patients)
         matrix = design(offered, training.x)
-        kept, withheld, constant = select_terms(offered, matrix, training)
+        kept, withheld, redundant = select_terms(offered, matrix, training)
         terms, matrix = [t for t, keep in zip(offered, kept, strict=True) if keep], matrix[kept]
         start = fit_logistic(matrix, training.y, *base.prior(terms, training.columns))
         search = _Search(training, terms, matrix, start.coefficients, start.penalty)
@@ -60,7 +60,7 @@ class Stepwise:
         model = Linear(
             tuple(search.terms), fit.coefficients[None], "logit", fit.penalty, training.patients
         )
-        return Fit(model, withheld, constant, fit.converged)
+        return Fit(model, withheld, redundant, fit.converged)
 
 
 class _Search:

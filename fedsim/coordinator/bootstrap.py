@@ -28,7 +28,8 @@ class _Draw:
 
 def bootstrap(run: Run) -> Iterator[str]:
     analysis, channel = run.study.analysis, run.channel
-    basis = Findings(descriptions=run.findings.descriptions, serving=run.findings.serving)
+    needed = {site: run.findings.descriptions[site] for site in (run.job.target, *run.sources)}
+    basis = Findings(descriptions=needed, serving=run.findings.serving)
     work = partial(_draw, run.job, run.board.setup, basis)
     kept, failures = [], Counter[str]()
     for index, draw in enumerate(channel.transport.spread(work, range(analysis.bootstrap))):

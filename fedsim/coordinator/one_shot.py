@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from estimators.covariance import assemble, unpack
 from estimators.inference.estimate import Thetas
 from estimators.oneshot import combine
-from estimators.sandwich import assemble, unpack
 from fedsim.coordinator.roles import post_plan
 from fedsim.coordinator.run import Run
 from fedsim.protocol.messages import AnswerOnce

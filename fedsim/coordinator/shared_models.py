@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from estimators.borrowing import borrowing_maps
 from estimators.learners.glm import MOST_STEPS, Glm, across_sites
 from estimators.learners.stepwise import Stepwise
 from estimators.models.base import Model
@@ -15,7 +16,6 @@ from estimators.models.basis import linear, with_role
 from estimators.models.linear import Linear
 from estimators.nuisance import Pieces, Piecewise, cut, history
 from estimators.recipe import Nuisance
-from estimators.sandwich import borrowing_maps
 from fedsim.coordinator.budget import allowance, spend
 from fedsim.coordinator.local_models import audience, record_loss
 from fedsim.coordinator.optimizers.fedavg import FedAvg, descend

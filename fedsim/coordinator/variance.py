@@ -5,18 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from estimators.arrays import FloatArray
+from estimators.borrowing import borrowing_maps
+from estimators.covariance import Loading, assemble, unpack
 from estimators.inference.estimate import Thetas, average_splits
 from estimators.models.linear import Linear
 from estimators.newton import invert
 from estimators.prediction import Key
-from estimators.sandwich import (
-    Loading,
-    assemble,
-    borrowing_maps,
-    linear_pieces,
-    parameter_count,
-    unpack,
-)
+from estimators.sandwich import linear_pieces, parameter_count
 from fedsim.coordinator.run import Run
 from fedsim.protocol.messages import Spread, Summaries
 

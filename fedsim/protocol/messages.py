@@ -10,6 +10,10 @@ FEW = -1
 """Stands for a count that is above zero but below `min_cell`."""
 
 
+def hide_few(count: int, min_cell: int) -> int:
+    return FEW if 0 < count < min_cell else count
+
+
 @dataclass(frozen=True)
 class Describe:
     """Read your rows, and summarise their columns."""

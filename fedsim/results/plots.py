@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from fedsim.results import wording
+from fedsim.results import formatting, wording
 from fedsim.results.effects import Plain
 from fedsim.results.figures import COLOURS, figure, forest
 
@@ -53,7 +53,7 @@ def heat_map(document: Plain, estimator: str, effect: str) -> Figure:
             np.ndenumerate(values) if max(values.shape) <= _MOST_ANNOTATED else ()
         ):
             colour = "white" if abs(value) > 0.6 * limit else "black"
-            text = wording.number(float(value), 2)
+            text = formatting.number(float(value), 2)
             axes.text(
                 column + 0.5, row + 0.5, text, ha="center", va="center", color=colour, size=7.5
             )
@@ -75,7 +75,7 @@ def curves(document: Plain, estimator: str, effect: str) -> Figure:
             )
         left.set(xlabel="Time", ylabel="Survival", title="Counterfactual survival")
         left.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), fontsize=8.5)
-        values, level = entry["effects"][effect]["over_time"], wording.percent(document["level"])
+        values, level = entry["effects"][effect]["over_time"], formatting.percent(document["level"])
         for name, alpha, label in (
             ("band", 0.15, "simultaneous band"),
             ("ci", 0.3, "pointwise interval"),

@@ -7,9 +7,9 @@ import pandas as pd
 from fedsim.auditing import read_ledger
 from fedsim.results import plots, tables, wording
 from fedsim.results.effects import Plain
+from fedsim.results.formatting import number
 from fedsim.results.page import Section, fragment, page
 from fedsim.results.summary import communication
-from fedsim.results.wording import number
 from fedsim.study.writing import to_toml
 from fedsim.transport.ledger import LEDGER
 

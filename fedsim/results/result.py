@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from estimators.arrays import FloatArray
+from estimators.covariance import pack, unpack
 from estimators.inference.estimate import Thetas, normal_quantile
-from estimators.sandwich import pack, unpack
 from fedsim.errors import InputError
-from fedsim.results import tables, wording
+from fedsim.results import formatting, tables, wording
 from fedsim.results.document import FORMAT
 from fedsim.results.effects import Plain
 from fedsim.results.folder import COVARIANCE, RESULT, RESULT_FILES, staged
@@ -166,7 +166,7 @@ def write_files(result: Result, folder: Path) -> None:
         entries[name] = document["estimators"][name] | {"covariance": record}
     if large:
         np.savez(folder / COVARIANCE, allow_pickle=False, **large)
-    (folder / "pairs.csv").write_text(wording.csv_text(result.pairs()), encoding="utf-8")
+    (folder / "pairs.csv").write_text(formatting.csv_text(result.pairs()), encoding="utf-8")
     (folder / "report.html").write_text(analysis_report(document, folder), encoding="utf-8")
     text = json.dumps(document | {"estimators": entries}, ensure_ascii=False, allow_nan=False)
     (folder / RESULT).write_text(text, encoding="utf-8")

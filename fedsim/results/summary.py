@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Iterable
 
-from fedsim.results import tables, wording
+from fedsim.results import formatting, tables, wording
 from fedsim.results.effects import Plain
 
 _WIDTH = 100
@@ -20,12 +20,12 @@ def summarize(document: Plain) -> str:
         wrap(" ".join(wording.answer(document))),
         "\n".join(wrap(line, "", "  ") for line in sources),
         f"Effects are differences in survival probability at time {document['horizon']:g}; "
-        "above zero is better survival.\n" + wording.text_table(tables.shown_effects(document)),
+        "above zero is better survival.\n" + formatting.text_table(tables.shown_effects(document)),
     ]
     components = tables.shown_heterogeneity(document)
     if len(components):
         title = f"Variance of {effect} between sources ({wording.ESTIMATORS[estimator]}):"
-        parts.append(f"{title}\n{wording.text_table(components)}")
+        parts.append(f"{title}\n{formatting.text_table(components)}")
     parts += [
         communication(document),
         bullets("Notes", document["notes"]),
@@ -37,12 +37,13 @@ def summarize(document: Plain) -> str:
 def communication(document: Plain) -> str:
     counts = document["communication"]
     text = (
-        f"{counts['rounds']} rounds, {counts['messages']} messages, {wording.size(counts['bytes'])}"
+        f"{counts['rounds']} rounds, {counts['messages']} messages, "
+        f"{formatting.size(counts['bytes'])}"
     )
     if counts["simulated_seconds"] or counts["restarts"]:
         text += (
             f"; {counts['retries']} retries, {counts['restarts']} restarts, "
-            f"{wording.number(counts['simulated_seconds'])} simulated seconds"
+            f"{formatting.number(counts['simulated_seconds'])} simulated seconds"
         )
     fits = document["diagnostics"].get("convergence", [])
     if fits:
@@ -57,7 +58,7 @@ def bullets(title: str, lines: Iterable[str]) -> str:
 
 def wrap(text: str, first: str = "", later: str = "") -> str:
     return textwrap.fill(
-        wording.printable(text),
+        formatting.printable(text),
         _WIDTH,
         initial_indent=first,
         subsequent_indent=later,

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from estimators.inference.estimate import normal_quantile
-from fedsim.results import wording
+from fedsim.results import formatting, wording
 from fedsim.results.effects import Plain
-from fedsim.results.wording import interval, number
+from fedsim.results.formatting import interval, number
 
 
 def _effects(document: Plain) -> Iterator[tuple[str, str, Plain]]:
@@ -77,7 +77,7 @@ def over_time(document: Plain) -> pd.DataFrame:
 
 
 def shown_effects(document: Plain, wide: bool = False) -> pd.DataFrame:
-    rows, level = [], wording.percent(document["level"])
+    rows, level = [], formatting.percent(document["level"])
     for estimator, effect, values in _effects(document):
         row = {
             "Estimator": wording.ESTIMATORS[estimator],
@@ -108,7 +108,7 @@ def shown_heterogeneity(document: Plain) -> pd.DataFrame:
             wording.component(name),
             number(c["plugin"]),
             number(c["corrected"]),
-            wording.p_value(c["p_value"]),
+            formatting.p_value(c["p_value"]),
         )
         for name, c in components.items()
         if c["p_value"] is not None

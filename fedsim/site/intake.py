@@ -8,7 +8,7 @@ from estimators.arrays import BoolArray, FloatArray
 from fedsim.errors import InputError, suggestion
 from fedsim.protocol.board import Reading
 from fedsim.tables.files import Table
-from fedsim.tables.labels import label
+from fedsim.tables.labels import fold, label
 from fedsim.tables.values import Values, days_between, parse_values
 
 
@@ -58,12 +58,24 @@ def take_in(table: Table, reading: Reading, is_target: bool) -> Records:
     if timed and all(name in frame for name in reading.time):
         records.time = _time(table, reading, records)
     if not is_target and reading.treatment in frame:
-        records.arm = _treatment(parse_values(frame[reading.treatment]), reading, records)
+        records.arm = _treatment(
+            _as_named(table, reading.treatment, reading.treated), reading, records
+        )
     if has_outcome and reading.event in frame:
-        records.event = _event(parse_values(frame[reading.event]), reading, records)
+        records.event = _event(
+            _as_named(table, reading.event, reading.event_value), reading, records
+        )
     if not records.problems:
         _keep_usable(records, reading, len(frame))
     return records
+
+
+def _as_named(table: Table, name: str, value: str | None) -> Values:
+    """A column with value labels is read by its codes, unless the study names one of its labels."""
+    codes = table.codes.get(fold(name))
+    if codes is None or label(value or "1") in map(label, codes):
+        return parse_values(table.frame[name])
+    return parse_values(table.frame[name].map(codes).astype(float))
 
 
 def _looks_like_header(name: str, table: Table) -> bool:
@@ -159,10 +171,6 @@ def _keep_usable(records: Records, reading: Reading, rows: int) -> None:
             records.left_out[reason] = count
         keep[unusable] = False
 
-    given = [v for v in (records.arm, records.time, records.event) if v is not None]
-    everything = given + [values.numbers for values in records.variables.values()]
-    if records.arm is not None or len(everything) > 1:
-        keep &= ~np.isnan(everything).all(axis=0)  # an empty line is no patient
     if records.time is None:
         records.event = None
     checked = {"treatment": records.arm, "time": records.time, "event": records.event}

@@ -1,7 +1,7 @@
 """Where a site's rows come from. A source holds a path or a recipe, and opens it at the site."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Protocol
 
@@ -41,7 +41,7 @@ class FileSource:
         table = self.read(self.path, (self.site_column, *columns), self.options)
         codes, names = pd.factorize(table.frame[self.site_column])
         own = np.array([site_key(name) == site_key(self.site) for name in names] + [False])
-        return Table(table.frame[own[codes]], table.headers, table.notes)
+        return replace(table, frame=table.frame[own[codes]])
 
     @property
     def policy_path(self) -> Path:

@@ -215,7 +215,7 @@ class Federation(Section):
     max_iterations: PositiveInt = 10_000
     participation: float = Field(1.0, gt=0, le=1)
     timeout: PositiveFloat = 900.0
-    retries: NonNegativeInt = 10
+    retries: NonNegativeInt = 20
     on_site_loss: Literal["fail", "continue"] = "fail"
 
 

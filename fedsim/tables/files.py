@@ -3,7 +3,7 @@
 import gzip
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import pandas as pd
@@ -29,6 +29,7 @@ class Table:
     frame: pd.DataFrame
     headers: tuple[str, ...]
     notes: tuple[str, ...] = ()
+    codes: dict[str, dict[str, float]] = field(default_factory=dict)  # behind value labels
 
 
 def read_table(path: Path, columns: Sequence[str], options: FileOptions) -> Table:
@@ -51,7 +52,7 @@ def read_table(path: Path, columns: Sequence[str], options: FileOptions) -> Tabl
             decoded, notes = text.decode(raw, options.encoding)
             frame, separator = text.parse(decoded, wanted)
         table = select(frame, columns, options.decimal, separator)
-        return Table(table.frame, table.headers, tuple(notes))
+        return replace(table, notes=tuple(notes), codes=frame.attrs.get("codes", {}))
     except InputError as error:
         raise InputError(f"file {path.name}: {error}") from None
     except Exception as error:
@@ -120,19 +121,20 @@ def _excel(raw: bytes, wanted: set[str], sheet: str | None) -> pd.DataFrame:
             f"sheets '{best[0]}' and '{best[1]}' both fit the study. Set `data.sheet`."
         )
     cells, row = sheets[best[0]], found[best[0]][0]
-    return cells.iloc[row + 1 :].set_axis(cells.iloc[row].tolist(), axis=1)
+    body = cells.iloc[row + 1 :].set_axis(cells.iloc[row].tolist(), axis=1)
+    return body[body.map(tidy).ne("").any(axis=1)]
 
 
 def _stata(raw: bytes) -> pd.DataFrame:
-    """Value labels name categories, but 0/1 codes and partly labelled numbers stay numbers."""
-    codes = pd.read_stata(io.BytesIO(raw), convert_categoricals=False)
-    labelled = pd.read_stata(io.BytesIO(raw))
-    for name, column in labelled.items():
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            whole = all(isinstance(level, str) for level in column.cat.categories)
-            if whole and not codes[name].dropna().isin([0, 1]).all():
-                codes[name] = column
-    return codes
+    """Value labels name categories, but partly labelled numbers stay numbers."""
+    frame, codes = pd.read_stata(io.BytesIO(raw), convert_categoricals=False), {}
+    for name, column in pd.read_stata(io.BytesIO(raw)).items():
+        labelled = isinstance(column.dtype, pd.CategoricalDtype)
+        if labelled and all(isinstance(level, str) for level in column.cat.categories):
+            codes[fold(name)] = frame[name].groupby(column, observed=True).first().to_dict()
+            frame[name] = column
+    frame.attrs["codes"] = codes
+    return frame
 
 
 def _sas(raw: bytes, kind: str, encoding: str | None) -> pd.DataFrame:

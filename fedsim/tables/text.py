@@ -100,14 +100,13 @@ def _columns(reader: Any, header: list[str], wanted: Collection[str]) -> pd.Data
     kept = [i for i, name in enumerate(header) if not wanted or fold(name) in wanted]
     width, rows = len(header), []
     for row in reader:
-        if len(row) != width:
-            if not "".join(row).strip():
-                continue
-            if len(row) < width or "".join(row[width:]).strip():
-                raise InputError(
-                    f"line {reader.line_num} has {len(row)} cells where the header has {width}. "
-                    "Remove notes and totals, and quote cells that hold the separator."
-                )
+        if not "".join(row).strip():
+            continue
+        if len(row) < width or "".join(row[width:]).strip():
+            raise InputError(
+                f"line {reader.line_num} has {len(row)} cells where the header has {width}. "
+                "Remove notes and totals, and quote cells that hold the separator."
+            )
         if row[:width] != header:
             rows.append([row[index] for index in kept])
     frame = pd.DataFrame(rows, columns=[header[index] for index in kept], dtype=object)

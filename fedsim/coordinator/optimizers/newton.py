@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from estimators.covariance import unpack
 from estimators.newton import EXACT, ROUGH, Newton
-from estimators.sandwich import unpack
 from fedsim.coordinator.optimizers.task import Optimum, Task
 from fedsim.coordinator.run import Run
 from fedsim.protocol.messages import Differentiate, Summaries

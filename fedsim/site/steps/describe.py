@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fedsim import limits
-from fedsim.protocol.messages import FEW, ColumnSummary, Describe, Description
+from fedsim.protocol.messages import ColumnSummary, Describe, Description, hide_few
 from fedsim.site.session import Session
 from fedsim.tables.values import Values
 
@@ -14,9 +14,9 @@ def describe(request: Describe, session: Session) -> Description:
     records, reading, min_cell = session.records, session.board.reading, session.min_cell
     if records.problems:
         return Description(0, min_cell, problems=tuple(records.problems))
-    left_out = {reason: _count(count, min_cell) for reason, count in records.left_out.items()}
+    left_out = {reason: hide_few(count, min_cell) for reason, count in records.left_out.items()}
     if records.rows < min_cell:
-        return Description(_count(records.rows, min_cell), min_cell, left_out)
+        return Description(hide_few(records.rows, min_cell), min_cell, left_out)
     columns, problems = {}, []
     for name, values in records.variables.items():
         summary = _summarise(values, name in reading.categorical, min_cell)
@@ -34,17 +34,13 @@ def describe(request: Describe, session: Session) -> Description:
     )
 
 
-def _count(count: int, min_cell: int) -> int:
-    return FEW if 0 < count < min_cell else count
-
-
 def _summarise(values: Values, categorical: bool, min_cell: int) -> ColumnSummary | None:
     """None for a column whose labels must not leave."""
     rows, blank = len(values.numbers), int(values.blank.sum())
     if rows - blank < min_cell:
         return ColumnSummary("empty", 0, rows, has_rare=blank < rows)
     summary = ColumnSummary(
-        values.kind, rows - blank * (blank >= min_cell), _count(blank, min_cell)
+        values.kind, rows - blank * (blank >= min_cell), hide_few(blank, min_cell)
     )
     found = values.levels(2 if values.is_numeric and not categorical else limits.CATEGORIES)
     if found is None and values.is_numeric and not categorical:

@@ -99,5 +99,7 @@ def remark(fit: Fit, kind: str, note: Callable[[str], None]) -> None:
     """Say what a fit left out, or that it did not settle."""
     if fit.withheld:
         note(f"its {kind} model leaves out terms that too few patients support")
+    if fit.redundant:
+        note("its models leave out columns that are constant or collinear there")
     if not fit.converged:
         note(f"its {kind} model did not converge, as happens when a column separates the outcomes")

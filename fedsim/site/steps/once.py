@@ -6,12 +6,12 @@ import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray
 from estimators.cache import Cache
+from estimators.covariance import pack
 from estimators.evaluation import Evaluation
 from estimators.learners.base import CannotFitError
 from estimators.models.basis import Term, design
 from estimators.oneshot import bases, regress
 from estimators.prediction import Predictor
-from estimators.sandwich import pack
 from fedsim.protocol.messages import AnswerOnce, Statistic, Summaries
 from fedsim.site.session import Group, Session
 from fedsim.site.steps.local_fit import fit_nuisance

@@ -6,7 +6,7 @@ from estimators.arrays import BoolArray
 from estimators.cohort import TIME_TOLERANCE, Cohort
 from estimators.nuisance import extent, outcomes_seen
 from estimators.prediction import Key
-from fedsim.protocol.messages import Prepare, Readiness
+from fedsim.protocol.messages import Prepare, Readiness, hide_few
 from fedsim.site.session import Session
 
 _HANDFUL = 15
@@ -21,7 +21,7 @@ def prepare(request: Prepare, session: Session) -> Readiness:
     alone = tuple(_one_arm(session) or in_pool[j] or _bar_alone(session, j) for j in stages)
     serves = [stage for stage in stages if not in_pool[stage]]
     if not serves:
-        return Readiness(session.patients, alone, in_pool)
+        return Readiness(hide_few(session.patients, session.min_cell), alone, in_pool)
     if not all(alone) and not request.shares_models:
         notes += _roughness(session, as_outcome=not alone[-1])
     control, treated = (session.group(serves[-1], arm).patients for arm in (0, 1))

@@ -3,9 +3,9 @@
 import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
+from estimators.covariance import pack
 from estimators.models.basis import design
 from estimators.models.linear import Likelihood
-from estimators.sandwich import pack
 from fedsim.protocol.board import Problem
 from fedsim.protocol.messages import Descend, Differentiate, Statistic, Summaries
 from fedsim.site.session import Session

@@ -3,12 +3,13 @@
 import numpy as np
 
 from estimators.arrays import FloatArray
+from estimators.covariance import pack
 from estimators.evaluation import Evaluation
 from estimators.influence import residual, target_term
 from estimators.models.linear import Linear
 from estimators.prediction import Key
 from estimators.recipe import PARAMETRIC
-from estimators.sandwich import derivatives, linear_pieces, pack, parameter_count
+from estimators.sandwich import derivatives, linear_pieces, parameter_count
 from fedsim.protocol.board import Problem
 from fedsim.protocol.messages import Spread, Statistic, Summaries
 from fedsim.site.session import Group, Session

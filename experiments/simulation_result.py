@@ -1,0 +1,151 @@
+"""The result of a simulation study, and the files that present it."""
+
+import json
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from experiments.experiment import Experiment
+from experiments.paper_table import latex, paper_table
+from experiments.store import Store
+from fedsim.errors import InputError
+from fedsim.results.formatting import csv_text, number, text_table
+from fedsim.results.summary import bullets
+from fedsim.results.wording import ESTIMATORS
+from fedsim.storage import write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from fedsim.results.page import Section
+
+_MOST_PANELS = 12
+
+
+_MOST_INTERVALS = 2000  # in one panel
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """`measures` is `summary.csv`. `failures` has the cell, replicate and cause of each."""
+
+    measures: pd.DataFrame
+    failures: pd.DataFrame
+    folder: Path
+    _experiment: Experiment = field(repr=False)
+    _store: Store = field(repr=False)
+
+    def summary(self) -> str:
+        parts = [
+            self._headline(),
+            text_table(paper_table(self.measures)) if self._succeeded else "",
+        ]
+        return "\n\n".join(filter(None, [*parts, bullets("Warnings", self._warnings())]))
+
+    def replicates(self) -> pd.DataFrame:
+        """One row for each cell, replicate, estimator and effect."""
+        cells = self._experiment.cells
+        frames = [
+            self._store.read(cell.name, effect) for cell in cells for effect in cell.study.effects
+        ]
+        return pd.concat(frames, ignore_index=True)
+
+    def plot_zip(self) -> "Figure":
+        """The first effect of the first few cells and estimators."""
+        from experiments.plots import zip_plot
+
+        panels: dict[str, pd.DataFrame] = {}
+        for cell in self._experiment.cells[:_MOST_PANELS]:
+            rows = self._store.read(cell.name, cell.study.effects[0]).dropna(subset="truth")
+            for name, own in rows.groupby("estimator", sort=False):
+                title = f"{ESTIMATORS[name]}, {cell.study.effects[0]}\n{cell.name}"
+                panels[title] = own[["estimate", "se", "truth", "level"]].head(_MOST_INTERVALS)
+        if not panels:
+            raise InputError("A zip plot needs a scenario whose truth is known.")
+        return zip_plot(dict(list(panels.items())[:_MOST_PANELS]))
+
+    def plot_lollipop(self) -> "Figure":
+        from experiments.plots import lollipop_plot
+
+        return lollipop_plot(self.measures, self._experiment.cells[0].study.analysis.level)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        from fedsim.results.page import Section, fragment
+
+        return fragment([self._performance(), Section("Warnings").bullets(self._warnings())])
+
+    @property
+    def _succeeded(self) -> bool:
+        return bool((self.measures.measure == "estimate").any())
+
+    def _headline(self) -> str:
+        experiment = self._experiment
+        cells = f" in each of {len(experiment.cells)} cells" * (len(experiment.cells) > 1)
+        return (
+            f"{experiment.replicates} replicates of {experiment.name}{cells}; {len(self.failures)} "
+            "failed. Monte Carlo errors are in brackets."
+        )
+
+    def _warnings(self) -> list[str]:
+        causes = Counter(zip(self.failures.cell, self.failures.error, strict=True))
+        found = [
+            f"{cell}: {count} replicates failed: {cause}"
+            for (cell, cause), count in causes.most_common(20)
+        ]
+        texts = {
+            "unconverged": "{}: a shared model did not converge in a share {} of replicates.",
+            "sources_left_out": "{}: on average {} sources were left out of a role.",
+        }
+        rows = self.measures[self.measures.measure.isin(texts) & (self.measures.value > 0)]
+        return found + list(
+            dict.fromkeys(
+                texts[r.measure].format(r.cell, number(r.value, 2)) for r in rows.itertuples()
+            )
+        )
+
+    def _performance(self) -> "Section":
+        from fedsim.results.page import Section
+
+        section = Section("Performance").text(
+            "For pairs, the bias is the mean over pairs, and the other measures are medians. "
+            "Monte Carlo errors are in brackets."
+        )
+        return section.table(paper_table(self.measures)) if self._succeeded else section
+
+
+def write_files(result: Simulation, first: "list[Section]", plots: bool) -> None:
+    from fedsim.results.figures import render
+    from fedsim.results.page import Section, page
+
+    write_atomically(result.folder / "summary.csv", csv_text(result.measures))
+    write_atomically(result.folder / "failures.csv", csv_text(result.failures))
+    figures = {}
+    if result._succeeded:
+        write_atomically(result.folder / "table.tex", latex(paper_table(result.measures)))
+        figures = {"lollipop": result.plot_lollipop()} if plots else {}
+        figures |= (
+            {"zip": result.plot_zip()}
+            if plots and (result.measures.measure == "bias").any()
+            else {}
+        )
+    shown = Section("Plots")
+    for name, figure in figures.items():
+        write_atomically(result.folder / f"{name}.png", render(figure, "png"))
+        shown.figure(figure, f"The {name} plot", "png")
+    every = result.measures.map(lambda cell: number(cell, 4) if isinstance(cell, float) else cell)
+    sections = [
+        *first,
+        result._performance().table(every, "Every measure"),
+        shown,
+        Section("Warnings").bullets(result._warnings()),
+        Section("Settings").code(json.dumps(result._experiment.identity, indent=1), "Experiment"),
+    ]
+    alert = f"{len(result.failures)} replicates failed." * bool(len(result.failures))
+    text = page(f"Simulation of {result._experiment.name}", [result._headline()], sections, alert)
+    write_atomically(result.folder / "report.html", text)
