@@ -18,8 +18,7 @@ class Cache:
 
     def get(self, key: Hashable, compute: Callable[[], T]) -> T:
         if key in self._kept:
-            found: T = self._kept[key]
-            return found
+            return self._kept[key]
         value = compute()
         parts = value if isinstance(value, tuple) else (value,)
         size = sum(getattr(part, "nbytes", 0) for part in parts)

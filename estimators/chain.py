@@ -104,8 +104,7 @@ class Chain:
 
     @cached_property
     def _pair_shares(self) -> FloatArray:
-        result: FloatArray = reduce(np.multiply.outer, map(np.array, self.shares))
-        return result
+        return reduce(np.multiply.outer, map(np.array, self.shares))
 
     @cached_property
     def _pair_cells(self) -> IntArray:

@@ -160,8 +160,7 @@ class Evaluation:
         return np.clip(initial, _NESTED_EDGE, 1.0 - _NESTED_EDGE)
 
     def _epsilon(self, stage: int) -> FloatArray:
-        epsilon: FloatArray = self.predictor.lookup("epsilon", stage)[self.theta][self.selection]
-        return epsilon
+        return self.predictor.lookup("epsilon", stage)[self.theta][self.selection]
 
     def _survival(self, mediator: int | None) -> FloatArray:
         def compute() -> FloatArray:

@@ -22,8 +22,7 @@ def invert(matrix: FloatArray) -> FloatArray:
     """Invert a positive semi-definite matrix; a trace of ridge carries it past collinearity."""
     steadied = matrix.copy()
     steadied.flat[:: len(matrix) + 1] += 1e-11 * matrix.diagonal().max() + 1e-12
-    result: FloatArray = np.linalg.inv(steadied)
-    return result
+    return np.linalg.inv(steadied)
 
 
 def independent(gram: FloatArray) -> BoolArray:

@@ -79,5 +79,4 @@ def _on_actors(experiment: Experiment, missing: Any) -> Generator[tuple[Item, An
 def _unship(make: bytes) -> Site:
     import cloudpickle
 
-    site: Site = cloudpickle.loads(make)()
-    return site
+    return cloudpickle.loads(make)()

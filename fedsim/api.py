@@ -147,7 +147,7 @@ def _fingerprint(federation: Federation) -> str:
     )
     for source in federation.sources.values():
         if isinstance(source, FrameSource):
-            digest.update(pd.util.hash_pandas_object(source.frame.astype(str)).to_numpy().tobytes())
+            digest.update(pd.util.hash_pandas_object(source.frame).to_numpy().tobytes())
             digest.update(repr(list(source.frame.columns)).encode())
         elif isinstance(source, FileSource) and source.path.exists():
             files = [path.stat() for path in (source.path, source.policy_path) if path.exists()]

@@ -40,8 +40,7 @@ def ship(thing: Any) -> bytes:
     for module in local:
         cloudpickle.register_pickle_by_value(module)
     try:
-        pickled: bytes = cloudpickle.dumps(thing)
-        return pickled
+        return cloudpickle.dumps(thing)
     except Exception as error:
         raise InputError(f"{type(thing).__name__} cannot be pickled: {error}") from error
     finally:

@@ -230,3 +230,9 @@ def test_a_checkpoint_is_not_used_for_other_data(data, tmp_path):
     other = data.assign(event=1 - data.event)
     np.testing.assert_array_equal(numbers(analyze(other, tmp_path)), numbers(analyze(other)))
     assert (tmp_path / "earlier-1" / "ledger.jsonl").exists()
+
+
+def test_a_site_can_crash_in_a_round_where_it_has_no_work(data):
+    result = analyze(data, network={"sites": {"t": {"crash_round": 3}}})
+    assert result.document["communication"]["restarts"] == 1
+    np.testing.assert_array_equal(numbers(result), numbers(analyze(data)))

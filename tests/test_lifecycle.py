@@ -4,12 +4,13 @@ import os
 import re
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 
 import pytest
 
-from support.cohorts import FEDSIM, cohort, write_study
+from support.cohorts import FEDSIM, cohort, command, write_study
 from support.processes import alive, descendants, wait_until
 
 
@@ -99,3 +100,11 @@ def test_nothing_is_left_running(study, tmp_path, ending, status):
     assert ("Site p" in said) == (ending == "error")
     assert len(started) > 4
     wait_until(lambda: not any(map(alive, started)), 15)
+
+
+def test_an_address_where_nothing_listens_fails_at_once(study, tmp_path):
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{reserved.getsockname()[1]}"
+        done = command("analyze", study, "--out", tmp_path / "out", "--address", address)
+    assert done.returncode == 3 and address in done.stderr

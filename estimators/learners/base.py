@@ -63,8 +63,7 @@ class Training:
         if self.patients < self.min_cell:
             return np.zeros(len(design), dtype=bool)
         usable = np.array([row.any() and not self.is_thin(row, self.min_cell) for row in design])
-        result: BoolArray = usable & (np.cumsum(usable) <= self.patients // ROWS_PER_PARAMETER)
-        return result
+        return usable & (np.cumsum(usable) <= self.patients // ROWS_PER_PARAMETER)
 
 
 @dataclass(frozen=True)

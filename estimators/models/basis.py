@@ -37,8 +37,7 @@ def transform(values: FloatArray, shape: str, knot: float, width: float) -> Floa
         return np.maximum(values - knot, 0.0) if knot >= 0 else np.maximum(knot - values, 0.0)
     outer = np.maximum(2.0 - np.abs(values - knot) / width, 0.0)
     inner = np.maximum(outer - 1.0, 0.0)
-    bump: FloatArray = 0.25 * outer * outer * outer - inner * inner * inner
-    return bump
+    return 0.25 * outer * outer * outer - inner * inner * inner
 
 
 def evaluate(term: Term, columns: Sequence[FloatArray] | FloatArray) -> FloatArray:

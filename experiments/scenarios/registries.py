@@ -41,8 +41,7 @@ class Uneven(Structural):
 
     def site_score(self, v: Values, site: int) -> FloatArray | float:
         tilt = 0.2 * np.sin(2 * site) * v["l1"] + 0.3 * np.sin(3 * site) * (v["l2"] - 0.45)
-        score: FloatArray = np.log(_UNEVEN_SIZES[site]) + tilt
-        return score
+        return np.log(_UNEVEN_SIZES[site]) + tilt
 
     def treatment(self, v: Values, site: int) -> FloatArray | float:
         return expit(0.2 * np.cos(site) + 0.25 * v["l1"] - 0.3 * v["l3"])
@@ -105,8 +104,7 @@ class Psoriasis(Structural):
         tilt = 0.15 * np.sin(site) * (v["age"] - 48) / 14 + 0.2 * np.sin(2 * site) * (
             v["past_methotrexate"] - 0.45
         )
-        score: FloatArray = np.log(list(_REGIONS.values())[site]) + tilt
-        return score
+        return np.log(list(_REGIONS.values())[site]) + tilt
 
     def treatment(self, v: Values, site: int) -> FloatArray | float:
         return expit(

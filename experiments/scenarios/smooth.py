@@ -40,10 +40,7 @@ class Nonlinear(Structural):
         return expit(0.6 * np.sin(1.5 * v["l1"]) + 0.8 * v["l2"] ** 2 - 0.3 * v["l3"] - 0.1 * site)
 
     def mediator(self, name: str, v: Values, arm: FloatArray, site: int) -> FloatArray:
-        result: FloatArray = (
-            arm * (0.5 + 0.2 * v["l3"]) + 0.5 * np.sin(1.5 * v["l1"]) + 0.6 * v["l2"] ** 2
-        )
-        return result
+        return arm * (0.5 + 0.2 * v["l3"]) + 0.5 * np.sin(1.5 * v["l1"]) + 0.6 * v["l2"] ** 2
 
     def missing(self, name: str, v: Values, arm: FloatArray, site: int) -> FloatArray | float:
         return expit(-1.7 + 0.5 * np.cos(v["l1"]) + 0.4 * v["l2"] - 0.4 * arm)
@@ -54,8 +51,7 @@ class Nonlinear(Structural):
 
     def mediated(self, v: Values) -> FloatArray:
         """How much the mediators lower the log odds of the event."""
-        result: FloatArray = 0.3 * v["m"] + 0.4 * np.tanh(v["m"])
-        return result
+        return 0.3 * v["m"] + 0.4 * np.tanh(v["m"])
 
     def censoring(self, v: Values, arm: FloatArray, site: int, time: int) -> FloatArray | float:
         return expit(-2.4 + 0.4 * np.abs(v["l1"]) + 0.2 * arm + 0.1 * site)

@@ -18,8 +18,7 @@ _NORMAL_NODES = np.arange(-7.0, 8.0, 0.7)  # the trapezoid rule is exact to 1e-9
 
 
 def expit(eta: FloatArray | float) -> FloatArray:
-    result: FloatArray = 1.0 / (1.0 + np.exp(-eta))
-    return result
+    return 1.0 / (1.0 + np.exp(-eta))
 
 
 @dataclass(frozen=True)
@@ -132,8 +131,7 @@ class Structural(Scenario):
     def _site_chances(self, v: Values) -> FloatArray:
         scores = [self.site_score(v, site) for site in range(len(self.sites))]
         odds = np.exp(np.broadcast_arrays(*scores, next(iter(v.values())))[:-1])
-        result: FloatArray = odds / odds.sum(axis=0)
-        return result
+        return odds / odds.sum(axis=0)
 
     def _follow(self, v: Values, site: int, rows: int, rng: np.random.Generator) -> Values:
         arm = (rng.random(rows) < self.treatment(v, site)).astype(float)
@@ -165,5 +163,4 @@ class Structural(Scenario):
         if self.mediators[name] == "binary":
             return np.where(v[name] > 0, mean, 1.0 - mean)
         step = _NORMAL_NODES[1] - _NORMAL_NODES[0]
-        density: FloatArray = np.exp(-0.5 * (v[name] - mean) ** 2) * step / np.sqrt(2 * np.pi)
-        return density
+        return np.exp(-0.5 * (v[name] - mean) ** 2) * step / np.sqrt(2 * np.pi)

@@ -139,26 +139,22 @@ class Board(dict[Key, Any]):
 
     @property
     def reading(self) -> Reading:
-        found: Reading = self["reading",]
-        return found
+        return self["reading",]
 
     @property
     def setup(self) -> Setup:
-        found: Setup = self["setup",]
-        return found
+        return self["setup",]
 
     @property
     def plan(self) -> Plan:
-        found: Plan = self["plan",]
-        return found
+        return self["plan",]
 
     @property
     def chain(self) -> Chain:
         return self.plan.chain
 
     def problem(self, number: int) -> Problem:
-        found: Problem = self["problem", number]
-        return found
+        return self["problem", number]
 
     def estimators(self) -> list[tuple[int, Recipe, str]]:
         return [(n, r, name) for n, r in enumerate(self.setup.recipes) for name in r.estimators]
@@ -213,5 +209,4 @@ class Board(dict[Key, Any]):
 
     def implied_weights(self, number: int, stage: int) -> FloatArray:
         """Coefficients (θ, units…, terms) of the weights that the G-formula's regressions imply."""
-        found: FloatArray = self[number, "implied", stage]
-        return found
+        return self[number, "implied", stage]

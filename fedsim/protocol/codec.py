@@ -50,8 +50,7 @@ for _kind in (
 
 
 def encode(value: Any) -> bytes:
-    packed: bytes = msgpack.packb(value, default=_plain, buf_size=4096)
-    return packed
+    return msgpack.packb(value, default=_plain, buf_size=4096)
 
 
 def decode(payload: bytes) -> Any:

@@ -112,7 +112,6 @@ class ColumnSummary:
     blank: int
     levels: dict[str, int] | None = None
     spellings: dict[str, str] = field(default_factory=dict)
-    has_rare: bool = False
     mean: float = 0.0
     variance: float = 0.0
 

@@ -9,6 +9,7 @@ from fedsim.coordinator.conduct import Outcome
 from fedsim.coordinator.run import Job, role
 from fedsim.protocol.messages import FEW, Description
 from fedsim.results.effects import Frame, Plain, describe_estimator
+from fedsim.study.schema import Study
 
 FORMAT = 1
 _PACKAGES = ("fedsim-mediation", "numpy", "scipy", "pandas", "ray", "scikit-learn", "econml")
@@ -54,7 +55,7 @@ def build_document(job: Job, outcome: Outcome) -> Plain:
         "notes": _notes(job, outcome),
         "patients": [patient_flow(s, d) for s, d in outcome.findings.descriptions.items()],
         "diagnostics": {name: list(rows) for name, rows in outcome.findings.diagnostics.items()},
-        "study": study.model_dump(mode="json", exclude_none=True),
+        "study": _resolved(study),
         "versions": {"python": platform.python_version()} | {p: _version(p) for p in _PACKAGES},
     }
 
@@ -107,6 +108,17 @@ def _notes(job: Job, outcome: Outcome) -> list[str]:
             f"Effects hold among patients still followed after {job.study.followup.landmark:g}."
         )
     return notes
+
+
+def _resolved(study: Study) -> Plain:
+    """Every setting. A site's own link keeps only what it changes, as in the file."""
+    settings = study.model_dump(mode="json", exclude_none=True)
+    links = study.network.sites.items()
+    settings["network"]["sites"] = {
+        site: link.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+        for site, link in links
+    }
+    return settings
 
 
 def _version(package: str) -> Any:

@@ -72,10 +72,7 @@ def _codes(values: Values, coding: Coding) -> IntArray:
     found = values.levels(limits.CATEGORIES)
     if found is None:  # values so few or so scattered that the site described none
         return np.where(values.blank, blank, _UNKNOWN)
-    result: IntArray = np.array([place.get(name, _UNKNOWN) for name in found[0]] + [blank])[
-        found[1]
-    ]
-    return result
+    return np.array([place.get(name, _UNKNOWN) for name in found[0]] + [blank])[found[1]]
 
 
 def _fold_rare(codes: IntArray, coding: Coding, min_cell: int, notes: list[str]) -> IntArray:

@@ -159,8 +159,7 @@ def _indicator(
             f"column '{name}' is not 0/1, true/false or yes/no. Say which of its values is meant "
             f"with `variables.{key}`."
         )
-    result: FloatArray = np.array([float(x == label(one or "1")) for x in labels] + [np.nan])[codes]
-    return result
+    return np.array([float(x == label(one or "1")) for x in labels] + [np.nan])[codes]
 
 
 def _keep_usable(records: Records, reading: Reading, rows: int) -> None:

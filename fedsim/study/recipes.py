@@ -137,8 +137,7 @@ def _build(spec: LearnerSpec) -> Learner:
         options["penalty"] = None
     if spec.candidates:
         options["candidates"] = tuple(map(_build, spec.candidates))
-    learner: Learner = replace(default, **options)
-    return learner
+    return replace(default, **options)
 
 
 def _custom(spec: LearnerSpec) -> Custom:

@@ -98,8 +98,7 @@ def days_between(start: pd.Series, end: pd.Series, form: str | None) -> FloatArr
         parsed = parsed.where(~written, _parse_dates(texts[written], form))
     days = (parsed - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
     both = np.append(days.to_numpy(dtype=float, na_value=np.nan), np.nan)[codes]
-    result: FloatArray = both[len(start) :] - both[: len(start)]
-    return result
+    return both[len(start) :] - both[: len(start)]
 
 
 def _parse_dates(texts: pd.Series, form: str | None) -> pd.Series:

@@ -98,11 +98,11 @@ class Channel:
         replies: dict[str, Any] = {}
         number, start = self.rounds, sum(self.tally.seconds.values())
         try:
-            for site, exchange in exchanges.items():
-                if site not in self._links:
-                    self._links[site] = Connection(self._network, site, self._seed)
-                if self._links[site].crashes_in(number):
-                    self._restart(site, exchange)
+            for site in sorted(exchanges.keys() - self._links.keys()):
+                self._links[site] = Connection(self._network, site, self._seed)
+            for site, link in self._links.items():
+                if link.crashes_in(number):  # also a site that has no work in this round
+                    self._restart(site, 0)
             while waiting := {s: e for s, e in exchanges.items() if s not in replies}:
                 replies |= self._attempt(waiting, number, start)
         finally:
@@ -135,7 +135,8 @@ class Channel:
         replies = {}
         for site, exchange in waiting.items():
             if site in envelopes and site not in answers:
-                self._restart(site, exchange)
+                self._restart(site, exchange.restarts)
+                exchange.restarts += 1
                 continue
             reply = self._receive(site, exchange, fates[site], answers.pop(site, None), number)
             if reply is not None:
@@ -200,12 +201,9 @@ class Channel:
             "status": "delivered",
         }
 
-    def _restart(self, site: str, exchange: _Exchange) -> None:
-        exchange.restarts += 1
+    def _restart(self, site: str, earlier: int) -> None:
         self.tally.restarts += 1
-        if exchange.restarts > _MOST_RESTARTS or not self.transport.restart(
-            site, self._settings.timeout
-        ):
+        if earlier == _MOST_RESTARTS or not self.transport.restart(site, self._settings.timeout):
             raise _lost(site, self.phase, "restarting it")
 
 

@@ -10,6 +10,7 @@ import secrets
 import shutil
 import signal
 import site
+import socket
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping
@@ -56,6 +57,9 @@ def ray_runtime(address: str | None = None, cpus: int | None = None) -> Iterator
     if ray.is_initialized():
         yield ray
         return
+    address = None if address in ("", "local") else address  # Ray takes these as "start one"
+    if address is not None:
+        _require_listening(address)
     # After the shutdown, one stray call would make Ray start itself again with its defaults.
     # That may come from a finaliser at any later time, so this is never switched back on.
     ray._private.auto_init_hook.enable_auto_connect = False
@@ -88,6 +92,19 @@ def ray_runtime(address: str | None = None, cpus: int | None = None) -> Iterator
         yield ray
 
 
+def _require_listening(address: str) -> None:
+    """Ray itself would keep trying for many minutes."""
+    host, _, port = address.removeprefix("ray://").rpartition(":")
+    if address == "auto":
+        return
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=20).close()
+    except (OSError, ValueError, OverflowError):
+        raise FederationError(
+            f"No Ray answers at '{address}'. Give HOST:PORT of a running head."
+        ) from None
+
+
 def _embedded(folder: Path, cpus: int) -> dict[str, Any]:
     return {
         "address": "local",
@@ -95,6 +112,8 @@ def _embedded(folder: Path, cpus: int) -> dict[str, Any]:
         "num_gpus": 0,
         "resources": {"TPU": 0},  # looking for one also asks a metadata address
         "include_dashboard": False,
+        # Ray warns, on standard output, once there are four times this many processes.
+        "_system_config": {"worker_maximum_startup_concurrency": max(cpus, 16)},
         "_temp_dir": str(folder / "r"),
     }
 

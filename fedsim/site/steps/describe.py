@@ -38,7 +38,7 @@ def _summarise(values: Values, categorical: bool, min_cell: int) -> ColumnSummar
     """None for a column whose labels must not leave."""
     rows, blank = len(values.numbers), int(values.blank.sum())
     if rows - blank < min_cell:
-        return ColumnSummary("empty", 0, rows, has_rare=blank < rows)
+        return ColumnSummary("empty", 0, rows)
     summary = ColumnSummary(
         values.kind, rows - blank * (blank >= min_cell), hide_few(blank, min_cell)
     )
@@ -56,4 +56,4 @@ def _summarise(values: Values, categorical: bool, min_cell: int) -> ColumnSummar
     if levels:  # rare rows join the largest count, so that they cannot be found by subtraction
         levels[max(levels, key=levels.__getitem__)] += summary.filled - sum(levels.values())
     spellings = {name: values.spelling(name) for name in levels}
-    return replace(summary, levels=levels, spellings=spellings, has_rare=len(levels) < len(labels))
+    return replace(summary, levels=levels, spellings=spellings)
