@@ -63,8 +63,9 @@ def site_actors(
     """
     actor_class = _sealed(ray.remote(num_cpus=0, max_restarts=-1)(SiteActor))
     handles: dict[str, Any] = {}
+    kept = {name: ray.put(make) for name, make in makers.items()}  # a restart needs them again
     try:
-        for name, make in makers.items():
+        for name, make in kept.items():
             placed = (
                 {"label_selector": {NODE_LABEL: _node_id(name, nodes[name])}}
                 if name in nodes
