@@ -28,13 +28,29 @@ def use_one_thread() -> None:
     threadpool_limits(1)
 
 
+def _discard(*streams: int) -> None:
+    nowhere = os.open(os.devnull, os.O_WRONLY)
+    for stream in streams:
+        os.dup2(nowhere, stream)
+    os.close(nowhere)
+
+
+@contextmanager
+def _muted() -> Iterator[None]:
+    errors = os.dup(2)
+    try:
+        _discard(2)
+        yield
+    finally:
+        os.dup2(errors, 2)
+        os.close(errors)
+
+
 class SiteActor:
     """Has one method, and keeps its site in a closure: every attribute can be reached remotely."""
 
     def __init__(self, make_site: Callable[[], Any]) -> None:
-        silence = os.open(os.devnull, os.O_WRONLY)
-        for stream in (1, 2):  # Ray would stream these to the driver and keep them in its logs
-            os.dup2(silence, stream)
+        _discard(1, 2)  # Ray would stream these to the driver and keep them in its logs
         use_one_thread()
         site = make_site()
         self._answer: Callable[[bytes], bytes] = lambda envelope: site.answer(envelope)
@@ -71,7 +87,8 @@ def site_actors(
                 if name in nodes
                 else {}
             )
-            handles[name] = actor_class.options(**placed).remote(make)
+            with _muted():  # Ray's core warns that the argument might not be kept
+                handles[name] = actor_class.options(**placed).remote(make)
         yield handles
     finally:
         for handle in handles.values():
