@@ -1,6 +1,8 @@
 """Spreading independent pieces of work over Ray, with a bounded number in flight."""
 
+import math
 import os
+import time
 from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -31,11 +33,13 @@ def fan_out(
     shipped, waiting = ray.put(ship(work)), iter(items)
     task = ray.remote(num_cpus=1, max_retries=0)(_run)
     flying: dict[Any, tuple[T, int]] = {}
-    idle = 0
+    idle, checked = 0, -math.inf
     try:
         while True:
-            cores = int(ray.cluster_resources().get("CPU", 0))
-            for item in islice(waiting, max(_in_flight(ray, cores, cpus) - len(flying), 0)):
+            if time.monotonic() - checked >= 1.0:  # nodes come and go
+                cores, checked = int(ray.cluster_resources().get("CPU", 0)), time.monotonic()
+                limit = _in_flight(ray, cores, cpus)
+            for item in islice(waiting, max(limit - len(flying), 0)):
                 flying[task.remote(shipped, item)] = item, 0
             if not flying:
                 return

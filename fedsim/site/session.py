@@ -1,6 +1,6 @@
 """A site's view of one analysis: its rows, its copy of the board, and what it has worked out."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
@@ -15,9 +15,10 @@ from estimators.learners.base import Training
 from estimators.models.linear import Likelihood
 from estimators.nuisance import history
 from estimators.prediction import Predictor
-from fedsim.protocol.board import Board, Reading
+from fedsim.protocol.board import Board
 from fedsim.seeds import derive_seed
 from fedsim.site.encoding import Encoded, encode_rows
+from fedsim.site.holdings import Holdings
 from fedsim.site.intake import Records
 from fedsim.study.schema import SitePolicy
 
@@ -39,29 +40,18 @@ class Group:
 
 
 class Session:
-    def __init__(
-        self, site: str, policy: Callable[[], SitePolicy], read: Callable[[Reading], Records]
-    ) -> None:
-        self.site = site
+    def __init__(self, holdings: Holdings) -> None:
+        self.site = holdings.site
         self.board = Board()
         self.posts = 0
         self.shares: dict[int, tuple[Likelihood, int]] = {}  # of shared problems, with patients
-        self._own_policy, self._read = policy, read
+        self._holdings = holdings
         self._groups: dict[Hashable, Group] = {}
         self._predictors: dict[Hashable, Predictor] = {}
 
     @cached_property
     def policy(self) -> SitePolicy:
-        """The stricter of the site's rules and the study's."""
-        asked = self.board.reading
-        return strictest(
-            self._own_policy(),
-            SitePolicy(
-                min_cell=asked.min_cell,
-                allow_opaque=asked.allow_opaque,
-                allow_row_models=asked.allow_row_models,
-            ),
-        )
+        return self._holdings.policy(self.board.reading)
 
     @property
     def min_cell(self) -> int:
@@ -73,7 +63,7 @@ class Session:
 
     @cached_property
     def records(self) -> Records:
-        return self._read(self.board.reading)
+        return self._holdings.records(self.board.reading)
 
     @cached_property
     def encoded(self) -> Encoded:
@@ -152,11 +142,3 @@ class Session:
         return Predictor(
             self.board.chain, recipe, number, self.board, group.rows, self.cache, group.name
         )
-
-
-def strictest(first: SitePolicy, second: SitePolicy) -> SitePolicy:
-    return SitePolicy(
-        min_cell=max(first.min_cell, second.min_cell),
-        allow_opaque=first.allow_opaque and second.allow_opaque,
-        allow_row_models=first.allow_row_models and second.allow_row_models,
-    )

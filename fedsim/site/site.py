@@ -13,11 +13,10 @@ from typing import Any
 from estimators.learners.base import CannotFitError, LearnerError
 from fedsim.errors import DisclosureError, InputError
 from fedsim.protocol import messages as m
-from fedsim.protocol.board import Reading
 from fedsim.protocol.codec import decode, encode
 from fedsim.site.gate import Gate
-from fedsim.site.intake import Records, columns_to_read, take_in
-from fedsim.site.session import Session, strictest
+from fedsim.site.holdings import Holdings
+from fedsim.site.session import Session
 from fedsim.site.sources import Source
 from fedsim.site.steps.describe import describe
 from fedsim.site.steps.local_fit import fit_local
@@ -49,9 +48,8 @@ OPEN_SESSIONS = 8
 
 class Site:
     def __init__(self, name: str, source: Source, policy: SitePolicy | None = None) -> None:
-        self._name, self._source, self._given_policy = name, source, policy or SitePolicy()
+        self._holdings = Holdings(name, source, policy or SitePolicy())
         self._sessions: dict[str, Session] = {}
-        self._records: tuple[Reading, Records] | None = None
 
     def answer(self, envelope: bytes) -> bytes:
         """Reply. Nothing is raised, printed or logged, since any of that may quote rows."""
@@ -92,27 +90,14 @@ class Site:
         reply = STEPS[type(request)](request, session)
         if isinstance(reply, m.Summaries) and reply.notes:
             reply = replace(reply, notes=list(dict.fromkeys(reply.notes)))
-        return Gate(self._name, session.policy, session.board).admit(request, reply), reply
+        return Gate(session.site, session.policy, session.board).admit(request, reply), reply
 
     def _open(self, name: str) -> Session:
-        session = self._sessions.pop(name, None) or Session(self._name, self._policy, self._read)
+        session = self._sessions.pop(name, None) or Session(self._holdings)
         self._sessions[name] = session
         if len(self._sessions) > OPEN_SESSIONS:
             del self._sessions[next(iter(self._sessions))]
         return session
-
-    def _policy(self) -> SitePolicy:
-        return strictest(self._source.policy(), self._given_policy)
-
-    def _read(self, reading: Reading) -> Records:
-        if self._records is None or self._records[0] != reading:
-            try:
-                table = self._source.load(columns_to_read(reading), reading.dataset)
-                records = take_in(table, reading, self._name == reading.target)
-            except InputError as error:
-                records = Records(problems=[str(error)])
-            self._records = reading, records
-        return self._records[1]
 
 
 def _without_values(error: Exception) -> str:

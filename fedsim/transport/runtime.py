@@ -26,6 +26,8 @@ _QUIET = {
     "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
+# By default glibc hands each large temporary array back to the system, and faults it in again.
+_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
 _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 _LONGEST_FOLDER = 35  # socket paths beneath it must fit in about 103 bytes
 
@@ -76,7 +78,8 @@ def ray_runtime(address: str | None = None, cpus: int | None = None) -> Iterator
             stack.enter_context(_environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}))
             _forget_token(ray)
             (folder / "ray_bootstrap_config.yaml").write_text("{}\n")  # stops the metadata probe
-            during_start |= ONE_THREAD | {"HOME": str(folder), "PYTHONUSERBASE": site.getuserbase()}
+            during_start |= ONE_THREAD | _KEEP_MEMORY
+            during_start |= {"HOME": str(folder), "PYTHONUSERBASE": site.getuserbase()}
             options = _embedded(folder, min(cpus or available_cpus(), available_cpus()))
         stack.callback(ray.shutdown)
         handler = signal.getsignal(signal.SIGTERM)

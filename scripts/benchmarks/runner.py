@@ -1,11 +1,11 @@
 """The runner's throughput on two workers against a serial loop, and the driver's memory."""
 
-import resource
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
+from scaling import peak_megabytes
 from threadpoolctl import threadpool_limits
 
 import experiments
@@ -49,6 +49,9 @@ def throughput(count=200, warm=10):
         f"serial {serial:.2f} replicates a second, two workers {parallel:.2f}: ratio "
         f"{parallel / serial:.2f}"
     )
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        ceiling = sum(pool.map(serial_rate, (40, 40)))
+    print(f"two bare serial loops at once {ceiling:.2f}: ratio {ceiling / serial:.2f}")
     print(f"starting Ray and writing the report add {overhead:.0f} s to a run")
 
 
@@ -57,7 +60,7 @@ def driver_memory(count):
 
     def watch(done, total):
         if done == total:
-            peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+            peaks.append(peak_megabytes())
 
     with tempfile.TemporaryDirectory() as folder:
         experiments.simulate("paper", out=folder, replicates=count, progress=watch, **TINY)

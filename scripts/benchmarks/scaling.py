@@ -1,10 +1,11 @@
 """Time and memory on the local transport: ten times the rows, then a million over 50 sources."""
 
-import resource
+import re
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 
@@ -30,7 +31,8 @@ class ManySites(Paper):
 
 
 def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    """Of this process alone: `getrusage` would carry over its parent's peak."""
+    return int(re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
 def measure(rows, sources, **analysis):
