@@ -5,6 +5,8 @@ a doubly robust outcome on φ to get γₖ. Source p regresses φ on a basis ψ(
 result to the target's mean of ψ to get mₚ. Neither needs anything from another source.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from estimators.arrays import FloatArray
@@ -16,6 +18,8 @@ from estimators.nuisance import history
 
 _ROWS_PER_TERM = 30
 _MOST_TERMS = 60
+_SPLINE_RIDGE = 0.1
+"""A tenth of one row's information. Splines of two widths are all but collinear without it."""
 
 
 def bases(chain: Chain) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
@@ -30,9 +34,12 @@ def bases(chain: Chain) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
     return tuple(covariate_terms), tuple(ordered)
 
 
-def regress(matrix: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+def regress(
+    terms: Iterable[Term], matrix: FloatArray, y: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Coefficients (outputs, terms), (XᵀX)⁻¹X, and residuals corrected for leverage."""
-    solver = invert_independent(matrix @ matrix.T) @ matrix
+    curved = [any(factor[1] != "linear" for factor in term) for term in terms]
+    solver = invert_independent(matrix @ matrix.T + _SPLINE_RIDGE * np.diag(curved)) @ matrix
     coefficients = y @ solver.T
     leverage = np.minimum((solver * matrix).sum(axis=0), 0.9)
     return coefficients, solver, (y - coefficients @ matrix) / np.sqrt(1.0 - leverage)

@@ -250,3 +250,11 @@ def test_a_later_format_is_refused(tmp_path, monkeypatch):
         simulate(tmp_path, 2)
     with pytest.raises(InputError, match="later fedsim"):
         simulate(tmp_path, 2)
+
+
+def test_one_shot_stays_near_the_truth_and_the_bound_on_its_richest_basis():
+    cell = load_experiment("paper", {"federation": {"protocol": "oneshot"}}).cells[0]
+    for index in range(10):
+        (row,) = run_replicate(cell, index)
+        assert row["estimate"] == pytest.approx(row["truth"], abs=4 * row["se"])
+        assert row["se"] ** 2 == pytest.approx(5.2e-6, rel=0.2)

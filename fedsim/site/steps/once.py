@@ -1,6 +1,7 @@
 """A site's one answer in the one-shot protocol."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -60,7 +61,9 @@ def _mediator_side(
     for arm in (0, 1):
         group = session.group(0, arm)
         matrix, kept = _basis(session, psi, group, reply)
-        coefficients, solver, residuals = regress(matrix[kept], design(phi, group.rows.x))
+        coefficients, solver, residuals = regress(
+            compress(psi, kept), matrix[kept], design(phi, group.rows.x)
+        )
         projection[arm][:, kept] = coefficients
         projection[arm, shared] = np.eye(len(psi))[[psi.index(phi[index]) for index in shared]]
         residuals[shared] = 0.0
@@ -87,7 +90,9 @@ def _outcome_side(session: Session, reply: Summaries) -> tuple[FloatArray, Float
         matrix, kept = _basis(session, phi, group, reply)
         if not kept[: 1 + mediators].all():
             raise CannotFitError("too few patients to show the effect of the mediator")
-        slopes[arm][:, kept], solver, residuals = regress(matrix[kept], outcome)
+        slopes[arm][:, kept], solver, residuals = regress(
+            compress(phi, kept), matrix[kept], outcome
+        )
         for horizon, residual in enumerate(residuals):
             influence[arm, horizon][np.ix_(kept, group.places)] = solver * residual
     return slopes, influence
