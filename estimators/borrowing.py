@@ -22,9 +22,7 @@ def borrowing_maps(terms: Sequence[Term], columns: Sequence[Column], sites: int)
     ]
     maps = np.zeros((sites, len(terms), len(terms) + (sites - 1) * len(own)))
     maps[:, :, : len(terms)] = np.eye(len(terms))
-    shared = np.zeros(len(terms), dtype=bool)
-    shared[own] = True
     for site in range(1, sites):
-        maps[site, shared, : len(terms)] = 0.0
+        maps[site, own, : len(terms)] = 0.0
         maps[site, own, len(terms) + (site - 1) * len(own) + np.arange(len(own))] = 1.0
     return maps

@@ -12,11 +12,10 @@ import pandas as pd
 from experiments.fanout import Lost, fan_out
 from fedsim.api import Source, federation_from
 from fedsim.coordinator.conduct import conduct
-from fedsim.coordinator.handshake import by_site
 from fedsim.coordinator.run import Job
 from fedsim.errors import FedsimError, InputError
 from fedsim.federation import Federation
-from fedsim.launch import finish
+from fedsim.launch import finish, open_actors
 from fedsim.results import formatting, wording
 from fedsim.results.folder import staged
 from fedsim.results.summary import bullets
@@ -150,10 +149,7 @@ def run_regions(
         work = stack.enter_context(staged(Path(out), _FILES, overwrite)) if out else None
         ray, handles = stack.enter_context(ray_runtime(study.federation.address, cpus)), None
         if study.federation.backend == "ray":
-            from fedsim.transport.actors import site_actors
-
-            nodes = by_site(study.data.nodes, federation.job)
-            handles = stack.enter_context(site_actors(federation.makers(), nodes))
+            handles = stack.enter_context(open_actors(federation))
         ledger = FileLedger(work, study.privacy.keep_payloads) if work else None
         analyse = partial(_analyse, jobs, federation.sources if handles is None else {})
         found: dict[tuple[str, str], list[dict[str, Any]]] = {}

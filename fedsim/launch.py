@@ -23,14 +23,14 @@ def open_transport(federation: Federation) -> Iterator[Transport]:
         with threadpool_limits(1):
             yield LocalTransport(federation.makers(in_one_process=True))
         return
-    with _actors(federation) as handles:
+    with open_actors(federation) as handles:
         from fedsim.transport.actors import RayTransport
 
         yield RayTransport(handles)
 
 
 @contextmanager
-def _actors(federation: Federation) -> Iterator[dict[str, Any]]:
+def open_actors(federation: Federation) -> Iterator[dict[str, Any]]:
     study = federation.job.study
     with ray_runtime(study.federation.address):
         from fedsim.transport.actors import site_actors
@@ -44,7 +44,7 @@ def run_federation(federation: Federation, progress: Progress = lambda phase: No
     if federation.job.study.federation.backend == "local":
         with open_transport(federation) as transport:
             return finish(conduct(federation.job, transport), progress)
-    with _actors(federation) as handles:
+    with open_actors(federation) as handles:
         from fedsim.coordinator.actor import conduct_on_ray
 
         with closing(conduct_on_ray(federation.job, handles)) as events:

@@ -27,9 +27,7 @@ class Job:
     wanted: tuple[tuple[str, ...], ...]  # the sources asked for, by stage
     learners: dict[str, Learner]
     notes: tuple[str, ...] = ()
-    optional: tuple[
-        str, ...
-    ] = ()  # sources to leave out, and not stop for, if their data are unfit
+    optional: tuple[str, ...] = ()  # sources whose unfit data do not stop the run
     dataset: str = ""
     folder: Path | None = None
 
