@@ -4,25 +4,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estimators.arrays import FloatArray
+from estimators.arrays import IntArray
 from estimators.cohort import Column
 from estimators.models.basis import Term
 
 
-def borrowing_maps(terms: Sequence[Term], columns: Sequence[Column], sites: int) -> FloatArray:
-    """Matrices (sites, terms, parameters) from shared parameters to each site's coefficients.
-
-    Every site after the first has its own intercept and its own effects of treatment and
-    mediators, so that borrowing does not erase the heterogeneity under study.
-    """
-    own = [
+def own_terms(terms: Sequence[Term], columns: Sequence[Column]) -> list[int]:
+    """The terms that each site keeps to itself: its intercept, and the effects of treatment and
+    mediators, so that borrowing does not erase the heterogeneity under study."""
+    return [
         index
         for index, term in enumerate(terms)
-        if all(columns[f[0]].role in ("arm", "mediator") and f[1] == "linear" for f in term)
+        if all(columns[f.column].role in ("arm", "mediator") and f.shape == "linear" for f in term)
     ]
-    maps = np.zeros((sites, len(terms), len(terms) + (sites - 1) * len(own)))
-    maps[:, :, : len(terms)] = np.eye(len(terms))
-    for site in range(1, sites):
-        maps[site, own, : len(terms)] = 0.0
-        maps[site, own, len(terms) + (site - 1) * len(own) + np.arange(len(own))] = 1.0
-    return maps
+
+
+def parameter_positions(terms: int, own: Sequence[int], sites: int) -> IntArray:
+    """(sites, terms): where each site's coefficients lie among the joint parameters.
+
+    The first site's come first, and then the own terms of each other site.
+    """
+    positions = np.tile(np.arange(terms), (sites, 1))
+    positions[1:, own] = terms + np.arange((sites - 1) * len(own)).reshape(sites - 1, len(own))
+    return positions

@@ -20,8 +20,7 @@ class Cache:
         if key in self._kept:
             return self._kept[key]
         value = compute()
-        parts = value if isinstance(value, tuple) else (value,)
-        size = sum(getattr(part, "nbytes", 0) for part in parts)
+        size = getattr(value, "nbytes", 0)
         if size <= self._free:
             self._free -= size
             self._kept[key] = value

@@ -23,6 +23,11 @@ class Column:
     depth: int = 0
 
 
+def history(columns: Sequence[Column], depth: int) -> tuple[Column, ...]:
+    """The columns of L and the first `depth` blocks of mediators. They come first in a cohort."""
+    return tuple(column for column in columns if column.depth <= depth)
+
+
 @dataclass(frozen=True)
 class Cohort:
     """Encoded rows. All but `x` (columns, rows) and `folds` (splits, rows) are (rows,)."""

@@ -11,23 +11,23 @@ from estimators.arrays import FloatArray, IntArray
 
 @dataclass(frozen=True, eq=False)
 class Loading:
-    """How one block of a row's terms moves some cells: (cells, block), or None for one to one."""
+    """How a block of a row's terms moves some estimates: (positions, block); None is one to one."""
 
     name: Hashable
-    cells: IntArray
+    positions: IntArray
     matrix: FloatArray | None
 
     @property
     def width(self) -> int:
-        return len(self.cells) if self.matrix is None else self.matrix.shape[1]
+        return len(self.positions) if self.matrix is None else self.matrix.shape[1]
 
     def sorted(self) -> "Loading":
-        """The same with ascending cells, each once."""
+        """The same with ascending positions, each once."""
         assert self.matrix is not None
-        cells, place = np.unique(self.cells, return_inverse=True)
-        matrix = np.zeros((len(cells), self.width))
+        positions, place = np.unique(self.positions, return_inverse=True)
+        matrix = np.zeros((len(positions), self.width))
         np.add.at(matrix, place, self.matrix)
-        return Loading(self.name, cells, matrix)
+        return Loading(self.name, positions, matrix)
 
 
 def assemble(size: int, sites: Iterable[tuple[Sequence[Loading], FloatArray]]) -> FloatArray:
@@ -39,21 +39,21 @@ def assemble(size: int, sites: Iterable[tuple[Sequence[Loading], FloatArray]]) -
     shared: dict[Hashable, tuple[Loading, FloatArray]] = {}
     for loadings, gram in sites:
         if len(loadings) == 1 and loadings[0].matrix is None:
-            cells = loadings[0].cells
-            result[np.ix_(cells, cells) if len(cells) < size else ...] += gram
+            positions = loadings[0].positions
+            result[np.ix_(positions, positions) if len(positions) < size else ...] += gram
             continue
         edges = np.cumsum([0] + [loading.width for loading in loadings])
         blocks = [slice(*pair) for pair in pairwise(edges)]
         left = np.zeros((size, len(gram)))
         for loading, block in zip(loadings, blocks, strict=True):
-            left[loading.cells] += (
+            left[loading.positions] += (
                 gram[block] if loading.matrix is None else loading.matrix @ gram[block]
             )
         for loading, block in zip(loadings, blocks, strict=True):
             if loading.matrix is None:
-                result[:, loading.cells] += left[:, block]
-            elif len(loading.cells) < size:
-                result[:, loading.cells] += left[:, block] @ loading.matrix.T
+                result[:, loading.positions] += left[:, block]
+            elif len(loading.positions) < size:
+                result[:, loading.positions] += left[:, block] @ loading.matrix.T
             else:
                 _, total = shared.setdefault(
                     loading.name, (loading, np.zeros((size, loading.width)))
@@ -66,7 +66,7 @@ def assemble(size: int, sites: Iterable[tuple[Sequence[Loading], FloatArray]]) -
 
 
 def pack(gram: FloatArray) -> FloatArray:
-    """The lower triangle of a symmetric matrix, row by row."""
+    """The lower triangle of a symmetric matrix, row by row, as sites send it."""
     return gram[np.tri(len(gram), dtype=bool)]
 
 

@@ -1,218 +1,225 @@
-"""The regressions Q and weights w of a chain, on one set of rows."""
+"""The formulas of `weights` and `regressions`, evaluated with fitted models on one set of rows."""
 
 from collections.abc import Callable, Hashable
 from typing import TypeVar
 
 import numpy as np
 
-from estimators.arrays import BoolArray, FloatArray
-from estimators.chain import Arms, Selection
-from estimators.nuisance import risk_sets
+from estimators.arrays import FloatArray
+from estimators.fitted import FluctuationKey, NestedKey
+from estimators.layout import Unit, UnitSelection
+from estimators.nuisance import Nuisance, RiskSets, risk_sets
 from estimators.prediction import Predictor
-from estimators.recipe import Factor
+from estimators.regressions import (
+    hazard_residual,
+    nested_outputs,
+    nested_survival_from_density,
+    survival,
+)
 from estimators.targeting import BackwardTargeting, Fluctuation, shift
+from estimators.weights import SMALLEST_UNCENSORED, Power, weight_cap
 
 T = TypeVar("T")
-
-SMALLEST_UNCENSORED = 0.02
-"""Where truncation holds G."""
 
 _NESTED_EDGE = 1e-6
 
 
 class Evaluation:
-    """One θ of a chain, for some units of each stage.
+    """One θ, the `index`-th estimand of the layout, for some units of each supplier.
 
     Arrays are (units…, horizons, rows), with length 1 on the axes that they do not depend on.
     """
 
-    def __init__(self, predictor: Predictor, theta: int, selection: Selection) -> None:
-        self.predictor, self.theta, self.selection = predictor, theta, selection
-        self.chain, self.recipe, self.rows = predictor.chain, predictor.recipe, predictor.rows
-        self.arms: Arms = self.chain.arms[theta]
-        self.outcome = self.chain.outcome_stage
-        self.shape = self.chain.shape_of(selection)
+    def __init__(self, predictor: Predictor, index: int, selection: UnitSelection) -> None:
+        self.predictor, self.index, self.selection = predictor, index, selection
+        self.layout, self.spec, self.rows = predictor.layout, predictor.spec, predictor.rows
+        self.estimand = self.layout.estimands[index]
+        self.arms = self.estimand.arms
+        self.outcome_stage = self.layout.outcome_stage
+        self.shape = self.layout.shape_of(selection)
+        self._selected = tuple(units.start for units in selection)
 
-    def units(self, stage: int) -> tuple[str, ...]:
-        return self.chain.stages[stage][self.selection[stage]]
-
-    def over_units(self, stage: int, values: Callable[[str], FloatArray]) -> FloatArray:
-        """Lay each unit's (anything, rows) array along the axis of its stage."""
-        stacked = np.array([values(unit) for unit in self.units(stage)])
-        shape = [len(stacked) if j == stage else 1 for j in range(len(self.arms))]
-        return stacked.reshape(*shape, *stacked.shape[1:])
+    def units(self, stage: int) -> tuple[Unit, ...]:
+        return self.layout.units(stage)[self.selection[self.layout.axes[stage]]]
 
     def weight(self, stage: int) -> FloatArray:
-        """The weight of a stage: `mediator_weight` (W) at 0, `outcome_weight` (Ω) at the last."""
+        """The weight of a stage, W or Ω, truncated if the specification says so."""
         raw = self.untruncated_weight(stage)
-        return np.minimum(raw, self.weight_cap(stage)) if self.recipe.truncate else raw
+        return np.minimum(raw, self.weight_cap(stage)) if self.spec.truncate else raw
 
     def untruncated_weight(self, stage: int) -> FloatArray:
         def compute() -> FloatArray:
-            parts: dict[int | None, FloatArray] = {}
-            for factor in self.recipe.weight_factors(stage):
-                so_far, value = parts.get(factor.stage, 1.0), self._factor(factor)
-                parts[factor.stage] = so_far * value if factor.power > 0 else so_far / value
-            result = parts.pop(None) * parts.pop(stage)
-            for part in parts.values():
+            # Each stage's powers vary along one axis, so they are cheap to multiply first.
+            by_stage: dict[int | None, FloatArray] = {}
+            for power in self.spec.weight(stage).powers:
+                so_far, value = by_stage.get(power.stage, 1.0), self._probability(power)
+                by_stage[power.stage] = so_far * value if power.exponent > 0 else so_far / value
+            result = by_stage.pop(None) * by_stage.pop(stage)
+            for part in by_stage.values():
                 result = result * part
             return result
 
         return self._remember(("weight", stage, self.arms[: stage + 1]), compute)
 
     def weight_cap(self, stage: int) -> FloatArray:
-        """√n·log(n)/5 times the mean weight of a group of n rows, and at least 5 times."""
-
-        def cap(unit: str) -> FloatArray:
-            rows = self.chain.arm_rows[unit][self.arms[stage]]
-            multiple = max(np.sqrt(rows) * np.log(rows) / 5, 5.0)
-            return np.full((1, 1), multiple * self.chain.target_rows / rows)
-
-        return self.over_units(stage, cap)
+        arm, target_rows = self.arms[stage], self.layout.target_rows
+        return self._over_units(
+            stage, lambda unit: np.full((1, 1), weight_cap(unit.arm_rows[arm], target_rows))
+        )
 
     def hazard(self, mediator: int | None = None) -> FloatArray:
         """λ, with intervals in place of horizons."""
-        if self.recipe.density and mediator is None and len(self.units(self.outcome)) > 1:
+        several = len(self.units(self.outcome_stage)) > 1
+        if self.spec.mediator_density and mediator is None and several:
             # b needs both levels here anyway, so pick from them.
-            return np.where(self.predictor.features(1)[-1] > 0, self.hazard(1), self.hazard(0))
-        return self._at_outcome("hazard", mediator)
+            return np.where(self._binary_mediator, self.hazard(1), self.hazard(0))
+        return self._binary(self.spec.hazard.nuisance, self.outcome_stage, mediator)
 
     def uncensored(self) -> FloatArray:
         """G before each interval, untruncated, with intervals in place of horizons."""
-        return running_product(1.0 - self._at_outcome("censoring"))
+        return survival(self._binary(self.spec.censoring.nuisance, self.outcome_stage))
 
     def inverse_uncensored(self) -> FloatArray:
-        floor = SMALLEST_UNCENSORED if self.recipe.truncate else 1e-12
+        floor = SMALLEST_UNCENSORED if self.spec.truncate else 1e-12
         return 1.0 / np.maximum(self.uncensored(), floor)
 
-    def risk(self) -> tuple[BoolArray, BoolArray]:
-        """At-risk and event indicators, (intervals, rows)."""
-        nuisance = ("hazard", self.outcome)
-        return risk_sets(nuisance, self.rows, self.chain.columns, self.chain.horizons[-1])
+    def risk(self) -> RiskSets:
+        """Who is at risk of the event in each interval, and who has it."""
+        layout = self.layout
+        return risk_sets(self.spec.hazard.nuisance, self.rows, layout.columns, layout.horizons[-1])
 
     def regression(self, stage: int) -> FloatArray:
-        """The initial Q of a stage: survival at the last, `nested_survival` (b) before it."""
-        if stage == self.outcome:
+        """The initial regression of a stage: S at the last, and b before it."""
+        if stage == self.outcome_stage:
             return self._survival(None)
-        if not self.recipe.density:
-            return self._nested("nested", stage, self.arms[stage:])
-        chance = self.over_units(
-            0, lambda u: self.predictor.chance(("mediator", 0), u, self.arms[0])
-        )
-        without = self._survival(0)
-        return without + chance * (self._survival(1) - without)
+        if not self.spec.mediator_density:
+            return self._nested(stage, refit=False)
+        density = self._binary(Nuisance("mediator", 0), 0)
+        return nested_survival_from_density(self._survival(0), self._survival(1), density)
 
     def hazard_residual(self) -> FloatArray:
-        """−Σₜ I(T̃ ≥ t) 𝒢ₜ (dNₜ − λₜ) at the initial hazard."""
-        at_risk, event = self.risk()
-        hazard = self.hazard()
-        residual = self.inverse_uncensored()[..., : len(event), :] * (hazard - event) * at_risk
-        for t in range(1, len(event)):
-            residual[..., t, :] += residual[..., t - 1, :] * (1.0 - hazard[..., t, :])
+        """The outcome stage's residual, at the initial hazard."""
+        residual = hazard_residual(self.hazard(), self.inverse_uncensored(), self.risk())
         return self.at_horizons(residual)
 
     def at_horizons(self, by_interval: FloatArray) -> FloatArray:
-        return by_interval[..., self.chain.horizons[0] - 1 : self.chain.horizons[-1], :]
+        return by_interval[..., self.layout.horizons[0] - 1 : self.layout.horizons[-1], :]
 
     def hazard_targeting(self, own_rows: bool) -> BackwardTargeting:
         """Algorithm 2, ready to run. `own_rows` says that the rows are the outcome group's."""
-        weighted = self.recipe.weighted_targeting
+        weighted = self.spec.weighted_targeting
         hazard = self.hazard()
-        clever = own_rows or not weighted
+        needs_clever_covariate = own_rows or not weighted
         return BackwardTargeting(
             hazard,
-            self.inverse_uncensored() if clever else hazard,
-            self.weight(self.outcome) if clever else hazard,
+            self.inverse_uncensored() if needs_clever_covariate else hazard,
+            self.weight(self.outcome_stage) if needs_clever_covariate else hazard,
             self.shape,
-            self.chain.horizons,
+            self.layout.horizons,
             weighted,
             self.risk() if own_rows else None,
         )
 
-    def targeted_hazard(self, own_rows: bool) -> tuple[FloatArray, FloatArray]:
-        """Targeted survival, and on the outcome group's own rows the targeted residual."""
-
-        def compute() -> tuple[FloatArray, FloatArray]:
-            epsilon, walk = self._epsilon(self.outcome), self.hazard_targeting(own_rows)
-            for interval in reversed(range(self.chain.horizons[-1])):
-                walk.apply(interval, epsilon[..., interval])
-            return walk.survival, walk.residual
-
-        return self._remember(("targeted", self.theta, own_rows), compute)
+    def targeted_hazard_residual(self) -> FloatArray:
+        """The outcome stage's residual, at the targeted hazard."""
+        return self._targeted_hazard(own_rows=True)
 
     def nested_fluctuation(self, stage: int) -> Fluctuation:
         """The regressions that target b at a stage, on that stage's own rows."""
         initial, outcome = self._before_fluctuation(stage), self.targeted(stage + 1)
-        return Fluctuation(initial, outcome, self.weight(stage), self.recipe.weighted_targeting)
+        return Fluctuation(initial, outcome, self.weight(stage), self.spec.weighted_targeting)
 
     def targeted(self, stage: int) -> FloatArray:
-        """The targeted Q of a stage."""
-        if stage == self.outcome:
-            return self.targeted_hazard(own_rows=False)[0]
+        """The targeted regression of a stage."""
+        if stage == self.outcome_stage:
+            return self._targeted_hazard(own_rows=False)
         amount = self._epsilon(stage)[..., None]
-        if not self.recipe.weighted_targeting:
+        if not self.spec.weighted_targeting:
             amount = amount * self.weight(stage)
         return shift(self._before_fluctuation(stage), amount)
 
+    def _targeted_hazard(self, own_rows: bool) -> FloatArray:
+        """The residual on the outcome group's own rows, and survival on any others."""
+
+        def compute() -> FloatArray:
+            epsilon, walk = self._epsilon(self.outcome_stage), self.hazard_targeting(own_rows)
+            for interval in reversed(range(self.layout.horizons[-1])):
+                walk.apply(interval, epsilon[..., interval])
+            return walk.residual if own_rows else walk.survival
+
+        return self._remember(("targeted", self.index, own_rows), compute)
+
     def _before_fluctuation(self, stage: int) -> FloatArray:
-        refit = self.recipe.refits
-        initial = self._nested("refit", stage, self.arms) if refit else self.regression(stage)
+        refitted = self.spec.regresses(refit=True)
+        initial = self._nested(stage, refit=True) if refitted else self.regression(stage)
         return np.clip(initial, _NESTED_EDGE, 1.0 - _NESTED_EDGE)
 
     def _epsilon(self, stage: int) -> FloatArray:
-        return self.predictor.lookup("epsilon", stage)[self.theta][self.selection]
+        def of_unit(unit: Unit) -> FloatArray:
+            key = FluctuationKey(self.spec.number, stage, unit.name, self.estimand.label)
+            return self.predictor.fitted.coefficients(key)
+
+        return self._joined(stage, of_unit)
 
     def _survival(self, mediator: int | None) -> FloatArray:
         def compute() -> FloatArray:
-            return self.at_horizons(running_product(1.0 - self.hazard(mediator))).copy()
+            return self.at_horizons(survival(self.hazard(mediator))).copy()
 
-        return self._remember(("survival", self.arms[-1], mediator), compute)
+        return self._remember(("survival", self.arms[self.outcome_stage], mediator), compute)
 
-    def _at_outcome(self, kind: str, mediator: int | None = None) -> FloatArray:
-        nuisance, arm = (kind, self.outcome), self.arms[-1]
-        return self.over_units(
-            self.outcome, lambda unit: self.predictor.chance(nuisance, unit, arm, mediator)
-        )
-
-    def _nested(self, kind: str, stage: int, arms: Arms) -> FloatArray:
-        """Predict b. A model's outputs are the flattened units of other stages and horizons."""
-        shape = list(self.chain.shape_of(self.chain.select(stage)))
-        chosen = [*self.selection[:stage], slice(None), *self.selection[stage + 1 :]]
-        if kind == "nested":
-            shape[:stage], chosen[:stage] = [1] * stage, [slice(None)] * stage
-
-        def predict(unit: str) -> FloatArray:
-            models = self.predictor.lookup(kind, stage, unit, arms)
+    def _nested(self, stage: int, refit: bool) -> FloatArray:
+        def of_unit(unit: Unit) -> FloatArray:
+            key = NestedKey.of(self.spec.number, stage, unit.name, self.estimand, refit)
+            models = self.predictor.fitted.nested(key)
             flat = self.predictor.out_of_fold(models, stage, lambda model, x: model.predict(x))
-            return flat.reshape(*shape, len(self.chain.horizons), -1)[tuple(chosen)]
+            return flat.reshape(*nested_outputs(self.layout, stage, refit), -1)
 
-        return self._remember(
-            (kind, stage, arms),
-            lambda: np.concatenate([predict(unit) for unit in self.units(stage)], axis=stage),
-        )
+        arms = self.arms if refit else self.arms[stage:]
+        return self._remember(("nested", refit, stage, arms), lambda: self._joined(stage, of_unit))
 
-    def _factor(self, factor: Factor) -> FloatArray:
-        (kind, depth), stage = factor.nuisance, factor.stage
+    def _probability(self, power: Power) -> FloatArray:
+        """The probability of what a stage's group has: its unit, its arm, or the row's mediator."""
+        nuisance, stage = power.nuisance, power.stage
         if stage is None:
-            return self.predictor.membership(0)[:1]
-        if kind == "membership":
-            chances, classes = self.predictor.membership(depth), self.chain.classes[depth]
-            return self.over_units(stage, lambda u: chances[list(classes[u])].sum(axis=0)[None])
-        arm = self.arms[stage]
-        model_arm = 0 if kind == "treatment" else arm
-        chance = self.over_units(
-            stage, lambda u: self.predictor.chance((kind, depth), u, model_arm)
+            return self.predictor.membership(nuisance)[:1]  # the target is the reference class
+        if nuisance.is_membership:
+            by_class = self.predictor.membership(nuisance)
+            return self._over_units(
+                stage,
+                lambda unit: by_class[self.layout.classes_of(unit, nuisance.depth)].sum(0)[None],
+            )
+        probability = self._binary(nuisance, stage)
+        if nuisance.kind == "mediator":
+            return np.where(self._binary_mediator, probability, 1.0 - probability)
+        untreated = nuisance.kind == "treatment" and self.arms[stage] == 0
+        return 1.0 - probability if untreated else probability
+
+    def _binary(self, nuisance: Nuisance, stage: int, mediator: int | None = None) -> FloatArray:
+        arm = 0 if nuisance.kind == "treatment" else self.arms[stage]  # π and τ span both arms
+        return self._over_units(
+            stage, lambda unit: self.predictor.probability(nuisance, unit, arm, mediator)
         )
-        if kind == "mediator":
-            return np.where(self.predictor.features(1)[-1] > 0, chance, 1.0 - chance)
-        return 1.0 - chance if kind == "treatment" and arm == 0 else chance
+
+    @property
+    def _binary_mediator(self) -> FloatArray:
+        return self.predictor.features(1)[-1] > 0
+
+    def _over_units(self, stage: int, values: Callable[[Unit], FloatArray]) -> FloatArray:
+        """Lay each unit's (anything, rows) array along the axis of its stage."""
+        stacked = np.array([values(unit) for unit in self.units(stage)])
+        shape = [1] * len(self.shape)
+        shape[self.layout.axes[stage]] = len(stacked)
+        return stacked.reshape(*shape, *stacked.shape[1:])
+
+    def _joined(self, stage: int, values: Callable[[Unit], FloatArray]) -> FloatArray:
+        """Join each unit's (units…, anything) array, keeping the selected units of other axes."""
+
+        def selected(array: FloatArray) -> FloatArray:
+            spans = zip(self.selection, array.shape, strict=False)
+            return array[tuple(units if size > 1 else slice(None) for units, size in spans)]
+
+        parts = [selected(values(unit)) for unit in self.units(stage)]
+        return np.concatenate(parts, axis=self.layout.axes[stage])
 
     def _remember(self, key: Hashable, compute: Callable[[], T]) -> T:
-        return self.predictor.remember((key, tuple(s.start for s in self.selection)), compute)
-
-
-def running_product(values: FloatArray) -> FloatArray:
-    """Cumulative product over intervals, in place: far faster than `cumprod` on that axis."""
-    for interval in range(1, values.shape[-2]):
-        values[..., interval, :] *= values[..., interval - 1, :]
-    return values
+        return self.predictor.remember((key, self._selected), compute)

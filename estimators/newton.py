@@ -3,6 +3,8 @@
 The same object serves a fit on one site's rows and a fit on sums sent by many sites.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
@@ -47,7 +49,12 @@ def invert_independent(gram: FloatArray) -> FloatArray:
     return result
 
 
-class Newton:
+class _Point(NamedTuple):
+    loss: float
+    coefficients: FloatArray
+
+
+class NewtonSolver:
     """Iterates on flat coefficients. Those in one positive `groups` value share a tuned penalty."""
 
     def __init__(
@@ -65,7 +72,7 @@ class Newton:
         self.gradient_norm = float("inf")
         self._groups = [] if groups is None else [groups == g for g in set(groups.tolist()) if g]
         self._tolerance = tolerance
-        self._best: tuple[float, FloatArray] | None = None
+        self._best: _Point | None = None
         self._halvings = 0
         self._decrement = float("inf")
 
@@ -77,9 +84,9 @@ class Newton:
             rise = self._objective(loss, here) - self._objective(*self._best)
             if rise > _ALLOWED_RISE:
                 self._halvings += 1
-                self.coefficients = (here + self._best[1]) / 2
+                self.coefficients = (here + self._best.coefficients) / 2
                 return
-        self._best, self._halvings = (loss, here), 0
+        self._best, self._halvings = _Point(loss, here), 0
         if self._groups and (self.steps <= 2 or self._decrement > _SETTLED):
             self._tune(hessian, hessian @ here - gradient)
         slope = gradient + self.penalty * here

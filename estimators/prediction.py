@@ -1,64 +1,66 @@
 """Out-of-fold predictions of every unit's models on one set of rows."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
 from estimators.cache import Cache
-from estimators.chain import Chain
-from estimators.cohort import Cohort
-from estimators.nuisance import history
-from estimators.recipe import Nuisance, Recipe
+from estimators.cohort import Cohort, history
+from estimators.fitted import FittedModels, NuisanceKey
+from estimators.layout import Layout, Unit
+from estimators.nuisance import Nuisance
+from estimators.specification import Specification
 
 T = TypeVar("T")
 
-Key = tuple[Any, ...]
-"""Names a fitted thing: the recipe's number, a kind, and whatever tells those of a kind apart."""
-
 
 class Predictor:
-    """Evaluates the models of one recipe. A model is stored once for each fold, or just once."""
+    """Evaluates the models of one specification. `name` tells its rows apart within `cache`."""
 
     def __init__(
         self,
-        chain: Chain,
-        recipe: Recipe,
-        number: int,
-        fitted: Mapping[Key, Any],
+        layout: Layout,
+        spec: Specification,
+        fitted: FittedModels,
         rows: Cohort,
+        min_cell: int,
         cache: Cache,
         name: Hashable,
     ) -> None:
-        self.chain, self.recipe, self.rows = chain, recipe, rows
-        self._number, self._fitted, self._cache, self._name = number, fitted, cache, name
-
-    def lookup(self, *key: Any) -> Any:
-        return self._fitted[(self._number, *key)]
+        self.layout, self.spec, self.fitted = layout, spec, fitted
+        self.rows, self.min_cell = rows, min_cell
+        self._cache, self._name = cache, name
 
     def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
-        return self._cache.get((self._number, self._name, key), compute)
+        return self._cache.get((self.spec.number, self._name, key), compute)
 
     def features(self, depth: int) -> FloatArray:
-        return self.rows.x[: len(history(self.chain.columns, depth))]
+        return self.rows.x[: len(history(self.layout.columns, depth))]
 
-    def membership(self, depth: int) -> FloatArray:
+    def membership(self, nuisance: Nuisance) -> FloatArray:
         """U or V, as (classes, rows)."""
-        model = self.lookup("membership", depth)
-        return self.remember(("membership", depth), lambda: model.predict(self.features(depth)))
-
-    def chance(
-        self, nuisance: Nuisance, unit: str, arm: int, mediator: int | None = None
-    ) -> FloatArray:
-        """A binary nuisance (intervals, rows), optionally with the binary mediator set."""
-        models = self.lookup(*nuisance, unit)
 
         def compute() -> FloatArray:
-            return self.out_of_fold(models, nuisance[1], lambda m, x: m.predict(x, arm), mediator)
+            model = self.fitted.membership(NuisanceKey(self.spec.number, nuisance))
+            return model.predict(self.features(nuisance.depth))
 
-        return self.remember((nuisance, unit, arm, mediator), compute)
+        return self.remember(nuisance, compute)
+
+    def probability(
+        self, nuisance: Nuisance, unit: Unit, arm: int, mediator: int | None = None
+    ) -> FloatArray:
+        """A binary nuisance (intervals, rows), optionally with the binary mediator set."""
+
+        def compute() -> FloatArray:
+            models = self.fitted.binary(NuisanceKey(self.spec.number, nuisance, unit.name))
+            return self.out_of_fold(
+                models, nuisance.depth, lambda model, x: model.predict(x, arm), mediator
+            )
+
+        return self.remember((nuisance, unit.name, arm, mediator), compute)
 
     def out_of_fold(
         self,
@@ -85,8 +87,8 @@ class Predictor:
     @cached_property
     def _by_fold(self) -> tuple[list[FloatArray], IntArray]:
         """The features of each fold, and the order that puts their concatenation back."""
-        fold = self.rows.folds[self.recipe.split]
-        rows = [np.flatnonzero(fold == index) for index in range(self.recipe.folds)]
+        fold = self.rows.folds[self.spec.split]
+        rows = [np.flatnonzero(fold == index) for index in range(self.spec.folds)]
         back = np.empty(len(fold), dtype=np.int64)
         back[np.concatenate(rows)] = np.arange(len(fold))
         return [self.rows.x.take(chosen, axis=1) for chosen in rows], back

@@ -1,116 +1,138 @@
-"""The sandwich of the parametric estimators, kept in blocks.
+"""The sandwich of the parametric estimators: how θ moves with each fitted model.
 
 A row's influence on θ is its direct term plus, for each model that it helped to fit,
 (∂θ/∂β) · information⁻¹ · score. A pair depends on its own units' models and on U and V, so a
-derivative is stored by stage, with each unit's own parameters along the last axis.
+derivative is kept by stage, with each unit's own parameters along the last axis.
 """
 
 from collections.abc import Iterator
-from typing import cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.evaluation import SMALLEST_UNCENSORED, Evaluation
+from estimators.evaluation import Evaluation
+from estimators.fitted import NuisanceKey
 from estimators.models.basis import design
 from estimators.models.linear import Linear
-from estimators.nuisance import Piecewise
-from estimators.recipe import Factor, Nuisance
+from estimators.nuisance import StratifiedModel
+from estimators.specification import Need
+from estimators.weights import Power
 
 
-def linear_pieces(model: Piecewise) -> Iterator[tuple[int, Linear, slice]]:
-    """Each piece of a parametric nuisance, with its place among the nuisance's parameters."""
-    start = 0
-    for piece in model.pieces.names:
-        linear = cast(Linear, model.models[piece])
-        yield piece, linear, slice(start, start + len(linear.terms))
-        start += len(linear.terms)
+class Slope(NamedTuple):
+    """A part of ∂θ/∂β: Σ over rows of `values` (anything…, rows) times `terms` (terms, rows).
 
-
-def parameter_count(model: Piecewise | Linear) -> int:
-    if isinstance(model, Linear):
-        return model.coefficients.size
-    return sum(len(linear.terms) for _, linear, _ in linear_pieces(model))
-
-
-def derivatives(
-    estimator: str, evaluation: Evaluation, stage: int, influence: FloatArray, summand: FloatArray
-) -> Iterator[tuple[Nuisance, str | None, int | None, FloatArray]]:
-    """∂θ/∂β from one group's rows, as (nuisance, unit, unit's stage, derivative).
-
-    `influence` is weight × (residual − centre) / scale, and `summand` is weight × the survival
-    or the weighted survivors, over the scale. A derivative is (units…, horizons, parameters).
+    It belongs at index `at` of a (units…, horizons, parameters) array, which for U and V is
+    (units…, horizons, classes, terms). `stage` is where the model's unit serves; None for U and V.
     """
-    recipe, outcome = evaluation.recipe, evaluation.outcome
-    if estimator != "gformula":
-        if recipe.truncate:
-            free = evaluation.untruncated_weight(stage) < evaluation.weight_cap(stage)
-            influence = influence * free
-        for factor in recipe.weight_factors(stage):
-            yield from _through_weight(evaluation, factor, influence)
-    if estimator == "ipcw":
-        if recipe.truncate:
-            floored = evaluation.uncensored()[..., int(recipe.printed_ipcw) :, :]
-            summand = summand * (evaluation.at_horizons(floored) > SMALLEST_UNCENSORED)
-        yield from _through_product(evaluation, "censoring", summand, int(recipe.printed_ipcw))
-    elif stage == outcome - 1:
-        yield from _through_product(evaluation, "hazard", -summand, 0)
+
+    model: NuisanceKey
+    stage: int | None
+    terms: FloatArray
+    values: FloatArray
+    at: tuple[Any, ...]
 
 
-def _through_weight(
-    evaluation: Evaluation, factor: Factor, influence: FloatArray
-) -> Iterator[tuple[Nuisance, str | None, int | None, FloatArray]]:
-    predictor, (kind, depth), stage = evaluation.predictor, factor.nuisance, factor.stage
-    x = predictor.features(depth)
-    if kind == "membership":
-        model, chances = predictor.lookup("membership", depth), predictor.membership(depth)
-        matrix = design(model.terms, x)
-        classes = evaluation.chain.classes[depth]
-        blocks = []
-        for index, unit in enumerate([None] if stage is None else evaluation.units(stage)):
-            own = [0] if unit is None else list(classes[unit])
-            slope = -chances
-            slope[own] += chances[own] / chances[own].sum(axis=0)
-            part = influence if stage is None else influence.take([index], axis=stage)
-            by_class = (part[..., None, :] * slope[1:]) @ matrix.T
-            blocks.append(factor.power * by_class.reshape(*part.shape[:-1], -1))
-        yield factor.nuisance, None, None, np.concatenate(blocks, axis=stage or 0)
-        return
-    assert stage is not None
-    outcome = evaluation.arms[stage] if kind == "treatment" else 1
-    arm = 0 if kind == "treatment" else evaluation.arms[stage]
+class StratumParameters(NamedTuple):
+    """One stratum's model, and the place of its parameters among those of the whole nuisance."""
+
+    model: Linear
+    place: slice
+
+
+def parameters_by_stratum(model: StratifiedModel | Linear) -> dict[int, StratumParameters]:
+    """The parts of a parametric nuisance. U and V have one, unless all sites share a class."""
+    if isinstance(model, Linear):
+        size = model.coefficients.size
+        return {0: StratumParameters(model, slice(0, size))} if size else {}
+    found, start = {}, 0
+    for stratum in model.strata.modelled:
+        linear = cast(Linear, model.models[stratum])
+        found[stratum] = StratumParameters(linear, slice(start, start + len(linear.terms)))
+        start += len(linear.terms)
+    return found
+
+
+def parameter_count(model: StratifiedModel | Linear) -> int:
+    return sum(part.model.coefficients.size for part in parameters_by_stratum(model).values())
+
+
+def through_weight(evaluation: Evaluation, stage: int, influence: FloatArray) -> Iterator[Slope]:
+    """∂/∂β of Σ w·r is Σ w·r · ∂log w/∂β, where `influence` is w·r. A capped weight stays put."""
+    if evaluation.spec.truncate:
+        free = evaluation.untruncated_weight(stage) < evaluation.weight_cap(stage)
+        influence = influence * free
+    for power in evaluation.spec.weight(stage).powers:
+        through = _through_membership if power.nuisance.is_membership else _through_binary
+        yield from through(evaluation, power, influence)
+
+
+def through_product(
+    evaluation: Evaluation, need: Need, summand: FloatArray, further: int = 0
+) -> Iterator[Slope]:
+    """∂/∂β of Σ `summand`, where that is proportional to 1 / Πₜ (1 − hazardₜ).
+
+    The product runs over the intervals up to each horizon, and `further` ones beyond.
+    """
+    predictor, stage = evaluation.predictor, evaluation.outcome_stage
+    arm, ends = evaluation.arms[stage], np.array(evaluation.layout.horizons) + further
     for index, unit in enumerate(evaluation.units(stage)):
-        (model,) = predictor.lookup(kind, depth, unit)
-        part = influence.take([index], axis=stage)
-        result = np.zeros((*part.shape[:-1], parameter_count(model)))
-        slope = factor.power * (outcome - predictor.chance(factor.nuisance, unit, arm))
-        for _, place, matrix in _designs(model, x, arm):
-            result[..., place] = (part * slope) @ matrix.T
-        yield factor.nuisance, unit, stage, result
-
-
-def _through_product(
-    evaluation: Evaluation, kind: str, summand: FloatArray, further: int
-) -> Iterator[tuple[Nuisance, str, int, FloatArray]]:
-    """Through a product of 1 − chance over the intervals up to each horizon, and `further`."""
-    predictor, stage, arm = evaluation.predictor, evaluation.outcome, evaluation.arms[-1]
-    horizons = np.array(evaluation.chain.horizons) + further
-    for index, unit in enumerate(evaluation.units(stage)):
-        (model,) = predictor.lookup(kind, stage, unit)
-        chance = predictor.chance((kind, stage), unit, arm)
-        part = summand.take([index], axis=stage)
-        result = np.zeros((*part.shape[:-1], parameter_count(model)))
+        key = NuisanceKey(evaluation.spec.number, need.nuisance, unit.name)
+        (model,) = predictor.fitted.binary(key)
+        hazard = predictor.probability(need.nuisance, unit, arm)
+        part = summand.take([index], axis=evaluation.layout.axes[stage])
         for interval, place, matrix in _designs(model, predictor.features(stage), arm):
-            result[..., place] += (part @ (matrix * chance[interval]).T) * (horizons > interval)[
-                :, None
-            ]
-        yield (kind, stage), unit, stage, result
+            reached = slice(int((ends <= interval).sum()), None)
+            at = (..., reached, place)
+            yield Slope(key, stage, matrix * hazard[interval], part[..., reached, :], at)
 
 
-def _designs(model: Piecewise, x: FloatArray, arm: int) -> Iterator[tuple[int, slice, FloatArray]]:
+def _through_membership(
+    evaluation: Evaluation, power: Power, influence: FloatArray
+) -> Iterator[Slope]:
+    predictor, layout, depth = evaluation.predictor, evaluation.layout, power.nuisance.depth
+    key = NuisanceKey(evaluation.spec.number, power.nuisance)
+    model, probabilities = predictor.fitted.membership(key), predictor.membership(power.nuisance)
+    if not model.coefficients.size:
+        return
+    matrix = design(model.terms, predictor.features(depth))
+
+    def slope(classes: list[int], at: tuple[slice, ...]) -> Slope:
+        by_class = -probabilities
+        by_class[classes] += probabilities[classes] / probabilities[classes].sum(axis=0)
+        values = influence[at][..., None, :] * (power.exponent * by_class[1:])
+        return Slope(key, None, matrix, values, at)
+
+    if power.stage is None:
+        yield slope([0], ())
+        return
+    before = (slice(None),) * layout.axes[power.stage]
+    for index, unit in enumerate(evaluation.units(power.stage)):
+        yield slope(layout.classes_of(unit, depth), (*before, slice(index, index + 1)))
+
+
+def _through_binary(evaluation: Evaluation, power: Power, influence: FloatArray) -> Iterator[Slope]:
+    predictor, nuisance, stage = evaluation.predictor, power.nuisance, power.stage
+    assert stage is not None
+    of_treatment = nuisance.kind == "treatment"
+    outcome = evaluation.arms[stage] if of_treatment else 1
+    arm = 0 if of_treatment else evaluation.arms[stage]
+    for index, unit in enumerate(evaluation.units(stage)):
+        key = NuisanceKey(evaluation.spec.number, nuisance, unit.name)
+        (model,) = predictor.fitted.binary(key)
+        part = influence.take([index], axis=evaluation.layout.axes[stage])
+        score = power.exponent * (outcome - predictor.probability(nuisance, unit, arm))
+        for _, place, matrix in _designs(model, predictor.features(nuisance.depth), arm):
+            yield Slope(key, stage, matrix, part * score, (..., place))
+
+
+def _designs(
+    model: StratifiedModel, x: FloatArray, arm: int
+) -> Iterator[tuple[int, slice, FloatArray]]:
     """For each modelled interval of an arm: its parameters' place, and its design matrix."""
-    pieces = {piece: (linear, place) for piece, linear, place in linear_pieces(model)}
-    for interval in np.flatnonzero(np.isnan(model.pieces.fixed[arm])).tolist():
-        linear, place = pieces[model.pieces.of(arm, interval)]
-        extras = model.pieces.extras(np.full(x.shape[1], arm), np.full(x.shape[1], interval))
+    parameters, strata = parameters_by_stratum(model), model.strata
+    for interval in np.flatnonzero(np.isnan(strata.fixed[arm])).tolist():
+        linear, place = parameters[strata.stratum_of(arm, interval)]
+        extras = strata.extras(np.full(x.shape[1], arm), np.full(x.shape[1], interval))
         yield interval, place, design(linear.terms, np.vstack([x, extras]))

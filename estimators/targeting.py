@@ -5,28 +5,40 @@ A fluctuation is solved from four sums, so the same solver runs at a site or acr
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray
+from estimators.nuisance import RiskSets
+from estimators.weights import interval_weight
 
 _TOLERANCE = 1e-10
 _LAST_STEP = 1e-5  # on the logit scale; taking it leaves an error of about its square
 MOST_STEPS = 60
 
 
-def shift(chance: FloatArray, amount: FloatArray) -> FloatArray:
-    """expit(logit(chance) + amount), exact where the chance is 0 or 1."""
-    raised = chance * np.exp(np.clip(amount, -60.0, 60.0))
-    raised /= raised + (1.0 - chance)
+def shift(probability: FloatArray, amount: FloatArray) -> FloatArray:
+    """expit(logit(probability) + amount), exact where the probability is 0 or 1."""
+    raised = probability * np.exp(np.clip(amount, -60.0, 60.0))
+    raised /= raised + (1.0 - probability)
     return raised
+
+
+class FluctuationSums(NamedTuple):
+    """What each row adds to a fluctuation's equation, or the clever-weighted sums of those."""
+
+    observed: FloatArray  # the outcome
+    expected: FloatArray  # its fitted value
+    total: FloatArray  # one
+    slope: FloatArray  # the derivative of the fitted value in ε
 
 
 @dataclass(frozen=True, eq=False)
 class Fluctuation:
-    """Logistic regressions of `outcome` with offset logit(`initial`), one for each cell.
+    """Logistic regressions of `outcome` with offset logit(`initial`), one for each estimate.
 
-    All arrays broadcast to (cells…, rows). The clever covariate is the one regressor, or if
+    All arrays broadcast to (estimates…, rows). The clever covariate is the one regressor, or if
     `weighted` the weight of an intercept.
     """
 
@@ -35,20 +47,23 @@ class Fluctuation:
     clever: FloatArray
     weighted: bool
 
-    def sums(self, epsilon: FloatArray) -> FloatArray:
-        """Clever-weighted sums (4, cells…): observed, expected, total, and the slope in ε."""
+    def summands(self, epsilon: FloatArray) -> FluctuationSums:
         amount = epsilon[..., None] if self.weighted else epsilon[..., None] * self.clever
         fitted = shift(self.initial, amount)
-        spread = fitted * (1.0 - fitted)
-        slope = np.vecdot(self.clever, spread if self.weighted else spread * self.clever)
-        observed, expected = np.vecdot(self.clever, self.outcome), np.vecdot(self.clever, fitted)
-        return np.array(np.broadcast_arrays(observed, expected, self.clever.sum(axis=-1), slope))
+        variance = fitted * (1.0 - fitted)
+        slope = variance if self.weighted else variance * self.clever
+        return FluctuationSums(self.outcome, fitted, np.ones(fitted.shape[-1]), slope)
+
+    def sums(self, epsilon: FloatArray) -> FluctuationSums:
+        return FluctuationSums(*(np.vecdot(self.clever, each) for each in self.summands(epsilon)))
 
 
 def solve(
-    sums: Callable[[FloatArray], FloatArray], shape: tuple[int, ...], most_steps: int = MOST_STEPS
+    sums: Callable[[FloatArray], FluctuationSums],
+    shape: tuple[int, ...],
+    most_steps: int = MOST_STEPS,
 ) -> tuple[FloatArray, BoolArray]:
-    """Find ε with expected equal to observed, and say in which cells that succeeded.
+    """Find ε with expected equal to observed, and say where that succeeded.
 
     Newton's method runs on the logit of the expected share, which is nearly linear in ε even for
     rare events, and bisects when a step leaves the bracket.
@@ -89,7 +104,7 @@ class BackwardTargeting:
         shape: tuple[int, ...],
         horizons: tuple[int, ...],
         weighted: bool,
-        risk: tuple[BoolArray, BoolArray] | None,
+        risk: RiskSets | None,
     ) -> None:
         self._hazard, self._inverse, self._weight = hazard, inverse_uncensored, weight
         self._horizons, self._weighted, self._risk = horizons, weighted, risk
@@ -99,10 +114,10 @@ class BackwardTargeting:
     def fluctuation(self, interval: int) -> Fluctuation:
         """The regressions of one interval, for the horizons that reach it."""
         assert self._risk is not None
-        rows = np.flatnonzero(self._risk[0][interval])
-        clever = self._weight * self._reach(interval)
+        rows = np.flatnonzero(self._risk.at_risk[interval])
+        clever = self._weight * self._interval_weight(interval)
         initial = self._hazard[..., interval, None, :]
-        outcome = self._risk[1][interval, rows].astype(float)
+        outcome = self._risk.outcome[interval, rows].astype(float)
         return Fluctuation(initial.take(rows, -1), outcome, clever.take(rows, -1), self._weighted)
 
     def apply(self, interval: int, epsilon: FloatArray) -> None:
@@ -110,17 +125,17 @@ class BackwardTargeting:
         later = reaching(self._horizons, interval)
         amount = epsilon[..., later, None]
         if not self._weighted:
-            amount = amount * self._weight * self._reach(interval)
+            amount = amount * self._weight * self._interval_weight(interval)
         targeted = shift(self._hazard[..., interval, None, :], amount)
         if self._risk:
-            at_risk, event = self._risk[0][interval], self._risk[1][interval]
-            self.residual[..., later, :] += self._reach(interval) * (targeted - event) * at_risk
+            at_risk, event = self._risk.at_risk[interval], self._risk.outcome[interval]
+            weight = self._interval_weight(interval)
+            self.residual[..., later, :] += weight * (targeted - event) * at_risk
         self.survival[..., later, :] *= 1.0 - targeted
 
-    def _reach(self, interval: int) -> FloatArray:
-        """𝒢: survival from the end of the interval to the horizon, over G before it."""
+    def _interval_weight(self, interval: int) -> FloatArray:
         after = self.survival[..., reaching(self._horizons, interval), :]
-        return after * self._inverse[..., interval, None, :]
+        return interval_weight(after, self._inverse[..., interval, None, :])
 
 
 def reaching(horizons: tuple[int, ...], interval: int) -> slice:

@@ -6,6 +6,8 @@ The names in `__all__` are the public interface. Submodules are internal.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+import fedsim  # noqa: F401  (it finds our `estimators`, where a file of the user's hides it)
+
 if TYPE_CHECKING:
     from experiments.region_study import regions
     from experiments.scenarios.base import Scenario

@@ -79,11 +79,11 @@ def regions(
 ) -> None:
     """Take each site as the target in turn, and leave out each source in turn."""
     from experiments.region_study import run_regions
-    from fedsim.api import federation_from
+    from fedsim.api import deployment_from
 
-    federation = federation_from(study, None, overrides(assignments, address))
+    deployment = deployment_from(study, None, overrides(assignments, address))
     with show_progress("analyses") as progress:
-        result = run_regions(federation, out, overwrite, cpus, progress)
+        result = run_regions(deployment, out, overwrite, cpus, progress)
     print(f"{result.summary()}\n\nThe report is {out / 'report.html'}")
 
 
@@ -92,7 +92,8 @@ def stress(
     out: Out = Path("runs/stress"),
     replicates: Replicates = None,
     optimizer: Annotated[
-        list[str] | None, typer.Option(help="newton, fedavg, scaffold or oneshot; repeatable.")
+        list[str] | None,
+        typer.Option(help="newton, fedavg, scaffold, oneshot or file.py:Name; repeatable."),
     ] = None,
     budget: Annotated[
         list[int] | None, typer.Option(help="A budget of rounds; repeatable.")
@@ -108,21 +109,20 @@ def stress(
     cpus: Cpus = None,
 ) -> None:
     """Sweep the optimiser, the budget of rounds, loss and latency."""
-    from experiments.simulation import experiment_from
-    from experiments.stress_study import Sweep, run_stress, shown, stress_table
-    from fedsim.results.formatting import text_table
+    from experiments.stress_study import Sweep, readable, run_stress, stress_table
+    from fedsim.formatting import text_table
 
     sweep = Sweep(
-        optimizer or Sweep.optimizers,
+        optimizer,
         budget or Sweep.budgets,
         drop_rate or Sweep.drop_rates,
         latency or Sweep.latencies,
     )
-    experiment = experiment_from(scenario, replicates, None, sweep.added_to(overrides(assignments)))
+    experiment = sweep.experiment(scenario, replicates, None, overrides(assignments))
     with show_progress("replicates") as progress:
         result = run_stress(experiment, out, address, cpus, progress)
     print(
-        f"{text_table(shown(stress_table(experiment, result.measures)))}\n\nThe report is "
+        f"{text_table(readable(stress_table(experiment, result.measures)))}\n\nThe report is "
         f"{out / 'report.html'}"
     )
     _require_success(len(result.failures), experiment.replicates * len(experiment.cells))

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.chain import EFFECTS
+from estimators.estimand import EFFECTS
 from experiments.scenarios.registries import Psoriasis
-from fedsim.api import analyze_federation, federation_from
+from fedsim import formatting
+from fedsim.api import analyze_deployment, deployment_from
 from fedsim.launch import Progress
-from fedsim.results import formatting, wording
+from fedsim.results import wording
 
 SYNTHETIC = (
     "These data are synthetic. They have the shape of the paper's psoriasis study, with invented "
@@ -22,14 +23,14 @@ SYNTHETIC = (
 def run_demo(out: Path, settings: dict[str, Any], progress: Progress) -> str:
     """Analyse into `out`, setting any earlier demo aside, and return the text to show."""
     scenario = Psoriasis()
-    federation = federation_from(
+    deployment = deployment_from(
         scenario.draw(np.random.default_rng(0)), scenario.study(), settings
     )
-    federation = replace(federation, job=replace(federation.job, notes=(SYNTHETIC,)))
-    result = analyze_federation(federation, out, True, progress)
+    deployment = replace(deployment, job=replace(deployment.job, notes=(SYNTHETIC,)))
+    result = analyze_deployment(deployment, out, True, progress)
     document, table = result.document, result.tidy()
     parts = [SYNTHETIC, result.summary()]
-    if not (settings.keys() & {"data", "variables", "followup"} or document["pools"]):
+    if not (settings.keys() & {"data", "variables", "followup"} or document.get("pools", True)):
         truth = scenario.truth()
         outcome, mediator = (
             pd.Series(document["source_weights"][role], document[f"{role}_sources"])
@@ -38,17 +39,19 @@ def run_demo(out: Path, settings: dict[str, Any], progress: Progress) -> str:
             for role in document["roles"]
         )
         true = [
-            outcome @ (truth[EFFECTS[e][0]] - truth[EFFECTS[e][1]])[..., -1] @ mediator
+            outcome
+            @ (truth[EFFECTS[e].plus.label] - truth[EFFECTS[e].minus.label])[..., -1]
+            @ mediator
             for e in table.effect
         ]
-        shown = {
-            "Estimator": table.estimator.map(wording.ESTIMATORS),
+        columns = {
+            "Estimator": table.estimator.map(wording.estimator_title),
             "Effect": table.effect,
             "Truth": list(map(formatting.number, true)),
             "Estimate": table.estimate.map(formatting.number),
             "Interval": list(map(formatting.interval, zip(table.lower, table.upper, strict=True))),
         }
         parts.append(
-            "The known truth beside the estimates:\n" + formatting.text_table(pd.DataFrame(shown))
+            "The known truth beside the estimates:\n" + formatting.text_table(pd.DataFrame(columns))
         )
     return "\n\n".join([*parts, f"The report is {out / 'report.html'}"])

@@ -9,13 +9,17 @@ from itertools import product
 from pathlib import Path
 from typing import Any, Literal
 
+from numpy.typing import ArrayLike
 from pydantic import Field, PositiveInt
 
-from estimators.arrays import FloatArray
+from estimators.learners.own import PluginLearner
 from experiments.scenarios.base import Scenario
 from experiments.scenarios.catalogue import find_scenario, make_scenario
 from fedsim.errors import InputError, suggestion
+from fedsim.mediation.plugin_protocol import PluginProtocol
+from fedsim.optimizers.base import Optimizer
 from fedsim.seeds import derive_seed
+from fedsim.settings import SettingsTable
 from fedsim.study.loading import (
     Settings,
     load_study,
@@ -25,12 +29,15 @@ from fedsim.study.loading import (
     read_toml,
     validate,
 )
-from fedsim.study.schema import Section, Study
+from fedsim.study.schema import Study
+from fedsim.study.specs import in_words
+from fedsim.study.user_code import instances_in
 
+_PLUGINS = Optimizer | PluginProtocol | PluginLearner
 _SECTIONS = [name for name in Study.model_fields if name != "format"]
 
 
-class Design(Section):
+class ExperimentFile(SettingsTable):
     """The keys of an experiment file, other than the sections of a study."""
 
     format: Literal[1] = 1
@@ -39,7 +46,7 @@ class Design(Section):
     seed: int = 1
     grid: dict[str, Any] = Field(default_factory=dict)
     methods: dict[str, dict[str, Any]] = Field(default_factory=dict)
-    truth: dict[str, float] = Field(default_factory=dict)
+    truth: dict[str, float | list[float] | list[list[float]]] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +58,13 @@ class Cell:
     parameters: dict[str, Any]
     scenario: Scenario
     study: Study
-    truth: Mapping[str, FloatArray | float]
+    truth: Mapping[str, ArrayLike]
     seed: int
+
+    @property
+    def runs_plugin(self) -> bool:
+        """Whether its protocol is the user's own, whose quantities stand in for the effects."""
+        return "protocol" in self.study.federation.plugins
 
     def dataset(self, index: int) -> str:
         """The seed of a replicate's data, as text."""
@@ -75,34 +87,46 @@ class Experiment:
         return self.cells[names.index(name) if name else 0]
 
 
-def load_experiment(source: Any, changes: Mapping[str, Any]) -> Experiment:
-    """From an experiment file, a scenario's name, or a scenario of the user's own."""
-    settings, folder, maker = Settings(), Path.cwd(), None
-    if isinstance(source, Path) or (isinstance(source, str) and source.endswith(".toml")):
-        settings, folder = read_toml(Path(source)), Path(source).resolve().parent
+def _is_file(source: Any) -> bool:
+    return isinstance(source, Path) or (isinstance(source, str) and source.endswith(".toml"))
+
+
+def _folder_of(source: Any) -> Path:
+    return Path(source).resolve().parent if _is_file(source) else Path.cwd()
+
+
+def experiment_settings(source: Any, changes: Mapping[str, Any]) -> Settings:
+    """The settings of an experiment file, or of a bare scenario, with some changes laid over."""
+    if _is_file(source):
+        settings = read_toml(Path(source))
     elif isinstance(source, str):
-        settings["scenario"] = source
+        settings = {"scenario": source}
     else:
-        maker, settings["scenario"] = source, getattr(source, "__name__", type(source).__name__)
+        settings = {"scenario": getattr(source, "__name__", type(source).__name__)}
     if isinstance(settings.get("scenario"), str):
         settings["scenario"] = {"name": settings["scenario"]}
-    settings = locate_code(merge(settings, changes), folder)
-    for key in settings.keys() - {*_SECTIONS, *Design.model_fields}:
+    return locate_code(merge(settings, changes), _folder_of(source))
+
+
+def load_experiment(source: Any, changes: Mapping[str, Any]) -> Experiment:
+    """From an experiment file, a scenario's name, or a scenario of the user's own."""
+    settings = experiment_settings(source, changes)
+    for key in settings.keys() - {*_SECTIONS, *ExperimentFile.model_fields}:
         raise InputError(
-            f"Unknown key `{key}`.{suggestion(key, [*_SECTIONS, *Design.model_fields])}"
+            f"Unknown key `{key}`.{suggestion(key, [*_SECTIONS, *ExperimentFile.model_fields])}"
         )
-    design = validate(
-        Design, {key: value for key, value in settings.items() if key not in _SECTIONS}
+    own = validate(
+        ExperimentFile, {key: value for key, value in settings.items() if key not in _SECTIONS}
     )
-    name = str(design.scenario.get("name"))
-    maker = find_scenario(name, folder) if maker is None else maker
+    name = str(own.scenario.get("name"))
+    maker = find_scenario(name, _folder_of(source)) if isinstance(source, str | Path) else source
     base = {key: value for key, value in settings.items() if key in (*_SECTIONS, "scenario")}
-    cells = tuple(_cells(design, base, maker, name))
+    cells = tuple(_cells(own, base, maker, name))
     identity = {
         "scenario": name,
         "code": _code_digest(maker),
-        "seed": design.seed,
-        "truth": design.truth,
+        "seed": own.seed,
+        "truth": own.truth,
         "cells": {
             cell.name: {
                 "parameters": cell.parameters,
@@ -111,15 +135,17 @@ def load_experiment(source: Any, changes: Mapping[str, Any]) -> Experiment:
             for cell in cells
         },
     }
-    return Experiment(name, design.replicates, cells, json.loads(_canonical(identity)))
+    if plugins := _plugin_digests(cells):
+        identity["plugins"] = plugins
+    return Experiment(name, own.replicates, cells, json.loads(_canonical(identity)))
 
 
-def _cells(design: Design, base: Settings, maker: Any, name: str) -> Iterator[Cell]:
-    axes = dict(_axes(design.grid))
-    truths: dict[str, Mapping[str, FloatArray | float]] = {}
-    for method, values in product(design.methods or {"": {}}, product(*axes.values())):
+def _cells(own: ExperimentFile, base: Settings, maker: Any, name: str) -> Iterator[Cell]:
+    axes = dict(_axes(own.grid))
+    truths: dict[str, Mapping[str, ArrayLike]] = {}
+    for method, values in product(own.methods or {"": {}}, product(*axes.values())):
         factors = dict(zip(axes, values, strict=True))
-        settings = merge(base, design.methods.get(method, {}))
+        settings = merge(base, own.methods.get(method, {}))
         for key, value in factors.items():
             settings = merge(settings, nested(key, value))
         parameters = {
@@ -128,13 +154,11 @@ def _cells(design: Design, base: Settings, maker: Any, name: str) -> Iterator[Ce
         scenario = make_scenario(maker, parameters)
         study = load_study(scenario.study(), settings)
         if _canonical(parameters) not in truths:
-            truths[_canonical(parameters)] = {**scenario.truth(), **design.truth}
-        words = [method] * bool(method) + [f"{key}={value}" for key, value in factors.items()]
+            truths[_canonical(parameters)] = {**scenario.truth(), **own.truth}
+        words = [method] * bool(method) + [f"{k}={_as_text(v)}" for k, v in factors.items()]
         factors |= {"method": method} if method else {}
         truth = truths[_canonical(parameters)]
-        yield Cell(
-            ", ".join(words) or name, factors, parameters, scenario, study, truth, design.seed
-        )
+        yield Cell(", ".join(words) or name, factors, parameters, scenario, study, truth, own.seed)
 
 
 def _axes(grid: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
@@ -144,15 +168,33 @@ def _axes(grid: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, list
         elif (
             isinstance(values, list | tuple)
             and values
-            and len(set(map(str, values))) == len(values)
+            and len(set(map(_as_text, values))) == len(values)
         ):
             yield prefix + key, list(values)
         else:
             raise InputError(f"`grid.{prefix}{key}` must be a list of distinct values.")
 
 
+def _as_text(value: Any) -> str:
+    """A value of the grid, which may be a plug-in."""
+    is_plugin = isinstance(value, _PLUGINS)
+    return in_words(value) if is_plugin else str(value)
+
+
 def _canonical(value: Any) -> str:
     return json.dumps(value, sort_keys=True, default=repr)
+
+
+def _plugin_digests(cells: tuple[Cell, ...]) -> dict[str, str]:
+    """A plug-in's whole file where the study names one, and otherwise its class and settings."""
+    found = {}
+    for words, instance in (each for cell in cells for each in instances_in(cell.study)):
+        if isinstance(instance, _PLUGINS):
+            file = words.rpartition(":")[0]
+            in_file = file.endswith(".py") and Path(file).is_file()
+            whole = sha256(Path(file).read_bytes()).hexdigest()[:16] if in_file else None
+            found[words] = whole or _code_digest(instance)
+    return found
 
 
 def _code_digest(maker: Any) -> str:

@@ -10,8 +10,8 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from fedsim.errors import FederationError
+from fedsim.kernel.transports.runtime import available_cpus
 from fedsim.shipping import ship
-from fedsim.transport.runtime import available_cpus
 
 T = TypeVar("T")
 
@@ -78,7 +78,7 @@ def _in_flight(ray: Any, cores: int, cpus: int | None) -> int:
 def _unpack(shipped: bytes) -> Any:
     import cloudpickle
 
-    from fedsim.transport.actors import use_one_thread
+    from fedsim.kernel.transports.actors import use_one_thread
 
     work = cloudpickle.loads(shipped)
     use_one_thread()

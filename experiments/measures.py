@@ -35,9 +35,12 @@ def summarize(experiment: Experiment, store: Store) -> pd.DataFrame:
     rows: list[tuple[object, ...]] = []
     for cell in experiment.cells:
         failed = len(store.read(cell.name, None))
-        for effect in cell.study.effects:
+        for effect in store.effects(cell):
             stored = store.read(cell.name, effect)
-            for estimator in list(stored.estimator.unique()) or cell.study.analysis.estimators:
+            asked = [cell.study.federation.protocol_name] if cell.runs_plugin else None
+            for estimator in (
+                list(stored.estimator.unique()) or asked or cell.study.analysis.estimators
+            ):
                 own, head = stored[stored.estimator == estimator], (cell.name, estimator, effect)
                 rows += [
                     (*head, "mean", "replicates", len(own), 0.0),
@@ -45,6 +48,7 @@ def summarize(experiment: Experiment, store: Store) -> pd.DataFrame:
                 ]
                 if len(own):
                     rows += [(*head, "mean", *measure) for measure in _of_means(own)]
+                if len(own) and not cell.runs_plugin:
                     rows += [(*head, "pair", *measure) for measure in _of_pairs(own)]
     return pd.DataFrame(rows, columns=COLUMNS)
 
@@ -53,9 +57,9 @@ def _of_means(rows: pd.DataFrame) -> Iterator[Measure]:
     estimate, se, truth = (
         rows[name].to_numpy(float)[:, None] for name in ("estimate", "se", "truth")
     )
-    yield "estimate", *_mean(estimate[:, 0])
+    yield "estimate", *_mean(estimate.ravel())
     if not np.isnan(truth).all():
-        yield "truth", *_mean(truth[:, 0])
+        yield "truth", *_mean(truth.ravel())
     yield from _performance(estimate, se, truth, rows.level.iloc[0])
     for column, name in _AVERAGED.items():
         if rows[column].notna().any():
@@ -63,7 +67,7 @@ def _of_means(rows: pd.DataFrame) -> Iterator[Measure]:
     plugin, corrected, p_value, true = (
         _matrix(rows[c]) for c in ("plugin", "corrected", "p_value", "true_component")
     )
-    for index, component in enumerate(rows.component.iloc[0]):
+    for index, component in enumerate(rows.component.iloc[0] if plugin.size else ()):
         if not np.isnan(p_value[:, index]).all():
             yield f"{component}_plugin", *_mean(plugin[:, index])
             yield f"{component}_corrected", *_mean(corrected[:, index])
@@ -97,7 +101,7 @@ def _performance(
         "empirical_variance": np.where(counts > 1, squares, np.nan),
         "model_variance": se**2,
         "interval_width": 2 * half,
-        "power": np.where(np.isnan(estimate), np.nan, np.abs(estimate) > half),
+        "power": np.where(np.isnan(estimate + se), np.nan, np.abs(estimate) > half),
     }
     if known:
         scored = error[~np.isnan(error).all(axis=1)], truth[~np.isnan(error).all(axis=1)]
@@ -105,7 +109,7 @@ def _performance(
         if np.nanmin(np.abs(truth)) > _NULL_EFFECT:
             yield "relative_bias", *_mean(np.nanmean(scored[0] / scored[1], axis=1))
         values["mse"] = error**2
-        values["coverage"] = np.where(np.isnan(error), np.nan, np.abs(error) <= half)
+        values["coverage"] = np.where(np.isnan(error + se), np.nan, np.abs(error) <= half)
     for name, matrix in values.items():
         ranked = sorted(_mean(column) for column in matrix.T if not np.isnan(column).all())
         if ranked:
@@ -118,6 +122,8 @@ def _performance(
 def _mean(values: FloatArray) -> tuple[float, float]:
     values = values[~np.isnan(values)]
     spread = values.std(ddof=1) if len(values) > 1 else np.nan
+    if not len(values):  # a plug-in's quantity may never be finite
+        return np.nan, np.nan
     return float(values.mean()), float(spread / np.sqrt(len(values)))
 
 

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from fedsim.results.formatting import number
-from fedsim.results.wording import ESTIMATORS
+from fedsim.formatting import number
+from fedsim.results.wording import estimator_title
 
 _TARGETS = {"pair": "each pair", "mean": "mean"}
 _ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"} | {
@@ -33,7 +33,7 @@ def paper_table(summary: pd.DataFrame) -> pd.DataFrame:
                     "Target": target,
                     "Cell": cell,
                     "Effect": effect,
-                    "Estimator": ESTIMATORS[estimator],
+                    "Estimator": estimator_title(estimator),
                     "Bias (%)": _percent(measures.get("relative_bias"), 2),
                     "Estimated var": _variance(measures.get("model_variance")),
                     "Empirical var": _variance(measures.get("empirical_variance")),

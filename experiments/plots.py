@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from estimators.inference.estimate import normal_quantile
 from fedsim.results.figures import COLOURS, figure, forest
-from fedsim.results.wording import EFFECTS, ESTIMATORS
+from fedsim.results.wording import EFFECT_TITLES, estimator_title
 
 _LOLLIPOPS = {
     "bias": "Bias",
@@ -55,7 +55,7 @@ def zip_plot(panels: Mapping[str, pd.DataFrame]) -> Figure:
 def lollipop_plot(summary: pd.DataFrame, level: float) -> Figure:
     """Measures of the mean effect, with 95% Monte Carlo intervals."""
     means = summary[(summary.level == "mean") & summary.measure.isin(_LOLLIPOPS)]
-    labels = means.estimator.map(ESTIMATORS) + ", " + means.effect
+    labels = means.estimator.map(estimator_title) + ", " + means.effect
     labels = means.cell + ": " + labels if summary.cell.nunique() > 1 else labels
     place, names = pd.factorize(labels)
     present = [measure for measure in _LOLLIPOPS if (means.measure == measure).any()]
@@ -126,6 +126,7 @@ def regions_plot(table: pd.DataFrame, estimator: str, effect: str) -> Figure:
             planned,
         )
         axes.set(
-            title=f"{EFFECTS[effect]} ({ESTIMATORS[estimator]})", xlabel="Difference in survival"
+            title=f"{EFFECT_TITLES[effect]} ({estimator_title(estimator)})",
+            xlabel="Difference in survival",
         )
     return plot

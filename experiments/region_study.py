@@ -5,29 +5,34 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
 from experiments.fanout import Lost, fan_out
-from fedsim.api import Source, federation_from
-from fedsim.coordinator.conduct import conduct
-from fedsim.coordinator.run import Job
+from fedsim import formatting
+from fedsim.api import StudyOrData, deployment_from
+from fedsim.deployment import Deployment
 from fedsim.errors import FedsimError, InputError
-from fedsim.federation import Federation
-from fedsim.launch import finish, open_actors
-from fedsim.results import formatting, wording
-from fedsim.results.folder import staged
-from fedsim.results.summary import bullets
-from fedsim.transport.ledger import LEDGER, PAYLOADS, BufferedLedger, FileLedger
-from fedsim.transport.runtime import ray_runtime
+from fedsim.folders import staged
+from fedsim.formatting import bullets
+from fedsim.kernel.ledger import LEDGER, PAYLOADS, BufferedLedger, FileLedger, Ledger
+from fedsim.kernel.phases import finish
+from fedsim.kernel.transports.base import LocalTransport
+from fedsim.kernel.transports.runtime import ray_runtime
+from fedsim.launch import open_actors
+from fedsim.mediation.conduct import conduct
+from fedsim.mediation.job import Job
+from fedsim.mediation.protocols import Findings
+from fedsim.mediation.site.loaders import Loader
+from fedsim.results import wording
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from experiments.simulation import Counting
 
-FORMAT = 1
+REGIONS_FORMAT = 1
 _FILES = ("regions.csv", "regions.png", "report.html", LEDGER, PAYLOADS)
 _COLUMNS = [
     "analysis",
@@ -44,6 +49,16 @@ _COLUMNS = [
 ]
 
 
+class Variation(NamedTuple):
+    analysis: str
+    site: str
+
+
+class _Task(NamedTuple):
+    variation: Variation
+    handles: dict[str, Any] | None  # of the site actors, on Ray
+
+
 @dataclass(frozen=True, eq=False)
 class Regions:
     """`table` is `regions.csv`. Its `analysis` is "main", "target" or "leave_out"."""
@@ -51,18 +66,20 @@ class Regions:
     table: pd.DataFrame
 
     def summary(self) -> str:
+        """The leading effect in each analysis, as the command line prints it."""
         estimator, effect = self._leading()
         title = (
-            f"{wording.EFFECTS[effect]} by {wording.ESTIMATORS[estimator]}, as a difference in "
-            "survival:"
+            f"{wording.EFFECT_TITLES[effect]} by {wording.estimator_title(estimator)}, as a "
+            "difference in survival:"
         )
         parts = [
-            f"{title}\n{formatting.text_table(self._shown())}",
+            f"{title}\n{formatting.text_table(self._readable())}",
             bullets("Failed", self._failures()),
         ]
         return "\n\n".join(filter(None, parts))
 
     def plot(self) -> "Figure":
+        """A forest plot of the same."""
         from experiments.plots import regions_plot
 
         return regions_plot(self.table, *self._leading())
@@ -74,7 +91,7 @@ class Regions:
         done = self.table.dropna(subset="estimate")
         return wording.leading_estimator(set(done.estimator)), done.effect.iloc[0]
 
-    def _shown(self) -> pd.DataFrame:
+    def _readable(self) -> pd.DataFrame:
         estimator, effect = self._leading()
         rows = self.table[(self.table.estimator == estimator) & (self.table.effect == effect)]
         cells = [
@@ -105,7 +122,9 @@ class Regions:
         )
         (folder / "regions.png").write_bytes(render(plot, "png"))
         sections = [
-            Section("Estimates").figure(plot, "Forest plot of the analyses").table(self._shown()),
+            Section("Estimates")
+            .figure(plot, "Forest plot of the analyses")
+            .table(self._readable()),
             Section("Warnings")
             .bullets(self._failures())
             .table(warned.fillna(""), "Warnings of each analysis"),
@@ -118,12 +137,12 @@ class Regions:
             page("Region study", [lead], sections), encoding="utf-8"
         )
         (folder / "regions.csv").write_text(
-            formatting.csv_text(self.table.assign(format=FORMAT)), encoding="utf-8"
+            formatting.csv_text(self.table.assign(format=REGIONS_FORMAT)), encoding="utf-8"
         )
 
 
 def regions(
-    source: Source = None,
+    source: StudyOrData = None,
     *,
     study: str | Path | Mapping[str, Any] | None = None,
     out: str | Path | None = None,
@@ -132,39 +151,58 @@ def regions(
     progress: "Counting | None" = None,
     **sections: Mapping[str, Any],
 ) -> Regions:
-    """Vary the target and the sources of a study. The arguments are those of `fedsim.analyze`."""
-    return run_regions(federation_from(source, study, sections), out, overwrite, cpus, progress)
+    """Take each source as the target in turn, and leave each out in turn.
+
+    Args:
+        source: A study file, a DataFrame with a site column, or a DataFrame for each site.
+        study: With DataFrames, the settings: a study file or a dictionary.
+        out: A folder to save the table, plot, report and ledger in.
+        overwrite: Move an earlier result in `out` to a subfolder, in place of refusing.
+        cpus: Use at most this many cores.
+        progress: Is called with the count of analyses done, and the total.
+        **sections: Sections of the study file, laid over it.
+
+    Example:
+        >>> list(experiments.regions(rows, study=study).table.analysis.unique())
+        ['main', 'target', 'leave_out']
+    """
+    return run_regions(deployment_from(source, study, sections), out, overwrite, cpus, progress)
 
 
 def run_regions(
-    federation: Federation,
+    deployment: Deployment,
     out: str | Path | None,
     overwrite: bool,
     cpus: int | None,
     progress: "Counting | None",
 ) -> Regions:
     """Each analysis has its own coordinator in a Ray task. On Ray they share the site actors."""
-    study, jobs = federation.job.study, dict(_variations(federation.job))
+    if deployment.job.protocol:
+        raise InputError(
+            "A region study varies a mediation analysis. Remove `federation.protocol`."
+        )
+    study, jobs = deployment.job.study, dict(_variations(deployment.job))
     with ExitStack() as stack:
         work = stack.enter_context(staged(Path(out), _FILES, overwrite)) if out else None
         ray, handles = stack.enter_context(ray_runtime(study.federation.address, cpus)), None
         if study.federation.backend == "ray":
-            handles = stack.enter_context(open_actors(federation))
-        ledger = FileLedger(work, study.privacy.keep_payloads) if work else None
-        analyse = partial(_analyse, jobs, federation.sources if handles is None else {})
-        found: dict[tuple[str, str], list[dict[str, Any]]] = {}
-        results = fan_out(ray, analyse, [(key, handles) for key in jobs], cpus)
-        for (key, _), result in stack.enter_context(closing(results)):
-            found[key], entries = (
-                ([{"error": result.cause}], []) if isinstance(result, Lost) else result
-            )
-            if ledger:
-                for entry, payload in entries:
-                    ledger.record(entry | {"analysis": " ".join(key)}, payload)
-                ledger.flush()
+            handles = stack.enter_context(open_actors(deployment))
+        ledger = FileLedger(work, study.privacy.keep_payloads) if work else Ledger()
+        loaders = (
+            {} if handles else {site: deployment.loaders[site] for site in deployment.job.sites}
+        )
+        found: dict[Variation, list[dict[str, Any]]] = {}
+        tasks = [_Task(variation, handles) for variation in jobs]
+        results = fan_out(ray, partial(_analyse, jobs, loaders), tasks, cpus)
+        for (variation, _), answer in stack.enter_context(closing(results)):
+            if isinstance(answer, Lost):
+                found[variation] = [{"error": answer.cause}]
+            else:
+                found[variation], entries = answer
+                ledger.absorb(entries, analysis=" ".join(variation))
             if progress:
                 progress(len(found), len(jobs))
-        rows = [{"analysis": key[0], "site": key[1], **row} for key in jobs for row in found[key]]
+        rows = [variation._asdict() | row for variation in jobs for row in found[variation]]
         result = Regions(pd.DataFrame(rows, columns=_COLUMNS))
         if result.table.estimate.isna().all():
             raise InputError(f"Every analysis failed. The planned one: {rows[0]['error']}")
@@ -173,47 +211,52 @@ def run_regions(
     return result
 
 
-def _variations(job: Job) -> Iterator[tuple[tuple[str, str], Job]]:
+def _variations(job: Job) -> Iterator[tuple[Variation, Job]]:
     """A displaced target becomes a source, which it can be if it has the columns."""
 
-    def without(site: str, *added: str) -> tuple[tuple[str, ...], ...]:
-        return tuple((*(s for s in sites if s != site), *added) for sites in job.wanted)
+    def without(site: str, *added: str) -> dict[str, tuple[str, ...]]:
+        return {
+            supplier: (*(other for other in sites if other != site), *added)
+            for supplier, sites in job.wanted.items()
+        }
 
-    yield ("main", job.target), job
-    for site in job.sites[1:]:
-        yield (
-            ("target", site),
-            replace(job, target=site, wanted=without(site, job.target), optional=(job.target,)),
+    yield Variation("main", job.target), job
+    for site in job.sources:
+        displaced = replace(
+            job, target=site, wanted=without(site, job.target), optional=(job.target,)
         )
-    for site in job.sites[1:]:
-        yield ("leave_out", site), replace(job, wanted=without(site))
+        yield Variation("target", site), displaced
+    for site in job.sources:
+        yield Variation("leave_out", site), replace(job, wanted=without(site))
 
 
 def _analyse(
-    jobs: Mapping[Any, Job], sources: dict[str, Any], item: tuple[Any, Any]
-) -> tuple[list[dict[str, Any]], list[Any]]:
-    from fedsim.transport.actors import RayTransport
-    from fedsim.transport.base import LocalTransport
+    jobs: Mapping[Variation, Job], loaders: dict[str, Loader], task: _Task
+) -> tuple[list[dict[str, Any]], BufferedLedger]:
+    from fedsim.kernel.transports.actors import RayTransport
 
-    job, handles = jobs[item[0]], item[1]
+    job = jobs[task.variation]
     transport = (
-        RayTransport(handles)
-        if handles
-        else LocalTransport(Federation(job, sources).makers(in_one_process=True))
+        RayTransport(task.handles)
+        if task.handles
+        else LocalTransport(Deployment(job, loaders).makers(in_one_process=True))
     )
     ledger = BufferedLedger(job.study.privacy.keep_payloads)
     try:
-        outcome = finish(conduct(job, transport, ledger))
+        conclusion = finish(conduct(job, transport, ledger))
     except FedsimError as error:
-        return [{"error": str(error)}], ledger.entries
-    serving = {site for sites in outcome.plan.members.values() for site in sites}
+        return [{"error": str(error)}], ledger
+    assert isinstance(conclusion.findings, Findings)
+    shared = {
+        "sources": len(conclusion.findings.layout.sources),
+        "warnings": " ".join(conclusion.warnings),
+    }
     rows = []
-    for name, thetas in outcome.estimates.items():
+    for name, joint in conclusion.findings.estimates.items():
         for effect in job.study.effects:
-            curve = thetas.over_time(effect)
-            values = [
-                x[-1] for x in (curve.value, curve.se, *curve.interval(job.study.analysis.level))
-            ]
-            row = dict(zip(_COLUMNS[2:9], [name, effect, *values, len(serving)], strict=True))
-            rows.append(row | {"warnings": " ".join(outcome.warnings)})
-    return rows, ledger.entries
+            curve = joint.over_time(effect)
+            lower, upper = curve.interval(job.study.analysis.level)
+            by_time = {"estimate": curve.value, "se": curve.se, "lower": lower, "upper": upper}
+            at_horizon = {key: values[-1] for key, values in by_time.items()}
+            rows.append({"estimator": name, "effect": effect, **at_horizon, **shared})
+    return rows, ledger

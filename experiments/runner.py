@@ -4,22 +4,27 @@ import time
 from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from experiments.experiment import Cell, Experiment
 from experiments.fanout import Lost, fan_out
-from experiments.replicate import Row, SimulatedSource, federation_of, run_replicate
+from experiments.replicate import SimulatedLoader, deployment_of, run_replicate
+from experiments.scoring import Row
 from experiments.store import Store
-from fedsim.federation import Federation
+from fedsim.deployment import Deployment
+from fedsim.kernel.site import Site
+from fedsim.kernel.transports.runtime import ray_runtime
 from fedsim.shipping import ship
-from fedsim.site.site import Site
-from fedsim.transport.runtime import ray_runtime
 
-Item = tuple[int, int]  # cell, replicate
 _FLUSH_SECONDS = 5.0
 _FLUSH_ROWS = 2000
+
+
+class Replicate(NamedTuple):
+    cell: int
+    number: int
 
 
 def run_missing(
@@ -41,7 +46,11 @@ def run_missing(
             results = _on_actors(experiment, ~done)
         else:
             # Replicate by replicate, so that an unfinished run has as many of each cell.
-            items = ((int(c), i) for i in range(done.shape[1]) for c in np.flatnonzero(~done[:, i]))
+            items = (
+                Replicate(int(c), i)
+                for i in range(done.shape[1])
+                for c in np.flatnonzero(~done[:, i])
+            )
             results = fan_out(ray, partial(_in_task, experiment.cells), items, cpus)
         stack.enter_context(closing(results))
         try:
@@ -57,23 +66,23 @@ def run_missing(
             store.write(rows)
 
 
-def _in_task(cells: tuple[Cell, ...], item: Item) -> list[Row]:
-    return run_replicate(cells[item[0]], item[1])
+def _in_task(cells: tuple[Cell, ...], item: Replicate) -> list[Row]:
+    return run_replicate(cells[item.cell], item.number)
 
 
-def _on_actors(experiment: Experiment, missing: Any) -> Generator[tuple[Item, Any]]:
+def _on_actors(experiment: Experiment, missing: Any) -> Generator[tuple[Replicate, Any]]:
     """One set of site actors for each cell, reused for all of its replicates."""
-    from fedsim.transport.actors import RayTransport, site_actors
+    from fedsim.kernel.transports.actors import RayTransport, site_actors
 
     for number, cell in enumerate(experiment.cells):
         if not missing[number].any():
             continue
-        job = federation_of(cell, 0)[0].job
-        makers = Federation(job, {site: SimulatedSource(cell, site) for site in job.sites}).makers()
+        job = deployment_of(cell, 0).job
+        makers = Deployment(job, {site: SimulatedLoader(cell, site) for site in job.sites}).makers()
         shipped = {site: partial(_unship, ship(make)) for site, make in makers.items()}
         with site_actors(shipped, {}) as handles:
             for index in np.flatnonzero(missing[number]).tolist():
-                yield (number, index), run_replicate(cell, index, RayTransport(handles))
+                yield Replicate(number, index), run_replicate(cell, index, RayTransport(handles))
 
 
 def _unship(make: bytes) -> Site:

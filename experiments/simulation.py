@@ -8,11 +8,11 @@ import pandas as pd
 
 from experiments.experiment import Experiment, load_experiment
 from experiments.measures import summarize
-from experiments.replicate import federation_of
+from experiments.replicate import deployment_of
 from experiments.runner import run_missing
 from experiments.simulation_result import Simulation, write_files
 from experiments.store import Store
-from fedsim.api import analyze_federation
+from fedsim.api import analyze_deployment
 from fedsim.errors import InputError
 from fedsim.results.result import Result
 from fedsim.storage import locked
@@ -36,11 +36,24 @@ def simulate(
     progress: Counting | None = None,
     **settings: Any,
 ) -> Simulation:
-    """Run, resume or extend a simulation study in the folder `out`.
+    """Run, resume or extend a simulation study.
 
-    `scenario` is a built-in's name, an experiment file, a `Scenario` or its class, or a function
-    `draw(rng, ...)`. `parameters` go to it. Further keywords are keys of an experiment file:
-    `seed`, `grid`, `methods`, `truth`, or any section of a study.
+    Args:
+        scenario: A built-in's name, an experiment file, a `Scenario` or its class, or a function
+            `draw(rng, ...)`.
+        out: The run folder.
+        replicates: In each cell. Default: the experiment file's, or 100.
+        parameters: For the scenario.
+        address: A Ray cluster to join.
+        cpus: Use at most this many cores.
+        actors: Run replicates one after another on real site actors.
+        progress: Is called with the count of replicates done, and the total.
+        **settings: Keys of an experiment file: `seed`, `grid`, `methods`, `truth`, or any section
+            of a study.
+
+    Example:
+        >>> run = experiments.simulate("paper", out="runs/a", replicates=2, parameters={"n": 3000})
+        >>> bias = run.measures.query("measure == 'bias'")
     """
     experiment = experiment_from(scenario, replicates, parameters, settings)
     return run_simulation(experiment, Path(out), address, cpus, actors, progress)
@@ -54,12 +67,24 @@ def replay(
     parameters: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> Result:
-    """Run one replicate of `simulate` in this process, with the same numbers and a full result."""
+    """Run one replicate of `simulate` in this process, with the same numbers and a full result.
+
+    Args:
+        scenario: As for `simulate`.
+        replicate: Its number, from 0.
+        cell: The cell's name, if there are several.
+        parameters: For the scenario.
+        **settings: As for `simulate`.
+
+    Example:
+        >>> experiments.replay("paper", 17, parameters={"n": 3000}).document["target"]
+        'target'
+    """
     return replay_of(experiment_from(scenario, None, parameters, settings), replicate, cell)
 
 
 def replay_of(experiment: Experiment, replicate: int, cell: str | None) -> Result:
-    return analyze_federation(federation_of(experiment.cell(cell), replicate)[0], None, False, None)
+    return analyze_deployment(deployment_of(experiment.cell(cell), replicate), None, False, None)
 
 
 def experiment_from(

@@ -12,9 +12,8 @@ from experiments.experiment import Experiment
 from experiments.paper_table import latex, paper_table
 from experiments.store import Store
 from fedsim.errors import InputError
-from fedsim.results.formatting import csv_text, number, text_table
-from fedsim.results.summary import bullets
-from fedsim.results.wording import ESTIMATORS
+from fedsim.formatting import bullets, csv_text, number, text_table
+from fedsim.results.wording import estimator_title
 from fedsim.storage import write_atomically
 
 if TYPE_CHECKING:
@@ -39,6 +38,12 @@ class Simulation:
     _store: Store = field(repr=False)
 
     def summary(self) -> str:
+        """The text that the command line prints.
+
+        Example:
+            >>> "0 failed" in simulation.summary()
+            True
+        """
         parts = [
             self._headline(),
             text_table(paper_table(self.measures)) if self._succeeded else "",
@@ -46,28 +51,44 @@ class Simulation:
         return "\n\n".join(filter(None, [*parts, bullets("Warnings", self._warnings())]))
 
     def replicates(self) -> pd.DataFrame:
-        """One row for each cell, replicate, estimator and effect."""
+        """One row for each cell, replicate, estimator and effect.
+
+        Example:
+            >>> errors = simulation.replicates().eval("estimate - truth")
+        """
         cells = self._experiment.cells
         frames = [
-            self._store.read(cell.name, effect) for cell in cells for effect in cell.study.effects
+            self._store.read(cell.name, effect)
+            for cell in cells
+            for effect in self._store.effects(cell)
         ]
         return pd.concat(frames, ignore_index=True)
 
     def plot_zip(self) -> "Figure":
-        """The first effect of the first few cells and estimators."""
+        """Each interval around the truth, for the first effect of the first few cells.
+
+        Example:
+            >>> simulation.plot_zip().savefig("zip.png")
+        """
         from experiments.plots import zip_plot
 
         panels: dict[str, pd.DataFrame] = {}
         for cell in self._experiment.cells[:_MOST_PANELS]:
-            rows = self._store.read(cell.name, cell.study.effects[0]).dropna(subset="truth")
+            effect = self._store.effects(cell)[0]
+            rows = self._store.read(cell.name, effect).dropna(subset=["truth", "se"])
             for name, own in rows.groupby("estimator", sort=False):
-                title = f"{ESTIMATORS[name]}, {cell.study.effects[0]}\n{cell.name}"
+                title = f"{estimator_title(name)}, {effect}\n{cell.name}"
                 panels[title] = own[["estimate", "se", "truth", "level"]].head(_MOST_INTERVALS)
         if not panels:
             raise InputError("A zip plot needs a scenario whose truth is known.")
         return zip_plot(dict(list(panels.items())[:_MOST_PANELS]))
 
     def plot_lollipop(self) -> "Figure":
+        """Bias, variance, coverage and power, with their Monte Carlo intervals.
+
+        Example:
+            >>> figure = simulation.plot_lollipop()
+        """
         from experiments.plots import lollipop_plot
 
         return lollipop_plot(self.measures, self._experiment.cells[0].study.analysis.level)
@@ -83,6 +104,12 @@ class Simulation:
     @property
     def _succeeded(self) -> bool:
         return bool((self.measures.measure == "estimate").any())
+
+    @property
+    def _has_intervals(self) -> bool:
+        """Whether the first effect of some cell has both a truth and a standard error."""
+        first = self.measures.groupby("cell", sort=False).effect.transform("first")
+        return bool(((self.measures.effect == first) & (self.measures.measure == "coverage")).any())
 
     def _headline(self) -> str:
         experiment = self._experiment
@@ -129,20 +156,16 @@ def write_files(result: Simulation, first: "list[Section]", plots: bool) -> None
     if result._succeeded:
         write_atomically(result.folder / "table.tex", latex(paper_table(result.measures)))
         figures = {"lollipop": result.plot_lollipop()} if plots else {}
-        figures |= (
-            {"zip": result.plot_zip()}
-            if plots and (result.measures.measure == "bias").any()
-            else {}
-        )
-    shown = Section("Plots")
+        figures |= {"zip": result.plot_zip()} if plots and result._has_intervals else {}
+    section = Section("Plots")
     for name, figure in figures.items():
         write_atomically(result.folder / f"{name}.png", render(figure, "png"))
-        shown.figure(figure, f"The {name} plot", "png")
+        section.figure(figure, f"The {name} plot", "png")
     every = result.measures.map(lambda cell: number(cell, 4) if isinstance(cell, float) else cell)
     sections = [
         *first,
         result._performance().table(every, "Every measure"),
-        shown,
+        section,
         Section("Warnings").bullets(result._warnings()),
         Section("Settings").code(json.dumps(result._experiment.identity, indent=1), "Experiment"),
     ]

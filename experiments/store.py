@@ -15,11 +15,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from estimators.arrays import BoolArray
-from experiments.experiment import Experiment
+from experiments.experiment import Cell, Experiment
 from fedsim.errors import InputError
 from fedsim.storage import write_atomically
 
-FORMAT = 1
+RUN_FORMAT = 1
 MANIFEST = "experiment.json"
 _NUMBERS = pa.list_(pa.float64())
 SCHEMA = pa.schema(
@@ -51,7 +51,7 @@ class Store:
             )
         else:
             record = {
-                "format": FORMAT,
+                "format": RUN_FORMAT,
                 "version": version("fedsim-mediation"),
                 **experiment.identity,
             }
@@ -73,6 +73,14 @@ class Store:
             buffer = io.BytesIO()
             pq.write_table(pa.Table.from_pylist(list(rows), SCHEMA), buffer)
             write_atomically(self._parts / f"{token_hex(8)}.parquet", buffer.getvalue())
+
+    def effects(self, cell: Cell) -> list[str]:
+        """The study's effects, or the quantities that its plug-in protocol has given so far."""
+        if not cell.runs_plugin:
+            return cell.study.effects
+        stored = [_read(part, ["cell", "replicate", "effect"]).dropna() for part in self._files()]
+        own = pd.concat(stored).query("cell == @cell.name").sort_values("replicate", kind="stable")
+        return list(own.effect.unique()) or ["none"]
 
     def read(self, cell: str, effect: str | None) -> pd.DataFrame:
         """One effect of one cell, or with None its failures, in the order of replicates."""
@@ -102,7 +110,7 @@ def _read(part: Path, columns: list[str]) -> pd.DataFrame:
 def _require_same(folder: Path, manifest: Path, experiment: Experiment) -> None:
     try:
         stored = json.loads(manifest.read_text())
-        newer = stored["format"] > FORMAT
+        newer = stored["format"] > RUN_FORMAT
     except (ValueError, KeyError, TypeError):
         raise InputError(
             f"{manifest} is not an experiment's record. Choose another folder."

@@ -2,49 +2,78 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from experiments.experiment import Experiment
+from experiments.experiment import Experiment, experiment_settings
 from experiments.plots import stress_plot
 from experiments.simulation import Counting, experiment_from, run_simulation
 from experiments.simulation_result import Simulation
+from fedsim.errors import InputError
+from fedsim.formatting import csv_text, number
+from fedsim.mediation.plugin_protocol import PluginProtocol
 from fedsim.results.figures import render
-from fedsim.results.formatting import csv_text, number
 from fedsim.results.page import Section
 from fedsim.results.wording import leading_estimator
 from fedsim.storage import write_atomically
+from fedsim.study.loading import locate_code
+from fedsim.study.specs import OPTIMIZERS, PROTOCOLS, PluginSpec, as_choice
+from fedsim.study.user_code import with_instance
 
+_BUILT_IN = ("newton", "fedavg", "oneshot")
 _MEASURES = ["rounds", "bias", "coverage", "bytes", "simulated_seconds", "unconverged", "failed"]
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """Every optimiser is crossed with every budget, and "oneshot" needs none."""
+    """Each optimiser or plug-in protocol is crossed with every budget; "oneshot" needs none."""
 
-    optimizers: Sequence[str] = ("newton", "fedavg", "oneshot")
+    optimizers: Sequence[Any] | None = None
     budgets: Sequence[int] = (8, 12, 30)
     drop_rates: Sequence[float] = (0.0, 0.2)
     latencies: Sequence[float] = (0.1,)
 
-    def methods(self) -> dict[str, dict[str, Any]]:
-        found: dict[str, dict[str, Any]] = {
-            f"{name}, budget {budget}": {"federation": {"optimizer": name, "max_rounds": budget}}
-            for name, budget in product(self.optimizers, self.budgets)
-            if name != "oneshot"
-        }
-        return found | (
-            {"oneshot": {"federation": {"protocol": "oneshot"}}}
-            if "oneshot" in self.optimizers
-            else {}
-        )
-
-    def added_to(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+    def experiment(
+        self,
+        scenario: Any,
+        replicates: int | None,
+        parameters: Mapping[str, Any] | None,
+        settings: Mapping[str, Any],
+    ) -> Experiment:
+        contenders = self.optimizers or _named_plugins(scenario, settings) or _BUILT_IN
+        methods: dict[str, dict[str, Any]] = {}
+        for key, spec in map(_as_setting, contenders):
+            name = spec if isinstance(spec, str) else spec.name
+            for budget in self.budgets if name != "oneshot" else ():
+                methods[f"{name}, budget {budget}"] = {
+                    "federation": {key: spec, "max_rounds": budget}
+                }
+        if "oneshot" in contenders:
+            methods["oneshot"] = {"federation": {"protocol": "oneshot"}}
         grid = {"network.drop_rate": list(self.drop_rates), "network.latency": list(self.latencies)}
-        return {**settings, "methods": self.methods(), "grid": {**settings.get("grid", {}), **grid}}
+        swept = {**settings, "methods": methods, "grid": {**settings.get("grid", {}), **grid}}
+        return experiment_from(scenario, replicates, parameters, swept)
+
+
+def _named_plugins(scenario: Any, settings: Mapping[str, Any]) -> list[Any]:
+    """A plug-in that the experiment itself names is what is to be stressed."""
+    named = experiment_settings(scenario, settings).get("federation", {})
+    given = (named.get(key, "full") for key in ("protocol", "optimizer"))
+    return [each for each in given if each not in (*OPTIMIZERS, *PROTOCOLS)][:1]
+
+
+def _as_setting(contender: Any) -> tuple[str, str | PluginSpec]:
+    """The key of `[federation]` that a contender belongs under, and its value there."""
+    try:
+        spec = as_choice(locate_code(contender, Path.cwd(), "plugin"), (*OPTIMIZERS, "oneshot"))
+    except ValueError as error:
+        raise InputError(f"Cannot sweep over '{contender}': {error}.") from None
+    if isinstance(spec, str):
+        return "optimizer", spec
+    spec = with_instance(spec)
+    return "protocol" if isinstance(spec.instance, PluginProtocol) else "optimizer", spec
 
 
 def stress(
@@ -52,7 +81,7 @@ def stress(
     *,
     out: str | Path,
     replicates: int | None = None,
-    optimizers: Sequence[str] = Sweep.optimizers,
+    optimizers: Sequence[Any] | None = None,
     budgets: Sequence[int] = Sweep.budgets,
     drop_rates: Sequence[float] = Sweep.drop_rates,
     latencies: Sequence[float] = Sweep.latencies,
@@ -62,9 +91,30 @@ def stress(
     progress: Counting | None = None,
     **settings: Any,
 ) -> Simulation:
-    """Run `simulate` over a sweep, and also write `stress.csv` and `stress.png`."""
-    swept = Sweep(optimizers, budgets, drop_rates, latencies).added_to(settings)
-    experiment = experiment_from(scenario, replicates, parameters, swept)
+    """Run `simulate` over a sweep, and also write `stress.csv` and `stress.png`.
+
+    Args:
+        scenario: As for `simulate`.
+        out: The run folder.
+        replicates: In each cell. Default: the experiment file's, or 100.
+        optimizers: What to compare: "newton", "fedavg", "scaffold", "oneshot", or plug-in
+            optimisers and protocols. Default: the plug-in that the settings name, if any, and
+            otherwise newton, fedavg and oneshot.
+        budgets: Values of `federation.max_rounds`.
+        drop_rates: Values of `network.drop_rate`.
+        latencies: Values of `network.latency`.
+        parameters: For the scenario.
+        address: A Ray cluster to join.
+        cpus: Use at most this many cores.
+        progress: Is called with the count of replicates done, and the total.
+        **settings: Keys of an experiment file.
+
+    Example:
+        >>> sweep = {"optimizers": ["newton"], "budgets": [8], "drop_rates": [0.2]}
+        >>> run = experiments.stress(out="runs/b", replicates=2, parameters={"n": 3000}, **sweep)
+    """
+    sweep = Sweep(optimizers, budgets, drop_rates, latencies)
+    experiment = sweep.experiment(scenario, replicates, parameters, settings)
     return run_stress(experiment, Path(out), address, cpus, progress)
 
 
@@ -84,7 +134,7 @@ def run_stress(
             )
             write_atomically(folder / "stress.png", render(plot, "png"))
             section.figure(plot, "Bias, coverage, bytes and simulated time against rounds")
-        return [section.table(shown(table))]
+        return [section.table(readable(table))]
 
     return run_simulation(experiment, folder, address, cpus, False, progress, findings)
 
@@ -95,9 +145,9 @@ def stress_table(experiment: Experiment, measures: pd.DataFrame) -> pd.DataFrame
     for cell in experiment.cells:
         own = measures[(measures.cell == cell.name) & (measures.level == "mean")]
         estimator, settings = leading_estimator(set(own.estimator)), cell.study.federation
-        own = own[(own.estimator == estimator) & (own.effect == cell.study.effects[0])].set_index(
-            "measure"
-        )
+        own = own[own.estimator == estimator]
+        own = own[own.effect == own.effect.iloc[0]].set_index("measure")
+        method = settings.optimizer_name if settings.protocol == "full" else settings.protocol_name
         others = [
             f"{k}={v}"
             for k, v in cell.factors.items()
@@ -105,7 +155,7 @@ def stress_table(experiment: Experiment, measures: pd.DataFrame) -> pd.DataFrame
         ]
         network = cell.study.network
         row = {
-            "method": ", ".join([cell.factors["method"].split(",")[0], *others]),
+            "method": ", ".join([method, *others]),
             "budget": settings.max_rounds,
             "network": f"loss {network.drop_rate:g}, latency {network.latency:g} s",
             "estimator": estimator,
@@ -116,7 +166,7 @@ def stress_table(experiment: Experiment, measures: pd.DataFrame) -> pd.DataFrame
     return pd.DataFrame(rows)
 
 
-def shown(table: pd.DataFrame) -> pd.DataFrame:
+def readable(table: pd.DataFrame) -> pd.DataFrame:
     plain = table.loc[:, ~table.columns.str.endswith("_mcse")].rename(
         columns=lambda c: c.replace("_", " ")
     )

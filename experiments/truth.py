@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.chain import EFFECTS
+from estimators.estimand import EFFECTS
+from estimators.layout import Layout
 from experiments.experiment import Cell
-from fedsim.coordinator.conduct import Outcome
 from fedsim.errors import InputError
 
 
@@ -17,20 +17,17 @@ class Truth:
 
     cell: Cell
     sources: tuple[tuple[str, ...], ...]
-    outcome: Outcome
+    layout: Layout
 
     def of(self, name: str) -> FloatArray | None:
         """A θ or an effect as (units…, horizons), or None where the scenario does not settle it."""
         known, study, own = self.cell.truth, self.cell.study, self.cell.scenario.study()
         if name not in known:
-            sides = [self.of(theta) for theta in EFFECTS.get(name, ())]
-            return (
-                sides[0] - sides[1]
-                if sides and sides[0] is not None and sides[1] is not None
-                else None
-            )
+            sides = [self.of(theta) for theta in EFFECTS[name].labels] if name in EFFECTS else []
+            plus, minus = sides or (None, None)
+            return None if plus is None or minus is None else plus - minus
         grid = own.get("followup", {}).get("grid", study.followup.grid)
-        times = [study.followup.times[horizon - 1] for horizon in self.outcome.chain.horizons]
+        times = [study.followup.times[horizon - 1] for horizon in self.layout.horizons]
         if not self._same_estimand() or not set(times) <= set(grid):
             return None
         shape = (*map(len, self.sources), len(grid))
@@ -40,8 +37,8 @@ class Truth:
             raise InputError(
                 f"The scenario's truth for {name} does not broadcast to {shape}."
             ) from None
-        for axis, units in enumerate(self.outcome.chain.stages[::-1]):
-            members = [site for unit in units for site in self.outcome.plan.members[unit]]
+        for axis, units in enumerate(reversed(self.layout.suppliers.values())):
+            members = [site for unit in units for site in unit.sites]
             values = values.take([self.sources[axis].index(site) for site in members], axis=axis)
             if len(members) > len(units):  # a pool has one truth only if its sites agree
                 if np.ptp(values, axis=axis).max() > 1e-9:
@@ -53,7 +50,7 @@ class Truth:
         """The weighted mean over sources, by horizon."""
         values = self.of(name)
         if values is not None:
-            for shares in self.outcome.chain.shares[::-1]:
+            for shares in self.layout.shares_by_role:
                 values = np.tensordot(np.array(shares), values, axes=1)
         return values
 

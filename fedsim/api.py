@@ -11,26 +11,27 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from fedsim.coordinator import checkpoint, handshake
-from fedsim.coordinator.conduct import open_run, warnings
+from fedsim.deployment import Deployment, Frames, deploy
 from fedsim.errors import InputError
-from fedsim.federation import Data, Federation, federate
-from fedsim.launch import Progress, open_transport, run_federation
-from fedsim.protocol.codec import encode
+from fedsim.folders import RESULT_FILES, staged
+from fedsim.formatting import bullets, text_table
+from fedsim.kernel.codec import encode
+from fedsim.kernel.phases import CHECKPOINT_FORMAT
+from fedsim.launch import Progress, open_transport, run_deployment
+from fedsim.mediation.conduct import rehearse
+from fedsim.mediation.protocols import Findings
+from fedsim.mediation.site.loaders import FileLoader, FrameLoader
 from fedsim.results.document import build_document, patient_flow
-from fedsim.results.folder import RESULT_FILES, staged
-from fedsim.results.formatting import text_table
-from fedsim.results.result import Result, write_files
-from fedsim.results.summary import bullets
-from fedsim.results.tables import shown_flow
-from fedsim.site.sources import FileSource, FrameSource
+from fedsim.results.plugin_result import PluginResult
+from fedsim.results.result import Result
+from fedsim.results.tables import readable_flow
 from fedsim.study.loading import load_study
 
-Source: TypeAlias = str | Path | Data | None
+StudyOrData: TypeAlias = str | Path | Frames | None
 
 
 def analyze(
-    source: Source = None,
+    source: StudyOrData = None,
     *,
     study: str | Path | Mapping[str, Any] | None = None,
     out: str | Path | None = None,
@@ -40,27 +41,33 @@ def analyze(
 ) -> Result:
     """Run a federated analysis.
 
-    `source` is a study file, a DataFrame with a site column, or a DataFrame for each site. With
-    DataFrames, `study` may give the settings, as a file or a dictionary. Further keywords are
-    sections of the study file, laid over it: `analysis={"preset": "textbook"}`.
+    Args:
+        source: A study file, a DataFrame with a site column, or a DataFrame for each site.
+        study: With DataFrames, the settings: a study file or a dictionary.
+        out: A folder to save the result in. An interrupted run resumes there.
+        overwrite: Move an earlier result in `out` to a subfolder, in place of refusing.
+        progress: Is called with the name of each phase.
+        **sections: Sections of the study file, laid over it.
 
-    With `out` the result is saved there, and an interrupted run resumes. `progress` is called
-    with the name of each phase.
+    Example:
+        >>> result = fedsim.analyze(rows, study=study, analysis={"preset": "textbook"})
+        >>> list(result.tidy().estimator.unique())
+        ['onestep', 'tmle']
     """
-    return analyze_federation(federation_from(source, study, sections), out, overwrite, progress)
+    return analyze_deployment(deployment_from(source, study, sections), out, overwrite, progress)
 
 
-def analyze_federation(
-    federation: Federation, out: str | Path | None, overwrite: bool, progress: Progress | None
+def analyze_deployment(
+    deployment: Deployment, out: str | Path | None, overwrite: bool, progress: Progress | None
 ) -> Result:
     if out is None:
         temporary = TemporaryDirectory(prefix="fedsim-")
-        return _run(federation, Path(temporary.name), temporary, progress)
-    with staged(Path(out), RESULT_FILES, overwrite, _fingerprint(federation)) as work:
-        result = _run(federation, work, Path(out).resolve(), progress)
+        return _run(deployment, Path(temporary.name), temporary, progress)
+    with staged(Path(out), RESULT_FILES, overwrite, _fingerprint(deployment)) as work:
+        result = _run(deployment, work, Path(out).resolve(), progress)
         if progress:
             progress("writing the report")
-        write_files(result, work)
+        result._write_files(work)
     return result
 
 
@@ -73,6 +80,7 @@ class Check:
     patients: pd.DataFrame
 
     def summary(self) -> str:
+        """The text that `fedsim check` prints."""
         counts = text_table(self.patients) if len(self.patients) else ""
         verdict = bullets("Problems", self.problems) or "No problem stops this study."
         return "\n\n".join(filter(None, (counts, bullets("Warnings", self.warnings), verdict)))
@@ -82,75 +90,79 @@ class Check:
 
 
 def check(
-    source: Source = None,
+    source: StudyOrData = None,
     *,
     study: str | Path | Mapping[str, Any] | None = None,
     **sections: Mapping[str, Any],
 ) -> Check:
-    """Run the handshake of `analyze` alone: every site reads its rows, and nothing is fitted."""
+    """Run the handshake of `analyze` alone: every site reads its rows, and nothing is fitted.
+
+    Args:
+        source: A study file, a DataFrame with a site column, or a DataFrame for each site.
+        study: With DataFrames, the settings: a study file or a dictionary.
+        **sections: Sections of the study file, laid over it.
+
+    Example:
+        >>> fedsim.check(rows, study=study).problems
+        []
+    """
     return check_study(source, study, sections)
 
 
 def check_study(
-    source: Source, study: str | Path | Mapping[str, Any] | None, sections: Mapping[str, Any]
+    source: StudyOrData, study: str | Path | Mapping[str, Any] | None, sections: Mapping[str, Any]
 ) -> Check:
-    problems, run = [], None
     try:
-        federation = federation_from(source, study, sections)
-        with open_transport(federation) as transport:
-            run = open_run(federation.job, transport)
-            handshake.handshake(run)
+        deployment = deployment_from(source, study, sections)
+        with open_transport(deployment) as transport:
+            found = rehearse(deployment.job, transport)
     except InputError as error:
-        problems = error.problems
-    described = run.findings.descriptions.items() if run else ()
-    flow = shown_flow([patient_flow(site, d) for site, d in described if not d.problems])
-    return Check(problems, warnings(run) if run else [], flow)
+        return Check(error.problems, [], readable_flow([]))
+    sound = {site: each for site, each in found.descriptions.items() if not each.problems}
+    flow = readable_flow([patient_flow(site, each) for site, each in sound.items()])
+    return Check(found.problems, found.warnings, flow)
 
 
-def federation_from(
-    source: Source, study: str | Path | Mapping[str, Any] | None, sections: Mapping[str, Any]
-) -> Federation:
+def deployment_from(
+    source: StudyOrData, study: str | Path | Mapping[str, Any] | None, sections: Mapping[str, Any]
+) -> Deployment:
     if isinstance(source, str | Path):
         if study is not None:
             raise InputError("Give the study file once: as the first argument, or as `study`.")
-        return federate(load_study(source, sections))
+        return deploy(load_study(source, sections))
     frames = source.values() if isinstance(source, Mapping) else [source]
     if source is not None and not all(isinstance(frame, pd.DataFrame) for frame in frames):
         raise InputError(
             "Give a study file or DataFrames first. A dictionary of settings goes in `study`."
         )
-    return federate(load_study(study, sections), source)
+    return deploy(load_study(study, sections), source)
 
 
-def _run(federation: Federation, work: Path, home: Any, progress: Progress | None) -> Result:
-    job = replace(federation.job, folder=work.resolve())
-    outcome = run_federation(replace(federation, job=job), progress or (lambda phase: None))
-    return Result(build_document(job, outcome), outcome.estimates, home)
+def _run(deployment: Deployment, work: Path, home: Any, progress: Progress | None) -> Result:
+    job = replace(deployment.job, folder=work.resolve())
+    conclusion = run_deployment(replace(deployment, job=job), progress)
+    document = build_document(job, conclusion)
+    if isinstance(conclusion.findings, Findings):
+        return Result(document, conclusion.findings.estimates, home)
+    return PluginResult(document, {}, home)
 
 
-def _fingerprint(federation: Federation) -> str:
+def _fingerprint(deployment: Deployment) -> str:
     """Changes with anything that could change the numbers. It opens no file."""
     delivery: Any = {
         "network": True,
         "federation": {"backend", "address", "timeout", "retries", "on_site_loss"},
     }
-    digest = sha256(federation.job.study.model_dump_json(exclude=delivery).encode())
-    digest.update(
-        encode(
-            [
-                version("fedsim-mediation"),
-                checkpoint.FORMAT,
-                federation.job.learners,
-                federation.job.wanted,
-            ]
-        )
-    )
-    for source in federation.sources.values():
-        if isinstance(source, FrameSource):
-            digest.update(pd.util.hash_pandas_object(source.frame).to_numpy().tobytes())
-            digest.update(repr(list(source.frame.columns)).encode())
-        elif isinstance(source, FileSource) and source.path.exists():
-            files = [path.stat() for path in (source.path, source.policy_path) if path.exists()]
+    job = deployment.job
+    digest = sha256(job.study.model_dump_json(exclude=delivery).encode())
+    digest.update(encode([version("fedsim-mediation"), CHECKPOINT_FORMAT]))
+    digest.update(encode([job.learners, job.optimizer, job.protocol, job.wanted]))
+    for loader in map(deployment.loaders.__getitem__, job.sites):
+        if isinstance(loader, FrameLoader):
+            digest.update(pd.util.hash_pandas_object(loader.frame).to_numpy().tobytes())
+            digest.update(repr(list(loader.frame.columns)).encode())
+        elif isinstance(loader, FileLoader) and loader.path.exists():
+            files = [path.stat() for path in (loader.path, loader.policy_path) if path.exists()]
             digest.update(repr([(file.st_size, file.st_mtime_ns) for file in files]).encode())
         else:  # a file on another node may have changed unseen
             return token_hex(16)

@@ -9,12 +9,19 @@ from pathlib import Path
 import pandas as pd
 
 from fedsim.errors import InputError
-from fedsim.results.folder import RESULT, UNFINISHED
-from fedsim.results.formatting import size, text_table
-from fedsim.results.summary import bullets
-from fedsim.transport.ledger import FORMAT, HASH_FIELD, LEDGER, PAYLOADS, Entry, chain_hash
+from fedsim.folders import RESULT, UNFINISHED
+from fedsim.formatting import bullets, size, text_table
+from fedsim.kernel.ledger import (
+    HASH_FIELD,
+    LEDGER,
+    LEDGER_FORMAT,
+    PAYLOADS,
+    LedgerEntry,
+    chain_hash,
+)
 
-_CONTENTS = {
+# The first release's entries do not say what they hold, so its steps are described here.
+_FIRST_RELEASE = {
     "Describe": "counts, categories, means",
     "Prepare": "eligibility, arm sizes",
     "FitLocal": "fitted models",
@@ -36,7 +43,7 @@ class _Flow:
     fewest_rows: int | None = None
     opaque: bool = False
 
-    def add(self, entry: Entry) -> None:
+    def add(self, entry: LedgerEntry) -> None:
         self.messages += 1
         self.bytes += entry["bytes"]
         self.fewest_rows = min(filter(None, (self.fewest_rows, entry["rows"])), default=None)
@@ -66,6 +73,7 @@ class Audit:
         )
 
     def by_site(self) -> pd.DataFrame:
+        """The same in one row for each site, as the report shows it."""
         rows = [
             (
                 site,
@@ -90,6 +98,7 @@ class Audit:
         return pd.DataFrame(rows, columns=columns)
 
     def summary(self) -> str:
+        """The text that `fedsim audit` prints."""
         table = self.table()
         table["bytes"] = table["bytes"].map(size)
         table["fewest_rows"] = table.fewest_rows.map(lambda n: "–" if pd.isna(n) else int(n))
@@ -108,7 +117,7 @@ class Audit:
             "Sent by each site to the coordinator:\n"
             + text_table(table.rename(columns=lambda c: c.replace("_", " "))),
             "In all:\n" + text_table(self.by_site()),
-            bullets("Fitted models passed on by the coordinator", relays),
+            bullets("Models and totals passed on by the coordinator", relays),
             bullets("Refused", self.refusals) or "Nothing was refused.",
             bullets("THE RECORD HAS BEEN CHANGED", self.problems) or verdict,
         ]
@@ -119,7 +128,16 @@ class Audit:
 
 
 def audit(folder: str | Path) -> Audit:
-    """Read and verify the ledger of an output folder, finished or not."""
+    """Read and verify the ledger of a run.
+
+    Args:
+        folder: Its output folder, finished or not.
+
+    Example:
+        >>> result.save("out/audited")
+        >>> fedsim.audit("out/audited").problems
+        []
+    """
     folder = Path(folder)
     if not (folder / RESULT).exists() and (folder / UNFINISHED / LEDGER).exists():
         folder /= UNFINISHED
@@ -152,7 +170,7 @@ def read_ledger(folder: Path) -> Audit:
                     found.problems.append(
                         f"Line {found.entries} was edited, or an entry before it is missing."
                     )
-                elif entry["format"] > FORMAT:
+                elif entry["format"] > LEDGER_FORMAT:
                     raise InputError(
                         "This ledger was written by a later fedsim. Upgrade to read it."
                     )
@@ -172,13 +190,21 @@ def _payload_matches(payloads: Path, digest: str) -> bool:
     return digest.isalnum() and path.is_file() and sha256(path.read_bytes()).hexdigest() == digest
 
 
-def _tally(found: Audit, entry: Entry) -> None:
+def _contents(entry: LedgerEntry) -> str:
+    if "contents" not in entry:
+        return str(_FIRST_RELEASE.get(entry["answers"], entry["answers"]))
+    words = dict.fromkeys(word for words in dict(entry["contents"]).values() for word in words)
+    plugin = f" (plug-in {entry['answers']})" if entry.get("plugin") else ""
+    return (", ".join(words) or "nothing") + plugin
+
+
+def _tally(found: Audit, entry: LedgerEntry) -> None:
     if "answers" not in entry:
         for origin in entry.get("relays", ()):
             found._relayed[origin].add(entry["receiver"])
         return
     site, refused = entry["sender"], entry.get("refused", "")
-    contents = "refusal" if refused else str(_CONTENTS.get(entry["answers"], entry["answers"]))
+    contents = "refusal" if refused else _contents(entry)
     found._flows[site, entry["phase"], contents].add(entry)
     found._sites[site].add(entry)
     if refused and not refused.startswith("stale"):

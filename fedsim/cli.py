@@ -50,8 +50,8 @@ def analyze(
     """Analyse a study, and write its result, ledger and report."""
     from fedsim import api
 
-    federation = api.federation_from(study, None, overrides(assignments, address))
-    result = api.analyze_federation(federation, out, overwrite, phase_printer())
+    deployment = api.deployment_from(study, None, overrides(assignments, address))
+    result = api.analyze_deployment(deployment, out, overwrite, phase_printer())
     print(f"{result.summary()}\n\nThe report is {out / 'report.html'}")
 
 

@@ -5,5 +5,5 @@ INTERVALS = 120
 CATEGORIES = 50
 LABEL_LENGTH = 80
 COLUMNS = 300  # after categories are expanded
-CELLS = 20_000  # θ values whose joint covariance is kept: 70 × 70 pairs with every effect
+ESTIMATES = 20_000  # θ values whose joint covariance is kept: 70 × 70 pairs with every effect
 FILE_BYTES = 4 * 2**30

@@ -10,7 +10,7 @@ from typing import Any
 
 from fedsim.errors import InputError
 
-_OWN_PACKAGES = ("fedsim", "estimators", "experiments")
+OWN_PACKAGES = ("fedsim", "estimators", "experiments")
 
 
 def import_object(reference: str, folder: Path) -> Any:
@@ -52,7 +52,7 @@ _INSTALLED = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"))
 
 
 def _is_local(module: Any) -> bool:
-    if type(module) is not ModuleType or module.__name__.split(".")[0] in _OWN_PACKAGES:
+    if type(module) is not ModuleType or module.__name__.split(".")[0] in OWN_PACKAGES:
         return False
     file = vars(module).get("__file__") or ""
     installed = file.startswith(_INSTALLED) or "site-packages" in file or "dist-packages" in file

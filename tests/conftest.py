@@ -1,6 +1,6 @@
 import pytest
 
-from fedsim.transport.runtime import ray_runtime
+from fedsim.kernel.transports.runtime import ray_runtime
 
 from support.cohorts import ROOT, cohort
 

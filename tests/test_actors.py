@@ -12,13 +12,13 @@ from sklearn.linear_model import LogisticRegression
 
 import fedsim
 from fedsim import FederationError
-from fedsim.api import federation_from
+from fedsim.api import deployment_from
 from fedsim.coordinator.conduct import conduct
 from fedsim.coordinator.phases import PROTOCOLS
 from fedsim.launch import finish
-from fedsim.protocol.codec import decode, encode
+from fedsim.kernel.codec import decode, encode
 from fedsim.study.loading import merge
-from fedsim.transport.actors import RayTransport, site_actors
+from fedsim.kernel.transports.actors import RayTransport, site_actors
 
 from support.cohorts import FIVE, STUDY, analyze, cohort, effect, numbers, write_study
 from support.markers import find_markers, plant_markers
@@ -33,7 +33,7 @@ def sites(ray, tmp_path_factory):
     study = write_study(
         tmp_path_factory.mktemp("sites"), data, per_site=True, analysis={"estimators": FIVE}
     )
-    federation = federation_from(study, None, {})
+    federation = deployment_from(study, None, {})
     with site_actors(federation.makers(), {}) as handles:
         clean = finish(conduct(federation.job, RayTransport(handles)))
         yield federation, handles, patterns, clean
@@ -84,7 +84,7 @@ class Chatty(LogisticRegression):
 
 def test_prints_and_exceptions_stay_in_the_site_and_out_of_rays_logs(ray, sites, capfd):
     _, handles, patterns, _ = sites
-    job = federation_from(cohort(), STUDY, {"learners": {"hazard": Chatty()}}).job
+    job = deployment_from(cohort(), STUDY, {"learners": {"hazard": Chatty()}}).job
     with pytest.raises(FederationError, match="Site p: it raised ValueError") as failure:
         finish(conduct(job, RayTransport(handles)))
     assert "ZQ" not in str(failure.value) + "".join(capfd.readouterr())
@@ -120,7 +120,7 @@ def test_a_frozen_site_is_replaced_after_the_timeout(ray, sites):
 
 
 def test_a_site_killed_for_good_is_named(ray, data):
-    federation = federation_from(data[data.site != "q"], STUDY, {})
+    federation = deployment_from(data[data.site != "q"], STUDY, {})
     with site_actors(federation.makers(), {}) as handles:
         ray.kill(handles["p"])
         with pytest.raises(FederationError, match="Site p"):

@@ -15,7 +15,7 @@ from estimators.models.basis import linear
 from estimators.models.linear import Linear
 from fedsim import DisclosureError, FedsimError, InputError
 from fedsim.protocol import messages as m
-from fedsim.protocol.codec import decode, encode
+from fedsim.kernel.codec import decode, encode
 from fedsim.site import site
 from fedsim.study.loading import merge
 

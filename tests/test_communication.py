@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression
 
 import fedsim
 from fedsim import FederationError, InputError
-from fedsim.api import federation_from
+from fedsim.api import deployment_from
 from fedsim.coordinator.conduct import conduct, open_run
 from fedsim.coordinator.phases import PROTOCOLS
 from fedsim.launch import finish, open_transport
@@ -24,7 +24,7 @@ TEXTBOOK = {"preset": "textbook", "estimators": FIVE}
 
 def membership(data, **federation):
     """U at every row as the federation fits it, the same design in plain form, and the report."""
-    found = federation_from(data, STUDY, {"analysis": TEXTBOOK, "federation": federation})
+    found = deployment_from(data, STUDY, {"analysis": TEXTBOOK, "federation": federation})
     with open_transport(found) as transport:
         run = open_run(found.job, transport)
         for phase in list(PROTOCOLS["full"].values())[:3]:
@@ -138,7 +138,7 @@ def test_200_fault_schedules_give_the_clean_numbers_or_a_clear_failure():
             "network": network,
             "federation": {"retries": retries},
         }
-        federation = federation_from(data, STUDY, sections)
+        federation = deployment_from(data, STUDY, sections)
         with open_transport(federation) as transport:
             outcome = finish(conduct(federation.job, transport))
         return [

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from estimators.chain import EFFECTS, arms_of
+from estimators.estimand import EFFECTS, arms_of
 from estimators.cohort import bin_followup, draw_folds
 from fedsim import InputError
 

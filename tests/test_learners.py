@@ -25,7 +25,7 @@ from estimators.models.basis import GRID
 from estimators.models.composite import native_prediction
 from estimators.models.trees import to_bins
 from fedsim import DisclosureError, InputError
-from fedsim.protocol.codec import decode, encode
+from fedsim.kernel.codec import decode, encode
 
 from support.cohorts import FIVE, analyze, effect, numbers, warned
 

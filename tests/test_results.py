@@ -14,7 +14,7 @@ import pytest
 import fedsim
 from fedsim import InputError, Result
 from fedsim.results import result as result_module
-from fedsim.results.formatting import number
+from fedsim.formatting import number
 
 from support.cohorts import analyze, cohort, command, effect, numbers, write_study
 

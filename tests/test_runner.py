@@ -20,7 +20,7 @@ from experiments.replicate import run_replicate
 from experiments.scenarios.catalogue import BUILT_IN
 from fedsim import InputError
 from fedsim.storage import locked
-from fedsim.transport.runtime import available_cpus
+from fedsim.kernel.transports.runtime import available_cpus
 
 from support.cohorts import FEDSIM, STUDY, analyze, cohort, effect
 from support.processes import alive, descendants, wait_until

@@ -26,13 +26,11 @@ def band(curve: Estimate, level: float) -> tuple[FloatArray, FloatArray]:
 
 def as_survival(values: FloatArray) -> FloatArray:
     """The nearest curve that never rises and stays within [0, 1]. It keeps curves in order."""
-    blocks: list[list[float]] = []
-    for value in values:
-        blocks.append([value])
-        while len(blocks) > 1 and np.mean(blocks[-1]) > np.mean(blocks[-2]):
-            merged = blocks.pop()
-            blocks[-1] += merged
-    return np.clip([np.mean(block) for block in blocks for _ in block], 0.0, 1.0)
+    if (np.diff(values) > 0).any():  # which is rare, and spares a slow import otherwise
+        from scipy.optimize import isotonic_regression
+
+        values = isotonic_regression(values, increasing=False).x
+    return np.clip(values, 0.0, 1.0)
 
 
 def area_weights(start: float, times: Sequence[float], stepwise: bool) -> tuple[float, FloatArray]:

@@ -1,20 +1,27 @@
 """What a learner is given, what it returns, and which terms it may use."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Protocol
 
 import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
-from estimators.cohort import Column, count_patients
+from estimators.cohort import Cohort, Column, count_patients, history
 from estimators.models.base import Model
+from estimators.models.basis import Term, design, polynomial_terms
 
 ROWS_PER_PARAMETER = 3
 
 
 class CannotFitError(Exception):
-    """The rows cannot support a model. The text quotes no patient's values."""
+    """The rows cannot support a model. `basis` says what it would rest on, and quotes no value."""
+
+    def __init__(self, basis: str) -> None:
+        super().__init__(f"a model would rest on {basis}. Leave the site out, or pool it.")
+        self.basis = basis
 
 
 class LearnerError(Exception):
@@ -22,10 +29,23 @@ class LearnerError(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Training:
-    """Features (columns, records) and outcomes (outputs, records).
+class TrainingSet:
+    """What a learner is given. For a hazard, a patient has one record for each interval at risk.
 
-    A patient has one record for each interval at risk. A binary outcome has one output.
+    Args:
+        x: Standardised features (columns, records).
+        y: Outcomes (outputs, records). A binary outcome has one output; b has many.
+        patient: Which patient each record belongs to.
+        columns: Each column's `name` and `role`: covariate, mediator, arm or interval.
+        binary: Whether the model must predict a probability.
+        min_cell: The fewest patients that a term or a leaf may set apart.
+        seed: For a learner that draws random numbers.
+
+    Example:
+        >>> x, columns = np.arange(12.0)[None], (Column("age", "covariate"),)
+        >>> training = TrainingSet(x, x, np.arange(12), columns, binary=False, min_cell=5)
+        >>> training.design(training.main_terms()).shape
+        (2, 12)
     """
 
     x: FloatArray
@@ -45,7 +65,7 @@ class Training:
         """The largest number of records that one patient has."""
         return int(np.bincount(self.patient).max(initial=1))
 
-    def take(self, keep: BoolArray) -> "Training":
+    def take(self, keep: BoolArray) -> "TrainingSet":
         x, y = self.x.compress(keep, axis=1), self.y.compress(keep, axis=1)
         return replace(self, x=x, y=y, patient=self.patient[keep])
 
@@ -58,11 +78,24 @@ class Training:
                 return True
         return False
 
-    def permitted(self, design: FloatArray) -> BoolArray:
+    def design(self, terms: Sequence[Term]) -> FloatArray:
+        """The design matrix (terms, records).
+
+        Args:
+            terms: Products of `Factor`; the empty one is the intercept.
+        """
+        return design(terms, self.x)
+
+    def main_terms(self) -> tuple[Term, ...]:
+        """The intercept, main effects and arm × mediator, as far as the rows can support them."""
+        terms = polynomial_terms(self.columns, 1)
+        return tuple(compress(terms, self.permitted(self.design(terms))))
+
+    def permitted(self, matrix: FloatArray) -> BoolArray:
         """The terms that may be fitted: none thin, and the first that the rows can carry."""
         if self.patients < self.min_cell:
-            return np.zeros(len(design), dtype=bool)
-        usable = np.array([row.any() and not self.is_thin(row, self.min_cell) for row in design])
+            return np.zeros(len(matrix), dtype=bool)
+        usable = np.array([row.any() and not self.is_thin(row, self.min_cell) for row in matrix])
         return usable & (np.cumsum(usable) <= self.patients // ROWS_PER_PARAMETER)
 
 
@@ -77,12 +110,21 @@ class Fit:
 
 
 class Learner(Protocol):
-    def fit(self, training: Training) -> Fit: ...
+    def fit(self, training: TrainingSet) -> Fit: ...
 
 
-def mean_loss(prediction: FloatArray, training: Training) -> float:
-    """Log loss for a binary outcome, squared error otherwise."""
+def regression_set(
+    rows: Cohort, columns: Sequence[Column], depth: int, min_cell: int, y: FloatArray | None = None
+) -> TrainingSet:
+    """A regression of `y` on the history at a depth."""
+    used = history(columns, depth)
+    y = np.zeros((0, len(rows))) if y is None else y
+    return TrainingSet(rows.x[: len(used)], y, rows.patient, used, False, min_cell)
+
+
+def record_losses(prediction: FloatArray, training: TrainingSet) -> FloatArray:
+    """Each record's log loss for a binary outcome, and its mean squared error otherwise."""
     if not training.binary:
-        return float(np.mean((prediction - training.y) ** 2))
-    chance = np.where(training.y > 0, prediction, 1.0 - prediction)
-    return float(-np.log(np.maximum(chance, 1e-9)).mean())
+        return ((prediction - training.y) ** 2).mean(axis=0)
+    probability = np.where(training.y > 0, prediction, 1.0 - prediction)
+    return -np.log(np.maximum(probability[0], 1e-9))

@@ -1,16 +1,15 @@
 """Turning estimators fitted by other libraries into plain data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
-from estimators.cohort import count_patients
-from estimators.learners.base import Training
-from estimators.models.basis import linear
+from estimators.learners.base import TrainingSet
+from estimators.models.basis import Factor
 from estimators.models.linear import Linear
-from estimators.models.trees import Trees, distinct_rows, to_bins
+from estimators.models.trees import Trees
 
 _AVERAGED_TREES = {
     f"{kind}{task}"
@@ -45,17 +44,17 @@ def exportable_as(estimator: Any) -> str | None:
     return "linear" if kind.__name__ in _LINEAR else None
 
 
-def export_linear(estimator: Any, used: IntArray, training: Training) -> Linear:
+def export_linear(estimator: Any, used: IntArray, training: TrainingSet) -> Linear:
     """Coefficients of an estimator that was fitted on the columns `used`."""
     slopes = np.atleast_2d(estimator.coef_)
     intercept = np.broadcast_to(estimator.intercept_, len(slopes))
-    terms = ((), *((linear(int(column)),) for column in used))
+    terms = ((), *((Factor(int(column)),) for column in used))
     link = "logit" if training.binary else "identity"
     coefficients = np.column_stack([intercept, slopes])
-    return Linear(terms, coefficients, link, np.zeros(len(terms)), training.patients)
+    return Linear(terms, coefficients, link, np.zeros(len(terms)))
 
 
-def export_trees(estimator: Any, training: Training) -> Trees:
+def export_trees(estimator: Any, training: TrainingSet) -> Trees:
     """Tree arrays of an estimator that was fitted on grid bins in place of values."""
     boosted = type(estimator).__name__ in _BOOSTED_TREES
     trees = _boosted(estimator) if boosted else _averaged(estimator, training.binary)
@@ -67,7 +66,7 @@ def export_trees(estimator: Any, training: Training) -> Trees:
     def joined(name: str) -> Any:
         return np.concatenate([getattr(tree, name) for tree in trees])
 
-    model = Trees(
+    return Trees(
         roots=roots,
         column=np.where(is_leaf, 0, joined("column")).astype(np.int64),
         threshold=np.where(is_leaf, 0, np.floor(joined("threshold"))).astype(np.int64),
@@ -75,9 +74,7 @@ def export_trees(estimator: Any, training: Training) -> Trees:
         right=np.where(is_leaf, itself, joined("right") + offset),
         values=np.where(is_leaf[:, None], joined("values"), 0.0),
         link="logit" if boosted and training.binary else "identity",
-        smallest_leaf=0,
     )
-    return replace(model, smallest_leaf=_smallest_leaf(model, training))
 
 
 def _averaged(estimator: Any, binary: bool) -> list[_Tree]:
@@ -101,20 +98,3 @@ def _boosted(estimator: Any) -> list[_Tree]:
         values = nodes["value"][:, None] + (0.0 if trees else estimator._baseline_prediction.item())
         trees.append(_Tree(nodes["feature_idx"], nodes["num_threshold"], left, right, values))
     return trees
-
-
-def _smallest_leaf(model: Trees, training: Training) -> int:
-    """The fewest distinct patients in any leaf."""
-    bins, which = distinct_rows(to_bins(training.x))
-    records = np.bincount(which)
-    smallest = training.patients
-    for root in model.roots:
-        leaf = replace(model, roots=root[None]).leaves(bins)[0]
-        counts = np.bincount(leaf - root, records)
-        if training.most_records == 1:
-            smallest = min(smallest, int(counts[counts > 0].min()))
-            continue
-        for doubtful in np.flatnonzero((counts > 0) & (counts < smallest * training.most_records)):
-            inside = (leaf == doubtful + root)[which]
-            smallest = min(smallest, count_patients(training.patient[inside]))
-    return smallest

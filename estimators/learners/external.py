@@ -1,4 +1,4 @@
-"""Learners from scikit-learn and EconML, and the user's own."""
+"""Learners from scikit-learn and EconML, and any estimator in their style."""
 
 import io
 import warnings
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from estimators.learners.base import Fit, LearnerError, Training
+from estimators.learners.base import Fit, LearnerError, TrainingSet
 from estimators.learners.export import export_linear, export_trees, exportable_as
 from estimators.learners.glm import WEAK_PENALTY, Glm, select_terms
 from estimators.models.basis import design, polynomial_terms
@@ -25,7 +25,7 @@ class Boosting:
     learning_rate: float = 0.15
     min_leaf: int = 20
 
-    def fit(self, training: Training) -> Fit:
+    def fit(self, training: TrainingSet) -> Fit:
         from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
         kind = HistGradientBoostingClassifier if training.binary else HistGradientBoostingRegressor
@@ -48,13 +48,13 @@ class Forest:
     depth: int = 10
     min_leaf: int = 20
 
-    def fit(self, training: Training) -> Fit:
+    def fit(self, training: TrainingSet) -> Fit:
         from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
         kind = RandomForestClassifier if training.binary else RandomForestRegressor
         return fit_estimator(kind(**self._settings(training), max_features="sqrt"), training)
 
-    def _settings(self, training: Training) -> dict[str, int]:
+    def _settings(self, training: TrainingSet) -> dict[str, int]:
         return {
             "n_estimators": self.trees,
             "max_depth": self.depth,
@@ -67,7 +67,7 @@ class Forest:
 class HonestForest(Forest):
     """EconML's honest regression forest, for b."""
 
-    def fit(self, training: Training) -> Fit:
+    def fit(self, training: TrainingSet) -> Fit:
         from econml.grf import RegressionForest
 
         if training.binary:
@@ -77,13 +77,13 @@ class HonestForest(Forest):
 
 
 @dataclass(frozen=True)
-class Custom:
+class ScikitLearner:
     """A scikit-learn-compatible estimator, unfitted and pickled."""
 
     name: str
     pickled: bytes
 
-    def fit(self, training: Training) -> Fit:
+    def fit(self, training: TrainingSet) -> Fit:
         import cloudpickle
 
         estimator = cloudpickle.loads(self.pickled)
@@ -93,7 +93,7 @@ class Custom:
         return _each_output(lambda one: fit_estimator(estimator, one), training)
 
 
-def fit_estimator(template: Any, training: Training) -> Fit:
+def fit_estimator(template: Any, training: TrainingSet) -> Fit:
     """Fit a copy of an estimator, and export it if its kind is known.
 
     Trees see grid bins in place of values, so no threshold comes from a patient.
@@ -121,17 +121,17 @@ def fit_estimator(template: Any, training: Training) -> Fit:
     return Fit(model, converged=converged)
 
 
-def _fit_linear(estimator: Any, training: Training) -> Fit:
+def _fit_linear(estimator: Any, training: TrainingSet) -> Fit:
     terms = [term for term in polynomial_terms(training.columns, 1) if len(term) < 2]
     kept, withheld, redundant = select_terms(terms, design(terms, training.x), training)
-    used = np.array([terms[i][0][0] for i in np.flatnonzero(kept)[1:]], dtype=np.int64)
+    used = np.array([terms[i][0].column for i in np.flatnonzero(kept)[1:]], dtype=np.int64)
     if not len(used):
         return Glm(WEAK_PENALTY).fit(training)
     converged = _run(estimator, training.x[used], training)
     return Fit(export_linear(estimator, used, training), withheld, redundant, converged)
 
 
-def _run(estimator: Any, features: Any, training: Training) -> bool:
+def _run(estimator: Any, features: Any, training: TrainingSet) -> bool:
     """Fit on writable copies, and say whether the library reported convergence."""
     y = training.y[0] if len(training.y) == 1 else training.y.T
     with warnings.catch_warnings(record=True) as caught:
@@ -140,7 +140,7 @@ def _run(estimator: Any, features: Any, training: Training) -> bool:
     return not any("Convergence" in warning.category.__name__ for warning in caught)
 
 
-def _opaque(estimator: Any, training: Training) -> Opaque:
+def _opaque(estimator: Any, training: TrainingSet) -> Opaque:
     """Pickle an estimator, watching for anything in it that keeps training rows."""
     import cloudpickle
 
@@ -157,10 +157,10 @@ def _opaque(estimator: Any, training: Training) -> Opaque:
     buffer = io.BytesIO()
     watching = type("Watching", (cloudpickle.Pickler,), {"persistent_id": staticmethod(watch)})
     watching(buffer).dump(estimator)
-    return Opaque(type(estimator).__name__, buffer.getvalue(), bool(found), training.patients)
+    return Opaque(type(estimator).__name__, buffer.getvalue(), bool(found))
 
 
-def _each_output(fit: Callable[[Training], Fit], training: Training) -> Fit:
+def _each_output(fit: Callable[[TrainingSet], Fit], training: TrainingSet) -> Fit:
     if len(training.y) == 1:
         return fit(training)
     fits = [fit(replace(training, y=y[None])) for y in training.y]
@@ -168,6 +168,6 @@ def _each_output(fit: Callable[[Training], Fit], training: Training) -> Fit:
     return replace(fits[0], model=model, converged=all(one.converged for one in fits))
 
 
-def _leaf_records(wanted: int, training: Training) -> int:
+def _leaf_records(wanted: int, training: TrainingSet) -> int:
     """Enough records in a leaf that they come from `min_cell` patients."""
     return max(wanted, training.min_cell * training.most_records)

@@ -7,10 +7,10 @@ import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
 from estimators.cohort import Column
-from estimators.learners.base import CannotFitError, Fit, Learner, Training
+from estimators.learners.base import CannotFitError, Fit, Learner, TrainingSet
 from estimators.models.basis import Term, design, polynomial_terms, spline_terms
-from estimators.models.linear import Likelihood, Linear
-from estimators.newton import EXACT, ROUGH, Newton, independent, invert_independent
+from estimators.models.linear import Linear, likelihood_terms, logistic_information
+from estimators.newton import EXACT, ROUGH, NewtonSolver, independent, invert_independent
 
 WEAK_PENALTY = 0.25
 """A normal prior with standard deviation 2 on a log odds ratio: enough to survive separation."""
@@ -56,7 +56,7 @@ class Glm:
         penalty[0] *= 0.01  # just enough to keep the intercept finite without events
         return penalty, groups if self.penalty is None else None
 
-    def fit(self, training: Training) -> Fit:
+    def fit(self, training: TrainingSet) -> Fit:
         terms = self.terms(training.columns, training.patients)
         matrix = design(terms, training.x)
         kept, withheld, redundant = select_terms(terms, matrix, training)
@@ -77,7 +77,7 @@ class Glm:
                 matrix @ matrix.T, training.y @ matrix.T, penalty[kept]
             )
         link = "logit" if training.binary else "identity"
-        model = Linear(terms, coefficients, link, penalty, training.patients)
+        model = Linear(terms, coefficients, link, penalty)
         return Fit(model, withheld, redundant, converged)
 
 
@@ -90,7 +90,7 @@ def across_sites(learner: Learner) -> Glm:
 
 
 def select_terms(
-    terms: Sequence[Term], matrix: FloatArray, training: Training
+    terms: Sequence[Term], matrix: FloatArray, training: TrainingSet
 ) -> tuple[BoolArray, tuple[str, ...], bool]:
     """The terms to fit at one site, the names of those withheld, and if a column is constant."""
     permitted = training.permitted(matrix)
@@ -100,9 +100,9 @@ def select_terms(
     varies[0] = True
 
     withheld = tuple(
-        " × ".join(training.columns[factor[0]].name for factor in term)
+        " × ".join(training.columns[factor.column].name for factor in term)
         for term, barred in zip(terms, varies & ~permitted, strict=True)
-        if barred and all(factor[1] == "linear" for factor in term)
+        if barred and all(factor.shape == "linear" for factor in term)
     )
     return permitted & varies, withheld, bool((np.ptp(training.x, axis=1) == 0).any())
 
@@ -113,17 +113,17 @@ def fit_logistic(
     penalty: FloatArray,
     groups: IntArray | None,
     start: FloatArray | None = None,
-) -> Newton:
+) -> NewtonSolver:
     """Run Newton's method to its end. A fit that is tuned or warm-started stops early."""
     tolerance = EXACT if groups is None and start is None else ROUGH
     if start is None:
         start = np.zeros(len(matrix))
         start[0] = np.log((y.sum() + 0.5) / (y.size - y.sum() + 0.5))
-    newton = Newton(start, penalty, groups, tolerance)
-    likelihood = Likelihood(matrix, matrix, y)
+    newton = NewtonSolver(start, penalty, groups, tolerance)
     while not newton.converged and newton.steps < MOST_STEPS:
-        loss, gradient, chances = likelihood.at(newton.coefficients[None])
-        newton.update(loss, gradient[0], likelihood.information(chances))
+        here = likelihood_terms(newton.coefficients[None], matrix, y)
+        hessian = logistic_information(matrix, here.probabilities[0])
+        newton.update(float(here.losses.sum()), matrix @ here.errors[0], hessian)
     return newton
 
 
@@ -135,8 +135,8 @@ def least_squares(gram: FloatArray, cross: FloatArray, penalty: FloatArray) -> F
 def _group(term: Term, columns: Sequence[Column]) -> int:
     """0 structural, 1 covariate, 2 product, 3 coarse spline, 4 fine spline."""
     if len(term) != 1:
-        return 2 if any(columns[factor[0]].role == "covariate" for factor in term) else 0
-    column, shape, _, width = term[0]
-    if shape == "linear":
-        return int(columns[column].role == "covariate")
-    return 3 if width >= 1 else 4
+        return 2 if any(columns[factor.column].role == "covariate" for factor in term) else 0
+    (factor,) = term
+    if factor.shape == "linear":
+        return int(columns[factor.column].role == "covariate")
+    return 3 if factor.width >= 1 else 4

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.learners.base import ROWS_PER_PARAMETER, Fit, Training
+from estimators.learners.base import ROWS_PER_PARAMETER, Fit, TrainingSet
 from estimators.learners.glm import SPLINES, Glm, fit_logistic, select_terms
-from estimators.models.basis import GRID, Term, design, evaluate, transform
+from estimators.models.basis import KNOTS, Factor, Term, design, evaluate, transform
 from estimators.models.linear import Linear, expit
 from estimators.models.trees import to_bins
-from estimators.newton import Newton, invert
+from estimators.newton import NewtonSolver, invert
 
 _NEW_TERM_PENALTY = 1.0
 _FEWEST_PATIENTS = 20
@@ -26,11 +26,11 @@ _STEP_SURCHARGE = 4.0  # on the χ² scale: there are many more steps to choose 
 _CURVES = [("hinge", k / 25, 0.0) for k in range(-48, 49, 12)] + [
     ("bump", k / 25, width) for width in (0.5, 1.0, 2.0) for k in range(-48, 49, 12)
 ]
-_SHAPES: list[tuple[str, float, float]] = [("step", float(knot), 0.0) for knot in GRID] + _CURVES
-_CENTRES = np.r_[GRID[0] - 0.125, (GRID[:-1] + GRID[1:]) / 2, GRID[-1] + 0.125]
+_SHAPES: list[tuple[str, float, float]] = [("step", float(knot), 0.0) for knot in KNOTS] + _CURVES
+_CENTRES = np.r_[KNOTS[0] - 0.125, (KNOTS[:-1] + KNOTS[1:]) / 2, KNOTS[-1] + 0.125]
 _DICTIONARY = np.array([transform(_CENTRES, *shape) for shape in _SHAPES])  # (shapes, bins)
 _SQUARED = _DICTIONARY**2
-_SURCHARGE = np.r_[np.full(len(GRID), _STEP_SURCHARGE), np.zeros(len(_CURVES))]
+_SURCHARGE = np.r_[np.full(len(KNOTS), _STEP_SURCHARGE), np.zeros(len(_CURVES))]
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Stepwise:
     threshold: float = 7.0
     max_terms: int = 25
 
-    def fit(self, training: Training) -> Fit:
+    def fit(self, training: TrainingSet) -> Fit:
         if not training.binary:
             return SPLINES.fit(training)
         base = Glm(penalty=None)
@@ -57,9 +57,7 @@ class Stepwise:
             if not search.grow(self.threshold):
                 break
         fit = search.finish() if len(search.terms) > len(terms) else start
-        model = Linear(
-            tuple(search.terms), fit.coefficients[None], "logit", fit.penalty, training.patients
-        )
+        model = Linear(tuple(search.terms), fit.coefficients[None], "logit", fit.penalty)
         return Fit(model, withheld, redundant, fit.converged)
 
 
@@ -68,7 +66,7 @@ class _Search:
 
     def __init__(
         self,
-        training: Training,
+        training: TrainingSet,
         terms: list[Term],
         matrix: FloatArray,
         coefficients: FloatArray,
@@ -96,7 +94,7 @@ class _Search:
                 return True
         return False
 
-    def finish(self) -> Newton:
+    def finish(self) -> NewtonSolver:
         return fit_logistic(self._matrix, self._training.y, self._penalty, None, self._coefficients)
 
     def _candidates(self, here: "_Quadratic") -> Iterator[tuple[float, Term]]:
@@ -108,8 +106,7 @@ class _Search:
             score, information = here.adjust(mapped[:, 0], _SQUARED @ sums[1], mapped[:, 1:])
             gains = score**2 / information - _SURCHARGE
             for index in np.argsort(-gains)[:3].tolist():
-                shape, knot, width = _SHAPES[index]
-                yield gains[index], ((column, shape, knot, width),)
+                yield gains[index], (Factor(column, *_SHAPES[index]),)
         for term in _promising_products(self.terms, self._matrix, here.residual, here.variance):
             score, information = here.adjust(*here.sums(evaluate(term, self._training.x)))
             yield float(score**2 / information), term
@@ -135,8 +132,8 @@ class _Quadratic:
     def __init__(
         self, matrix: FloatArray, y: FloatArray, coefficients: FloatArray, penalty: FloatArray
     ) -> None:
-        chance = expit(coefficients @ matrix)
-        self.residual, self.variance = y - chance, chance * (1.0 - chance)
+        probability = expit(coefficients @ matrix)
+        self.residual, self.variance = y - probability, probability * (1.0 - probability)
         self.weighted = matrix * self.variance
         self.inverse = invert(self.weighted @ matrix.T + np.diag(penalty))
         self.step = self.inverse @ (matrix @ self.residual - penalty * coefficients)

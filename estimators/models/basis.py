@@ -1,19 +1,41 @@
 """Terms of a regression, on standardised columns and knots that no patient's value chose."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import combinations
 from operator import mul
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.cohort import Column
 
-Factor = tuple[int, str, float, float]  # column, shape, knot, width
+
+class Factor(NamedTuple):
+    """One standardised column, or a curve in it. A term of a model is a product of these.
+
+    Args:
+        column: The column's place in `TrainingSet.x`.
+        shape: "linear"; "step", which is 1 above the knot; "hinge", the distance past the knot
+            away from zero; or "bump", a cubic B-spline that peaks at the knot.
+        knot: One of `KNOTS`.
+        width: The distance between a bump's own knots.
+
+    Example:
+        >>> age_above_mean = (Factor(0, "step", 0.0),)
+        >>> age_by_sex = (Factor(0), Factor(1))
+    """
+
+    column: int
+    shape: str = "linear"
+    knot: float = 0.0
+    width: float = 0.0
+
+
 Term = tuple[Factor, ...]  # a product; the empty one is the intercept
 
-GRID: FloatArray = np.concatenate(
+KNOTS: FloatArray = np.concatenate(
     [np.arange(-32, -12) / 4, np.arange(-75, 76) / 25, np.arange(13, 33) / 4]
 )
 """Every threshold and knot, in pooled standard deviations from the pooled mean."""
@@ -23,8 +45,10 @@ _COARSE = [(knot, 1.0) for knot in (-2.0, -1.0, 0.0, 1.0, 2.0)]
 _FINE = [(knot / 25, 0.12) for knot in range(-54, 55, 3)]
 
 
-def linear(column: int) -> Factor:
-    return (column, "linear", 0.0, 0.0)
+@lru_cache(maxsize=512)
+def as_terms(terms: tuple[tuple[Any, ...], ...]) -> tuple[Term, ...]:
+    """Terms whose factors may have become plain tuples, as they do in a message."""
+    return tuple(tuple(Factor(*factor) for factor in term) for term in terms)
 
 
 def transform(values: FloatArray, shape: str, knot: float, width: float) -> FloatArray:
@@ -65,13 +89,13 @@ def polynomial_terms(columns: Sequence[Column], order: int) -> list[Term]:
     A model that spans both arms always lets the mediator's effect differ between them.
     """
     terms: list[Term] = [()]
-    terms += [(linear(i),) for i in with_role(columns, "mediator", "arm", "interval")]
+    terms += [(Factor(i),) for i in with_role(columns, "mediator", "arm", "interval")]
     terms += _products(with_role(columns, "mediator"), with_role(columns, "arm"))
     if order >= 1:
-        terms += [(linear(i),) for i in with_role(columns, "covariate")]
+        terms += [(Factor(i),) for i in with_role(columns, "covariate")]
     free = sorted(with_role(columns, "mediator", "arm", "covariate"))
     for size in range(2, order + 1):
-        terms += [tuple(map(linear, chosen)) for chosen in combinations(free, size)]
+        terms += [tuple(map(Factor, chosen)) for chosen in combinations(free, size)]
     return list(dict.fromkeys(terms))
 
 
@@ -80,10 +104,10 @@ def spline_terms(columns: Sequence[Column], budget: int) -> list[Term]:
     covariates = with_role(columns, "covariate")
     smooth = [i for i, column in enumerate(columns) if column.continuous]
     families: list[list[Term]] = [
-        [((i, "bump", *knot),) for i in smooth for knot in _COARSE],
+        [(Factor(i, "bump", *knot),) for i in smooth for knot in _COARSE],
         _products(covariates, with_role(columns, "mediator", "arm")),
-        [(linear(i), linear(j)) for i, j in combinations(covariates, 2)],
-        [((i, "bump", *knot),) for i in smooth for knot in _FINE],
+        [(Factor(i), Factor(j)) for i, j in combinations(covariates, 2)],
+        [(Factor(i, "bump", *knot),) for i in smooth for knot in _FINE],
     ]
     terms = polynomial_terms(columns, 1)
     for family in families:
@@ -93,4 +117,4 @@ def spline_terms(columns: Sequence[Column], budget: int) -> list[Term]:
 
 
 def _products(left: Sequence[int], right: Sequence[int]) -> list[Term]:
-    return [(linear(min(i, j)), linear(max(i, j))) for i in left for j in right]
+    return [(Factor(min(i, j)), Factor(max(i, j))) for i in left for j in right]

@@ -39,7 +39,6 @@ class Opaque:
     name: str
     pickled: bytes
     holds_rows: bool
-    rows: int
 
     def predict(self, x: FloatArray, extras: FloatArray = NO_EXTRAS) -> FloatArray:
         return for_each_setting(lambda full: native_prediction(self._estimator, full), x, extras)

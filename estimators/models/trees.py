@@ -6,16 +6,16 @@ import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
 from estimators.models.base import NO_EXTRAS, for_each_setting
-from estimators.models.basis import GRID
+from estimators.models.basis import KNOTS
 from estimators.models.linear import expit
 
 _BLOCK_ELEMENTS = 1_000_000
 # The grid consists of hundredths, so a table replaces a search.
-_BINS = np.searchsorted(np.round(GRID * 100), np.arange(-900, 901))
+_BINS = np.searchsorted(np.round(KNOTS * 100), np.arange(-900, 901))
 
 
 def to_bins(x: FloatArray) -> IntArray:
-    """Each value's place on the grid: `x > GRID[i]` exactly where the bin exceeds i."""
+    """Each value's place on the grid: `x > KNOTS[i]` exactly where the bin exceeds i."""
     return _BINS[np.ceil(np.clip(x, -9.0, 9.0) * 100).astype(np.int64) + 900]
 
 
@@ -28,10 +28,23 @@ def distinct_rows(bins: IntArray) -> tuple[IntArray, IntArray]:
 
 @dataclass(frozen=True, eq=False)
 class Trees:
-    """Trees whose leaf values add up to the prediction on the scale of `link`.
+    """Trees as plain data, whose leaf values add up to the prediction on the scale of `link`.
 
-    A row goes right where its column exceeds `GRID[threshold]`. A leaf is its own left and
-    right child. `values` is (nodes, outputs), and zero but for leaves.
+    Args:
+        roots: The first node of each tree. The other arrays run over the nodes of all trees.
+        column: The column that a node splits on.
+        threshold: A row goes right where its column exceeds `KNOTS[threshold]`.
+        left: A node's left child. A leaf is its own child on both sides.
+        right: Its right child.
+        values: An array (nodes, outputs), which is zero but for leaves.
+        link: "logit" or "identity".
+
+    Example:
+        >>> zero = int(np.searchsorted(KNOTS, 0.0))
+        >>> arrays = map(np.array, ([0], [0, 0, 0], [zero, 0, 0], [1, 1, 2], [2, 1, 2]))
+        >>> stump = Trees(*arrays, values=np.array([[0.0], [0.2], [0.7]]), link="identity")
+        >>> stump.predict(np.array([[-1.0, 1.0]]))
+        array([[0.2, 0.7]])
     """
 
     roots: IntArray
@@ -41,21 +54,15 @@ class Trees:
     right: IntArray
     values: FloatArray
     link: str
-    smallest_leaf: int  # in patients
 
     def predict(self, x: FloatArray, extras: FloatArray = NO_EXTRAS) -> FloatArray:
-        return for_each_setting(self._predict, x, extras)
+        """Predict, as (outputs, rows).
 
-    def leaves(self, bins: IntArray) -> IntArray:
-        """The leaf (trees, rows) that each row reaches."""
-        rows = np.arange(bins.shape[1])
-        node = np.repeat(self.roots[:, None], len(rows), axis=1)
-        while True:
-            goes_right = bins[self.column[node], rows] > self.threshold[node]
-            moved = np.where(goes_right, self.right[node], self.left[node])
-            if np.array_equal(moved, node):
-                return node
-            node = moved
+        Args:
+            x: Features (columns, rows).
+            extras: Further columns that every row shares. A plug-in has no use for it.
+        """
+        return for_each_setting(self._predict, x, extras)
 
     def _predict(self, x: FloatArray) -> FloatArray:
         bins, which = distinct_rows(to_bins(x))
@@ -63,5 +70,17 @@ class Trees:
         step = max(_BLOCK_ELEMENTS // (len(self.roots) * len(total)), 1)
         for start in range(0, bins.shape[1], step):
             block = slice(start, start + step)
-            total[:, block] = self.values[self.leaves(bins[:, block])].sum(axis=0).T
+            total[:, block] = self.values[leaves(self, self.roots, bins[:, block])].sum(axis=0).T
         return (expit(total) if self.link == "logit" else total)[:, which]
+
+
+def leaves(trees: Trees, roots: IntArray, bins: IntArray) -> IntArray:
+    """The leaf (roots, rows) that each row reaches in some of the trees."""
+    rows = np.arange(bins.shape[1])
+    node = np.repeat(roots[:, None], len(rows), axis=1)
+    while True:
+        goes_right = bins[trees.column[node], rows] > trees.threshold[node]
+        moved = np.where(goes_right, trees.right[node], trees.left[node])
+        if np.array_equal(moved, node):
+            return node
+        node = moved

@@ -13,10 +13,24 @@ Tables: TypeAlias = pd.DataFrame | Mapping[str, pd.DataFrame]
 
 
 class Scenario:
-    """A source of simulated data. A subclass takes its parameters in its constructor."""
+    """A source of simulated data. A subclass takes its parameters in its constructor.
+
+    Example:
+        >>> class Resampled(experiments.Scenario):
+        ...     def draw(self, rng):
+        ...         return rows.sample(frac=1, replace=True, random_state=rng)
+        ...
+        ...     def study(self):
+        ...         return study
+        >>> result = experiments.replay(Resampled, 0)
+    """
 
     def draw(self, rng: np.random.Generator) -> Tables:
-        """One data set, from `rng` alone: a table for each site, or one with a site column."""
+        """One data set: a table for each site, or one with a site column.
+
+        Args:
+            rng: Its only source of randomness.
+        """
         raise NotImplementedError
 
     def study(self) -> dict[str, Any]:

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.special import expit
 
 from estimators.arrays import FloatArray
-from experiments.scenarios.structural import Structural, Values, expit
+from experiments.scenarios.structural import Draws, Structural
 
 _MEDIATOR_EFFECTS = (1.2, 1.4, 1.8, 1.4, 1.8, 1.2)  # ω, by site
 
@@ -35,25 +36,25 @@ class Paper(Structural):
     def study(self) -> dict[str, Any]:
         return super().study() | {"followup": {"grid": list(self.grid), "horizon": 0}}
 
-    def covariates(self, uniform: FloatArray) -> Values:
+    def covariates(self, uniform: FloatArray) -> Draws:
         return {"l1": uniform[0], "l2": 1.0 * (uniform[1] < 0.5)}
 
-    def site_score(self, v: Values, site: int) -> FloatArray | float:
+    def site_score(self, v: Draws, site: int) -> FloatArray | float:
         slope = self.shift * (0.1 if site <= 3 else -0.1)
         return 0.15 + slope * (v["l1"] + v["l2"]) if site else 0.0
 
-    def mediator(self, name: str, v: Values, arm: FloatArray, site: int) -> FloatArray:
+    def mediator(self, name: str, v: Draws, arm: FloatArray, site: int) -> FloatArray:
         effect = 1.4 + self.mediator_heterogeneity * (_MEDIATOR_EFFECTS[site] - 1.4)
         return expit(-1 - 2 * v["l1"] * _in_band(v) + v["l2"] + effect * arm)
 
-    def missing(self, name: str, v: Values, arm: FloatArray, site: int) -> FloatArray | float:
+    def missing(self, name: str, v: Draws, arm: FloatArray, site: int) -> FloatArray | float:
         return 2 * self.missing_share * expit(2 * v["l1"] - v["l2"] - arm)
 
-    def hazard(self, v: Values, arm: FloatArray, site: int, time: int) -> FloatArray:
+    def hazard(self, v: Draws, arm: FloatArray, site: int, time: int) -> FloatArray:
         effect = -0.5 - 0.5 * self.outcome_heterogeneity * (site > 3)
         return expit(effect * arm - v["m"] + (0.5 - v["l1"]) * v["l2"] + 1.2 * _in_band(v))
 
-    def censoring(self, v: Values, arm: FloatArray, site: int, time: int) -> FloatArray | float:
+    def censoring(self, v: Draws, arm: FloatArray, site: int, time: int) -> FloatArray | float:
         return expit(time * (0.5 - v["m"]) + (0.2 + v["l1"]) * v["l2"])
 
     def nodes(self) -> tuple[FloatArray, FloatArray]:
@@ -67,5 +68,5 @@ class Paper(Structural):
         )
 
 
-def _in_band(v: Values) -> FloatArray:
+def _in_band(v: Draws) -> FloatArray:
     return 1.0 * ((v["l1"] > 0.2) & (v["l1"] <= 0.6))

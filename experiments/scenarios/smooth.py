@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import expit, ndtri
 
 from estimators.arrays import FloatArray
-from experiments.scenarios.structural import Structural, Values, expit
+from experiments.scenarios.structural import Draws, Structural
 
 
 @dataclass(frozen=True)
@@ -24,10 +24,10 @@ class Nonlinear(Structural):
     def sites(self) -> list[str]:
         return ["target", "site1", "site2", "site3"]
 
-    def covariates(self, uniform: FloatArray) -> Values:
+    def covariates(self, uniform: FloatArray) -> Draws:
         return {"l1": ndtri(uniform[0]), "l2": 2 * uniform[1] - 1, "l3": 1.0 * (uniform[2] < 0.4)}
 
-    def site_score(self, v: Values, site: int) -> FloatArray | float:
+    def site_score(self, v: Draws, site: int) -> FloatArray | float:
         scores = (
             0.0,
             0.5 * np.cos(1.5 * v["l1"]) - 0.3 * v["l3"],
@@ -36,24 +36,24 @@ class Nonlinear(Structural):
         )
         return scores[site]
 
-    def treatment(self, v: Values, site: int) -> FloatArray | float:
+    def treatment(self, v: Draws, site: int) -> FloatArray | float:
         return expit(0.6 * np.sin(1.5 * v["l1"]) + 0.8 * v["l2"] ** 2 - 0.3 * v["l3"] - 0.1 * site)
 
-    def mediator(self, name: str, v: Values, arm: FloatArray, site: int) -> FloatArray:
+    def mediator(self, name: str, v: Draws, arm: FloatArray, site: int) -> FloatArray:
         return arm * (0.5 + 0.2 * v["l3"]) + 0.5 * np.sin(1.5 * v["l1"]) + 0.6 * v["l2"] ** 2
 
-    def missing(self, name: str, v: Values, arm: FloatArray, site: int) -> FloatArray | float:
+    def missing(self, name: str, v: Draws, arm: FloatArray, site: int) -> FloatArray | float:
         return expit(-1.7 + 0.5 * np.cos(v["l1"]) + 0.4 * v["l2"] - 0.4 * arm)
 
-    def hazard(self, v: Values, arm: FloatArray, site: int, time: int) -> FloatArray:
+    def hazard(self, v: Draws, arm: FloatArray, site: int, time: int) -> FloatArray:
         risk = 0.6 * np.sin(1.5 * v["l1"]) + 0.8 * v["l2"] ** 2 + 0.3 * v["l3"] * v["l2"]
         return expit(-1.6 + 0.1 * time - 0.3 * arm - self.mediated(v) + risk)
 
-    def mediated(self, v: Values) -> FloatArray:
+    def mediated(self, v: Draws) -> FloatArray:
         """How much the mediators lower the log odds of the event."""
         return 0.3 * v["m"] + 0.4 * np.tanh(v["m"])
 
-    def censoring(self, v: Values, arm: FloatArray, site: int, time: int) -> FloatArray | float:
+    def censoring(self, v: Draws, arm: FloatArray, site: int, time: int) -> FloatArray | float:
         return expit(-2.4 + 0.4 * np.abs(v["l1"]) + 0.2 * arm + 0.1 * site)
 
 
@@ -73,14 +73,14 @@ class TwoMediators(Nonlinear):
         effects = ["nie1", "nie1_first", "nie1_second"]
         return super().study() | {"analysis": {"effects": effects, "curves": False}}
 
-    def mediator(self, name: str, v: Values, arm: FloatArray, site: int) -> FloatArray:
+    def mediator(self, name: str, v: Draws, arm: FloatArray, site: int) -> FloatArray:
         own = 0.15 * self.heterogeneity * (site - 2)
         if name == "m1":
             return expit(-0.6 + (1.0 + own) * arm + 0.4 * np.sin(v["l1"]) - 0.3 * v["l3"])
         return (0.4 - own / 2) * arm + 0.5 * v["m1"] + 0.4 * v["l2"]
 
-    def missing(self, name: str, v: Values, arm: FloatArray, site: int) -> FloatArray | float:
+    def missing(self, name: str, v: Draws, arm: FloatArray, site: int) -> FloatArray | float:
         return expit(-2.3 + 0.3 * v["l2"] - 0.3 * arm + (0.6 * v["m1"] if name == "m2" else 0.0))
 
-    def mediated(self, v: Values) -> FloatArray:
+    def mediated(self, v: Draws) -> FloatArray:
         return 0.5 * v["m1"] + 0.35 * v["m2"]

@@ -8,17 +8,13 @@ import numpy as np
 import pandas as pd
 
 from estimators.arrays import FloatArray
-from estimators.chain import EFFECTS, PATH_EFFECTS, arms_of
+from estimators.estimand import COUNTERFACTUALS, EFFECTS, PATH_EFFECTS
 from experiments.scenarios.base import Scenario
 
-Values = dict[str, FloatArray]
+Draws = dict[str, FloatArray]
 """Covariates and mediators by name."""
 
 _NORMAL_NODES = np.arange(-7.0, 8.0, 0.7)  # the trapezoid rule is exact to 1e-9 on a unit normal
-
-
-def expit(eta: FloatArray | float) -> FloatArray:
-    return 1.0 / (1.0 + np.exp(-eta))
 
 
 @dataclass(frozen=True)
@@ -36,27 +32,27 @@ class Structural(Scenario):
     def sites(self) -> list[str]:
         raise NotImplementedError
 
-    def covariates(self, uniform: FloatArray) -> Values:
+    def covariates(self, uniform: FloatArray) -> Draws:
         raise NotImplementedError
 
-    def site_score(self, v: Values, site: int) -> FloatArray | float:
+    def site_score(self, v: Draws, site: int) -> FloatArray | float:
         """The log odds of a site, up to a constant."""
         raise NotImplementedError
 
-    def treatment(self, v: Values, site: int) -> FloatArray | float:
+    def treatment(self, v: Draws, site: int) -> FloatArray | float:
         return 0.5
 
-    def mediator(self, name: str, v: Values, arm: FloatArray, site: int) -> FloatArray:
-        """The chance of a binary mediator, or the mean of a continuous one."""
+    def mediator(self, name: str, v: Draws, arm: FloatArray, site: int) -> FloatArray:
+        """The probability of a binary mediator, or the mean of a continuous one."""
         raise NotImplementedError
 
-    def missing(self, name: str, v: Values, arm: FloatArray, site: int) -> FloatArray | float:
+    def missing(self, name: str, v: Draws, arm: FloatArray, site: int) -> FloatArray | float:
         return 0.0
 
-    def hazard(self, v: Values, arm: FloatArray, site: int, time: int) -> FloatArray:
+    def hazard(self, v: Draws, arm: FloatArray, site: int, time: int) -> FloatArray:
         raise NotImplementedError
 
-    def censoring(self, v: Values, arm: FloatArray, site: int, time: int) -> FloatArray | float:
+    def censoring(self, v: Draws, arm: FloatArray, site: int, time: int) -> FloatArray | float:
         raise NotImplementedError
 
     def nodes(self) -> tuple[FloatArray, FloatArray]:
@@ -99,9 +95,11 @@ class Structural(Scenario):
         v = self.covariates(points)
         weights = weights * self._site_chances(v)[0]
         weights /= weights.sum()
-        stages, sources = 2 + self.ordered, range(1, len(self.sites))
+        sources = range(1, len(self.sites))
         effects = [e for e in EFFECTS if self.ordered or e not in PATH_EFFECTS]
-        result: dict[str, Any] = {theta: 0.0 for effect in effects for theta in EFFECTS[effect]}
+        result: dict[str, Any] = {
+            theta: 0.0 for effect in effects for theta in EFFECTS[effect].labels
+        }
         supports = [
             (0.0, 1.0) if kind == "binary" else _NORMAL_NODES for kind in self.mediators.values()
         ]
@@ -118,22 +116,22 @@ class Structural(Scenario):
                 ]
             )
             for theta in result:
-                arms = arms_of(theta, stages)
+                arms = COUNTERFACTUALS[theta]
                 if self.ordered:
-                    law = laws[1, arms[1]][:, None] * laws[0, arms[0]]
+                    law = laws[1, arms.later_mediator][:, None] * laws[0, arms.first_mediator]
                 else:
-                    law = laws[:, arms[0]].prod(axis=0)
+                    law = laws[:, arms.first_mediator].prod(axis=0)
                 result[theta] += np.moveaxis(
-                    np.tensordot(survival[arms[-1]], law * weights, (2, -1)), 1, -1
+                    np.tensordot(survival[arms.treatment], law * weights, (2, -1)), 1, -1
                 )
         return result
 
-    def _site_chances(self, v: Values) -> FloatArray:
+    def _site_chances(self, v: Draws) -> FloatArray:
         scores = [self.site_score(v, site) for site in range(len(self.sites))]
         odds = np.exp(np.broadcast_arrays(*scores, next(iter(v.values())))[:-1])
         return odds / odds.sum(axis=0)
 
-    def _follow(self, v: Values, site: int, rows: int, rng: np.random.Generator) -> Values:
+    def _follow(self, v: Draws, site: int, rows: int, rng: np.random.Generator) -> Draws:
         arm = (rng.random(rows) < self.treatment(v, site)).astype(float)
         v, shown, unseen = dict(v), {}, np.zeros(rows, dtype=bool)
         for name, kind in self.mediators.items():
@@ -153,12 +151,12 @@ class Structural(Scenario):
             time, event = np.where(leaves, point, time), np.where(leaves, fails, event)
         return v | shown | {"a": arm, "time": time, "event": event}
 
-    def _survival(self, v: Values, arm: int, site: int) -> FloatArray:
+    def _survival(self, v: Draws, arm: int, site: int) -> FloatArray:
         return np.cumprod(
             [1.0 - self.hazard(v, np.array(float(arm)), site, t) for t in self.grid], axis=0
         )
 
-    def _law(self, name: str, v: Values, arm: int, site: int) -> FloatArray:
+    def _law(self, name: str, v: Draws, arm: int, site: int) -> FloatArray:
         mean = self.mediator(name, v, np.array(float(arm)), site)
         if self.mediators[name] == "binary":
             return np.where(v[name] > 0, mean, 1.0 - mean)

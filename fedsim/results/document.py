@@ -4,75 +4,104 @@ import platform
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-from estimators.recipe import PARAMETRIC
-from fedsim.coordinator.conduct import Outcome
-from fedsim.coordinator.run import Job, role
-from fedsim.protocol.messages import FEW, Description
-from fedsim.results.effects import Frame, Plain, describe_estimator
+import numpy as np
+
+from estimators.methods.catalogue import ESTIMATORS
+from fedsim.kernel.messages import FEW
+from fedsim.mediation.conduct import Conclusion
+from fedsim.mediation.diagnostics import as_tables
+from fedsim.mediation.job import Job
+from fedsim.mediation.phases.descriptions import Description
+from fedsim.mediation.plugin_protocol import PluginFindings, Quantity
+from fedsim.mediation.protocols import Findings
+from fedsim.results.effects import Plain, Presentation, describe_estimator
 from fedsim.study.schema import Study
 
-FORMAT = 1
+RESULT_FORMAT = 1
 _PACKAGES = ("fedsim-mediation", "numpy", "scipy", "pandas", "ray", "scikit-learn", "econml")
 _VISIBLE_ADJUSTMENT = 1e-6
 
 
-def build_document(job: Job, outcome: Outcome) -> Plain:
-    study, chain = job.study, outcome.chain
-    roles = [role(stage, study.stages) for stage in reversed(range(study.stages))]
-    times = [int(t) if t.is_integer() else t for t in map(float, study.followup.times)]
-    frame = Frame(
-        effects=study.effects,
-        roles=roles,
-        shares=chain.shares[::-1],
-        level=study.analysis.level,
-        start=outcome.setup.start,
-        times=times if study.analysis.curves else [],
-        stepwise=outcome.events_on_grid,
-    )
-    estimators = {name: describe_estimator(name, t, frame) for name, t in outcome.estimates.items()}
+def build_document(job: Job, conclusion: Conclusion) -> Plain:
+    findings = conclusion.findings
+    found = _mediation(job, findings) if isinstance(findings, Findings) else _plugin(job, findings)
     return {
-        "format": FORMAT,
-        "target": job.target,
-        **{
-            f"{name}_sources": list(units)
-            for name, units in zip(roles, chain.stages[::-1], strict=True)
-        },
-        "horizon": times[-1],
-        "start": frame.start,
-        "times": list(frame.times),
-        "level": frame.level,
-        "roles": roles,
-        "source_weights": dict(zip(roles, map(list, frame.shares), strict=True)),
-        "pools": {u: list(sites) for u, sites in outcome.plan.members.items() if len(sites) > 1},
-        "left_out": [
-            {"site": site, "role": role(stage, study.stages), "reason": reason}
-            for (site, stage), reason in outcome.findings.left_out.items()
-        ],
-        "lost_sites": list(outcome.findings.lost),
-        "estimators": estimators,
-        "communication": outcome.communication,
-        "warnings": outcome.warnings + _curve_warnings(estimators),
-        "notes": _notes(job, outcome),
-        "patients": [patient_flow(s, d) for s, d in outcome.findings.descriptions.items()],
-        "diagnostics": {name: list(rows) for name, rows in outcome.findings.diagnostics.items()},
-        "study": _resolved(study),
+        "format": RESULT_FORMAT,
+        **found,
+        "level": job.study.analysis.level,
+        "lost_sites": conclusion.lost,
+        "communication": conclusion.communication,
+        "warnings": conclusion.warnings + _curve_warnings(found.get("estimators", {})),
+        "patients": [patient_flow(site, each) for site, each in conclusion.descriptions.items()],
+        "study": _resolved(job.study),
         "versions": {"python": platform.python_version()} | {p: _version(p) for p in _PACKAGES},
     }
+
+
+def _mediation(job: Job, findings: Findings) -> Plain:
+    study, by_role = job.study, dict(reversed(findings.layout.suppliers.items()))
+    times = [int(t) if t.is_integer() else t for t in map(float, study.followup.times)]
+    shares = dict(zip(by_role, findings.layout.shares_by_role, strict=True))
+    presentation = Presentation(
+        effects=study.effects,
+        roles=list(by_role),
+        shares=list(shares.values()),
+        level=study.analysis.level,
+        start=findings.agreement.setup.start,
+        times=times if study.analysis.curves else [],
+        stepwise=findings.events_on_grid,
+    )
+    units = [unit for units in findings.layout.suppliers.values() for unit in units]
+    return {
+        "target": job.target,
+        **{f"{role}_sources": [unit.name for unit in units] for role, units in by_role.items()},
+        "horizon": times[-1],
+        "start": presentation.start,
+        "times": list(presentation.times),
+        "roles": list(by_role),
+        "source_weights": shares,
+        "pools": {unit.name: list(unit.sites) for unit in units if unit.is_pool},
+        "left_out": [
+            {"site": each.site, "role": each.supplier, "reason": each.reason}
+            for each in findings.agreement.roles.left_out
+        ],
+        "estimators": {
+            name: describe_estimator(name, estimate, presentation)
+            for name, estimate in findings.estimates.items()
+        },
+        "notes": _notes(study, findings),
+        "diagnostics": as_tables(findings.diagnostics),
+    }
+
+
+def _plugin(job: Job, findings: PluginFindings) -> Plain:
+    return {
+        "protocol": job.study.federation.protocol_name,
+        "sources": findings.sources,
+        "quantities": {name: plain_quantity(each) for name, each in findings.quantities.items()},
+        "diagnostics": {},
+    }
+
+
+def plain_quantity(quantity: Quantity) -> Plain:
+    """JSON has no NaN, so what is not finite becomes null."""
+    arrays = {"estimate": np.array(quantity.estimate), "se": np.array(quantity.se)}
+    return {key: np.ma.masked_invalid(values).tolist() for key, values in arrays.items()}
 
 
 def patient_flow(site: str, description: Description) -> Plain:
     """A site's counts. Where one is too small to show, the number read is a lower bound."""
     counts = [description.rows, *description.left_out.values()]
 
-    def shown(count: int) -> int | str:
+    def readable(count: int) -> int | str:
         return f"<{description.min_cell}" if count == FEW else count
 
     read = sum(max(count, 0) for count in counts)
     return {
         "site": site,
         "read": f">{read}" if FEW in counts else read,
-        "left_out": {reason: shown(count) for reason, count in description.left_out.items()},
-        "analysed": shown(description.rows),
+        "left_out": {reason: readable(count) for reason, count in description.left_out.items()},
+        "analysed": readable(description.rows),
         "min_cell": description.min_cell,
     }
 
@@ -91,21 +120,21 @@ def _curve_warnings(estimators: dict[str, Plain]) -> list[str]:
     return found
 
 
-def _notes(job: Job, outcome: Outcome) -> list[str]:
-    notes, parametric = [], [name for name in outcome.estimates if name in PARAMETRIC]
+def _notes(study: Study, findings: Findings) -> list[str]:
+    notes, parametric = [], [name for name in findings.estimates if ESTIMATORS[name].parametric]
     if parametric:
         notes.append(
             f"Under every preset, {', '.join(parametric)} use parametric models, with a sandwich "
             "variance. They are biased if those models are wrong."
         )
-    if any(job.study.pooled):
+    if study.analysis.pooling != "none":
         notes.append(
             "Pooling assumes that the pooled sites share their outcome or mediator law, and their "
             "censoring and missingness."
         )
-    if job.study.followup.landmark is not None:
+    if study.followup.landmark is not None:
         notes.append(
-            f"Effects hold among patients still followed after {job.study.followup.landmark:g}."
+            f"Effects hold among patients still followed after {study.followup.landmark:g}."
         )
     return notes
 

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.chain import EFFECTS
+from estimators.estimand import EFFECTS
 from estimators.inference.curves import area_weights, as_survival, band, fieller, log_risk_ratio
-from estimators.inference.estimate import Estimate, Thetas
+from estimators.inference.estimate import Estimate, JointEstimate
 from estimators.inference.heterogeneity import decompose
-from estimators.recipe import EFFICIENT
+from estimators.methods.catalogue import ESTIMATORS
 
 Plain = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Frame:
+class Presentation:
     """What is shared by all estimators. `roles` and `shares` have the outcome sources first."""
 
     effects: Sequence[str]
@@ -30,30 +30,38 @@ class Frame:
     stepwise: bool
 
 
-def describe_estimator(name: str, thetas: Thetas, frame: Frame) -> Plain:
+def describe_estimator(name: str, joint: JointEstimate, presentation: Presentation) -> Plain:
     entry: Plain = {
-        "variance": "influence function" if name in EFFICIENT else "sandwich",
+        "variance": ESTIMATORS[name].variance,
         "theta": {
-            theta: thetas.value[thetas.pair_cells(theta)].tolist() for theta in sorted(thetas.names)
+            theta: joint.value[joint.pair_positions(theta)].tolist()
+            for theta in sorted(joint.names)
         },
-        "effects": {effect: _effect(thetas, effect, frame) for effect in frame.effects},
+        "effects": {
+            effect: _effect(joint, effect, presentation) for effect in presentation.effects
+        },
     }
-    if "total" in frame.effects:
-        indirect = [effect for effect in ("nie1", "nie0") if effect in frame.effects]
-        entry["proportion_mediated"] = {e: _proportion(thetas, e, frame.level) for e in indirect}
-    if frame.times:
-        entry["curves"] = {theta: _curve(thetas, theta, frame) for theta in sorted(thetas.names)}
+    if "total" in presentation.effects:
+        indirect = [effect for effect in ("nie1", "nie0") if effect in presentation.effects]
+        entry["proportion_mediated"] = {
+            e: _proportion(joint, e, presentation.level) for e in indirect
+        }
+    if presentation.times:
+        entry["curves"] = {
+            theta: _curve(joint, theta, presentation) for theta in sorted(joint.names)
+        }
     return entry
 
 
-def bootstrap_summary(thetas: Thetas, effect: str, level: float) -> Plain:
+def bootstrap_summary(joint: JointEstimate, effect: str, level: float) -> Plain:
     """Standard errors and the percentile interval."""
-    assert thetas.draws is not None
-    plus, minus = EFFECTS[effect]
+    assert joint.draws is not None
+    plus, minus = EFFECTS[effect].labels
     means = (
-        thetas.draws[:, thetas.mean_cells(plus)[-1]] - thetas.draws[:, thetas.mean_cells(minus)[-1]]
+        joint.draws[:, joint.mean_positions(plus)[-1]]
+        - joint.draws[:, joint.mean_positions(minus)[-1]]
     )
-    pairs = thetas.draws[:, thetas.pair_cells(plus)] - thetas.draws[:, thetas.pair_cells(minus)]
+    pairs = joint.draws[:, joint.pair_positions(plus)] - joint.draws[:, joint.pair_positions(minus)]
     return {
         "draws": len(means),
         "se": float(means.std(ddof=1)),
@@ -74,23 +82,25 @@ def _last(values: Plain) -> Plain:
     return {key: by_time[-1] for key, by_time in values.items()}
 
 
-def _effect(thetas: Thetas, effect: str, frame: Frame) -> Plain:
-    pairs, curve, level = thetas.pairs(effect), thetas.over_time(effect), frame.level
+def _effect(joint: JointEstimate, effect: str, presentation: Presentation) -> Plain:
+    pairs, curve, level = joint.pairs(effect), joint.over_time(effect), presentation.level
     entry = _last(_wald(curve, level))
     entry["p_value"] = erfc(abs(entry["estimate"]) / entry["se"] / sqrt(2)) if entry["se"] else None
     entry["pairs"], entry["pairs_se"] = pairs.value.tolist(), pairs.se.tolist()
-    entry["heterogeneity"] = {k: asdict(v) for k, v in decompose(pairs, frame.shares).items()}
-    for axis, role in enumerate(frame.roles):
-        entry[f"by_{role}_source"] = _wald(pairs.mapped(_margin(frame.shares, axis)), level)
-    ratios = _risk_ratios(thetas.means(EFFECTS[effect]), level)
+    entry["heterogeneity"] = {
+        k: asdict(v) for k, v in decompose(pairs, presentation.shares).items()
+    }
+    for axis, role in enumerate(presentation.roles):
+        entry[f"by_{role}_source"] = _wald(pairs.mapped(_margin(presentation.shares, axis)), level)
+    ratios = _risk_ratios(joint.means(EFFECTS[effect].labels), level)
     entry["risk_ratio"] = ratios[-1]
-    if frame.times:
+    if presentation.times:
         limits = np.stack(band(curve, level), axis=-1).tolist()
         entry["over_time"] = _wald(curve, level) | {"band": limits, "risk_ratio": ratios}
-        weights = area_weights(frame.start, frame.times, frame.stepwise)[1]
+        weights = area_weights(presentation.start, presentation.times, presentation.stepwise)[1]
         entry["rmst"] = _last(_wald(curve.mapped(weights[None]), level))
-    if thetas.draws is not None:
-        entry["bootstrap"] = bootstrap_summary(thetas, effect, level)
+    if joint.draws is not None:
+        entry["bootstrap"] = bootstrap_summary(joint, effect, level)
     return entry
 
 
@@ -108,12 +118,13 @@ def _risk_ratios(survival: Estimate, level: float) -> list[Plain | None]:
     with np.errstate(over="ignore"):
         values = np.exp([logged.value, *logged.interval(level)]).T
     return [
-        {"estimate": v[0], "ci": v[1:].tolist()} if np.isfinite(v).all() else None for v in values
+        {"estimate": ratio, "ci": limits} if np.isfinite([ratio, *limits]).all() else None
+        for ratio, *limits in values.tolist()
     ]
 
 
-def _proportion(thetas: Thetas, effect: str, level: float) -> Plain:
-    survival = thetas.means([*EFFECTS[effect], *EFFECTS["total"]])
+def _proportion(joint: JointEstimate, effect: str, level: float) -> Plain:
+    survival = joint.means([*EFFECTS[effect].labels, *EFFECTS["total"].labels])
     last = np.eye(survival.value.shape[1])[-1:]
     both = survival.mapped(np.kron([[1.0, -1.0, 0.0, 0.0], [0.0, 0.0, 1.0, -1.0]], last))
     limits = fieller(both, level)
@@ -125,16 +136,20 @@ def _proportion(thetas: Thetas, effect: str, level: float) -> Plain:
     }
 
 
-def _curve(thetas: Thetas, theta: str, frame: Frame) -> Plain:
-    joint = thetas.means([theta])
-    curve = Estimate(joint.value[0], joint.covariance)
-    constant, weights = area_weights(frame.start, frame.times, frame.stepwise)
-    area, shown = curve.mapped(weights[None]), as_survival(curve.value)
+def _curve(joint: JointEstimate, theta: str, presentation: Presentation) -> Plain:
+    means = joint.means([theta])
+    curve = Estimate(means.value.ravel(), means.covariance)
+    constant, weights = area_weights(presentation.start, presentation.times, presentation.stepwise)
+    area, projected = curve.mapped(weights[None]), as_survival(curve.value)
     return {
-        "estimate": shown.tolist(),
+        "estimate": projected.tolist(),
         "se": curve.se.tolist(),
-        "ci": np.stack([as_survival(x) for x in curve.interval(frame.level)], axis=-1).tolist(),
-        "band": np.stack([as_survival(x) for x in band(curve, frame.level)], axis=-1).tolist(),
-        "adjusted_by": float(np.abs(shown - curve.value).max()),
-        "rmst": _last(_wald(Estimate(area.value + constant, area.covariance), frame.level)),
+        "ci": np.stack(
+            [as_survival(x) for x in curve.interval(presentation.level)], axis=-1
+        ).tolist(),
+        "band": np.stack(
+            [as_survival(x) for x in band(curve, presentation.level)], axis=-1
+        ).tolist(),
+        "adjusted_by": float(np.abs(projected - curve.value).max()),
+        "rmst": _last(_wald(Estimate(area.value + constant, area.covariance), presentation.level)),
     }

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fedsim.results.formatting import interval, number
+from fedsim.formatting import interval, number
 
 COLOURS = ("#0b5c8a", "#c8540b", "#1b7f5c", "#8a4a9e", "#6b6b6b", "#a3861a")
 _STYLE: Any = {

@@ -59,11 +59,11 @@ def _templates() -> Environment:
 
 def page(title: str, lead: list[str], sections: list[Section], alert: str = "") -> str:
     """`alert` links to the section called Warnings."""
-    shown = [section for section in sections if section.blocks]
+    filled = [section for section in sections if section.blocks]
     return (
         _templates()
         .get_template("page.html")
-        .render(title=title, lead=lead, sections=shown, alert=alert)
+        .render(title=title, lead=lead, sections=filled, alert=alert)
     )
 
 

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from fedsim.results import formatting, wording
+from estimators.estimand import COUNTERFACTUALS
+from fedsim import formatting
+from fedsim.results import wording
 from fedsim.results.effects import Plain
 from fedsim.results.figures import COLOURS, figure, forest
 
@@ -12,7 +14,7 @@ _MOST_ANNOTATED = 12  # sources on a side of the heat map
 
 
 def _title(estimator: str, effect: str) -> str:
-    return f"{wording.EFFECTS[effect]} ({wording.ESTIMATORS[estimator]})"
+    return f"{wording.EFFECT_TITLES[effect]} ({wording.estimator_title(estimator)})"
 
 
 def _scale(document: Plain) -> str:
@@ -65,7 +67,7 @@ def curves(document: Plain, estimator: str, effect: str) -> Figure:
     with figure(9.5, 4.2) as plot:
         left, right = plot.subplots(1, 2)
         for colour, (theta, curve) in zip(COLOURS, entry["curves"].items(), strict=False):
-            natural = set(theta[4:]) == {theta[1]}
+            natural = COUNTERFACTUALS[theta].is_natural
             label = wording.theta_label(theta)
             left.plot(
                 times, [1, *curve["estimate"]], "-" if natural else "--", color=colour, label=label

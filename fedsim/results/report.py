@@ -3,15 +3,15 @@
 from pathlib import Path
 
 import pandas as pd
+import tomli_w
 
 from fedsim.auditing import read_ledger
+from fedsim.formatting import number
+from fedsim.kernel.ledger import LEDGER
 from fedsim.results import plots, tables, wording
 from fedsim.results.effects import Plain
-from fedsim.results.formatting import number
 from fedsim.results.page import Section, fragment, page
 from fedsim.results.summary import communication
-from fedsim.study.writing import to_toml
-from fedsim.transport.ledger import LEDGER
 
 _ASSUMPTIONS = [
     "The covariates include every common cause of treatment, mediator and outcome, and no cause of "
@@ -27,7 +27,7 @@ _ASSUMPTIONS = [
 
 
 def analysis_report(document: Plain, folder: Path) -> str:
-    variables, count = document["study"]["variables"], len(document["warnings"])
+    variables = document["study"]["variables"]
     sections = [
         _effects(document),
         _sources(document),
@@ -38,19 +38,47 @@ def analysis_report(document: Plain, folder: Path) -> str:
         _communication(document, folder),
         Section("Assumptions").bullets(_ASSUMPTIONS + document["notes"]),
         Section("Warnings").bullets(document["warnings"]),
-        Section("Settings")
-        .text("Saved as a study file, these settings repeat the analysis.")
-        .code(to_toml(document["study"]), "Study file")
-        .text(", ".join(f"{name} {version}" for name, version in document["versions"].items())),
+        _settings(document),
     ]
     mediators = ", ".join(variables["mediators"] + variables["later_mediators"])
     title = f"How much of the effect of {variables['treatment']} runs through {mediators}?"
-    alert = (
-        f"Read the {count} warnings before you use these numbers."
-        if count > 1
-        else " ".join(document["warnings"])
+    return page(title, wording.answer(document), sections, _alert(document))
+
+
+def plugin_report(document: Plain, quantities: pd.DataFrame, folder: Path) -> str:
+    sections = [
+        Section("Result").table(quantities),
+        Section("Patient flow").table(tables.readable_flow(document["patients"])),
+        _communication(document, folder),
+        Section("Warnings").bullets(document["warnings"]),
+        _settings(document),
+    ]
+    lead = f"A plug-in protocol, run on {', '.join(document['sources'])}."
+    return page(document["protocol"], [lead], sections, _alert(document))
+
+
+def _alert(document: Plain) -> str:
+    count = len(document["warnings"])
+    many = f"Read the {count} warnings before you use these numbers."
+    return many if count > 1 else " ".join(document["warnings"])
+
+
+def _settings(document: Plain) -> Section:
+    return (
+        Section("Settings")
+        .text("Saved as a study file, these settings repeat the analysis.")
+        .code(tomli_w.dumps(_without_nulls(document["study"])), "Study file")
+        .text(", ".join(f"{name} {version}" for name, version in document["versions"].items()))
     )
-    return page(title, wording.answer(document), sections, alert)
+
+
+def _without_nulls(settings: Plain) -> Plain:
+    """TOML has no null, which a learner's `params` may hold."""
+    return {
+        key: _without_nulls(value) if isinstance(value, dict) else value
+        for key, value in settings.items()
+        if value is not None
+    }
 
 
 def notebook_view(document: Plain) -> str:
@@ -67,11 +95,11 @@ def _effects(document: Plain) -> Section:
         "restricted "
         "mean is the event-free time gained up to the horizon, in the time column's units."
     )
-    section.table(tables.shown_effects(document, wide=True))
+    section.table(tables.readable_effects(document, wide=True))
     proportions: dict[str, list[str]] = {}
     for name, entry in document["estimators"].items():
         for effect, value in entry.get("proportion_mediated", {}).items():
-            by = f"{wording.ESTIMATORS[name]} {effect}"
+            by = f"{wording.estimator_title(name)} {effect}"
             proportions.setdefault(wording.proportion_text(value), []).append(by)
     return section.bullets(
         [f"Proportion mediated ({', '.join(by)}): {text}." for text, by in proportions.items()]
@@ -101,7 +129,7 @@ def _sources(document: Plain) -> Section:
 
 
 def _heterogeneity(document: Plain) -> Section:
-    section, table = Section("Heterogeneity"), tables.shown_heterogeneity(document)
+    section, table = Section("Heterogeneity"), tables.readable_heterogeneity(document)
     if not len(table):
         return section
     estimator, effect = wording.leading(document)
@@ -113,7 +141,7 @@ def _heterogeneity(document: Plain) -> Section:
         verdict = f"Larger than chance, without allowing for several tests: {', '.join(differing)}."
     return section.text(
         f"{verdict} The table splits the variance of {effect} between sources "
-        f"({wording.ESTIMATORS[estimator]}). The plug-in value is positive even when sources "
+        f"({wording.estimator_title(estimator)}). The plug-in value is positive even when sources "
         "agree; "
         "the corrected one removes that, and so can be negative. Intervals for the mean treat "
         "these "
@@ -147,7 +175,7 @@ def _overlap(document: Plain) -> Section:
 
 
 def _patients(document: Plain) -> Section:
-    table = tables.shown_flow(document["patients"])
+    table = tables.readable_flow(document["patients"])
     roles = {document["target"]: ["target"]}
     for role in document["roles"]:
         for unit in document[f"{role}_sources"]:

@@ -10,45 +10,67 @@ import pandas as pd
 
 from estimators.arrays import FloatArray
 from estimators.covariance import pack, unpack
-from estimators.inference.estimate import Thetas, normal_quantile
+from estimators.inference.estimate import JointEstimate, normal_quantile
+from fedsim import formatting
 from fedsim.errors import InputError
-from fedsim.results import formatting, tables, wording
-from fedsim.results.document import FORMAT
+from fedsim.folders import COVARIANCE, RESULT, RESULT_FILES, staged
+from fedsim.kernel.ledger import LEDGER, PAYLOADS
+from fedsim.results import tables, wording
+from fedsim.results.document import RESULT_FORMAT
 from fedsim.results.effects import Plain
-from fedsim.results.folder import COVARIANCE, RESULT, RESULT_FILES, staged
 from fedsim.results.summary import summarize
-from fedsim.transport.ledger import LEDGER, PAYLOADS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_CELLS_IN_JSON = 700
+_MOST_ESTIMATES_IN_JSON = 700
 
 
 class Result:
     """Made by `fedsim.analyze` or `Result.load`. `document` holds the contents of `result.json`.
 
-    Where a method takes an estimator or an effect, the default is the one the summary leads with.
+    Example:
+        >>> result = fedsim.analyze(rows, study=study)
+        >>> text, table = result.summary(), result.tidy()
     """
 
-    def __init__(self, document: Plain, thetas: dict[str, Thetas], folder: Any) -> None:
+    def __init__(self, document: Plain, estimates: dict[str, JointEstimate], folder: Any) -> None:
         self.document = document
-        self._thetas = thetas
+        self._estimates = estimates
         self._folder = folder  # holds the ledger: a path, or a temporary folder to keep alive
 
     @property
     def warnings(self) -> list[str]:
+        """All that was dropped, folded, truncated or left unconverged."""
         return list(self.document["warnings"])
 
     def summary(self) -> str:
+        """The text that the command line prints.
+
+        Example:
+            >>> "percentage points" in result.summary()
+            True
+        """
         return summarize(self.document)
 
     def tidy(self) -> pd.DataFrame:
-        """One row for each estimator and effect: the weighted mean over sources."""
+        """One row for each estimator and effect: the weighted mean over sources.
+
+        Example:
+            >>> list(result.tidy().columns)
+            ['estimator', 'effect', 'estimate', 'se', 'lower', 'upper', 'p_value']
+        """
         return tables.tidy(self.document)
 
     def confint(self, level: float | None = None) -> pd.DataFrame:
-        """Wald limits by estimator and effect, at the study's level unless another is given."""
+        """Wald limits, by estimator and effect.
+
+        Args:
+            level: Default: the study's.
+
+        Example:
+            >>> lower, upper = result.confint(0.9).loc["tmle", "nie1"]
+        """
         level = self.document["level"] if level is None else level
         if not 0 < level < 1:
             raise InputError("`level` must lie between 0 and 1, such as 0.95.")
@@ -56,77 +78,171 @@ class Result:
         half = normal_quantile(level) * table.se
         return pd.DataFrame({"lower": table.estimate - half, "upper": table.estimate + half})
 
+    def quantity(self, name: str) -> Any:
+        """A number or an array that a plug-in protocol returned.
+
+        Args:
+            name: Its key in what the protocol returned.
+
+        Example:
+            >>> counted = fedsim.analyze(rows, study=study, federation={"protocol": EventsInAll()})
+            >>> events = counted.quantity("events")
+        """
+        raise InputError("Only a plug-in protocol has quantities. For effects, use `tidy()`.")
+
     def pairs(self) -> pd.DataFrame:
-        """One row for each estimator, effect and combination of sources."""
+        """One row for each estimator, effect and combination of sources.
+
+        Example:
+            >>> indirect = result.pairs().query("estimator == 'tmle' and effect == 'nie1'")
+        """
+        self._require_mediation()
         return tables.pairs(self.document)
 
     def heterogeneity(self) -> pd.DataFrame:
+        """Each component of the variance between sources: plug-in, corrected, and its test.
+
+        Example:
+            >>> list(result.heterogeneity().component.unique())
+            ['outcome', 'mediator', 'interaction', 'total']
+        """
+        self._require_mediation()
         return tables.heterogeneity(self.document)
 
     def curves(self) -> pd.DataFrame:
-        """Survival curves and effects at each grid point, with intervals and bands."""
+        """Survival curves and effects at each grid point, with intervals and bands.
+
+        Example:
+            >>> treated = result.curves().query("estimator == 'tmle' and quantity == 'a1_m1'")
+        """
+        self._require_mediation()
         return tables.over_time(self.document)
 
     def covariance(self, estimator: str | None = None, effect: str | None = None) -> FloatArray:
-        """The covariance of an effect's pairs, in the order of `pairs()`."""
+        """The covariance of an effect's pairs, in the order of `pairs()`.
+
+        Args:
+            estimator: Default: the one that the summary leads with.
+            effect: Likewise.
+
+        Example:
+            >>> result.covariance("onestep", "total").shape  # two sources
+            (4, 4)
+        """
         estimator, effect = self._choose(estimator, effect)
-        return self._thetas[estimator].pairs(effect).covariance
+        return self._estimates[estimator].pairs(effect).covariance
 
     def plot_forest(
         self, by: str = "outcome", estimator: str | None = None, effect: str | None = None
     ) -> "Figure":
-        """An effect by "outcome", "mediator" or "later_mediator" source."""
+        """A forest plot of an effect by source.
+
+        Args:
+            by: "outcome", "mediator" or "later_mediator".
+            estimator: Default: the one that the summary leads with.
+            effect: Likewise.
+
+        Example:
+            >>> result.plot_forest("mediator").savefig("forest.png")
+        """
         from fedsim.results.plots import forest_by_source
 
+        chosen = self._choose(estimator, effect)
         if by not in self.document["roles"]:
             raise InputError(f"`by` must be one of {', '.join(self.document['roles'])}.")
-        return forest_by_source(self.document, by, *self._choose(estimator, effect))
+        return forest_by_source(self.document, by, *chosen)
 
     def plot_pairs(self, estimator: str | None = None, effect: str | None = None) -> "Figure":
+        """A heat map of an effect, for each pair of sources.
+
+        Args:
+            estimator: Default: the one that the summary leads with.
+            effect: Likewise.
+
+        Example:
+            >>> figure = result.plot_pairs(effect="total")
+        """
         from fedsim.results.plots import heat_map
 
         return heat_map(self.document, *self._choose(estimator, effect))
 
     def plot_curves(self, estimator: str | None = None, effect: str | None = None) -> "Figure":
+        """The counterfactual survival curves, beside an effect over time.
+
+        Args:
+            estimator: Default: the one that the summary leads with.
+            effect: Likewise.
+
+        Example:
+            >>> figure = result.plot_curves("onestep")
+        """
         from fedsim.results.plots import curves
 
+        chosen = self._choose(estimator, effect)
         if not self.document["times"]:
             raise InputError("This result has no curves. Set `analysis.curves = true`.")
-        return curves(self.document, *self._choose(estimator, effect))
+        return curves(self.document, *chosen)
 
     def plot_balance(self) -> "Figure":
+        """Each covariate's distance from the target, before and after weighting.
+
+        Example:
+            >>> figure = result.plot_balance()
+        """
         from fedsim.results.plots import balance
 
+        self._require_mediation()
         if "balance" not in self.document["diagnostics"]:
             raise InputError("Balance needs covariates, and an estimator with mediator weights.")
         return balance(self.document)
 
     def save(self, folder: str | Path, overwrite: bool = False) -> None:
-        """Write the output folder. With `overwrite`, an earlier result moves to a subfolder."""
+        """Write the output folder.
+
+        Args:
+            folder: Where.
+            overwrite: Move an earlier result there to a subfolder, in place of refusing.
+
+        Example:
+            >>> result.save("out/saved")
+        """
         with staged(Path(folder), RESULT_FILES, overwrite) as work:
-            source = ledger_folder(self)
-            if (source / LEDGER).exists():
-                shutil.copy(source / LEDGER, work)
-            if (source / PAYLOADS).exists():
-                shutil.copytree(source / PAYLOADS, work / PAYLOADS)
-            write_files(self, work)
+            own = self._folder if isinstance(self._folder, Path) else Path(self._folder.name)
+            if (own / LEDGER).exists():
+                shutil.copy(own / LEDGER, work)
+            if (own / PAYLOADS).exists():
+                shutil.copytree(own / PAYLOADS, work / PAYLOADS)
+            self._write_files(work)
 
     @classmethod
     def load(cls, folder: str | Path) -> "Result":
-        """Open an output folder, or its `result.json`."""
+        """Open a saved result.
+
+        Args:
+            folder: An output folder, or its `result.json`.
+
+        Example:
+            >>> result.save("out/kept")
+            >>> fedsim.Result.load("out/kept").document == result.document
+            True
+        """
+        from fedsim.results.plugin_result import PluginResult
+
         path = Path(folder) / RESULT if Path(folder).is_dir() else Path(folder)
         try:
             document = json.loads(path.read_text(encoding="utf-8"))
-            if document["format"] > FORMAT:
+            if document["format"] > RESULT_FORMAT:
                 raise InputError(f"{path} was written by a later fedsim. Upgrade to open it.")
+            if "quantities" in document:
+                return PluginResult(document, {}, path.parent.resolve())
             shape = tuple(len(document[f"{role}_sources"]) for role in document["roles"])
-            thetas = {
-                name: _read_thetas(entry.pop("covariance"), shape, path.parent, name)
+            estimates = {
+                name: _read_estimate(entry.pop("covariance"), shape, path.parent, name)
                 for name, entry in document["estimators"].items()
             }
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"{path} is not a whole fedsim result: {error!r}.") from None
-        return cls(document, thetas, path.parent.resolve())
+        return cls(document, estimates, path.parent.resolve())
 
     def __repr__(self) -> str:
         return self.summary()
@@ -136,7 +252,11 @@ class Result:
 
         return notebook_view(self.document)
 
+    def _require_mediation(self) -> None:
+        """The result of a plug-in protocol refuses here."""
+
     def _choose(self, estimator: str | None, effect: str | None) -> tuple[str, str]:
+        self._require_mediation()
         first_estimator, first_effect = wording.leading(self.document)
         estimator, effect = estimator or first_estimator, effect or first_effect
         entries = self.document["estimators"]
@@ -147,35 +267,30 @@ class Result:
             )
         return estimator, effect
 
+    def _write_files(self, folder: Path) -> None:
+        """Write all but the ledger, `result.json` last."""
+        from fedsim.results.report import analysis_report
 
-def ledger_folder(result: Result) -> Path:
-    return result._folder if isinstance(result._folder, Path) else Path(result._folder.name)
-
-
-def write_files(result: Result, folder: Path) -> None:
-    """Write all but the ledger, `result.json` last."""
-    from fedsim.results.report import analysis_report
-
-    document, large, entries = result.document, {}, {}
-    for name, thetas in result._thetas.items():
-        record: Plain = {"thetas": thetas.names, "values": thetas.value.tolist()}
-        if len(thetas.value) > _MOST_CELLS_IN_JSON:
-            large[name], record["file"] = pack(thetas.covariance), COVARIANCE
-        else:
-            record["lower_triangle"] = pack(thetas.covariance).tolist()
-        entries[name] = document["estimators"][name] | {"covariance": record}
-    if large:
-        np.savez(folder / COVARIANCE, allow_pickle=False, **large)
-    (folder / "pairs.csv").write_text(formatting.csv_text(result.pairs()), encoding="utf-8")
-    (folder / "report.html").write_text(analysis_report(document, folder), encoding="utf-8")
-    text = json.dumps(document | {"estimators": entries}, ensure_ascii=False, allow_nan=False)
-    (folder / RESULT).write_text(text, encoding="utf-8")
+        document, large, entries = self.document, {}, {}
+        for name, joint in self._estimates.items():
+            record: Plain = {"thetas": joint.names, "values": joint.value.tolist()}
+            if len(joint.value) > _MOST_ESTIMATES_IN_JSON:
+                large[name], record["file"] = pack(joint.covariance), COVARIANCE
+            else:
+                record["lower_triangle"] = pack(joint.covariance).tolist()
+            entries[name] = document["estimators"][name] | {"covariance": record}
+        if large:
+            np.savez(folder / COVARIANCE, allow_pickle=False, **large)
+        (folder / "pairs.csv").write_text(formatting.csv_text(self.pairs()), encoding="utf-8")
+        (folder / "report.html").write_text(analysis_report(document, folder), encoding="utf-8")
+        text = json.dumps(document | {"estimators": entries}, ensure_ascii=False, allow_nan=False)
+        (folder / RESULT).write_text(text, encoding="utf-8")
 
 
-def _read_thetas(record: Plain, shape: tuple[int, ...], folder: Path, name: str) -> Thetas:
+def _read_estimate(record: Plain, shape: tuple[int, ...], folder: Path, name: str) -> JointEstimate:
     if "file" in record:
         with np.load(folder / COVARIANCE) as arrays:
             packed = arrays[name]
     else:
         packed = np.array(record["lower_triangle"])
-    return Thetas(tuple(record["thetas"]), shape, np.array(record["values"]), unpack(packed))
+    return JointEstimate(tuple(record["thetas"]), shape, np.array(record["values"]), unpack(packed))

@@ -1,12 +1,9 @@
 """A result as text for the terminal."""
 
-import textwrap
-from collections.abc import Iterable
-
-from fedsim.results import formatting, tables, wording
+from fedsim import formatting
+from fedsim.formatting import bullets, wrap
+from fedsim.results import tables, wording
 from fedsim.results.effects import Plain
-
-_WIDTH = 100
 
 
 def summarize(document: Plain) -> str:
@@ -20,11 +17,12 @@ def summarize(document: Plain) -> str:
         wrap(" ".join(wording.answer(document))),
         "\n".join(wrap(line, "", "  ") for line in sources),
         f"Effects are differences in survival probability at time {document['horizon']:g}; "
-        "above zero is better survival.\n" + formatting.text_table(tables.shown_effects(document)),
+        "above zero is better survival.\n"
+        + formatting.text_table(tables.readable_effects(document)),
     ]
-    components = tables.shown_heterogeneity(document)
+    components = tables.readable_heterogeneity(document)
     if len(components):
-        title = f"Variance of {effect} between sources ({wording.ESTIMATORS[estimator]}):"
+        title = f"Variance of {effect} between sources ({wording.estimator_title(estimator)}):"
         parts.append(f"{title}\n{formatting.text_table(components)}")
     parts += [
         communication(document),
@@ -49,21 +47,6 @@ def communication(document: Plain) -> str:
     if fits:
         text += f". Shared models converged: {sum(fit['converged'] for fit in fits)} of {len(fits)}"
     return f"Communication: {text}."
-
-
-def bullets(title: str, lines: Iterable[str]) -> str:
-    wrapped = [wrap(line, "- ", "  ") for line in lines]
-    return "\n".join([f"{title}:", *wrapped]) if wrapped else ""
-
-
-def wrap(text: str, first: str = "", later: str = "") -> str:
-    return textwrap.fill(
-        formatting.printable(text),
-        _WIDTH,
-        initial_indent=first,
-        subsequent_indent=later,
-        break_on_hyphens=False,
-    )
 
 
 def _unit(document: Plain, unit: str) -> str:

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from estimators.inference.estimate import normal_quantile
-from fedsim.results import formatting, wording
+from fedsim import formatting
+from fedsim.formatting import interval, number
+from fedsim.results import wording
 from fedsim.results.effects import Plain
-from fedsim.results.formatting import interval, number
 
 
 def _effects(document: Plain) -> Iterator[tuple[str, str, Plain]]:
@@ -76,12 +77,12 @@ def over_time(document: Plain) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["estimator", "quantity", "time", "estimate", "se", *limits])
 
 
-def shown_effects(document: Plain, wide: bool = False) -> pd.DataFrame:
+def readable_effects(document: Plain, wide: bool = False) -> pd.DataFrame:
     rows, level = [], formatting.percent(document["level"])
     for estimator, effect, values in _effects(document):
         row = {
-            "Estimator": wording.ESTIMATORS[estimator],
-            "Effect": f"{wording.EFFECTS[effect]} ({effect})",
+            "Estimator": wording.estimator_title(estimator),
+            "Effect": f"{wording.EFFECT_TITLES[effect]} ({effect})",
             "Difference": number(values["estimate"]),
             "SE": number(values["se"]),
             f"{level} interval": interval(values["ci"]),
@@ -100,7 +101,7 @@ def _with_interval(values: Plain | None) -> str:
     return "–" if values is None else f"{number(values['estimate'])} ({interval(values['ci'])})"
 
 
-def shown_heterogeneity(document: Plain) -> pd.DataFrame:
+def readable_heterogeneity(document: Plain) -> pd.DataFrame:
     estimator, effect = wording.leading(document)
     components = document["estimators"][estimator]["effects"][effect]["heterogeneity"]
     rows = [
@@ -116,7 +117,7 @@ def shown_heterogeneity(document: Plain) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["Component", "Plug-in", "Corrected", "p-value"])
 
 
-def shown_flow(patients: list[Plain]) -> pd.DataFrame:
+def readable_flow(patients: list[Plain]) -> pd.DataFrame:
     reasons = list(dict.fromkeys(reason for site in patients for reason in site["left_out"]))
     rows = [
         (

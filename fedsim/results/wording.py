@@ -2,22 +2,16 @@
 
 from collections.abc import Collection
 
-from fedsim.results.effects import Plain
-from fedsim.results.formatting import (
+from estimators.estimand import COUNTERFACTUALS
+from estimators.methods.catalogue import ESTIMATORS
+from fedsim.formatting import (
     interval,
     number,
     percent,
 )
+from fedsim.results.effects import Plain
 
-ESTIMATORS = {
-    "tmle": "TMLE",
-    "onestep": "One-step",
-    "gformula": "G-formula",
-    "ipw": "IPW",
-    "ipcw": "IPCW",
-    "oneshot": "One-shot",
-}
-EFFECTS = {
+EFFECT_TITLES = {
     "nie1": "Indirect, if treated",
     "nie0": "Indirect, if untreated",
     "nde1": "Direct, mediator as if treated",
@@ -36,19 +30,26 @@ def component(name: str) -> str:
 
 
 def theta_label(name: str) -> str:
-    arms = ("untreated", "treated")
-    drawn = " then ".join(arms[int(digit)] for digit in name[4:])
-    return f"{arms[int(name[1])].capitalize()}, mediator as if {drawn}"
+    arms, counterfactual = ("untreated", "treated"), COUNTERFACTUALS[name]
+    drawn = " then ".join(arms[arm] for arm in counterfactual.mediator_arms)
+    return f"{arms[counterfactual.treatment].capitalize()}, mediator as if {drawn}"
+
+
+def estimator_title(name: str) -> str:
+    """A plug-in protocol stands under its own name."""
+    return ESTIMATORS[name].title if name in ESTIMATORS else name
 
 
 def leading_estimator(present: Collection[str]) -> str:
-    return next(name for name in ESTIMATORS if name in present)
+    return min(present, key=lambda name: ESTIMATORS[name].preference if name in ESTIMATORS else 0)
 
 
 def leading(document: Plain) -> tuple[str, str]:
     """The estimator and the effect that a summary leads with."""
     estimator = leading_estimator(document["estimators"])
-    return estimator, next(e for e in EFFECTS if e in document["estimators"][estimator]["effects"])
+    return estimator, next(
+        e for e in EFFECT_TITLES if e in document["estimators"][estimator]["effects"]
+    )
 
 
 def answer(document: Plain) -> list[str]:
@@ -67,7 +68,7 @@ def answer(document: Plain) -> list[str]:
     route = (
         f"through {mediators}"
         if effect in ("nie1", "nie0")
-        else f"({EFFECTS[effect].lower()} effect)"
+        else f"({EFFECT_TITLES[effect].lower()} effect)"
     )
     treatment = variables["treatment"] + (
         f" = {variables['treated']}" if "treated" in variables else ""
@@ -75,7 +76,7 @@ def answer(document: Plain) -> list[str]:
     sentences = [
         f"In {document['target']}, {treatment} changes survival past time "
         f"{document['horizon']:g} by {points(effect)} {route}, as estimated by "
-        f"{ESTIMATORS[estimator]}."
+        f"{estimator_title(estimator)}."
     ]
     low, high = entry["effects"][effect]["ci"]
     if low <= 0 <= high:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import tomli_w
 
 from fedsim import limits
-from fedsim.study.schema import FORMAT, Privacy
-from fedsim.study.writing import toml_value
+from fedsim.study.schema import STUDY_FORMAT, Privacy
 from fedsim.tables.files import FileOptions, read_table
 from fedsim.tables.labels import fold
 from fedsim.tables.values import Values, parse_values
@@ -51,18 +51,18 @@ def draft_study(table: Path, relative_path: str, options: FileOptions) -> str:
         for n, c in columns.items()
         if n not in guess.values() and (c.levels or c.values.kind == "number")
     ]
-    quoted = {role: toml_value(name) for role, name in guess.items()}
+    quoted = {role: _as_toml(name) for role, name in guess.items()}
     listing = "\n".join(f"#   {name}: {column.describe()}" for name, column in columns.items())
     return f"""\
 # A draft: roles are guessed from column names. Check every line, then run `fedsim check` on it.
 # The table's columns:
 {listing}
-format = {FORMAT}
+format = {STUDY_FORMAT}
 
 [data]
-file = {toml_value(relative_path)}
+file = {_as_toml(relative_path)}
 site = {quoted["site"]}
-target = {toml_value(sites[0] if sites else _UNKNOWN)}  # all other sites are sources
+target = {_as_toml(sites[0] if sites else _UNKNOWN)}  # all other sites are sources
 
 [variables]
 treatment = {quoted["treatment"]}
@@ -72,12 +72,12 @@ time = {quoted["time"]}  # or start_date and end_date
 event = {quoted["event"]}
 {_coding("event_value", columns.get(guess["event"]))}
 # List only what was measured before treatment. Candidates:
-#   {toml_value(others)}
+#   {_as_toml(others)}
 covariates = []
 
 [followup]
 # landmark = 0  # keep only patients followed past this time, when the mediator is known
-grid = {toml_value(_grid(columns.get(guess["time"])))}  # interval ends; the last is the horizon
+grid = {_as_toml(_grid(columns.get(guess["time"])))}  # interval ends; the last is the horizon
 
 [analysis]
 preset = "auto"
@@ -85,13 +85,22 @@ estimators = ["onestep", "tmle"]
 """
 
 
+def _as_toml(value: object) -> str:
+    """One value on one line, for a template whose comments a TOML writer would not keep."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(_as_toml, value))}]"
+    return tomli_w.dumps({"key": value}).removeprefix("key = ").strip()
+
+
 def _profile(values: Values) -> _Column:
     found = values.levels(limits.CATEGORIES)
     if found is None:
         return _Column(values, None, limits.CATEGORIES + 1)
-    counts = np.bincount(found[1][found[1] >= 0])
+    counts = np.bincount(found.codes[found.codes >= 0])
     common = [
-        values.spelling(x) for x, n in zip(found[0], counts, strict=True) if n >= Privacy().min_cell
+        values.spelling(x)
+        for x, n in zip(found.labels, counts, strict=True)
+        if n >= Privacy().min_cell
     ]
     return _Column(values, sorted(common), len(counts))
 

@@ -1,6 +1,7 @@
 """Reading a study from a file or from Python, with overrides and plain error messages."""
 
 import codecs
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -9,10 +10,22 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from fedsim.errors import InputError, raise_all, suggestion
-from fedsim.study.schema import Study
+from fedsim.study.schema import Learners, PluginStudy, Study
+from fedsim.study.specs import PROTOCOLS
+from fedsim.study.user_code import with_instances
 
 M = TypeVar("M", bound=BaseModel)
 Settings = dict[str, Any]
+
+_NAMING = {"kind", "plugin"}
+_MAY_NAME_CODE = {
+    "estimator",
+    "candidates",
+    "plugin",
+    "optimizer",
+    "protocol",
+    *Learners.model_fields,
+}
 
 
 def read_toml(path: Path) -> Settings:
@@ -51,22 +64,25 @@ def nested(dotted: str, value: Any) -> Settings:
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> Settings:
-    """Merge tables key by key. A learner that names its `kind` replaces the earlier one."""
+    """Merge tables key by key. One that names its `kind` or its `plugin` replaces the earlier."""
     result = dict(base)
     for key, value in changes.items():
         both = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
-        result[key] = merge(result[key], value) if both and "kind" not in value else value
+        result[key] = merge(result[key], value) if both and not _NAMING & set(value) else value
     return result
 
 
 def load_study(source: str | Path | Mapping[str, Any] | None, changes: Mapping[str, Any]) -> Study:
-    """Validate a study, with its paths made absolute."""
+    """Validate a study, with its paths made absolute and its plug-ins made."""
     if isinstance(source, str | Path):
         settings, folder = read_toml(Path(source)), Path(source).resolve().parent
     else:
         settings, folder = dict(source or {}), Path.cwd()
     settings = merge(settings, changes)
-    study = validate(Study, locate_code(settings, folder))
+    federation = settings.get("federation")
+    protocol = federation.get("protocol", "full") if isinstance(federation, Mapping) else "full"
+    kind: type[Study] = Study if protocol in PROTOCOLS else PluginStudy
+    study = with_instances(validate(kind, locate_code(settings, folder)))
     data, files = study.data, study.data.files
     located = {
         "file": data.file and folder / data.file.expanduser(),
@@ -76,12 +92,14 @@ def load_study(source: str | Path | Mapping[str, Any] | None, changes: Mapping[s
 
 
 def locate_code(value: Any, folder: Path, key: str = "") -> Any:
-    """Make the path of every learner's "file.py:Class" absolute."""
+    """Make the path of every "file.py:Name" absolute."""
     if isinstance(value, Mapping):
         return {name: locate_code(inner, folder, name) for name, inner in value.items()}
     if isinstance(value, list):
-        return [locate_code(inner, folder) for inner in value]
-    return str(folder / value) if key == "estimator" and ".py:" in str(value) else value
+        return [locate_code(inner, folder, key) for inner in value]
+    names_a_file = isinstance(value, str) and re.fullmatch(r".+\.py:\w+", value)
+    in_grid_or_table = key.rpartition(".")[2]
+    return str(folder / value) if names_a_file and in_grid_or_table in _MAY_NAME_CODE else value
 
 
 def validate(model: type[M], settings: Mapping[str, Any]) -> M:

@@ -8,9 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     NonNegativeFloat,
     NonNegativeInt,
@@ -19,11 +17,17 @@ from pydantic import (
     model_validator,
 )
 
-from estimators.chain import EFFECTS, PATH_EFFECTS
+from estimators.estimand import EFFECTS, LATER_MEDIATOR, MEDIATOR, OUTCOME, PATH_EFFECTS
+from estimators.methods.catalogue import FULL_PROTOCOL
 from fedsim import limits
+from fedsim.kernel.channel import Patience
+from fedsim.kernel.network import Link
+from fedsim.kernel.policy import Policy
+from fedsim.settings import SettingsTable
+from fedsim.study.specs import LearnerSpec, OptimizerChoice, PluginSpec, ProtocolChoice
 from fedsim.tables.labels import fold, site_key
 
-FORMAT = 1
+STUDY_FORMAT = 1
 
 
 def _as_text(value: Any) -> Any:
@@ -39,16 +43,11 @@ def _distinct(values: list[str]) -> list[str]:
 
 Label = Annotated[str, BeforeValidator(_as_text)]
 Sites = Annotated[list[Label], Field(min_length=1), AfterValidator(_distinct)]
-Share = Annotated[float, Field(ge=0, le=1)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
-Estimator = Literal["gformula", "ipw", "ipcw", "onestep", "tmle"]
+SourceWeights = Literal["uniform", "size"] | dict[Label, NonNegativeFloat]
 
 
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
-class Data(Section):
+class DataSettings(SettingsTable):
     file: Path | None = None
     files: dict[Label, Path] | None = None
     site: str | None = None
@@ -64,7 +63,7 @@ class Data(Section):
     nodes: dict[Label, str] = {}
 
 
-class Variables(Section):
+class Variables(SettingsTable):
     treatment: str
     treated: Label | None = None
     mediators: list[str] = Field(min_length=1)
@@ -104,7 +103,7 @@ class Variables(Section):
         return self
 
 
-class Followup(Section):
+class Followup(SettingsTable):
     landmark: NonNegativeFloat | None = None
     grid: list[NonNegativeFloat] = Field(min_length=1, max_length=limits.INTERVALS)
     horizon: float | None = None
@@ -128,13 +127,13 @@ class Followup(Section):
         return self
 
 
-class Analysis(Section):
+class Analysis(SettingsTable):
     preset: Literal["auto", "textbook", "forest"] = "auto"
-    estimators: list[Estimator] = Field(["onestep", "tmle"], min_length=1)
+    estimators: list[str] = Field(["onestep", "tmle"], min_length=1)
     effects: list[str] | None = Field(None, min_length=1)
     pooling: Literal["none", "outcome", "mediator", "both"] = "none"
     borrow: bool = False
-    weights: Literal["uniform", "size"] | dict[Label, NonNegativeFloat] = "uniform"
+    weights: SourceWeights = "uniform"
     treatment_probability: Probability | dict[Label, Probability] | None = None
     folds: int | None = Field(None, ge=1, le=20)
     repeats: int = Field(1, ge=1, le=50)
@@ -146,12 +145,21 @@ class Analysis(Section):
     seed: int = 1
 
     @property
+    def shares_models(self) -> bool:
+        """Whether binary nuisances may be fitted across sites."""
+        return self.pooling != "none" or self.borrow
+
+    @property
     def fewest_draws(self) -> int:
         """Enough for the interval's limits to rest on more than the two most extreme draws."""
         return ceil(round(5 / (1 - self.level), 6))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        known = [estimator.name for estimator in FULL_PROTOCOL]
+        for name in self.estimators:
+            if name not in known:
+                raise ValueError(f"`estimators` has no '{name}'; choose from {', '.join(known)}")
         for effect in self.effects or []:
             if effect not in EFFECTS:
                 raise ValueError(f"unknown effect '{effect}'; choose from {', '.join(EFFECTS)}")
@@ -163,36 +171,7 @@ class Analysis(Section):
         return self
 
 
-class LearnerSpec(Section):
-    kind: Literal[
-        "glm", "ridge", "splines", "stepwise", "boosting", "forest", "honest_forest", "choice",
-        "stack", "custom",
-    ]  # fmt: skip
-    penalty: NonNegativeFloat | Literal["auto"] | None = None
-    interactions: int | None = Field(None, ge=0, le=4)
-    max_terms: PositiveInt | None = None
-    threshold: PositiveFloat | None = None
-    trees: PositiveInt | None = None
-    leaves: int | None = Field(None, ge=2)
-    depth: PositiveInt | None = None
-    learning_rate: PositiveFloat | None = None
-    min_leaf: PositiveInt | None = None
-    candidates: list["LearnerSpec"] | None = Field(None, min_length=1)
-    estimator: str | None = None
-    params: dict[str, Any] | None = None
-    instance: Any = Field(None, exclude=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _shorthand(cls, value: Any) -> Any:
-        if isinstance(value, str):
-            return {"kind": value}
-        if hasattr(value, "fit"):
-            return {"kind": "custom", "estimator": " ".join(repr(value).split()), "instance": value}
-        return value
-
-
-class Learners(Section):
+class Learners(SettingsTable):
     hazard: LearnerSpec | None = None
     censoring: LearnerSpec | None = None
     treatment: LearnerSpec | None = None
@@ -202,11 +181,11 @@ class Learners(Section):
     nested: LearnerSpec | None = None
 
 
-class Federation(Section):
+class FederationSettings(SettingsTable):
     backend: Literal["ray", "local"] = "ray"
     address: str | None = None
-    protocol: Literal["full", "oneshot"] = "full"
-    optimizer: Literal["newton", "fedavg", "scaffold"] = "newton"
+    protocol: ProtocolChoice = "full"
+    optimizer: OptimizerChoice = "newton"
     max_rounds: PositiveInt | None = None
     step: PositiveFloat = 0.5
     epochs: PositiveInt = 1
@@ -218,70 +197,73 @@ class Federation(Section):
     retries: NonNegativeInt = 20
     on_site_loss: Literal["fail", "continue"] = "fail"
 
+    @property
+    def plugins(self) -> dict[str, PluginSpec]:
+        """The user's own optimiser and protocol, by key."""
+        return {key: value for key, value in self if isinstance(value, PluginSpec)}
 
-class SitePolicy(Section):
-    """What a site itself insists on. The study can only make it stricter."""
+    @property
+    def optimizer_name(self) -> str:
+        return self.optimizer if isinstance(self.optimizer, str) else self.optimizer.name
 
-    min_cell: PositiveInt = 1
-    allow_opaque: bool = True
-    allow_row_models: bool = True
+    @property
+    def protocol_name(self) -> str:
+        return self.protocol if isinstance(self.protocol, str) else self.protocol.name
+
+    @property
+    def patience(self) -> Patience:
+        return Patience(self.retries, self.timeout)
 
 
-class Privacy(Section):
+class Privacy(SettingsTable):
     min_cell: PositiveInt = 5
     allow_opaque: bool = False
     allow_row_models: bool = False
     keep_payloads: bool = False
-    sites: dict[Label, SitePolicy] = {}
+    sites: dict[Label, Policy] = {}
 
-
-class Link(Section):
-    """One site's connection. Times are simulated seconds."""
-
-    latency: NonNegativeFloat = 0.0
-    jitter: NonNegativeFloat = 0.0
-    bandwidth: PositiveFloat | None = None
-    drop_rate: Share = 0.0
-    duplicate_rate: Share = 0.0
-    straggler_rate: Share = 0.0
-    straggler_delay: NonNegativeFloat = 10.0
-    outages: list[tuple[NonNegativeFloat, NonNegativeFloat]] = []
-    crash_round: PositiveInt | None = None
-    restarts: bool = True
-    timeout: PositiveFloat = 30.0
+    @property
+    def policy(self) -> Policy:
+        """The study's own rules. A site's can only be stricter."""
+        return Policy(**self.model_dump(include=set(Policy.model_fields)))
 
 
 class Network(Link):
     seed: int | None = None
     sites: dict[Label, Link] = {}
 
+    def changed_by(self, own: Link | None) -> Link:
+        """One site's link: the network's settings, but for those that the site's own sets."""
+        settings = self.model_dump(include=set(Link.model_fields))
+        return Link(**settings | (own.model_dump(exclude_unset=True) if own else {}))
 
-class Study(Section):
+
+class Study(SettingsTable):
     format: Literal[1] = 1
-    data: Data
+    data: DataSettings
     variables: Variables
     followup: Followup
     analysis: Analysis = Analysis()
     learners: Learners = Learners()
-    federation: Federation = Federation()
+    federation: FederationSettings = FederationSettings()
     privacy: Privacy = Privacy()
     network: Network = Network()
 
     @property
-    def stages(self) -> int:
-        return 3 if self.variables.later_mediators else 2
+    def suppliers(self) -> tuple[str, ...]:
+        """Who supplies each stage of the chain."""
+        later = (LATER_MEDIATOR,) if self.variables.later_mediators else ()
+        return (MEDIATOR, *later, OUTCOME)
 
     @property
     def effects(self) -> list[str]:
-        every = [name for name in EFFECTS if self.stages == 3 or name not in PATH_EFFECTS]
+        ordered = bool(self.variables.later_mediators)
+        every = [name for name in EFFECTS if ordered or name not in PATH_EFFECTS]
         return list(dict.fromkeys(self.analysis.effects or every))
 
-    @property
-    def pooled(self) -> tuple[bool, ...]:
-        """Whether each stage pools its sources."""
-        pooling = self.analysis.pooling
-        mediators = (pooling in ("mediator", "both"),) * (self.stages - 1)
-        return (*mediators, pooling in ("outcome", "both"))
+    def pools(self, supplier: str) -> bool:
+        """Whether a supplier's sources are to serve as one unit."""
+        return self.analysis.pooling in ("both", OUTCOME if supplier == OUTCOME else MEDIATOR)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -289,13 +271,37 @@ class Study(Section):
         if self.data.site and fold(self.data.site) in map(fold, self.variables.columns):
             raise ValueError(f"column '{self.data.site}' has two roles; it already names the site")
         paths = set(self.effects) & set(PATH_EFFECTS) or self.data.later_mediator_sources
-        if self.stages == 2 and paths:
+        if not self.variables.later_mediators and paths:
             raise ValueError("path-specific effects need `variables.later_mediators`")
         if analysis.bootstrap and federation.max_rounds:
             raise ValueError("each bootstrap draw repeats every round; remove `max_rounds`")
         if federation.optimizer == "newton" and federation.participation < 1:
-            raise ValueError("partial participation needs the fedavg or scaffold optimizer")
-        simple = self.stages == 2 and analysis.pooling == "none" and not analysis.borrow
+            raise ValueError("partial participation needs an optimizer other than newton")
+        simple = not (self.variables.later_mediators or analysis.shares_models)
         if federation.protocol == "oneshot" and not simple:
             raise ValueError("the one-shot protocol has no pooling, borrowing or later mediators")
+        return self
+
+
+class PluginData(DataSettings):
+    target: Label = ""
+
+
+class PluginVariables(Variables):
+    mediators: list[str] = []
+
+
+class PluginStudy(Study):
+    """A study with a protocol of the user's own, which need not have a target or a mediator."""
+
+    data: PluginData = PluginData()
+    variables: PluginVariables
+
+    @model_validator(mode="after")
+    def _nothing_ignored(self) -> Self:
+        if self.analysis.bootstrap or self.federation.optimizer != "newton":
+            raise ValueError(
+                "a plug-in protocol has no bootstrap and no optimizer; remove `analysis.bootstrap` "
+                "and `federation.optimizer`"
+            )
         return self

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 from datetime import date
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,13 @@ import pandas as pd
 from estimators.arrays import BoolArray, FloatArray, IntArray
 from fedsim.errors import InputError
 from fedsim.tables.labels import BLANKS, TRUTHS, as_number, fold, number_label, tidy
+
+
+class Levels(NamedTuple):
+    """The labels present, and each row's place among them: −1 if it is blank."""
+
+    labels: list[str]
+    codes: IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,16 +44,16 @@ class Values:
     def take(self, rows: BoolArray) -> "Values":
         return replace(self, numbers=self.numbers[rows])
 
-    def levels(self, most: int) -> tuple[list[str], IntArray] | None:
-        """The labels present and each row's place among them (−1 if blank); None if too many."""
+    def levels(self, most: int) -> Levels | None:
+        """None if there are more than `most`."""
         if len(np.unique(self.numbers[: 4 * most])) > most + 1:  # spares hashing a long column
             return None
         codes, present = pd.factorize(self.numbers)
         if len(present) > most:
             return None
         if self.is_numeric:
-            return [number_label(number) for number in present], codes
-        return [self.labels[int(place)] for place in present], codes
+            return Levels([number_label(number) for number in present], codes)
+        return Levels([self.labels[int(place)] for place in present], codes)
 
     def spelling(self, label: str) -> str:
         if self.kind == "truth":

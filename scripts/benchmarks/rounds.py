@@ -11,11 +11,11 @@ from scaling import ManySites
 
 import fedsim
 from experiments.scenarios.paper import Paper
-from fedsim.api import federation_from
+from fedsim.api import deployment_from
 from fedsim.coordinator.conduct import open_run
 from fedsim.coordinator.phases import PROTOCOLS
 from fedsim.protocol.messages import Descend
-from fedsim.transport.runtime import ray_runtime
+from fedsim.kernel.transports.runtime import ray_runtime
 
 FEDAVG = {"optimizer": "fedavg", "tolerance": 0, "step": 1e-3}
 
@@ -31,13 +31,13 @@ def megabytes(process="self"):
 
 def small_run(handles_of, folder, iterations):
     """Six sites of about 200 rows, with the real gate and a ledger on disk."""
-    from fedsim.transport.actors import RayTransport
+    from fedsim.kernel.transports.actors import RayTransport
 
     sections = {
         "analysis": {"preset": "textbook", "estimators": ["ipw"]},
         "federation": FEDAVG | {"max_iterations": iterations},
     }
-    federation = federation_from(
+    federation = deployment_from(
         Paper(1200).draw(np.random.default_rng(0)), Paper().study(), sections
     )
     handles = handles_of(federation.makers())
@@ -95,7 +95,7 @@ def fifty_sites():
 
 def main():
     with ray_runtime() as ray:
-        from fedsim.transport.actors import site_actors, use_one_thread
+        from fedsim.kernel.transports.actors import site_actors, use_one_thread
 
         use_one_thread()
         with ExitStack() as stack:

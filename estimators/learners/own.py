@@ -1,0 +1,96 @@
+"""A learner of the user's own, which returns one of the plain models."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.learners.base import Fit, Learner, LearnerError, TrainingSet
+from estimators.learners.external import ScikitLearner
+from estimators.learners.super_learner import SuperLearner
+from estimators.models.linear import Linear
+from estimators.models.trees import Trees
+
+
+class PluginLearner:
+    """Subclass this to fit a site's nuisance models in your own way.
+
+    It is sent to every site, and its model passes the gate like any other.
+
+    Example:
+        >>> class LeastSquares(PluginLearner):
+        ...     def fit(self, training):
+        ...         terms = training.main_terms()
+        ...         solved = np.linalg.lstsq(training.design(terms).T, training.y.T)[0]
+        ...         return Linear(terms, solved.T, "identity")
+    """
+
+    def fit(self, training: TrainingSet) -> Linear | Trees:
+        """Fit one model: for one nuisance, fold and stratum.
+
+        Args:
+            training: Its records. If `training.binary`, the model must predict a probability.
+        """
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class ShippedLearner:
+    """A `PluginLearner`, pickled. What it returns is checked before anything relies on it."""
+
+    name: str
+    pickled: bytes
+
+    def fit(self, training: TrainingSet) -> Fit:
+        import cloudpickle
+
+        model = cloudpickle.loads(self.pickled).fit(training)
+        if problem := _malformed(model, training) or _mispredicts(model, training):
+            raise LearnerError(f"{self.name}.fit returned {problem}.")
+        used = set(_columns_used(model))
+        unused = [column.name for i, column in enumerate(training.columns) if i not in used]
+        # Trees choose their own splits. A linear model without a column was never shown it.
+        return Fit(model, withheld=tuple(unused) if isinstance(model, Linear) else ())
+
+
+def plugin_names(learners: Iterable[Learner]) -> Iterator[str]:
+    """The learners that bring code with them."""
+    for learner in learners:
+        if isinstance(learner, ShippedLearner | ScikitLearner):
+            yield learner.name
+        elif isinstance(learner, SuperLearner):
+            yield from plugin_names(learner.candidates)
+
+
+def _columns_used(model: Linear | Trees) -> list[int]:
+    if isinstance(model, Trees):
+        return list(model.column)
+    return [factor.column for term in model.terms for factor in term]
+
+
+def _malformed(model: object, training: TrainingSet) -> str:
+    if not isinstance(model, Linear | Trees) or type(model) not in (Linear, Trees):
+        return "something other than a Linear or a Trees model"
+    if model.link not in ("logit", "identity"):
+        return 'a link other than "logit" or "identity"'
+    if not all(0 <= column < len(training.x) for column in _columns_used(model)):
+        return "a model of a column that `training.x` does not have"
+    if isinstance(model, Trees):
+        own = np.arange(len(model.left))
+        is_leaf = (model.left == own) & (model.right == own)
+        descends = (is_leaf | ((model.left > own) & (model.right > own))).all()
+        return "" if descends else "trees in which a child does not come after its parent"
+    if model.terms[:1] != ((),) or len(set(model.terms)) < len(model.terms):
+        return "terms that repeat, or do not begin with the intercept ()"
+    if np.shape(model.coefficients) != (len(training.y), len(model.terms)):
+        return "coefficients that are not an array of (outputs, terms)"
+    return ""
+
+
+def _mispredicts(model: Linear | Trees, training: TrainingSet) -> str:
+    predicted = model.predict(training.x)
+    if predicted.shape != training.y.shape or not np.isfinite(predicted).all():
+        return "a model whose predictions are not finite, or not one for each output"
+    if training.binary and not 0 <= predicted.min() <= predicted.max() <= 1:
+        return 'a model whose predictions are not probabilities; use the "logit" link'
+    return ""

@@ -1,0 +1,135 @@
+"""What the estimators have in common.
+
+Each is the target's mean of a regression, plus weighted sums of residuals over the groups of the
+chain. Some leave out one part or the other.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from estimators.arrays import FloatArray
+from estimators.evaluation import Evaluation
+from estimators.sandwich import Slope
+from estimators.specification import Need, Specification
+
+
+class UndefinedEstimateError(Exception):
+    """An estimator has no value on these data. The text quotes no patient's values."""
+
+
+class StageSums(NamedTuple):
+    """Σ w·r and Σ w over the groups of one stage, as (estimands, units…, horizons)."""
+
+    residuals: FloatArray
+    weights: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Centring:
+    """A row's influence is its weight × (its residual − `centre`) / `scale`."""
+
+    centre: FloatArray
+    scale: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """θ, and what the influence function needs; all arrays are (estimands, units…, horizons).
+
+    A target row's influence is (its term − `target_centre`) / n₀.
+    """
+
+    theta: FloatArray
+    target_centre: FloatArray
+    centring: dict[int, Centring]  # by stage
+    largest_correction: float  # the weighted residuals, which TMLE drives to zero
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """The defaults are those of an estimator that uses every regression and every weight."""
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    preference: ClassVar[int]  # a summary leads with the lowest
+    variance: ClassVar[str] = "influence function"
+    parametric: ClassVar[bool] = False  # its models are GLMs, and its variance accounts for them
+    uses_nested: ClassVar[bool] = True  # it needs b
+    targeted: ClassVar[bool] = False  # it needs ε
+    implies_weights: ClassVar[bool] = False  # its weights follow from b, and are not W and Ω
+
+    def weighted_stages(self, spec: Specification) -> range:
+        """The stages whose rows have an influence on θ, other than through λ, g or a weight."""
+        return range(spec.stages)
+
+    def summed_stages(self, spec: Specification) -> range:
+        """The stages whose weighted residuals are summed."""
+        return self.weighted_stages(spec)
+
+    def needs(self, spec: Specification) -> list[Need]:
+        """The models that it uses, other than b."""
+        return [spec.hazard, spec.censoring, *self.weight_needs(spec)]
+
+    def weight_needs(self, spec: Specification) -> list[Need]:
+        return [need for stage in self.summed_stages(spec) for need in spec.weight_needs(stage)]
+
+    def target_term(self, evaluation: Evaluation) -> FloatArray:
+        """What the target averages."""
+        return evaluation.regression(0)
+
+    def target_has_influence(self, spec: Specification) -> bool:
+        return True
+
+    def weight(self, evaluation: Evaluation, stage: int) -> FloatArray:
+        return evaluation.weight(stage)
+
+    def residual(self, evaluation: Evaluation, stage: int) -> FloatArray:
+        """What the rows of a stage's group contribute, before weighting."""
+        if stage == evaluation.outcome_stage:
+            return evaluation.hazard_residual()
+        return evaluation.regression(stage + 1) - evaluation.regression(stage)
+
+    def slopes(
+        self, evaluation: Evaluation, stage: int, weight: FloatArray, influence: FloatArray
+    ) -> Iterator[Slope]:
+        """∂θ/∂β from one group's rows, given their scaled weight and their influence.
+
+        There are none where θ does not move with its models to first order.
+        """
+        return iter(())
+
+    def corrected(self, plug_in: FloatArray, correction: FloatArray) -> FloatArray:
+        """θ, from the target's mean and the mean of the weighted residuals."""
+        return plug_in + correction
+
+    def solve(
+        self, spec: Specification, target_rows: int, plug_in: FloatArray, sums: dict[int, StageSums]
+    ) -> Solution:
+        """Each stage's sum is divided by n₀, or if the weights are normalised by their sum."""
+        zero = np.zeros_like(plug_in)
+        scales = {j: s.weights if spec.normalize else zero + target_rows for j, s in sums.items()}
+        means = {stage: sums[stage].residuals / scales[stage] for stage in sums}
+        correction = sum(means.values(), start=zero)
+        theta = self.corrected(plug_in, correction)
+        centring = {j: Centring(means[j] if spec.normalize else zero, scales[j]) for j in sums}
+        target_centre = plug_in if spec.normalize else theta
+        return Solution(theta, target_centre, centring, float(np.abs(correction).max()))
+
+
+@dataclass(frozen=True)
+class WeightingEstimator(Estimator):
+    """A weighted mean of one stage's rows, with no regression for the target to average."""
+
+    variance = "sandwich"
+    parametric = True
+    uses_nested = False
+
+    def target_term(self, evaluation: Evaluation) -> FloatArray:
+        return np.zeros((1, len(evaluation.rows)))
+
+    def target_has_influence(self, spec: Specification) -> bool:
+        """The target enters through n₀, unless the weights' own sum takes its place."""
+        return not spec.normalize

@@ -1,0 +1,112 @@
+"""An estimator that needs one answer from each source.
+
+Survival is taken to be linear in a basis φ(L, M), so that θ[k, p] = γₖ · mₚ. Source k regresses
+a doubly robust outcome on φ to get γₖ. Source p regresses φ on a basis ψ(L), and standardises the
+result to the target's mean of ψ to get mₚ. Neither needs anything from another source.
+"""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.arrays import FloatArray
+from estimators.cohort import history
+from estimators.covariance import Loading
+from estimators.layout import Layout, UnitSelection
+from estimators.methods.base import Estimator
+from estimators.models.basis import Factor, Term, spline_terms, with_role
+from estimators.newton import invert_independent
+from estimators.specification import Specification
+
+_ROWS_PER_TERM = 30
+_MOST_TERMS = 60
+_SPLINE_RIDGE = 0.1
+"""A tenth of one row's information. Splines of two widths are all but collinear without it."""
+
+
+@dataclass(frozen=True)
+class OneShot(Estimator):
+    """It needs λ and g for its doubly robust outcome, and neither weights nor b."""
+
+    name = "oneshot"
+    title = "One-shot"
+    preference = 6
+    variance = "sandwich"
+    uses_nested = False
+
+    def weighted_stages(self, spec: Specification) -> range:
+        return range(0)
+
+
+class Bases(NamedTuple):
+    covariates: tuple[Term, ...]  # ψ(L)
+    joint: tuple[Term, ...]  # φ(L, M)
+
+
+def bases(layout: Layout) -> Bases:
+    """ψ and φ, as rich as the smallest arm of any source can carry."""
+    columns = layout.columns
+    fewest_rows = min(min(unit.arm_rows) for units in layout.suppliers.values() for unit in units)
+    budget = min(fewest_rows // _ROWS_PER_TERM, _MOST_TERMS)
+    covariate_terms = spline_terms(history(columns, 0), budget)
+    mediators = [(Factor(index),) for index in with_role(columns, "mediator")]
+    joint = [term for term in spline_terms(columns, budget) if term not in covariate_terms]
+    richer = [t for t in joint if any(columns[factor.column].role == "mediator" for factor in t)]
+    ordered = dict.fromkeys([(), *mediators, *covariate_terms, *richer])
+    return Bases(tuple(covariate_terms), tuple(ordered))
+
+
+def regress(
+    terms: Iterable[Term], matrix: FloatArray, y: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Coefficients (outputs, terms), (XᵀX)⁻¹X, and residuals corrected for leverage."""
+    curved = [any(factor.shape != "linear" for factor in term) for term in terms]
+    solver = invert_independent(matrix @ matrix.T + _SPLINE_RIDGE * np.diag(curved)) @ matrix
+    coefficients = y @ solver.T
+    leverage = np.minimum((solver * matrix).sum(axis=0), 0.9)
+    return coefficients, solver, (y - coefficients @ matrix) / np.sqrt(1.0 - leverage)
+
+
+class OneShotSolution(NamedTuple):
+    """θ, and how it moves with what each source, at each stage, and the target sent."""
+
+    theta: FloatArray
+    through_sources: dict[int, dict[str, Loading]]  # by stage and site
+    through_target: Loading
+
+
+def combine(
+    layout: Layout, slopes: FloatArray, projections: FloatArray, target_mean: FloatArray
+) -> OneShotSolution:
+    """θ[k, p] = γₖ · mₚ, where mₚ is source p's projection times the target's mean of ψ.
+
+    `slopes` (γ) is (outcome sources, arms, horizons, φ). `projections` is
+    (mediator sources, arms, φ, ψ).
+    """
+    means = projections @ target_mean
+    mediator_arm, outcome_arm = np.array([estimand.arms for estimand in layout.estimands]).T
+    slope, mean = slopes[:, outcome_arm], means[:, mediator_arm]
+    arm, horizon = np.eye(2), np.eye(len(layout.horizons))
+    by_stage = {
+        0: np.einsum("kchf,ca->ckhaf", slope, arm[mediator_arm])[:, None],
+        1: np.einsum("pcf,ca,hg->cphagf", mean, arm[outcome_arm], horizon)[:, :, None],
+    }
+
+    def loading(name: Hashable, values: FloatArray, selection: UnitSelection) -> Loading:
+        flat = values.reshape(*values.shape[:4], -1)
+        positions = [layout.positions(index, selection) for index in range(len(flat))]
+        matrix = np.vstack([layout.reported(one, selection) for one in flat])
+        return Loading(name, np.concatenate(positions), matrix).sorted()
+
+    through_sources = {
+        stage: {
+            unit.name: loading((stage, unit.name), by_stage[stage], layout.select(stage, unit))
+            for unit in layout.units(stage)
+        }
+        for stage in layout.stages
+    }
+    by_target_mean = np.einsum("kchf,pcfs->cpkhs", slope, projections[:, mediator_arm])
+    through_target = loading("target", by_target_mean, layout.every_unit)
+    return OneShotSolution(by_target_mean @ target_mean, through_sources, through_target)

@@ -1,0 +1,28 @@
+"""The targeted maximum likelihood estimator."""
+
+from dataclasses import dataclass
+
+from estimators.arrays import FloatArray
+from estimators.evaluation import Evaluation
+from estimators.methods.base import Estimator
+
+
+@dataclass(frozen=True)
+class Tmle(Estimator):
+    """θ = E₀[b*], where λ and then b are fluctuated until their weighted residuals sum to zero."""
+
+    name = "tmle"
+    title = "TMLE"
+    preference = 1
+    targeted = True
+
+    def target_term(self, evaluation: Evaluation) -> FloatArray:
+        return evaluation.targeted(0)
+
+    def residual(self, evaluation: Evaluation, stage: int) -> FloatArray:
+        if stage == evaluation.outcome_stage:
+            return evaluation.targeted_hazard_residual()
+        return evaluation.targeted(stage + 1) - evaluation.targeted(stage)
+
+    def corrected(self, plug_in: FloatArray, correction: FloatArray) -> FloatArray:
+        return plug_in

@@ -1,0 +1,104 @@
+"""The regressions that run backwards along a chain: survival S, and nested survival b.
+
+Hazards λ and g are (anything…, intervals, rows).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from estimators.arrays import FloatArray
+from estimators.cohort import Column, history
+from estimators.layout import Layout, Unit
+from estimators.learners.base import TrainingSet
+from estimators.learners.glm import Glm, across_sites, least_squares
+from estimators.models.basis import Term, design
+from estimators.models.linear import Linear
+from estimators.nuisance import RiskSets
+from estimators.specification import Specification
+
+
+def survival(hazard: FloatArray) -> FloatArray:
+    """S(t | L, M) = Πᵤ≤ₜ (1 − λᵤ), for every t. The censoring hazard g gives G(t−) likewise."""
+    result = 1.0 - hazard
+    for interval in range(1, result.shape[-2]):  # far faster than `cumprod` on this axis
+        result[..., interval, :] *= result[..., interval - 1, :]
+    return result
+
+
+def hazard_residual(
+    hazard: FloatArray, inverse_uncensored: FloatArray, risk: RiskSets
+) -> FloatArray:
+    """−Σₜ≤ᵥ I(T̃ ≥ t) · 𝒢ₜ · (dNₜ − λₜ), for every horizon ν.
+
+    Moving ν on by one interval multiplies every 𝒢ₜ by 1 − λᵥ, so one pass gives all horizons.
+    """
+    intervals = len(risk.outcome)
+    result = inverse_uncensored[..., :intervals, :] * (hazard - risk.outcome) * risk.at_risk
+    for interval in range(1, intervals):
+        result[..., interval, :] += result[..., interval - 1, :] * (1.0 - hazard[..., interval, :])
+    return result
+
+
+def nested_survival(
+    learner: Glm,
+    terms: tuple[Term, ...],
+    columns: Sequence[Column],
+    gram: FloatArray,
+    cross: FloatArray,
+) -> Linear:
+    """b(L) = E[Sₖ(ν | L, M) | L, A = a*, S = p], by least squares from XᵀX and SᵀX.
+
+    Any other learner of b is given the same outcomes S, at the site.
+    """
+    penalty, _ = learner.prior(terms, columns)
+    return Linear(terms, least_squares(gram, cross, penalty), "identity", penalty)
+
+
+def nested_survival_from_density(
+    without_mediator: FloatArray, with_mediator: FloatArray, mediator_probability: FloatArray
+) -> FloatArray:
+    """b(L) = Σₘ Sₖ(ν | L, m) · μₚ(m | a*, L), for one binary mediator."""
+    return without_mediator + mediator_probability * (with_mediator - without_mediator)
+
+
+def moment_learner(spec: Specification, unit: Unit) -> Glm | None:
+    """The GLM for b where b is solved from sums; None where a site fits it on its own."""
+    learner = spec.learners["nested"]
+    if unit.is_pool:
+        return across_sites(learner)
+    return learner if isinstance(learner, Glm) and spec.folds == 1 else None
+
+
+def nested_terms(spec: Specification, layout: Layout, stage: int, unit: Unit) -> tuple[Term, ...]:
+    """The terms of a b that is solved from sums."""
+    learner = moment_learner(spec, unit)
+    assert learner is not None
+    return learner.terms(history(layout.columns, stage), min(unit.arm_rows) // len(unit.sites))
+
+
+def nested_outputs(layout: Layout, stage: int, refit: bool) -> tuple[int, ...]:
+    """The shape (units…, horizons) of the outcomes that one unit regresses, all at once.
+
+    They span the units of later stages; once targeted, those of earlier stages too.
+    """
+    spanning = layout.stages if refit else layout.stages[stage:]
+    return (*layout.shape_at(stage, spanning), len(layout.horizons))
+
+
+def supported_design(terms: tuple[Term, ...], training: TrainingSet, pooled: bool) -> FloatArray:
+    """The design matrix of b, with what the rows cannot support set to zero.
+
+    A site alone drops such terms. In a pool the terms are everyone's, so it drops the rows that
+    have them instead, which leaves the regression valid.
+    """
+    matrix = design(terms, training.x)
+    if not pooled:
+        return matrix * training.permitted(matrix)[:, None]
+    keep = np.ones(matrix.shape[1], dtype=bool)
+    while True:
+        unsupported = ~training.take(keep).permitted(matrix[:, keep])
+        barred = matrix[unsupported].any(axis=0) & keep
+        if not barred.any():
+            return matrix * keep
+        keep &= ~barred

@@ -1,0 +1,125 @@
+"""Scoring one replicate's result against its scenario's truth, as rows for the store."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estimators.arrays import FloatArray
+from estimators.inference.curves import area_weights, band
+from estimators.inference.estimate import Estimate, JointEstimate
+from estimators.inference.heterogeneity import decompose
+from estimators.layout import Layout
+from experiments.experiment import Cell
+from experiments.truth import Truth
+from fedsim.errors import InputError
+from fedsim.mediation.conduct import Conclusion
+from fedsim.mediation.plugin_protocol import PluginFindings
+from fedsim.mediation.protocols import Findings
+from fedsim.results.effects import bootstrap_summary
+from fedsim.results.plugin_result import element_name
+
+Row = dict[str, Any]
+Axes = tuple[tuple[str, ...], ...]
+"""Sources by role, with the outcome sources first."""
+
+
+def score(cell: Cell, conclusion: Conclusion, wanted: Axes, scenario_sources: Axes) -> list[Row]:
+    """A row for each estimator and effect, or for each number that a plug-in protocol gave."""
+    findings, costs = conclusion.findings, _costs(conclusion)
+    if isinstance(findings, PluginFindings):
+        return [costs | row for row in _plugin_scores(cell, findings)]
+    truth = Truth(cell, scenario_sources, findings.layout)
+    return [
+        {
+            **costs,
+            "estimator": name,
+            "effect": effect,
+            **_scores(joint, effect, truth, findings, wanted),
+        }
+        for name, joint in findings.estimates.items()
+        for effect in cell.study.effects
+    ]
+
+
+def _costs(conclusion: Conclusion) -> Row:
+    findings, communication = conclusion.findings, conclusion.communication
+    if isinstance(findings, Findings):
+        fits = [each.row for each in findings.diagnostics if each.table == "convergence"]
+        left_out = {each.site for each in findings.agreement.roles.left_out}
+    else:
+        fits, left_out = [], {site for site, d in conclusion.descriptions.items() if d.rows <= 0}
+    return {
+        **{key: communication[key] for key in ("rounds", "bytes", "simulated_seconds")},
+        "unconverged": not all(fit["converged"] for fit in fits),
+        "sources_left_out": len(left_out | set(conclusion.lost)),
+        "warnings": conclusion.warnings,
+    }
+
+
+def _plugin_scores(cell: Cell, findings: PluginFindings) -> list[Row]:
+    rows, study = [], cell.study
+    for name, quantity in findings.quantities.items():
+        estimate, se = np.asarray(quantity.estimate), np.asarray(quantity.se)
+        try:
+            truth = np.broadcast_to(np.array(cell.truth.get(name, np.nan), float), estimate.shape)
+        except ValueError:
+            raise InputError(
+                f"The truth for {name} does not broadcast to {estimate.shape}."
+            ) from None
+        labels = {"estimator": study.federation.protocol_name, "level": study.analysis.level}
+        rows += [
+            labels
+            | {"effect": element_name(name, index)}
+            | {"estimate": estimate[index], "se": se[index], "truth": truth[index]}
+            for index in np.ndindex(estimate.shape)
+        ]
+    return rows
+
+
+def _scores(
+    joint: JointEstimate, effect: str, truth: Truth, findings: Findings, wanted: Axes
+) -> Row:
+    layout, level = findings.layout, truth.cell.study.analysis.level
+    shares, pairs, curve = layout.shares_by_role, joint.pairs(effect), joint.over_time(effect)
+    components = decompose(pairs, shares)
+    row: Row = {
+        "level": level,
+        "estimate": curve.value[-1],
+        "se": curve.se[-1],
+        "pair_estimate": _on_full_grid(pairs.value, layout, wanted),
+        "pair_se": _on_full_grid(pairs.se, layout, wanted),
+        "component": list(components),
+        "plugin": [c.plugin for c in components.values()],
+        "corrected": [c.corrected for c in components.values()],
+        "p_value": [np.nan if c.p_value is None else c.p_value for c in components.values()],
+    }
+    true_pairs, true_curve = truth.of(effect), truth.mean(effect)
+    if true_pairs is None or true_curve is None:
+        return row
+    exact = Estimate(true_pairs[..., -1], np.zeros_like(pairs.covariance))
+    row["truth"], row["pair_truth"] = true_curve[-1], _on_full_grid(exact.value, layout, wanted)
+    row["true_component"] = [component.plugin for component in decompose(exact, shares).values()]
+    if joint.draws is not None:
+        low, high = bootstrap_summary(joint, effect, level)["ci"]
+        row["bootstrap_covers"] = bool(low <= row["truth"] <= high)
+    if len(true_curve) > 1:
+        low, high = band(curve, level)
+        row["band_covers"] = bool(((low <= true_curve) & (true_curve <= high)).all())
+        _, weights = area_weights(
+            findings.agreement.setup.start, truth.cell.study.followup.times, findings.events_on_grid
+        )
+        low, high = curve.mapped(weights[None]).interval(level)
+        row["rmst_covers"] = bool(low[0] <= weights @ true_curve <= high[0])
+    return row
+
+
+def _on_full_grid(values: FloatArray, layout: Layout, wanted: Axes) -> FloatArray:
+    """Flatten over all the sources asked for, with NaN for those that this replicate left out."""
+    for axis, units in enumerate(reversed(layout.suppliers.values())):
+        if not any(unit.is_pool for unit in units):
+            padded = np.insert(values, len(units), np.nan, axis=axis)
+            values = padded.take(
+                pd.Index([unit.name for unit in units]).get_indexer(wanted[axis]), axis=axis
+            )
+    return values.ravel()

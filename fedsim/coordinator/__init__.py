@@ -1,1 +1,0 @@
-"""The coordinator side: it sees summaries alone."""

@@ -1,1 +1,0 @@
-"""Ways to fit one model across sites, one to a file."""

@@ -1,0 +1,170 @@
+"""A user's own steps: how they reach a site, and the stricter gate that they meet there.
+
+A built-in step is trusted to say whose record each value is. A plug-in is not: it gives one value
+for each row, and the site checks that this value depends on that row alone.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fedsim.kernel.codec import declare
+from fedsim.kernel.contributions import Array, Total
+from fedsim.kernel.policy import Policy, refuse_unless
+from fedsim.kernel.steps import Output, Relayed, Sending, Shape, outputs_of
+from fedsim.kernel.supplies import SharedState
+
+_ROWS_TRIED_ALONE = 6
+_DOMINANT_SHARE = 0.99
+
+
+class PluginStep:
+    """Subclass this for one round of your own protocol.
+
+    Its attributes are the request, and must be plain data: numbers, text, arrays, lists and
+    dictionaries. Its class attributes declare its outputs, as `Summed`, `Gathered` or `Relayed`.
+
+    Example:
+        >>> from fedsim.plugins import Summed
+        >>> class CountEvents(PluginStep):
+        ...     events = Summed("counts of events")
+        ...
+        ...     def contribute(self, rows):
+        ...         return {"events": rows.event}
+    """
+
+    def contribute(self, rows: Any) -> Mapping[str, ArrayLike]:
+        """What each patient adds to each output: its shape, and then one value for each row.
+
+        It runs at the site, several times and on parts of the rows too. A patient's values may
+        depend on their own row, the request and `rows.relayed`, and on no other row.
+
+        Args:
+            rows: The site's `Rows`.
+        """
+        raise NotImplementedError
+
+
+class PluginRows:
+    """What the kernel needs of the rows that a plug-in is shown."""
+
+    def __len__(self) -> int:
+        raise NotImplementedError
+
+    def _take(self, rows: Array) -> Self:
+        raise NotImplementedError
+
+
+@declare
+@dataclass(frozen=True)
+class PluginKey:
+    """Names the pickled class of a step. Two classes may have one name."""
+
+    name: str
+    number: int
+
+
+@declare
+@dataclass(frozen=True)
+class PluginRequest:
+    step: PluginKey
+    attributes: dict[str, Any]
+
+
+@declare
+@dataclass(frozen=True)
+class RelayKey:
+    """Names what one site's step relayed, where its output has no keys of its own."""
+
+    output: str
+    site: str
+
+
+def relayed_so_far(state: SharedState, output: Output[Any]) -> dict[str, Array]:
+    found = {key: value for key, value in state.items() if isinstance(key, RelayKey)}
+    return {key.site: value for key, value in found.items() if key.output == output.name}
+
+
+class PluginAtSite:
+    """A plug-in step, rebuilt at a site whose policy allows it."""
+
+    def __init__(self, request: PluginRequest, state: SharedState, policy: Policy) -> None:
+        import cloudpickle
+
+        policy.require_plugins(request.step.name)
+        if isinstance(state[request.step], bytes):
+            state[request.step] = cloudpickle.loads(state[request.step])
+        kind = state[request.step]
+        self._step, self._min_cell = object.__new__(kind), policy.min_cell
+        vars(self._step).update(request.attributes)
+        # Only the fate, the words and the shape are taken from it, and before it sees any row.
+        self.outputs: dict[str, Output[Any]] = {
+            name: (Relayed if isinstance(output, Relayed) else Output)(
+                str(output.words), self._shape(output)
+            )
+            for name, output in outputs_of(self._step).items()
+        }
+        for name, output in self.outputs.items():
+            output.name = name
+
+    def contributions(self, rows: PluginRows) -> Sending:
+        everyone = np.arange(len(rows))
+        found = self._contribute(rows, everyone)
+        for name, values in found.items():
+            self._require_no_dominance(values, self.outputs[name])
+        alone = np.unique(np.linspace(0, len(rows) - 1, _ROWS_TRIED_ALONE).astype(int))
+        for subset in (everyone[::2], everyone[1::2], *alone[:, None]) if len(rows) > 1 else ():
+            again = self._contribute(rows, subset)
+            refuse_unless(
+                again.keys() == found.keys()
+                and all(_same(again[name], found[name][..., subset]) for name in found),
+                "values that depend on other patients' rows",
+                "Compute each patient's from their own row; ask for means and the like first.",
+            )
+        for name, values in found.items():
+            yield self.outputs[name](Total(values, everyone))
+
+    def _shape(self, output: Output[Any]) -> Shape:
+        shape = output.shape(self._step) if callable(output.shape) else output.shape
+        return tuple(map(int, np.atleast_1d(shape)))
+
+    def _contribute(self, rows: PluginRows, chosen: Array) -> dict[str, Array]:
+        given = self._step.contribute(rows._take(chosen))
+        refuse_unless(
+            isinstance(given, Mapping) and given.keys() == self.outputs.keys(),
+            "an undeclared output",
+            f"`contribute` must return a dictionary of: {', '.join(self.outputs)}.",
+        )
+        found = {name: np.array(given[name], dtype=float) for name in self.outputs}
+        for name, values in found.items():
+            output = self.outputs[name]
+            refuse_unless(
+                values.shape == (*output.shape, len(chosen)),  # type: ignore[misc]
+                f"its {output.words} in an undeclared shape",
+                f"`{name}` must have the shape {output.shape} and then one value for each row.",
+            )
+            refuse_unless(
+                bool(np.isfinite(values).all()),
+                f"its {output.words} with blank or infinite values",
+                "Let such rows add zero.",
+            )
+        return found
+
+    def _require_no_dominance(self, values: Array, output: Output[Any]) -> None:
+        """No few patients may make up an entry, or all that sets it apart from a constant."""
+        few, rows = self._min_cell - 1, values.shape[-1]
+        centres = [0.0, np.median(values, axis=-1, keepdims=True)][: 1 + (rows > 2 * few + 1)]
+        for centre in centres if few else ():
+            sizes = np.sort(np.abs(values - centre), axis=-1)
+            refuse_unless(
+                not (sizes[..., -few:].sum(axis=-1) > _DOMINANT_SHARE * sizes.sum(axis=-1)).any(),
+                f"an entry of its {output.words} from fewer than {self._min_cell} patients",
+                "Use coarser groups or intervals.",
+            )
+
+
+def _same(first: Array, second: Array) -> bool:
+    return bool(np.allclose(first, second, rtol=1e-9, atol=1e-12 * np.abs(second).max(initial=0)))

@@ -1,0 +1,129 @@
+"""How a step is declared: its request, its outputs, and what it does at a site.
+
+    @declare
+    @dataclass(frozen=True)
+    class SumAges(Step):
+        power: int                                    # the request
+
+        total = Summed("sums of age", shape=())       # an output: its fate, words and shape
+
+        def at_site(self, cohort: Cohort) -> Sending:  # what it needs, by type: see `supplies`
+            yield self.total(Total(cohort.age**self.power, cohort.patient))
+
+The codec, the gate, the ledger and the budget of rounds read all that they need from this.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+from fedsim.kernel.contributions import Contribution, FittedModel, Total
+from fedsim.kernel.policy import Policy
+
+K = TypeVar("K", bound=Hashable)
+
+Shape = tuple[int, ...]
+
+
+class Entry(NamedTuple):
+    """A contribution to one part of an output. `at` is an index, if it adds to some entries."""
+
+    output: str
+    key: Hashable
+    contribution: Contribution
+    at: Any
+
+
+class Note(NamedTuple):
+    """A clause about the site, for the result's warnings."""
+
+    text: str
+
+
+Sending = Iterator[Entry | Note]
+
+
+class Inspection(NamedTuple):
+    """What a model's rule found: the fewest patients behind any part, and if it is opaque."""
+
+    fewest: int | None
+    opaque: bool
+
+
+class Output(Generic[K]):
+    """One named result of a step. A subclass says what becomes of it.
+
+    Args:
+        words: What it holds, in words for the audit.
+        shape: Its shape, or a function of the step that gives it.
+        parts: In place of `shape`, for an output of many arrays: a function of the step and of
+            public facts that gives each array's key and shape. It is never shown the rows.
+        form: The one form of contribution that it takes.
+        thin_entries: Single entries may rest on a few patients, as in a matrix of products, so
+            the gate counts those behind each array as a whole. A plug-in cannot ask for this.
+        patients_per_term: For a regression or its equations: the patients that each term needs.
+        inspect: For a model: the rule that looks into it.
+
+    Example:
+        >>> events = Summed("events by interval", shape=lambda step: (len(step.grid),))
+    """
+
+    fate: ClassVar[str]
+
+    def __init__(
+        self,
+        words: str,
+        shape: Shape | Callable[[Any], Shape] = (),
+        *,
+        parts: Callable[..., Mapping[K, Shape]] | None = None,
+        form: type[Contribution] = Total,
+        thin_entries: bool = False,
+        patients_per_term: int = 0,
+        inspect: Callable[[FittedModel, Shape, Policy], Inspection] | None = None,
+    ) -> None:
+        self.words, self.shape, self.parts, self.form = words, shape, parts, form
+        self.thin_entries, self.patients_per_term = thin_entries, patients_per_term
+        self.inspect = inspect
+        self.name = ""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __call__(self, contribution: Contribution, key: K | None = None, at: Any = None) -> Entry:
+        return Entry(self.name, key, contribution, at)
+
+
+class Summed(Output[K]):
+    """An output of which the coordinator needs only the sum over sites: see `Replies.sum`."""
+
+    fate = "summed"
+
+
+class Gathered(Output[K]):
+    """An output that the coordinator reads site by site: see `Replies.gather`."""
+
+    fate = "gathered"
+
+
+class Relayed(Output[K]):
+    """An output that the coordinator passes to other sites, unread: see `Replies.relay`."""
+
+    fate = "relayed"
+
+
+@dataclass(frozen=True)
+class Step:
+    """A subclass's fields are its request. It is owed one round, and more if it `iterates`."""
+
+    iterates: ClassVar[bool] = False
+
+    def at_site(self, *needs: Any, **named: Any) -> Sending:
+        """Yield contributions. They may depend only on the request and on what it is supplied,
+        since a request can arrive twice, or at a site that has restarted."""
+        raise NotImplementedError
+
+
+def outputs_of(step: object) -> dict[str, Output[Any]]:
+    kinds = reversed(type(step).__mro__[:-1])
+    members = {name: value for kind in kinds for name, value in vars(kind).items()}
+    return {name: value for name, value in members.items() if isinstance(value, Output)}

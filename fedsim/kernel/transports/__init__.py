@@ -1,0 +1,1 @@
+"""Ways to reach the sites: in this process, or as Ray actors."""

@@ -1,0 +1,163 @@
+"""Sites as Ray actors, each in a process of its own, and the transport that reaches them."""
+
+import os
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import ray
+from ray.exceptions import ActorDiedError, ActorUnavailableError, GetTimeoutError, RayError
+
+from fedsim.errors import FederationError, InputError
+from fedsim.kernel.transports.base import Transport
+from fedsim.kernel.transports.runtime import ONE_THREAD
+
+T = TypeVar("T")
+
+NODE_LABEL = "ray.io/node-id"
+_DRAWS_IN_FLIGHT = 4  # within what a site keeps open
+
+
+def use_one_thread() -> None:
+    """Limit the libraries that are loaded already, and those that will be."""
+    from threadpoolctl import threadpool_limits
+
+    os.environ.update(ONE_THREAD)
+    threadpool_limits(1)
+
+
+def _discard(*streams: int) -> None:
+    nowhere = os.open(os.devnull, os.O_WRONLY)
+    for stream in streams:
+        os.dup2(nowhere, stream)
+    os.close(nowhere)
+
+
+@contextmanager
+def _muted() -> Iterator[None]:
+    errors = os.dup(2)
+    try:
+        _discard(2)
+        yield
+    finally:
+        os.dup2(errors, 2)
+        os.close(errors)
+
+
+class SiteActor:
+    """Has one method, and keeps its site in a closure: every attribute can be reached remotely."""
+
+    def __init__(self, make_site: Callable[[], Any]) -> None:
+        _discard(1, 2)  # Ray would stream these to the driver and keep them in its logs
+        use_one_thread()
+        site = make_site()
+        self._answer: Callable[[bytes], bytes] = lambda envelope: site.answer(envelope)
+
+    def answer(self, envelope: bytes) -> bytes:
+        return self._answer(envelope)
+
+
+def _sealed(actor_class: Any) -> Any:
+    """Ray gives every actor `__ray_call__`, which runs any function on it. Take that away."""
+
+    def refuse(self: Any, *args: Any, **kwargs: Any) -> None:
+        raise PermissionError("A site answers declared requests only.")
+
+    actor_class.__ray_metadata__.modified_class.__ray_call__ = refuse
+    return actor_class
+
+
+@contextmanager
+def site_actors(
+    makers: Mapping[str, Callable[[], Any]], nodes: Mapping[str, str]
+) -> Iterator[dict[str, Any]]:
+    """Start an actor for each site, on the node that `nodes` names if it names one.
+
+    Actors take no CPU slot: they mostly wait, and would otherwise starve each other.
+    """
+    actor_class = _sealed(ray.remote(num_cpus=0, max_restarts=-1)(SiteActor))
+    handles: dict[str, Any] = {}
+    kept = {name: ray.put(make) for name, make in makers.items()}  # a restart needs them again
+    try:
+        for name, make in kept.items():
+            placed = (
+                {"label_selector": {NODE_LABEL: _node_id(name, nodes[name])}}
+                if name in nodes
+                else {}
+            )
+            with _muted():  # Ray's core warns that the argument might not be kept
+                handles[name] = actor_class.options(**placed).remote(make)
+        yield handles
+    finally:
+        for handle in handles.values():
+            ray.kill(handle)
+
+
+def _node_id(site: str, wanted: str) -> str:
+    living = [node for node in ray.nodes() if node["Alive"]]
+    for field in ("NodeID", "NodeName", "NodeManagerAddress", "NodeManagerHostname"):
+        found = [str(node["NodeID"]) for node in living if node[field] == wanted]
+        if len(found) == 1:
+            return found[0]
+    names = ", ".join(sorted({node["NodeName"] for node in living}))
+    raise InputError(
+        f"Site {site}: no single node is called '{wanted}'. In `data.nodes`, use one of: {names}."
+    )
+
+
+class RayTransport:
+    def __init__(self, handles: Mapping[str, Any]) -> None:
+        self._handles = dict(handles)
+
+    def call(self, envelopes: Mapping[str, bytes], timeout: float) -> dict[str, bytes]:
+        deadline = time.monotonic() + timeout
+        calls = {site: self._handles[site].answer.remote(sent) for site, sent in envelopes.items()}
+        try:
+            return dict(zip(calls, ray.get(list(calls.values()), timeout=timeout), strict=True))
+        except RayError:
+            answers = {}
+        for site, call in calls.items():
+            try:
+                answers[site] = ray.get(call, timeout=max(deadline - time.monotonic(), 0.01))
+            except RayError:  # dead, unreachable, out of memory or too slow
+                continue
+        return answers
+
+    def restart(self, site: str, timeout: float) -> bool:
+        """A site that is already on its way back is only waited for."""
+        handle, deadline = self._handles[site], time.monotonic() + max(timeout, 60.0)
+        deaths, killed = 0, False
+        while deaths < 20 and time.monotonic() < deadline:
+            try:
+                ray.get(handle.__ray_ready__.remote(), timeout=5.0)
+                if killed:
+                    return True
+            except GetTimeoutError:
+                pass
+            except (ActorUnavailableError, ActorDiedError) as error:
+                killed, deaths = True, deaths + isinstance(error, ActorDiedError)
+                time.sleep(0.1)
+            if not killed:
+                ray.kill(handle, no_restart=False)
+                killed = True
+                time.sleep(0.2)
+        return False
+
+    def map(self, work: Callable[[Transport, int], T], items: Iterable[int]) -> Iterator[T]:
+        task: Any = ray.remote(num_cpus=0)(_run)
+        flying: deque[Any] = deque()
+        try:
+            for item in items:
+                flying.append(task.remote(work, self, item))
+                if len(flying) == _DRAWS_IN_FLIGHT:
+                    yield ray.get(flying.popleft())
+            yield from ray.get(list(flying))
+        except RayError as error:
+            raise FederationError(f"A bootstrap worker failed: {type(error).__name__}.") from None
+
+
+def _run(work: Callable[[Transport, int], T], transport: Transport, item: int) -> T:
+    use_one_thread()
+    return work(transport, item)

@@ -1,0 +1,1 @@
+"""The paper's protocol, written on the kernel. Start at `protocols`."""

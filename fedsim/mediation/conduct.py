@@ -1,0 +1,123 @@
+"""Running a study's protocol to the end, through checkpoints and the loss of a site."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from fedsim.errors import FederationError, InputError, SiteLostError
+from fedsim.kernel.channel import Channel
+from fedsim.kernel.federation import Federation
+from fedsim.kernel.ledger import FileLedger, Ledger
+from fedsim.kernel.network import Connection
+from fedsim.kernel.phases import Phases, Running
+from fedsim.kernel.transports.base import Transport
+from fedsim.mediation.job import Job
+from fedsim.mediation.phases.descriptions import Description, describe, publish_reading
+from fedsim.mediation.phases.handshake import agree
+from fedsim.mediation.plugin_protocol import (
+    PluginFindings,
+    count_patients,
+    plugin_protocol,
+    usable_sources,
+)
+from fedsim.mediation.protocols import PROTOCOLS, Findings, schedule
+from fedsim.mediation.warnings import list_warnings
+
+
+@dataclass(frozen=True, eq=False)
+class Conclusion:
+    """Everything that the coordinator hands back."""
+
+    findings: Findings | PluginFindings
+    descriptions: dict[str, Description]
+    lost: list[str]
+    warnings: list[str]
+    communication: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    """What the handshake alone found."""
+
+    problems: list[str]
+    descriptions: dict[str, Description]
+    warnings: list[str]
+
+
+def open_federation(job: Job, transport: Transport, ledger: Ledger | None = None) -> Federation:
+    study, network = job.study, job.study.network
+    if ledger is None:
+        ledger = FileLedger(job.folder, study.privacy.keep_payloads) if job.folder else Ledger()
+    seed = f"{study.analysis.seed if network.seed is None else network.seed}{job.dataset}"
+    own_links = job.by_site(network.sites)
+
+    def connect(site: str) -> Connection:
+        return Connection(site, network.changed_by(own_links.get(site)), seed)
+
+    channel = Channel(transport, ledger, study.federation.patience, connect)
+    return Federation(channel, study.federation.max_rounds)
+
+
+def conduct(job: Job, transport: Transport, ledger: Ledger | None = None) -> Running[Conclusion]:
+    federation = open_federation(job, transport, ledger)
+    phases = Phases(federation, job.folder)
+    findings = yield from _run_to_the_end(phases, job)
+    if isinstance(findings, Findings):
+        descriptions, roles = findings.agreement.descriptions, findings.agreement.roles
+    else:
+        descriptions, roles = findings.descriptions, None
+    warnings = list_warnings(job, phases.lost, descriptions, roles, federation.warnings)
+    communication = _communication(federation.channel)
+    return Conclusion(findings, descriptions, list(phases.lost), warnings, communication)
+
+
+def rehearse(job: Job, transport: Transport) -> Rehearsal:
+    """Run the handshake, and keep what it found before any problem stopped it."""
+    federation = open_federation(job, transport)
+    problems, descriptions, roles = [], {}, None
+    try:
+        if job.protocol:
+            descriptions = count_patients(federation, job, ())
+            usable_sources(descriptions, job)
+        else:
+            reading = publish_reading(federation, job)
+            descriptions = describe(federation, job.sites)
+            roles = agree(federation, job, reading, descriptions, schedule).roles
+    except InputError as error:
+        problems = error.problems
+    warnings = list_warnings(job, {}, descriptions, roles, federation.warnings)
+    return Rehearsal(problems, descriptions, warnings)
+
+
+def _run_to_the_end(phases: Phases, job: Job) -> Running[Findings | PluginFindings]:
+    settings = job.study.federation
+    while True:
+        try:
+            if job.protocol:
+                return (yield from plugin_protocol(phases, job))
+            return (yield from PROTOCOLS[settings.protocol_name](phases, job))
+        except SiteLostError as error:
+            if settings.on_site_loss == "fail" or error.site == job.target:
+                raise
+            phases.start_again_without(error.site)
+        except InputError as error:
+            if not phases.lost:
+                raise
+            lost = ", ".join(phases.lost)
+            raise FederationError(f"Without {lost}, which was lost: {error}") from None
+
+
+def _communication(channel: Channel) -> dict[str, Any]:
+    tally = channel.tally
+    return {
+        "rounds": channel.rounds,
+        "messages": channel.ledger.messages,
+        "bytes": channel.ledger.bytes,
+        "retries": tally.retries,
+        "restarts": tally.restarts,
+        "simulated_seconds": sum(tally.seconds.values()),
+        "phases": {
+            name: {"rounds": rounds, "simulated_seconds": tally.seconds.get(name, 0.0)}
+            for name, rounds in tally.rounds.items()
+        },
+        "ledger_head": channel.ledger.head,
+    }

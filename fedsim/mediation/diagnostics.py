@@ -1,0 +1,39 @@
+"""The rows that phases add to a result's tables of diagnostics."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from estimators.nuisance import Nuisance
+from estimators.specification import Specification
+from fedsim.kernel.codec import declare
+
+
+@declare
+@dataclass(frozen=True)
+class Diagnostic:
+    table: str
+    row: dict[str, Any]
+
+
+def loss_rows(
+    spec: Specification, nuisance: Nuisance, site: str, loss: float, held_out: bool
+) -> list[Diagnostic]:
+    """One row; but none for a repeated split, whose losses would say the same again."""
+    given = nuisance.depth and nuisance.kind in ("treatment", "membership", "missingness", "nested")
+    name = f"{nuisance.kind} given mediator block {nuisance.depth}" if given else nuisance.kind
+    row = {
+        "estimators": spec.title,
+        "model": name,
+        "site": site,
+        "loss": loss,
+        "held_out": held_out,
+    }
+    return [] if spec.split else [Diagnostic("losses", row)]
+
+
+def as_tables(diagnostics: Iterable[Diagnostic]) -> dict[str, list[dict[str, Any]]]:
+    tables: dict[str, list[dict[str, Any]]] = {}
+    for diagnostic in diagnostics:
+        tables.setdefault(diagnostic.table, []).append(diagnostic.row)
+    return tables

@@ -1,0 +1,92 @@
+"""What the coordinator publishes in the handshake. The `Layout` follows once roles are settled."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import fedsim.mediation.wire  # noqa: F401
+from estimators.cohort import Column
+from estimators.estimand import Estimand
+from estimators.nuisance import Nuisance
+from estimators.specification import Specification
+from fedsim.kernel.codec import declare
+
+BLANK = "(blank)"
+
+
+@declare
+@dataclass(frozen=True)
+class Reading:
+    """Which rows and columns to read."""
+
+    target: str
+    treatment: str
+    treated: str | None
+    event: str
+    event_value: str | None
+    time: tuple[str, ...]  # one column, or the first and last date
+    blocks: tuple[tuple[str, ...], ...]  # the covariates, then each block of mediators
+    categorical: tuple[str, ...]
+    landmark: float | None
+    date_format: str | None
+    dataset: str  # which replicate a simulated site draws
+
+    @property
+    def features(self) -> list[str]:
+        return [name for block in self.blocks for name in block]
+
+
+@declare
+@dataclass(frozen=True)
+class Coding:
+    """How all sites turn a variable into columns: dummies for `levels[1:]`, or a standard score."""
+
+    name: str
+    depth: int
+    levels: tuple[str, ...] | None = None
+    mean: float = 0.0
+    scale: float = 1.0
+    flags_blank: bool = False
+
+    @property
+    def columns(self) -> list[Column]:
+        role = "mediator" if self.depth else "covariate"
+        if self.levels is not None:
+            return [
+                Column(f"{self.name}={level}", role, False, self.depth) for level in self.levels[1:]
+            ]
+        flag = [Column(f"{self.name}={BLANK}", role)] * self.flags_blank
+        return [Column(self.name, role, True, self.depth), *flag]
+
+
+@declare
+@dataclass(frozen=True)
+class Setup:
+    """What is agreed before any role is given out. `resample` numbers a bootstrap draw."""
+
+    codings: tuple[Coding, ...]
+    start: float
+    grid: tuple[float, ...]
+    intervals: int
+    estimands: tuple[Estimand, ...]
+    specs: tuple[Specification, ...]
+    known_treatment: dict[str, float]
+    seed: int
+    resample: int | None = None
+
+    @cached_property
+    def columns(self) -> tuple[Column, ...]:
+        return tuple(column for coding in self.codings for column in coding.columns)
+
+    @cached_property
+    def suppliers(self) -> tuple[str, ...]:
+        """Who supplies each stage."""
+        return tuple(stage.supplier for stage in self.estimands[0].stages)
+
+    def stages_of(self, supplier: str) -> list[int]:
+        return [stage for stage, name in enumerate(self.suppliers) if name == supplier]
+
+    def arms_modelled(self, nuisance: Nuisance) -> list[int]:
+        """The arms in which a model is used."""
+        if nuisance.kind not in ("hazard", "censoring"):
+            return [0, 1]
+        return sorted({estimand.stages[-1].arm for estimand in self.estimands})

@@ -1,0 +1,1 @@
+"""The coordinator side, one phase to a file. It sees summaries alone."""

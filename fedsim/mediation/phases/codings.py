@@ -1,0 +1,132 @@
+"""Agreeing on categories and scales from the sites' summaries alone."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+from fedsim import limits
+from fedsim.errors import raise_all
+from fedsim.kernel.federation import Warn
+from fedsim.mediation.facts import BLANK, Coding, Reading
+from fedsim.mediation.phases.descriptions import ColumnSummary, Description
+
+
+def agree_codings(
+    reading: Reading, descriptions: Mapping[str, Description], one_pool: bool, warn: Warn
+) -> tuple[Coding, ...]:
+    """`one_pool` says that all sources serve as one unit."""
+    codings, problems = [], list[str]()
+    for depth, block in enumerate(reading.blocks):
+        for name in block:
+            columns = {
+                site: d.columns[name] for site, d in descriptions.items() if name in d.columns
+            }
+            coding = _coding(name, depth, columns, name in reading.categorical, problems)
+            if depth == 0:
+                _check_covariate(reading.target, coding, columns, problems, warn)
+                if coding.columns:
+                    _check_overlap(reading.target, coding, columns, one_pool, warn)
+            if depth or coding.columns:
+                codings.append(coding)
+    controls = {label: site for site, d in descriptions.items() for label in d.controls}
+    if len(controls) > 1:
+        problems.append(
+            f"Column '{reading.treatment}' has more than one level besides the treated one (see "
+            f"{', '.join(sorted(set(controls.values())))}). Keep two arms with the same labels at "
+            "every site, and check `variables.treated`."
+        )
+    if sum(len(coding.columns) for coding in codings) > limits.COLUMNS:
+        problems.append(
+            f"The variables expand to over {limits.COLUMNS} columns, the limit. Use fewer."
+        )
+    raise_all(problems)
+    return tuple(codings)
+
+
+def _coding(
+    name: str, depth: int, columns: Mapping[str, ColumnSummary], listed: bool, problems: list[str]
+) -> Coding:
+    filled = {site: column for site, column in columns.items() if column.filled}
+    worded = [site for site, column in filled.items() if column.kind == "text"]
+    numbered = [site for site, column in filled.items() if column.kind == "number"]
+    if worded and numbered and not listed:
+        problems.append(
+            f"Column '{name}' holds words at site {worded[0]} and numbers at site {numbered[0]}. "
+            "Code it alike everywhere, or list it under `variables.categorical`."
+        )
+    counts: Counter[str] = Counter()
+    for column in filled.values():
+        counts.update(column.levels or {})
+    has_blanks = depth == 0 and any(column.blank > 0 for column in columns.values())
+    few_valued = len(counts) <= 2 and all(column.levels is not None for column in filled.values())
+    if not (listed or worded or few_valued):
+        mean, scale = _pooled_scale(list(filled.values()))
+        return Coding(name, depth, None, mean, scale or 1.0, has_blanks)
+    if len(counts) > limits.CATEGORIES:
+        problems.append(
+            f"Column '{name}' has over {limits.CATEGORIES} categories, the limit. Group them."
+        )
+    spellings = {k: v for column in reversed(filled.values()) for k, v in column.spellings.items()}
+    # The largest level is the reference.
+    ordered = sorted(counts, key=lambda level: (-counts[level], level))
+    return Coding(name, depth, (*(spellings[level] for level in ordered), *[BLANK] * has_blanks))
+
+
+def _pooled_scale(columns: list[ColumnSummary]) -> tuple[float, float]:
+    parts = [(c.filled, c.mean, c.variance) for c in columns if c.levels is None]
+    parts += [(n, float(value), 0.0) for c in columns for value, n in (c.levels or {}).items()]
+    rows = sum(count for count, _, _ in parts)
+    mean = sum(count * centre for count, centre, _ in parts) / rows
+    variance = (
+        sum(count * (spread + (centre - mean) ** 2) for count, centre, spread in parts) / rows
+    )
+    return mean, variance**0.5
+
+
+def _check_covariate(
+    target: str,
+    coding: Coding,
+    columns: Mapping[str, ColumnSummary],
+    problems: list[str],
+    warn: Warn,
+) -> None:
+    name = coding.name
+    if not columns[target].filled:
+        problems.append(
+            f"Site {target}: column '{name}' is blank, so nothing can be standardised to "
+            "it. Fill it in, or remove it from `variables.covariates`."
+        )
+    if not coding.columns:
+        warn(f"Column '{name}' does not vary, apart from any rare values, and was left out.")
+        return
+    for site, column in columns.items():
+        if not column.filled:
+            warn(f"column '{name}' is blank throughout, so it is not adjusted for there", site)
+            continue
+        if column.blank:
+            treatment = "take the pooled mean" if coding.levels is None else "form a category"
+            warn(f"blanks in column '{name}' {treatment}", site)
+
+
+def _check_overlap(
+    target_site: str,
+    coding: Coding,
+    columns: Mapping[str, ColumnSummary],
+    one_pool: bool,
+    warn: Warn,
+) -> None:
+    """Name each category that the target has and a source lacks; in one pool, that all lack."""
+    target = columns[target_site]
+    sources = {site: c for site, c in columns.items() if site != target_site and c.filled}
+    lacking = {}
+    if target.blank > 0:
+        lacking["blanks in"] = [site for site, c in sources.items() if c.blank <= 0]
+    for level in (target.levels or ()) if coding.levels is not None else ():
+        absent = [site for site, c in sources.items() if level not in (c.levels or ())]
+        lacking[f"category '{target.spellings[level]}' of"] = absent
+    for what, sites in lacking.items():
+        for site in sites if len(sites) == len(sources) or not one_pool else ():
+            warn(
+                f"poor overlap: the target has {what} column '{coding.name}', but the site has few "
+                "or none, so its models extrapolate",
+                site,
+            )

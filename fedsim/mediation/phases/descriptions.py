@@ -1,0 +1,145 @@
+"""What the sites say of their rows in the first round, and the problems that stop a study."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+from fedsim.kernel.codec import declare
+from fedsim.kernel.federation import Federation
+from fedsim.kernel.messages import FEW
+from fedsim.kernel.replies import Replies
+from fedsim.mediation.facts import Reading
+from fedsim.mediation.job import Job
+from fedsim.mediation.steps.describe import EMPTY, CountRows, Describe
+from fedsim.tables.labels import fold, label
+
+
+@declare
+@dataclass(frozen=True)
+class ColumnSummary:
+    """A column at one site: counts by label, or if it is continuous a mean and a variance."""
+
+    kind: str
+    filled: int  # a few blanks count as filled, so that they cannot be found by subtraction
+    blank: int
+    levels: dict[str, int] | None = None
+    spellings: dict[str, str] = field(default_factory=dict)
+    mean: float = 0.0
+    variance: float = 0.0
+
+
+@declare
+@dataclass(frozen=True)
+class Description:
+    """`left_out` counts the rows that were read but are not among `rows`, by reason."""
+
+    rows: int
+    min_cell: int
+    left_out: dict[str, int]
+    problems: tuple[str, ...]
+    columns: dict[str, ColumnSummary] = field(default_factory=dict)
+    controls: tuple[str, ...] = ()
+
+    @property
+    def why_unusable(self) -> str:
+        few = f"fewer than {self.min_cell} of its rows can be analysed"
+        return self.problems[0].split(". ")[0] if self.problems else few
+
+
+def publish_reading(federation: Federation, job: Job) -> Reading:
+    """Tell the sites what to read, and the study's disclosure rules."""
+    variables = job.study.variables
+    blocks = [
+        sorted(variables.covariates, key=fold),
+        variables.mediators,
+        variables.later_mediators,
+    ]
+    listed = set(map(fold, variables.categorical))
+    reading = Reading(
+        target=job.target,
+        treatment=variables.treatment,
+        treated=variables.treated,
+        event=variables.event,
+        event_value=variables.event_value,
+        time=tuple(variables.time_columns),
+        blocks=tuple(map(tuple, blocks[: len(job.suppliers)])),
+        categorical=tuple(name for name in variables.features if fold(name) in listed),
+        landmark=job.study.followup.landmark,
+        date_format=job.study.data.date_format,
+        dataset=job.dataset,
+    )
+    federation.publish(reading)
+    federation.publish(job.study.privacy.policy)
+    return reading
+
+
+def count_rows(federation: Federation, sites: Iterable[str]) -> dict[str, Description]:
+    return _counts(federation.ask(CountRows(), sites))
+
+
+def describe(federation: Federation, sites: Iterable[str]) -> dict[str, Description]:
+    replies = federation.ask(Describe(), sites)
+    controls, columns = replies.gather(Describe.controls), _columns(replies)
+    return {
+        site: replace(counts, columns=columns[site], controls=controls.get(site, ()))
+        for site, counts in _counts(replies).items()
+    }
+
+
+def _counts(replies: Replies) -> dict[str, Description]:
+    rows, problems = replies.gather(CountRows.rows), replies.gather(CountRows.problems)
+    left_out = replies.gather_all(CountRows.left_out)
+    return {
+        site: Description(
+            int(rows.get(site, 0)),
+            min_cell,
+            {reason: int(count) for reason, count in left_out[site].items()},
+            problems.get(site, ()),
+        )
+        for site, min_cell in replies.min_cells().items()
+    }
+
+
+def _columns(replies: Replies) -> dict[str, dict[str, ColumnSummary]]:
+    rows = replies.gather(Describe.rows)
+    blanks, levels = replies.gather_all(Describe.blank), replies.gather_all(Describe.levels)
+    means, variances = replies.gather_all(Describe.mean), replies.gather_all(Describe.variance)
+
+    def summary(site: str, name: str, kind: str) -> ColumnSummary:
+        if kind == EMPTY:
+            return ColumnSummary(kind, 0, int(rows[site]))
+        blank = int(blanks[site][name])
+        counted = ColumnSummary(kind, int(rows[site]) - max(blank, 0), blank)
+        if name in means[site]:
+            return replace(
+                counted, mean=float(means[site][name]), variance=float(variances[site][name])
+            )
+        return replace(
+            counted,
+            levels={label(spelling): count for spelling, count in levels[site][name].items()},
+            spellings={label(spelling): spelling for spelling in levels[site][name]},
+        )
+
+    return {
+        site: {name: summary(site, name, kind) for name, (kind,) in kinds.items()}
+        for site, kinds in replies.gather_all(Describe.kind).items()
+    }
+
+
+def problems_in(descriptions: Mapping[str, Description], job: Job) -> list[str]:
+    """Each problem once, with every site that has it."""
+    sites: dict[str, list[str]] = {}
+    for site, description in descriptions.items():
+        if site in job.optional:
+            continue
+        found = list(description.problems)
+        if site == job.target:
+            too_few = description.rows in (0, FEW)
+        else:  # a source with too few is merely left out, unless it had no rows to begin with
+            too_few = description.rows == 0 and not description.left_out
+        if too_few and not found:
+            found.append(f"{description.why_unusable}. Check its data and the landmark.")
+        for problem in found:
+            sites.setdefault(problem, []).append(site)
+    return [
+        f"Site{'s' * (len(at) > 1)} {', '.join(at)}: {problem}" for problem, at in sites.items()
+    ]

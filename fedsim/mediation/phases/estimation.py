@@ -1,0 +1,72 @@
+"""The round that turns the sites' sums into estimates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.layout import Layout
+from estimators.methods.base import Estimator, Solution, StageSums
+from estimators.specification import Specification
+from fedsim.errors import InputError
+from fedsim.kernel.codec import declare
+from fedsim.kernel.federation import Federation
+from fedsim.kernel.replies import Replies
+from fedsim.mediation.diagnostics import Diagnostic
+from fedsim.mediation.facts import Setup
+from fedsim.mediation.phases.overlap import diagnose_overlap
+from fedsim.mediation.steps.sum_residuals import EstimatorKey, ResidualKey, SumResiduals
+
+ESTIMATION_STEPS = [SumResiduals]
+_MARGIN = 0.05  # outside [0, 1], before an estimate is called unreliable
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class PointEstimates:
+    solutions: dict[EstimatorKey, Solution]
+    diagnostics: tuple[Diagnostic, ...]
+
+
+def estimate(federation: Federation, setup: Setup, layout: Layout) -> PointEstimates:
+    diagnose = setup.resample is None
+    replies = federation.ask(SumResiduals(diagnose), [layout.target, *layout.sources])
+    solutions, diagnostics = {}, []
+    for spec in setup.specs:
+        for estimator in spec.estimators:
+            key = EstimatorKey(spec.number, estimator.name)
+            solutions[key] = solution = _solve(replies, layout, spec, estimator)
+            if not -_MARGIN < solution.theta.min() <= solution.theta.max() < 1 + _MARGIN:
+                federation.warn(
+                    f"For some sources, {estimator.name} puts survival well outside [0, 1]. "
+                    "Weights are extreme or models extrapolate, so do not rely on it."
+                )
+            if estimator.targeted:
+                row = {"split": spec.split, "largest_mean_influence": solution.largest_correction}
+                diagnostics.append(Diagnostic("targeting", row))
+    if diagnose:
+        diagnostics += diagnose_overlap(replies, setup, layout, federation.warn)
+    return PointEstimates(solutions, tuple(diagnostics))
+
+
+def _solve(replies: Replies, layout: Layout, spec: Specification, estimator: Estimator) -> Solution:
+    total = replies.gather(SumResiduals.plug_in, EstimatorKey(spec.number, estimator.name))
+    plug_in = total[layout.target] / layout.target_rows
+    sums = {
+        stage: StageSums(np.zeros(plug_in.shape), np.zeros(plug_in.shape))
+        for stage in estimator.summed_stages(spec)
+    }
+    units = {stage: {unit.name: unit for unit in layout.units(stage)} for stage in sums}
+    for key in replies.keys(SumResiduals.weights):
+        if key.spec == spec.number and key.stage in sums:
+            own = layout.select(key.stage, units[key.stage][key.unit])
+            residuals = replies.sum(SumResiduals.residuals, ResidualKey(estimator.name, key))
+            sums[key.stage].residuals[key.estimand][own] = residuals
+            sums[key.stage].weights[key.estimand][own] = replies.sum(SumResiduals.weights, key)
+    with np.errstate(all="ignore"):
+        solution = estimator.solve(spec, layout.target_rows, plug_in, sums)
+    if not np.isfinite(solution.theta).all():
+        raise InputError(
+            f"The {estimator.name} estimate is not finite: the sources do not overlap with the "
+            "target. Use the auto preset, or fewer covariates."
+        )
+    return solution

@@ -1,0 +1,94 @@
+"""The first two rounds: describe the data, agree on their coding, and give out roles."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+
+from estimators.estimand import estimands_of
+from fedsim.errors import InputError, raise_all
+from fedsim.kernel.codec import declare
+from fedsim.kernel.federation import Federation
+from fedsim.kernel.steps import Step
+from fedsim.mediation.facts import Coding, Reading, Setup
+from fedsim.mediation.job import Job
+from fedsim.mediation.phases.codings import agree_codings
+from fedsim.mediation.phases.descriptions import Description, describe, problems_in, publish_reading
+from fedsim.mediation.phases.readiness import Readiness, prepare
+from fedsim.mediation.phases.roles import Roles, assign_roles
+from fedsim.mediation.steps.prepare import Prepare
+from fedsim.study.presets import build_specifications
+
+Schedule = Callable[[Job, Setup, Collection[str]], list[type[Step]]]
+"""The steps after the handshake, given the suppliers whose sites form a pool."""
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class Agreement:
+    reading: Reading
+    descriptions: dict[str, Description]
+    setup: Setup
+    readiness: dict[str, Readiness]
+    roles: Roles
+
+
+def handshake(
+    federation: Federation, job: Job, lost: Collection[str], schedule: Schedule
+) -> Agreement:
+    reading = publish_reading(federation, job)
+    descriptions = describe(federation, [site for site in job.sites if site not in lost])
+    return agree(federation, job, reading, descriptions, schedule)
+
+
+def agree(
+    federation: Federation,
+    job: Job,
+    reading: Reading,
+    descriptions: dict[str, Description],
+    schedule: Schedule,
+) -> Agreement:
+    """A site without a description has been lost."""
+    study = job.study
+    raise_all(problems_in(descriptions, job))
+    usable = {site: each for site, each in descriptions.items() if each.rows > 0}
+    codings = agree_codings(reading, usable, study.analysis.pooling == "both", federation.warn)
+    setup = _setup(job, codings, descriptions)
+    if federation.budget.limit == federation.channel.rounds:
+        pooled = [
+            name for name, sites in job.wanted.items() if study.pools(name) and len(sites) > 1
+        ]
+        _plan_budget(federation, [Prepare, *schedule(job, setup, pooled)])
+    readiness = prepare(federation, setup, usable, study.analysis.shares_models)
+    roles = assign_roles(job, setup, descriptions, readiness, federation.warn)
+    _plan_budget(federation, schedule(job, setup, roles.pooled))
+    return Agreement(reading, descriptions, setup, readiness, roles)
+
+
+def _setup(job: Job, codings: tuple[Coding, ...], descriptions: Mapping[str, Description]) -> Setup:
+    study = job.study
+    mediators = [column for coding in codings if coding.depth for column in coding.columns]
+    binary = len(job.suppliers) == 2 and len(mediators) == 1 and not mediators[0].continuous
+    smallest = min((d.rows for site, d in descriptions.items() if site != job.target), default=0)
+    known = study.analysis.treatment_probability or {}
+    return Setup(
+        codings=codings,
+        start=study.followup.landmark or 0.0,
+        grid=tuple(study.followup.grid),
+        intervals=len(study.followup.times),
+        estimands=estimands_of(study.effects, job.suppliers),
+        specs=build_specifications(study, job.learners, binary, smallest),
+        known_treatment=(
+            job.by_site(known) if isinstance(known, dict) else dict.fromkeys(job.sites, known)
+        ),
+        seed=study.analysis.seed,
+    )
+
+
+def _plan_budget(federation: Federation, steps: list[type[Step]]) -> None:
+    limit, least = federation.budget.limit, federation.channel.rounds + len(steps)
+    if limit is not None and limit < least:
+        raise InputError(
+            f"`federation.max_rounds` is {limit}, but the smallest budget that works for this "
+            f'analysis is {least}. Raise it, or try `federation.protocol = "oneshot"`, which '
+            "takes 4."
+        )
+    federation.budget.plan(steps)

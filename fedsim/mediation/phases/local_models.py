@@ -1,0 +1,101 @@
+"""The round in which each source fits its own models, and their relay to the others."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.fitted import NuisanceKey
+from estimators.layout import Layout
+from estimators.nuisance import PROPENSITY, Strata, StratifiedModel
+from estimators.specification import Specification
+from fedsim.kernel.codec import declare
+from fedsim.kernel.federation import Federation
+from fedsim.kernel.steps import Step
+from fedsim.mediation.diagnostics import Diagnostic, loss_rows
+from fedsim.mediation.facts import Setup
+from fedsim.mediation.phases.handshake import Agreement
+from fedsim.mediation.phases.roles import Roles
+from fedsim.mediation.phases.units import lay_out
+from fedsim.mediation.steps.fit_locally import FitLocally
+from fedsim.study.schema import Analysis
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class LocalModels:
+    """A site that cannot fit a model loses that role, so the roles and layout are final here."""
+
+    roles: Roles
+    layout: Layout
+    available: tuple[NuisanceKey, ...]
+    diagnostics: tuple[Diagnostic, ...]
+
+
+def _local_stages(setup: Setup, pooled: Collection[str], borrow: bool) -> list[int]:
+    """The stages whose sites each fit some model alone."""
+    needs = (need for spec in setup.specs for need in spec.needs)
+    supplying = {stage for nuisance, stage in needs if not nuisance.is_membership}
+    return [
+        stage
+        for stage, supplier in enumerate(setup.suppliers)
+        if stage in supplying and supplier not in pooled and not borrow
+    ]
+
+
+def local_model_steps(setup: Setup, pooled: Collection[str], borrow: bool) -> list[type[Step]]:
+    return [FitLocally] if _local_stages(setup, pooled, borrow) else []
+
+
+def fit_local_models(
+    federation: Federation, agreement: Agreement, analysis: Analysis
+) -> LocalModels:
+    setup, roles = agreement.setup, agreement.roles
+    stages: dict[str, list[int]] = {}
+    for stage in _local_stages(setup, roles.pooled, analysis.borrow):
+        for site in roles.serving[setup.suppliers[stage]]:
+            stages.setdefault(site, []).append(stage)
+    replies = federation.ask_each({site: FitLocally(tuple(at)) for site, at in stages.items()})
+    for site, declined in replies.gather_all(FitLocally.declined).items():
+        for stage, (reason, *_) in declined.items():
+            roles = roles.without(site, setup.suppliers[stage], reason)
+    roles.require_sources()
+    layout = lay_out(agreement, roles, analysis)
+    federation.publish(layout)
+    fitted = [key for key in replies.keys(FitLocally.models) if key.unit in layout.sources]
+    for key in fitted:
+        replies.relay(FitLocally.models, key, to=audience(layout, setup.specs[key.spec], key))
+    diagnostics = [
+        row
+        for site, losses in replies.gather_all(FitLocally.losses).items()
+        for key, loss in losses.items()
+        for row in loss_rows(setup.specs[key.spec], key.nuisance, site, float(loss), key.held_out)
+    ]
+    known = _publish_known_treatment(federation, setup, layout)
+    return LocalModels(roles, layout, (*fitted, *known), tuple(diagnostics))
+
+
+def audience(layout: Layout, spec: Specification, key: NuisanceKey) -> list[str]:
+    """Who needs a binary model. Unless TMLE's covariates are regressors, the target needs few."""
+    gives_b = spec.mediator_density and key.nuisance.kind in ("hazard", "mediator")
+    with_target = gives_b or spec.regresses(refit=True)
+    return [layout.target, *layout.sources] if with_target else layout.sources
+
+
+def _publish_known_treatment(
+    federation: Federation, setup: Setup, layout: Layout
+) -> list[NuisanceKey]:
+    published = []
+    units = {unit.name: unit for units in layout.suppliers.values() for unit in units}
+    for unit in units.values():
+        known = {setup.known_treatment.get(site) for site in unit.sites}
+        if len(known) == 1 and None not in known:
+            strata = Strata(PROPENSITY, np.full((1, 1), known.pop(), dtype=float), stratified=True)
+            for spec in setup.specs:
+                published.append(NuisanceKey(spec.number, PROPENSITY, unit.name))
+                federation.publish((StratifiedModel(strata, {}),), published[-1])
+        elif known != {None}:
+            federation.warn(
+                "Known treatment probabilities differ within a pool, so the pool's is estimated."
+            )
+    return published

@@ -1,0 +1,84 @@
+"""How well each source's weights carry it to the target, from summaries."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from estimators.cohort import history
+from estimators.layout import Layout
+from fedsim.kernel.federation import Warn
+from fedsim.kernel.replies import Replies
+from fedsim.mediation.diagnostics import Diagnostic
+from fedsim.mediation.facts import Setup
+from fedsim.mediation.steps.sum_residuals import SumResiduals, WeightKey
+
+_LOW_SHARE = 0.15  # of a group's rows, as its effective sample size
+_IMBALANCE = 0.25  # target standard deviations, beyond three standard errors of chance
+
+
+class _WeightedGroup(NamedTuple):
+    spec: int
+    stage: int
+    unit: str
+    arm: int
+
+
+def diagnose_overlap(
+    replies: Replies, setup: Setup, layout: Layout, warn: Warn
+) -> Iterator[Diagnostic]:
+    """For each group, the worst case over the pairs and θ that it serves."""
+    groups: dict[_WeightedGroup, list[WeightKey]] = {}
+    for key in replies.keys(SumResiduals.squared_weights):
+        arm = layout.estimands[key.estimand].stages[key.stage].arm
+        groups.setdefault(_WeightedGroup(key.spec, key.stage, key.unit, arm), []).append(key)
+    for group, keys in sorted(groups.items()):
+        spec, name = setup.specs[group.spec], setup.suppliers[group.stage].replace("_", " ")
+        rows = sum(replies.patients(SumResiduals.weights, keys[0]).values())
+        effective = min(_effective_rows(replies, key) for key in keys)
+        counts = (replies.sum(SumResiduals.truncated, key) for key in keys if spec.truncate)
+        truncated = max((int(count.max()) for count in counts), default=0)
+        labels = {"estimators": spec.title, "weight": name, "site": group.unit, "arm": group.arm}
+        sizes = {"rows": rows, "effective_rows": effective, "truncated": truncated}
+        yield Diagnostic("weights", {**labels, **sizes, "truncated_share": truncated / rows})
+        if truncated:
+            warn(
+                f"its {name} weights were truncated for up to {truncated} of {rows} patients in "
+                f"arm {group.arm}",
+                group.unit,
+            )
+        if effective < _LOW_SHARE * rows:
+            warn(
+                f"poor overlap: a few patients dominate its {name} weights, so its estimates are "
+                "unstable",
+                group.unit,
+            )
+        for row in _balance(replies, layout, keys[0], rows) if group.stage == 0 else ():
+            yield Diagnostic("balance", {**labels, **row})
+            if abs(row["after"]) > _IMBALANCE + 3 / effective**0.5:
+                warn(
+                    f"poor overlap: even weighted, it differs from the target in '{row['column']}'",
+                    group.unit,
+                )
+
+
+def _effective_rows(replies: Replies, key: WeightKey) -> float:
+    """Kish's (Σw)² / Σw², at its worst pair."""
+    total, squares = (
+        replies.sum(x, key) for x in (SumResiduals.weights, SumResiduals.squared_weights)
+    )
+    return float((total**2 / squares).min())
+
+
+def _balance(replies: Replies, layout: Layout, key: WeightKey, rows: int) -> list[dict[str, Any]]:
+    """Each covariate's distance from the target's mean, in the target's standard deviations."""
+    mean = replies.gather(SumResiduals.target_covariates)[layout.target] / layout.target_rows
+    variance = replies.gather(SumResiduals.target_deviations)[layout.target] / layout.target_rows
+    scale = np.where(variance > 0, np.sqrt(variance), 1.0)
+    weights = replies.sum(SumResiduals.weights, key).item()
+    before = (replies.sum(SumResiduals.covariates, key) / rows - mean) / scale
+    after = (replies.sum(SumResiduals.weighted_covariates, key) / weights - mean) / scale
+    return [
+        {"column": column.name, "before": float(plain), "after": float(weighted)}
+        for column, plain, weighted in zip(history(layout.columns, 0), before, after, strict=True)
+    ]

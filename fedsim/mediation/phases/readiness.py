@@ -1,0 +1,51 @@
+"""What the sites say in the second round: the stages that they can serve."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from estimators.arrays import BoolArray
+from estimators.fitted import NuisanceKey
+from fedsim.kernel.codec import declare
+from fedsim.kernel.federation import Federation
+from fedsim.mediation.facts import Setup
+from fedsim.mediation.steps.prepare import Prepare
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class Readiness:
+    """By stage, why the site is barred; the reason is empty where it can serve."""
+
+    patients: int
+    barred_alone: dict[int, str]
+    barred_from_pool: dict[int, str]
+    arm_rows: tuple[int, ...]
+    events_on_grid: bool
+    outcomes_seen: dict[NuisanceKey, BoolArray]
+
+    def bar(self, stages: Iterable[int], pooled: bool) -> str:
+        """The first reason why it cannot serve all of some stages."""
+        reasons = self.barred_from_pool if pooled else self.barred_alone
+        return next((reasons[stage] for stage in stages if reasons[stage]), "")
+
+
+def prepare(
+    federation: Federation, setup: Setup, sites: Iterable[str], shares_models: bool
+) -> dict[str, Readiness]:
+    federation.publish(setup)
+    replies = federation.ask(Prepare(shares_models), sites)
+    alone = replies.gather_all(Prepare.barred_alone)
+    from_pool = replies.gather_all(Prepare.barred_from_pool)
+    arm_rows, seen = replies.gather_all(Prepare.arm_rows), replies.gather_all(Prepare.outcomes_seen)
+    on_grid = replies.gather(Prepare.events_on_grid)
+    return {
+        site: Readiness(
+            patients=int(patients),
+            barred_alone={stage: reason for stage, (reason,) in alone[site].items()},
+            barred_from_pool={stage: reason for stage, (reason,) in from_pool[site].items()},
+            arm_rows=tuple(int(arm_rows[site].get(arm, 0)) for arm in (0, 1)),
+            events_on_grid=bool(on_grid.get(site, True)),
+            outcomes_seen=seen[site],
+        )
+        for site, patients in replies.gather(Prepare.patients).items()
+    }

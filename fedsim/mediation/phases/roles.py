@@ -1,0 +1,110 @@
+"""Who serves as each supplier of the chain, and why the others do not."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from estimators.estimand import OUTCOME
+from fedsim.errors import InputError
+from fedsim.kernel.codec import declare
+from fedsim.kernel.federation import Warn
+from fedsim.mediation.facts import Setup
+from fedsim.mediation.job import Job
+from fedsim.mediation.phases.descriptions import Description
+from fedsim.mediation.phases.readiness import Readiness
+
+
+@declare
+@dataclass(frozen=True)
+class Exclusion:
+    site: str
+    supplier: str
+    reason: str
+
+
+@declare
+@dataclass(frozen=True)
+class Roles:
+    """`serving` holds the sites of each supplier. `pooling` names those that the study pools."""
+
+    serving: dict[str, tuple[str, ...]]
+    pooling: tuple[str, ...]
+    lost: tuple[str, ...]
+    left_out: tuple[Exclusion, ...] = ()
+
+    @property
+    def pooled(self) -> list[str]:
+        """The suppliers whose sites do form a pool, which takes more than one."""
+        return [supplier for supplier in self.pooling if len(self.serving[supplier]) > 1]
+
+    @property
+    def sources(self) -> list[str]:
+        """The sites that serve in some role."""
+        return sorted({site for sites in self.serving.values() for site in sites})
+
+    def without(self, site: str, supplier: str, reason: str) -> "Roles":
+        if site not in self.serving[supplier]:
+            return self
+        rest = tuple(other for other in self.serving[supplier] if other != site)
+        left_out = (*self.left_out, Exclusion(site, supplier, reason))
+        return replace(self, serving=self.serving | {supplier: rest}, left_out=left_out)
+
+    def require_sources(self) -> None:
+        for supplier, sites in reversed(self.serving.items()):
+            if not sites:
+                reasons = [
+                    f"- {x.site}: {x.reason}" for x in self.left_out if x.supplier == supplier
+                ]
+                reasons += [f"- {site}: it was lost" for site in self.lost]
+                raise InputError(
+                    f"No site can serve as {a_source_of(supplier)}:\n" + "\n".join(reasons) + "\n"
+                    "A source needs both arms, enough patients at each level of the mediator, and "
+                    "follow-up to the horizon. Use larger sites, coarser levels or an earlier "
+                    'horizon, or pool small sites with `analysis.pooling = "both"`.'
+                )
+
+
+def a_source_of(supplier: str) -> str:
+    return f"{'an' if supplier == OUTCOME else 'a'} {supplier.replace('_', ' ')} source"
+
+
+def assign_roles(
+    job: Job,
+    setup: Setup,
+    descriptions: Mapping[str, Description],
+    readiness: Mapping[str, Readiness],
+    warn: Warn,
+) -> Roles:
+    roles = Roles(
+        serving={
+            supplier: tuple(site for site in sites if site in descriptions)
+            for supplier, sites in job.wanted.items()
+        },
+        pooling=tuple(filter(job.study.pools, job.wanted)),
+        lost=tuple(site for site in job.sites if site not in descriptions),
+    )
+    for supplier, sites in roles.serving.items():
+        stages, pooling = setup.stages_of(supplier), supplier in roles.pooling
+        for site in sites:
+            ready = readiness.get(site)
+            reason = ready.bar(stages, pooling) if ready else descriptions[site].why_unusable
+            if reason:
+                roles = roles.without(site, supplier, reason)
+        if pooling:
+            roles = _check_pool(roles, supplier, stages, readiness, warn)
+    roles.require_sources()
+    return roles
+
+
+def _check_pool(
+    roles: Roles, supplier: str, stages: list[int], readiness: Mapping[str, Readiness], warn: Warn
+) -> Roles:
+    """A pool of one must be able to serve alone. Any pool needs a site with both arms."""
+    members = {site: readiness[site] for site in roles.serving[supplier]}
+    randomised = any(min(ready.arm_rows) for ready in members.values())
+    for site, ready in members.items():
+        reason = ready.bar(stages, pooled=False)
+        if reason and (len(members) == 1 or not randomised):
+            roles = roles.without(site, supplier, reason)
+        elif not min(ready.arm_rows):
+            warn("it has one arm only, so pooling compares it with other sites", site)
+    return roles

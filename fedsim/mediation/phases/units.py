@@ -1,0 +1,83 @@
+"""Laying the sites that serve out as units, once their roles are settled."""
+
+from collections.abc import Collection, Mapping
+from math import prod
+
+from estimators.layout import Layout, Unit
+from fedsim import limits
+from fedsim.errors import InputError
+from fedsim.mediation.phases.handshake import Agreement
+from fedsim.mediation.phases.roles import Roles
+from fedsim.study.schema import Analysis, SourceWeights
+from fedsim.tables.labels import site_key
+
+
+def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
+    setup, target = agreement.setup, agreement.reading.target
+    rows = {site: description.rows for site, description in agreement.descriptions.items()}
+
+    def unit(name: str, sites: tuple[str, ...], share: float) -> Unit:
+        by_site = (agreement.readiness[site].arm_rows for site in sites)
+        return Unit(name, sites, share, tuple(map(sum, zip(*by_site, strict=True))))
+
+    suppliers: dict[str, tuple[Unit, ...]] = {}
+    for supplier, sites in roles.serving.items():
+        if supplier in roles.pooled:
+            name = _pool_name(roles, supplier, [*rows, *roles.lost])
+            suppliers[supplier] = (unit(name, tuple(sorted(sites)), 1.0),)
+        else:
+            shares = _shares(analysis.weights, {site: rows[site] for site in sites})
+            suppliers[supplier] = tuple(unit(site, (site,), shares[site]) for site in sites)
+    if len(setup.estimands) * prod(map(len, suppliers.values())) > limits.ESTIMATES:
+        raise InputError(
+            f"The sources form over {limits.ESTIMATES:,} estimates, the limit. Use fewer sources "
+            "or `analysis.effects`, or pool one side."
+        )
+    by_stage = [suppliers[supplier] for supplier in setup.suppliers]
+    # U tells the target and every unit apart; V only the units on either side of its block.
+    site_classes = [_site_classes(by_stage, rows, reference=[target])]
+    site_classes += [_site_classes(by_stage[j - 1 : j + 1], rows) for j in range(1, len(by_stage))]
+    return Layout(
+        estimands=setup.estimands,
+        suppliers=suppliers,
+        horizons=tuple(range(1 if analysis.curves else setup.intervals, setup.intervals + 1)),
+        columns=setup.columns,
+        site_classes=tuple(site_classes),
+        target=target,
+        target_rows=rows[target],
+    )
+
+
+def _pool_name(roles: Roles, supplier: str, taken: Collection[str]) -> str:
+    pools = {frozenset(roles.serving[name]) for name in roles.pooled}
+    name = "all sources" if len(pools) == 1 else f"all {supplier} sources"
+    return f"{name} (pooled)" if name in taken else name
+
+
+def _site_classes(
+    stages: list[tuple[Unit, ...]], rows: Mapping[str, int], reference: list[str] | None = None
+) -> dict[str, int]:
+    """Sites that no unit tells apart share a class. Without a `reference`, the largest is it."""
+    units_of: dict[str, set[str]] = {}
+    for unit in (unit for units in stages for unit in units):
+        for site in unit.sites:
+            units_of.setdefault(site, set()).add(unit.name)
+    classes: dict[frozenset[str], list[str]] = {}
+    for site in sorted(units_of):
+        classes.setdefault(frozenset(units_of[site]), []).append(site)
+    ordered = sorted(classes.values(), key=lambda sites: -sum(rows[site] for site in sites))
+    ordered = [reference, *ordered] if reference else ordered
+    return {site: number for number, sites in enumerate(ordered) for site in sites}
+
+
+def _shares(weights: SourceWeights, rows: Mapping[str, int]) -> dict[str, float]:
+    if weights == "uniform" or len(rows) == 1:
+        raw = dict.fromkeys(rows, 1.0)
+    elif weights == "size":
+        raw = {site: float(count) for site, count in rows.items()}
+    else:
+        given = {site_key(name): weight for name, weight in weights.items()}
+        raw = {site: given.get(site_key(site), 0.0) for site in rows}
+    if not sum(raw.values()):
+        raise InputError("`analysis.weights` is zero for every source that can serve. Raise one.")
+    return {site: weight / sum(raw.values()) for site, weight in raw.items()}

@@ -1,0 +1,1 @@
+"""What a site holds and works out: with `steps`, the only code that sees rows."""

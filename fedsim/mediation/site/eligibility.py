@@ -1,0 +1,102 @@
+"""Why a source cannot serve at a stage. Each reason is a clause, and empty where it can."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.cohort import Cohort
+from fedsim.kernel.policy import Policy
+from fedsim.kernel.supplies import provider
+from fedsim.mediation.facts import Reading, Setup
+from fedsim.mediation.site.encoding import Encoded
+from fedsim.mediation.site.groups import Groups
+from fedsim.mediation.site.intake import Records
+
+_HANDFUL = 15
+
+
+@provider
+@dataclass(frozen=True)
+class Eligibility:
+    records: Records
+    encoded: Encoded
+    groups: Groups
+    reading: Reading
+    setup: Setup
+    policy: Policy
+
+    def bar_from_pool(self, stage: int) -> str:
+        reading, min_cell = self.reading, self.policy.min_cell
+        if self._is_outcome(stage) and self.records.event is None:
+            return f"it has no outcome columns ('{reading.time[0]}' and '{reading.event}')"
+        counts = [self.groups.at(stage, arm).patients for arm in (0, 1)]
+        if not any(counts):
+            mediator = next(coding.name for coding in self.setup.codings if coding.depth)
+            return f"none of its patients has the mediator '{mediator}' with all the others"
+        if any(0 < count < min_cell for count in counts):
+            return (
+                f"an arm of '{reading.treatment}' has fewer than {min_cell} patients with mediators"
+            )
+        for name in self.encoded.unknown_levels:
+            return f"fewer than {min_cell} patients are at a level of the mediator '{name}'"
+        for coding in self.setup.codings:
+            if coding.depth and not coding.columns:
+                return f"the mediator '{coding.name}' has one level only"
+        return ""
+
+    def bar_alone(self, stage: int) -> str:
+        if np.ptp(self.encoded.cohort.arm) == 0:
+            return f"it has one arm only of '{self.reading.treatment}'"
+        if reason := self.bar_from_pool(stage):
+            return reason
+        arms = [self.groups.at(stage, arm).rows for arm in (0, 1)]
+        if not all(map(len, arms)):
+            return f"it has mediators in one arm only of '{self.reading.treatment}'"
+        for rows in arms:
+            if reason := self._thin_mediator(rows, stage, self.policy.min_cell):
+                return reason
+        return self._short_followup(arms) if self._is_outcome(stage) else ""
+
+    def roughness(self, as_outcome: bool) -> list[str]:
+        """Wald intervals are too narrow, too often, when they rest on a handful of patients."""
+        found = []
+        if as_outcome and self.encoded.cohort.event.sum() < _HANDFUL:
+            found.append(f"it has fewer than {_HANDFUL} events")
+        found += [self._thin_mediator(self.groups.at(0, arm).rows, 0, _HANDFUL) for arm in (0, 1)]
+        return [
+            f"{text}, so its own intervals and the heterogeneity tests are rough"
+            for text in found
+            if text
+        ]
+
+    def _is_outcome(self, stage: int) -> bool:
+        return stage == len(self.setup.suppliers) - 1
+
+    def _short_followup(self, arms: list[Cohort]) -> str:
+        reading, setup, min_cell = self.reading, self.setup, self.policy.min_cell
+        horizon = f"the horizon {setup.grid[setup.intervals - 1]:g}"
+        if any((rows.last >= setup.intervals).sum() < min_cell for rows in arms):
+            return (
+                f"{horizon} is beyond its follow-up in '{reading.time[-1]}': fewer than {min_cell} "
+                "patients of an arm reach the last interval"
+            )
+        if not any(rows.event.any() for rows in arms):
+            return f"it has no events in '{reading.event}' by {horizon}"
+        return ""
+
+    def _thin_mediator(self, rows: Cohort, stage: int, fewest: int) -> str:
+        end = 0
+        for coding in self.setup.codings:
+            start, end = end, end + len(coding.columns)
+            if not 0 < coding.depth <= stage + 1:
+                continue
+            x = rows.x[start:end]
+            if coding.levels is None:
+                if (x != np.median(x)).sum() < fewest:
+                    return f"the mediator '{coding.name}' hardly varies in an arm"
+            elif min(len(rows) - x.sum(), x.sum(axis=1).min()) < fewest:
+                return (
+                    f"fewer than {fewest} patients of an arm are at a level of the mediator "
+                    f"'{coding.name}'"
+                )
+        return ""

@@ -1,0 +1,148 @@
+"""From a site's records to the arrays that every model uses."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from estimators.arrays import FloatArray, IntArray
+from estimators.cohort import Cohort, bin_followup, draw_folds
+from estimators.learners.own import plugin_names
+from fedsim import limits
+from fedsim.kernel.policy import Policy
+from fedsim.kernel.supplies import SiteName, provider
+from fedsim.mediation.facts import BLANK, Coding, Setup
+from fedsim.mediation.site.intake import Records
+from fedsim.seeds import generator
+from fedsim.tables.labels import label
+from fedsim.tables.values import Values
+
+_UNKNOWN = -2
+
+
+@dataclass(eq=False)
+class Encoded:
+    """`unknown_levels` names the mediators that have a level too rare to have been agreed."""
+
+    cohort: Cohort
+    notes: list[str] = field(default_factory=list)
+    unknown_levels: list[str] = field(default_factory=list)
+
+
+@provider
+def cohort_of(encoded: Encoded) -> Cohort:
+    return encoded.cohort
+
+
+@provider
+def encode_rows(records: Records, setup: Setup, site: SiteName, policy: Policy) -> Encoded:
+    """No learner or model reaches the rows but through here, so the policy on plug-ins is too."""
+    for name in plugin_names(each for spec in setup.specs for each in spec.learners.values()):
+        policy.require_plugins(name)
+    rows, notes, unknown, min_cell = records.rows, list[str](), list[str](), policy.min_cell
+    blocks: list[FloatArray] = [np.zeros((0, rows))]
+    for coding in setup.codings:
+        values = records.variables.get(coding.name)
+        if values is None:  # the target has no mediators
+            blocks.append(np.zeros((len(coding.columns), rows)))
+        elif coding.levels is None:
+            blocks.append(_standardise(values, coding, min_cell))
+        else:
+            codes = _codes(values, coding)
+            if coding.depth == 0:
+                codes = _fold_rare(codes, coding, min_cell, notes)
+            elif (codes == _UNKNOWN).any():
+                unknown.append(coding.name)
+            blocks.append((codes == np.arange(1, len(coding.levels))[:, None]).astype(float))
+    x = np.vstack(blocks)
+    observed = _blocks_observed(records, setup, min_cell, notes)
+    x[np.array([column.depth for column in setup.columns])[:, None] > observed] = 0.0
+    zeros = np.zeros(rows, dtype=np.int64)
+    last, event = zeros, zeros > 0
+    if records.time is not None and records.event is not None:
+        last, event = bin_followup(
+            records.time, records.event > 0, setup.start, setup.grid, setup.intervals
+        )
+    arm = zeros if records.arm is None else records.arm.astype(np.int64)
+    cohort = _with_folds(Cohort(x, arm, observed, last, event, zeros, zeros[None]), setup, site)
+    if setup.resample is not None:
+        rng = generator(setup.seed, site, "bootstrap", setup.resample)
+        cohort = cohort.take(np.sort(rng.integers(rows, size=rows)))
+    return Encoded(cohort, notes, unknown)
+
+
+def _standardise(values: Values, coding: Coding, min_cell: int) -> FloatArray:
+    """A blank takes the pooled mean, and is flagged unless that would single patients out."""
+    score = np.where(values.blank, 0.0, (values.numbers - coding.mean) / coding.scale)
+    flag = values.blank & (values.blank.sum() >= min_cell)
+    return np.array([score, flag] if coding.flags_blank else [score], dtype=float)
+
+
+def _codes(values: Values, coding: Coding) -> IntArray:
+    assert coding.levels is not None
+    place = {label(level): index for index, level in enumerate(coding.levels)}
+    blank = place.get(BLANK, _UNKNOWN) if coding.depth == 0 else -1
+    found = values.levels(limits.CATEGORIES)
+    if found is None:  # values so few or so scattered that the site described none
+        return np.where(values.blank, blank, _UNKNOWN)
+    return np.array([place.get(name, _UNKNOWN) for name in found.labels] + [blank])[found.codes]
+
+
+def _fold_rare(codes: IntArray, coding: Coding, min_cell: int, notes: list[str]) -> IntArray:
+    """Move rows in a rare category to the site's most common one."""
+    assert coding.levels is not None
+    counts = np.bincount(codes[codes >= 0], minlength=len(coding.levels))
+    rare = (codes < 0) | (counts[np.maximum(codes, 0)] < min_cell)
+    if not rare.any():
+        return codes
+    common = int(counts.argmax()) if counts.max() >= min_cell else 0
+    notes.append(
+        f"in column '{coding.name}', categories with fewer than {min_cell} patients were folded "
+        "into the most common one"
+    )
+    return np.where(rare, common, codes)
+
+
+def _blocks_observed(records: Records, setup: Setup, min_cell: int, notes: list[str]) -> IntArray:
+    """A block counts as observed if all of it is, and so is every block before it."""
+
+    def report(count: int, what: str) -> None:
+        if count:
+            notes.append(
+                f"{count if count >= min_cell else f'fewer than {min_cell}'} patients {what}"
+            )
+
+    observed = np.zeros(records.rows, dtype=np.int64)
+    for depth in range(1, len(setup.suppliers) if records.arm is not None else 0):
+        blank = np.array(
+            [records.variables[c.name].blank for c in setup.codings if c.depth == depth]
+        )
+        whole = ~blank.any(axis=0)
+        partly = int((~whole & ~blank.all(axis=0)).sum())
+        report(partly, "have only some mediators of a block, and count as missing all of it")
+        report(
+            int((whole & (observed < depth - 1)).sum()),
+            "have the later mediator without the first (missingness is not monotone), and count "
+            "as missing both",
+        )
+        observed += whole & (observed == depth - 1)
+    return observed
+
+
+def _with_folds(cohort: Cohort, setup: Setup, site: str) -> Cohort:
+    """Sort rows by their contents, so that the file's order cannot matter, and deal folds."""
+    key = np.zeros(len(cohort))
+    for index, values in enumerate(
+        (cohort.arm, cohort.observed, cohort.last, cohort.event, *cohort.x)
+    ):
+        key += np.sin(index + 1.0) * values
+    cohort = cohort.take(np.argsort(key))
+    discrete = [i for i, c in enumerate(setup.columns) if c.depth and not c.continuous]
+    flag = cohort.x[discrete[-1]] > 0 if discrete else cohort.observed > 0
+    count = max(spec.folds for spec in setup.specs)
+    folds = [
+        draw_folds(
+            cohort.arm, cohort.event, flag, count, generator(setup.seed, site, "folds", split)
+        )
+        for split in range(max(spec.split for spec in setup.specs) + 1)
+    ]
+    return replace(cohort, patient=np.arange(len(cohort)), folds=np.array(folds))

@@ -1,0 +1,114 @@
+"""Fitting a model on one site's rows alone, once for each fold."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.arrays import FloatArray, IntArray
+from estimators.cohort import Cohort
+from estimators.learners.base import CannotFitError, Fit, Learner, TrainingSet, record_losses
+from estimators.learners.glm import Glm
+from estimators.learners.stepwise import Stepwise
+from estimators.models.base import Model
+from estimators.nuisance import Nuisance, StratifiedModel, count_outcomes, stratify
+from estimators.specification import Specification
+from fedsim.kernel.policy import Policy
+from fedsim.kernel.steps import Note
+from fedsim.kernel.supplies import SiteName, provider
+from fedsim.mediation.facts import Setup
+from fedsim.mediation.site.disclosure import TrainedOn
+from fedsim.mediation.site.groups import Groups
+from fedsim.seeds import derive_seed
+
+SMALL_ARM = 100
+"""Below this many patients in an arm, the default learner is one GLM fitted on all rows."""
+
+
+class NuisanceFit(NamedTuple):
+    """A model for each fold, with each record's loss: out of fold, if there are several."""
+
+    models: tuple[StratifiedModel, ...]
+    trained_on: TrainedOn
+    losses: FloatArray
+    patients: IntArray
+    notes: list[Note]
+
+
+@provider
+class LocalFitter:
+    def __init__(
+        self, site: SiteName, cohort: Cohort, groups: Groups, setup: Setup, policy: Policy
+    ) -> None:
+        self._site, self._cohort, self._setup, self._min_cell = site, cohort, setup, policy.min_cell
+        self._small = min(groups.at(0, arm).patients for arm in (0, 1)) < SMALL_ARM
+
+    def learner(self, spec: Specification, kind: str) -> tuple[Learner, int]:
+        """The learner and the number of folds that this site uses."""
+        learner = spec.learners[kind]
+        if self._small and isinstance(learner, Stepwise):
+            return Glm(penalty=None), 1
+        return learner, spec.folds
+
+    def seed(self, nuisance: Nuisance, *purpose: int) -> int:
+        return derive_seed(self._setup.seed, self._site, nuisance.kind, nuisance.depth, *purpose)
+
+    def fit(self, spec: Specification, nuisance: Nuisance) -> NuisanceFit:
+        """Fit a binary nuisance, or raise `CannotFitError`."""
+        setup, cohort = self._setup, self._cohort
+        extent = spec.extent(nuisance, setup.intervals)
+        seen = count_outcomes(nuisance, cohort, setup.columns, *extent) > 0
+        strata = stratify(nuisance, seen, spec.stratified, setup.arms_modelled(nuisance))
+        learner, folds = self.learner(spec, nuisance.kind)
+        records = {
+            stratum: strata.training_set(stratum, cohort, setup.columns, self._min_cell)
+            for stratum in strata.modelled
+        }
+
+        def trained_on(fold: int, stratum: int) -> TrainingSet:
+            whole, rows = records[stratum]
+            return whole.take(cohort.folds[spec.split, rows] != fold) if folds > 1 else whole
+
+        models: list[dict[int, Model]] = [{} for _ in range(folds)]
+        losses: list[FloatArray] = [np.zeros(0)]
+        patients, notes = [cohort.patient[:0]], list[Note]()
+        for stratum, (whole, rows) in records.items():
+            for fold in range(folds):
+                seed = self.seed(nuisance, stratum, spec.split, fold)
+                fit = _fit_effect(learner, replace(trained_on(fold, stratum), seed=seed), nuisance)
+                models[fold][stratum] = fit.model
+                notes += fit_notes(fit, nuisance.kind)
+                scored = whole.take(cohort.folds[spec.split, rows] == fold) if folds > 1 else whole
+                if len(scored.patient):
+                    losses.append(record_losses(fit.model.predict(scored.x), scored))
+                    patients.append(scored.patient)
+        fitted = tuple(StratifiedModel(strata, by_stratum) for by_stratum in models)
+        return NuisanceFit(
+            fitted, trained_on, np.concatenate(losses), np.concatenate(patients), notes
+        )
+
+
+def _fit_effect(learner: Learner, training: TrainingSet, nuisance: Nuisance) -> Fit:
+    """Fit, but never without the terms that carry the effect."""
+    if training.patients < training.min_cell:
+        raise CannotFitError(f"fewer than {training.min_cell} patients")
+    fit = learner.fit(training)
+    for column, values in zip(training.columns, training.x, strict=True):
+        if column.role in nuisance.essential_roles:
+            thin = np.ptp(values) == 0 or training.is_thin(values, training.min_cell)
+            if thin or column.name in fit.withheld:
+                raise CannotFitError(f"too few patients to show the effect of {column.name}")
+    return fit
+
+
+def fit_notes(fit: Fit, kind: str) -> Iterator[Note]:
+    """Say what a fit left out, or that it did not settle."""
+    if fit.withheld:
+        yield Note(f"its {kind} model leaves out terms that too few patients support")
+    if fit.redundant:
+        yield Note("its models leave out columns that are constant or collinear there")
+    if not fit.converged:
+        yield Note(
+            f"its {kind} model did not converge, as happens when a column separates the outcomes"
+        )

@@ -1,0 +1,108 @@
+"""A site's rows by stage and arm, and the chain evaluated on them."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from estimators.arrays import IntArray
+from estimators.cache import Cache
+from estimators.cohort import Cohort, count_patients
+from estimators.evaluation import Evaluation
+from estimators.fitted import FittedModels
+from estimators.layout import Layout
+from estimators.prediction import Predictor
+from estimators.specification import Specification
+from fedsim.kernel.policy import Policy
+from fedsim.kernel.supplies import SharedState, SiteName, provider
+from fedsim.mediation.facts import Setup
+
+_CACHE_BYTES_PER_ROW = 2_000
+_CHUNK_ELEMENTS = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Some of a site's rows, and their places in its cohort. `name` tells them apart in a cache."""
+
+    name: Hashable
+    places: IntArray
+    rows: Cohort
+
+    @cached_property
+    def patients(self) -> int:
+        return count_patients(self.rows.patient)
+
+
+@provider
+class Groups:
+    def __init__(self, cohort: Cohort, setup: Setup) -> None:
+        self._cohort, self._blocks = cohort, len(setup.suppliers) - 1
+        self._made: dict[Hashable, Group] = {}
+
+    def at(self, stage: int, arm: int) -> Group:
+        """The rows in an arm that have the mediators which a stage supplies, and all before."""
+        blocks, cohort = min(stage + 1, self._blocks), self._cohort
+        if (arm, blocks) not in self._made:
+            places = np.flatnonzero((cohort.arm == arm) & (cohort.observed >= blocks))
+            self._made[arm, blocks] = Group((arm, blocks), places, cohort.take(places))
+        return self._made[arm, blocks]
+
+
+@provider
+class Evaluations:
+    """Makes each `Evaluation` of this site's rows, and keeps the predictions that rounds share."""
+
+    def __init__(
+        self,
+        site: SiteName,
+        cohort: Cohort,
+        groups: Groups,
+        layout: Layout,
+        state: SharedState,
+        policy: Policy,
+    ) -> None:
+        self._units, self._cohort, self._groups = layout.units_of(site), cohort, groups
+        self._layout, self._fitted, self._min_cell = layout, FittedModels(state), policy.min_cell
+        self._cache = Cache(max(_CACHE_BYTES_PER_ROW * len(cohort), 2**24))
+        self._predictors: dict[Hashable, Predictor] = {}
+
+    def of_stage(self, spec: Specification, stage: int) -> Iterator[tuple[Group, Evaluation]]:
+        """For each θ, the site's group at a stage, unless it is empty."""
+        for index, estimand in enumerate(self._layout.estimands):
+            group = self._groups.at(stage, estimand.stages[stage].arm)
+            if len(group.rows):
+                yield group, self._evaluate(spec, index, stage, group)
+
+    def outside_fold(self, whole: Evaluation, stage: int, group: Group, fold: int) -> Evaluation:
+        """The group's rows outside a fold, under the models that left that fold out."""
+        spec = whole.spec
+        places = np.flatnonzero(group.rows.folds[spec.split] != fold)
+        rows = group.rows.take(places)
+        rows = replace(rows, folds=np.full_like(rows.folds, fold))
+        rest = Group((group.name, spec.split, fold), places, rows)
+        return self._evaluate(spec, whole.index, stage, rest)
+
+    def of_target(self, spec: Specification) -> Iterator[tuple[Group, list[Evaluation]]]:
+        """The target's rows, few enough at a time that all pairs fit; one evaluation for each θ."""
+        layout, rows = self._layout, len(self._cohort)
+        most = max(_CHUNK_ELEMENTS // (prod(layout.shape) * len(layout.horizons)), 256)
+        chunks = min(-(-rows // most), max(rows // (4 * self._min_cell), 1))
+        for number, places in enumerate(np.array_split(np.arange(rows), chunks)):
+            chunk = Group(number, places, self._cohort.take(places))
+            predictor = self._predictor(spec, chunk)
+            estimands = range(len(layout.estimands))
+            yield chunk, [Evaluation(predictor, index, layout.every_unit) for index in estimands]
+
+    def _evaluate(self, spec: Specification, index: int, stage: int, group: Group) -> Evaluation:
+        if (spec.number, group.name) not in self._predictors:
+            self._predictors[spec.number, group.name] = self._predictor(spec, group)
+        selection = self._layout.select(stage, self._units[stage])
+        return Evaluation(self._predictors[spec.number, group.name], index, selection)
+
+    def _predictor(self, spec: Specification, group: Group) -> Predictor:
+        return Predictor(
+            self._layout, spec, self._fitted, group.rows, self._min_cell, self._cache, group.name
+        )

@@ -1,0 +1,101 @@
+"""The second round: which stages a site can serve, alone or in a pool."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.cohort import TIME_TOLERANCE, Cohort
+from estimators.fitted import NuisanceKey
+from estimators.nuisance import count_outcomes
+from fedsim.kernel.codec import declare
+from fedsim.kernel.contributions import Count, Flags, Text
+from fedsim.kernel.policy import Policy
+from fedsim.kernel.steps import Gathered, Note, Sending, Shape, Step
+from fedsim.mediation.facts import Setup
+from fedsim.mediation.site.eligibility import Eligibility
+from fedsim.mediation.site.encoding import Encoded
+from fedsim.mediation.site.groups import Groups
+from fedsim.mediation.site.intake import Records
+
+
+def _by_stage(step: Step, setup: Setup) -> dict[int, Shape]:
+    return dict.fromkeys(range(len(setup.suppliers)), ())
+
+
+def _by_arm(step: Step) -> dict[int, Shape]:
+    return {0: (), 1: ()}
+
+
+def _by_binary_nuisance(step: Step, setup: Setup) -> dict[NuisanceKey, Shape]:
+    return {
+        NuisanceKey(spec.number, nuisance): (2, *spec.extent(nuisance, setup.intervals))
+        for spec in setup.specs
+        for nuisance, _ in spec.needs
+        if not nuisance.is_membership
+    }
+
+
+@declare
+@dataclass(frozen=True)
+class Prepare(Step):
+    """Encode your rows as agreed, and say why you cannot serve a stage, where you cannot."""
+
+    shares_models: bool
+
+    patients = Gathered[None]("arm sizes", form=Count)
+    arm_rows = Gathered("arm sizes", parts=_by_arm, form=Count)
+    barred_alone = Gathered("eligibility", parts=_by_stage, form=Text)
+    barred_from_pool = Gathered("eligibility", parts=_by_stage, form=Text)
+    events_on_grid = Gathered[None]("eligibility", form=Flags)
+    outcomes_seen = Gathered("which outcomes occur", parts=_by_binary_nuisance, form=Flags)
+
+    def at_site(
+        self,
+        records: Records,
+        encoded: Encoded,
+        groups: Groups,
+        eligibility: Eligibility,
+        setup: Setup,
+        policy: Policy,
+    ) -> Sending:
+        yield self.patients(_everyone(encoded.cohort))
+        if records.arm is None:  # the target
+            yield from map(Note, encoded.notes)
+            return
+        stages = range(len(setup.suppliers))
+        from_pool = [eligibility.bar_from_pool(stage) for stage in stages]
+        alone = [eligibility.bar_alone(stage) for stage in stages]
+        for stage in stages:
+            yield self.barred_from_pool(Text(from_pool[stage]), stage)
+            yield self.barred_alone(Text(alone[stage]), stage)
+        if all(from_pool):
+            return
+        yield from map(Note, encoded.notes)
+        if not all(alone) and not self.shares_models:
+            yield from map(Note, eligibility.roughness(as_outcome=not alone[-1]))
+        latest = max(stage for stage in stages if not from_pool[stage])
+        for arm in (0, 1):
+            yield self.arm_rows(_everyone(groups.at(latest, arm).rows), arm)
+        yield self.events_on_grid(Flags(np.array(_events_on_grid(records, setup))))
+        if self.shares_models:
+            yield from self._outcomes_seen(encoded.cohort, setup, policy.min_cell)
+
+    def _outcomes_seen(self, cohort: Cohort, setup: Setup, min_cell: int) -> Sending:
+        """For each nuisance, where each outcome occurs among enough patients at risk."""
+        for key, (_, *extent) in _by_binary_nuisance(self, setup).items():
+            counts = count_outcomes(key.nuisance, cohort, setup.columns, *extent)
+            at_risk = counts.sum(axis=0 if setup.specs[key.spec].stratified else (0, 1))
+            yield self.outcomes_seen(Flags((counts > 0) & (at_risk >= min_cell)), key)
+
+
+def _everyone(rows: Cohort) -> Count:
+    return Count(np.ones(len(rows)), rows.patient)
+
+
+def _events_on_grid(records: Records, setup: Setup) -> bool:
+    if records.time is None or records.event is None:
+        return True
+    grid = np.array(setup.grid[: setup.intervals])
+    times = np.unique(records.time[(records.event > 0) & (records.time <= grid[-1])])
+    nearest = grid[np.searchsorted(grid, times - TIME_TOLERANCE * grid[-1])]
+    return bool(np.allclose(times, nearest))

@@ -1,0 +1,170 @@
+"""A site's sums towards every estimator, and how well its weights behave."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.arrays import BoolArray
+from estimators.cohort import Cohort, history
+from estimators.evaluation import Evaluation
+from estimators.layout import Layout, Unit
+from estimators.learners.base import regression_set
+from estimators.specification import Specification
+from estimators.weights import SMALLEST_UNCENSORED
+from fedsim.kernel.codec import declare
+from fedsim.kernel.contributions import Count, Total, WeightedTotal
+from fedsim.kernel.steps import Gathered, Sending, Shape, Step, Summed
+from fedsim.kernel.supplies import SiteName
+from fedsim.mediation.facts import Setup
+from fedsim.mediation.site.groups import Evaluations
+
+
+@declare
+@dataclass(frozen=True)
+class EstimatorKey:
+    spec: int
+    estimator: str
+
+
+@declare
+@dataclass(frozen=True)
+class WeightKey:
+    """The weight of one unit's group at a stage, for the `estimand`-th θ."""
+
+    spec: int
+    stage: int
+    unit: str
+    estimand: int
+
+
+@declare
+@dataclass(frozen=True)
+class ResidualKey:
+    estimator: str
+    weight: WeightKey
+
+
+def _summed_stages(
+    setup: Setup, layout: Layout, site: str
+) -> Iterator[tuple[Specification, int, Unit]]:
+    for spec in setup.specs:
+        for stage, unit in layout.units_of(site).items():
+            if any(stage in estimator.summed_stages(spec) for estimator in spec.estimators):
+                yield spec, stage, unit
+
+
+@declare
+@dataclass(frozen=True)
+class SumResiduals(Step):
+    """Give your weighted residuals, or as the target your total of each regression."""
+
+    diagnose: bool
+
+    def _plug_in_shapes(self, setup: Setup, layout: Layout) -> dict[EstimatorKey, Shape]:
+        shape = (len(layout.estimands), *layout.shape, len(layout.horizons))
+        return {
+            EstimatorKey(spec.number, estimator.name): shape
+            for spec in setup.specs
+            for estimator in spec.estimators
+        }
+
+    def _weight_shapes(
+        self, setup: Setup, layout: Layout, site: SiteName
+    ) -> dict[WeightKey, Shape]:
+        return {
+            WeightKey(spec.number, stage, unit.name, index): (
+                *layout.shape_at(stage, spanning=range(stage)),
+                1,
+            )
+            for spec, stage, unit in _summed_stages(setup, layout, site)
+            for index in range(len(layout.estimands))
+        }
+
+    def _residual_shapes(
+        self, setup: Setup, layout: Layout, site: SiteName
+    ) -> dict[ResidualKey, Shape]:
+        return {
+            ResidualKey(estimator.name, key): (*layout.shape_at(key.stage), len(layout.horizons))
+            for key in self._weight_shapes(setup, layout, site)
+            for estimator in setup.specs[key.spec].estimators
+        }
+
+    def _covariates(self, layout: Layout) -> dict[None, Shape]:
+        return {None: (len(history(layout.columns, 0)),)}
+
+    def _balance_shapes(
+        self, setup: Setup, layout: Layout, site: SiteName
+    ) -> dict[WeightKey, Shape]:
+        first = [key for key in self._weight_shapes(setup, layout, site) if key.stage == 0]
+        return dict.fromkeys(first, self._covariates(layout)[None])
+
+    plug_in = Gathered("means", parts=_plug_in_shapes)
+    residuals = Summed(
+        "weighted sums", parts=_residual_shapes, form=WeightedTotal, thin_entries=True
+    )
+    weights = Summed("weighted sums", parts=_weight_shapes)
+    squared_weights = Summed("weighted sums", parts=_weight_shapes, form=WeightedTotal)
+    truncated = Summed("counts", parts=_weight_shapes, form=Count)
+    covariates = Summed("covariate balance", parts=_balance_shapes)
+    weighted_covariates = Summed("covariate balance", parts=_balance_shapes, form=WeightedTotal)
+    target_covariates = Gathered("means", parts=_covariates)
+    target_deviations = Gathered("variances", parts=_covariates)  # squared
+
+    def at_site(
+        self, cohort: Cohort, evaluations: Evaluations, setup: Setup, layout: Layout, site: SiteName
+    ) -> Sending:
+        if site == layout.target:
+            yield from self._target(cohort, evaluations, setup)
+        for spec, stage, unit in _summed_stages(setup, layout, site):
+            summing = [each for each in spec.estimators if stage in each.summed_stages(spec)]
+            balanced: set[int] = set()
+            for group, evaluation in evaluations.of_stage(spec, stage):
+                key = WeightKey(spec.number, stage, unit.name, evaluation.index)
+                weight, patient = evaluation.weight(stage), group.rows.patient
+                yield self.weights(Total(weight, patient), key)
+                for estimator in summing:
+                    weighted = WeightedTotal(weight, estimator.residual(evaluation, stage), patient)
+                    yield self.residuals(weighted, ResidualKey(estimator.name, key))
+                if not self.diagnose or spec.split:
+                    continue
+                yield self.squared_weights(WeightedTotal(weight, weight, patient), key)
+                if spec.truncate:
+                    truncated = Count(_truncated(evaluation, stage), patient, round_up=True)
+                    yield self.truncated(truncated, key)
+                if stage == 0 and evaluation.arms[stage] not in balanced:
+                    balanced.add(evaluation.arms[stage])
+                    yield from self._balance(evaluation, key)
+
+    def _target(self, cohort: Cohort, evaluations: Evaluations, setup: Setup) -> Sending:
+        for spec in setup.specs:
+            for chunk, of_estimands in evaluations.of_target(spec):
+                for estimator in spec.estimators:
+                    key = EstimatorKey(spec.number, estimator.name)
+                    for evaluation in of_estimands:
+                        total = Total(estimator.target_term(evaluation), chunk.rows.patient)
+                        yield self.plug_in(total, key, at=evaluation.index)
+        if self.diagnose:
+            x = cohort.x[: len(history(setup.columns, 0))]
+            yield self.target_covariates(Total(x, cohort.patient))
+            deviations = (x - x.mean(axis=1, keepdims=True)) ** 2
+            yield self.target_deviations(Total(deviations, cohort.patient))
+
+    def _balance(self, evaluation: Evaluation, key: WeightKey) -> Sending:
+        """The covariates, plain and weighted; zero for a column that singles patients out."""
+        min_cell, patient = evaluation.predictor.min_cell, evaluation.rows.patient
+        training = regression_set(evaluation.rows, evaluation.layout.columns, 0, min_cell)
+        thin = np.array([training.is_thin(line, min_cell) for line in training.x], dtype=bool)
+        x = training.x * ~thin[:, None]
+        yield self.covariates(Total(x, patient), key)
+        yield self.weighted_covariates(WeightedTotal(evaluation.weight(0).ravel(), x, patient), key)
+
+
+def _truncated(evaluation: Evaluation, stage: int) -> BoolArray:
+    """The rows whose weight is capped, or whose G is held at its floor while they are at risk."""
+    capped = evaluation.weight(stage) < evaluation.untruncated_weight(stage)
+    if stage < evaluation.outcome_stage:
+        return capped
+    floored = evaluation.uncensored() < SMALLEST_UNCENSORED
+    reached = evaluation.rows.last > np.arange(floored.shape[-2])[:, None]
+    return capped | (floored & reached).any(axis=-2, keepdims=True)

@@ -1,0 +1,33 @@
+"""The classes of `estimators` that may be part of a message. Importing this declares them."""
+
+from estimators.cohort import Column
+from estimators.estimand import Estimand, Stage
+from estimators.fitted import FluctuationKey, ImpliedWeightsKey, NestedKey, NuisanceKey
+from estimators.inference.estimate import JointEstimate
+from estimators.layout import Layout, Unit
+from estimators.learners.external import Boosting, Forest, HonestForest, ScikitLearner
+from estimators.learners.glm import Glm
+from estimators.learners.own import ShippedLearner
+from estimators.learners.stepwise import Stepwise
+from estimators.learners.super_learner import SuperLearner
+from estimators.methods.base import Centring, Solution
+from estimators.methods.catalogue import ESTIMATORS
+from estimators.models.composite import Blend, Opaque, SideBySide
+from estimators.models.linear import Linear
+from estimators.models.trees import Trees
+from estimators.nuisance import Nuisance, Strata, StratifiedModel
+from estimators.specification import Specification
+from fedsim.kernel.codec import declare
+
+_PLANS = (Column, Stage, Estimand, Unit, Layout, Specification)
+_KEYS = (NuisanceKey, NestedKey, FluctuationKey, ImpliedWeightsKey)
+_NUISANCES = (Nuisance, Strata, StratifiedModel)
+_MODELS = (Linear, Trees, Blend, SideBySide, Opaque)
+_LEARNERS = (
+    *(Glm, Stepwise, SuperLearner, ShippedLearner),
+    *(Boosting, Forest, HonestForest, ScikitLearner),
+)
+_ESTIMATES = (*map(type, ESTIMATORS.values()), Centring, Solution, JointEstimate)
+
+for _kind in (*_PLANS, *_KEYS, *_NUISANCES, *_MODELS, *_LEARNERS, *_ESTIMATES):
+    declare(_kind)

@@ -1,0 +1,1 @@
+"""Ways to fit one model across sites, one to a file, behind the interface in `base`."""

@@ -1,0 +1,39 @@
+"""The public interface for your own optimisers, protocols and learners.
+
+docs/extending.md explains it, and `examples/` has one of each.
+"""
+
+from estimators.learners.base import TrainingSet
+from estimators.learners.own import PluginLearner
+from estimators.models.basis import KNOTS, Factor
+from estimators.models.linear import Linear
+from estimators.models.trees import Trees
+from fedsim.kernel.plugins import PluginStep
+from fedsim.kernel.replies import Replies
+from fedsim.kernel.steps import Gathered, Relayed, Summed
+from fedsim.mediation.plugin_protocol import Coordinator, PluginProtocol, Quantity
+from fedsim.mediation.site.rows import Rows
+from fedsim.optimizers.base import Answer, Derivatives, LocalSteps, Objective, Optimizer
+
+__all__ = [
+    "KNOTS",
+    "Answer",
+    "Coordinator",
+    "Derivatives",
+    "Factor",
+    "Gathered",
+    "Linear",
+    "LocalSteps",
+    "Objective",
+    "Optimizer",
+    "PluginLearner",
+    "PluginProtocol",
+    "PluginStep",
+    "Quantity",
+    "Relayed",
+    "Replies",
+    "Rows",
+    "Summed",
+    "TrainingSet",
+    "Trees",
+]

@@ -1,1 +1,0 @@
-"""What crosses the boundary, and the public facts that both sides share."""

@@ -1,1 +1,0 @@
-"""The site side: the only code that sees rows."""

@@ -1,1 +1,0 @@
-"""What a site computes for each kind of request."""

@@ -1,0 +1,57 @@
+"""From a study's `[learners]` to learners that can be sent to the sites."""
+
+from dataclasses import fields, replace
+from typing import Any
+
+from estimators.learners.base import Learner
+from estimators.learners.external import Boosting, Forest, HonestForest, ScikitLearner
+from estimators.learners.glm import SPLINES, WEAK_PENALTY, Glm
+from estimators.learners.own import PluginLearner, ShippedLearner
+from estimators.learners.stepwise import Stepwise
+from estimators.learners.super_learner import SuperLearner
+from fedsim.errors import InputError
+from fedsim.shipping import ship
+from fedsim.study.schema import Study
+from fedsim.study.specs import LearnerSpec
+
+_BUILT_IN: dict[str, Any] = {
+    "glm": Glm(),
+    "ridge": Glm(WEAK_PENALTY),
+    "splines": SPLINES,
+    "stepwise": Stepwise(),
+    "boosting": Boosting(),
+    "forest": Forest(),
+    "honest_forest": HonestForest(),
+    "choice": SuperLearner((Glm(None), SPLINES, Boosting())),
+    "stack": SuperLearner((Glm(None), SPLINES, Boosting()), stack=True),
+}
+_UNUSED_OPTIONS = {"glm": {"max_terms"}, "ridge": {"max_terms"}, "splines": {"interactions"}}
+
+
+def chosen_learners(study: Study) -> dict[str, Learner]:
+    """The learners that a study names, checked and ready to send."""
+    chosen = {kind: _build(spec) for kind, spec in study.learners if spec is not None}
+    if not isinstance(chosen.get("membership", SPLINES), Glm):
+        raise InputError(
+            "`learners.membership` is fitted across sites, so it must be glm, ridge or splines."
+        )
+    return chosen
+
+
+def _build(spec: LearnerSpec) -> Learner:
+    if spec.kind == "custom":
+        kind = ShippedLearner if isinstance(spec.instance, PluginLearner) else ScikitLearner
+        return kind(type(spec.instance).__name__, ship(spec.instance))
+    default = _BUILT_IN[spec.kind]
+    options = {name: value for name, value in spec if value is not None and name != "kind"}
+    allowed = {field.name for field in fields(default)} & set(LearnerSpec.model_fields)
+    allowed -= _UNUSED_OPTIONS.get(spec.kind, set())
+    for name in options.keys() - allowed:
+        raise InputError(
+            f"The {spec.kind} learner has no `{name}`. Its options: {', '.join(sorted(allowed))}."
+        )
+    if spec.penalty == "auto":
+        options["penalty"] = None
+    if spec.candidates:
+        options["candidates"] = tuple(map(_build, spec.candidates))
+    return replace(default, **options)

@@ -1,1 +1,0 @@
-"""Carrying messages: transports, the simulated network, retries and the ledger."""
