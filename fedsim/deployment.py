@@ -13,9 +13,9 @@ from estimators.estimand import LATER_MEDIATOR, MEDIATOR, OUTCOME
 from fedsim import limits
 from fedsim.errors import InputError, raise_all, suggestion
 from fedsim.kernel.site import Site
+from fedsim.mediation.assembly import make_site
 from fedsim.mediation.job import Job
 from fedsim.mediation.plugin_protocol import PluginProtocol
-from fedsim.mediation.site.assembly import make_site
 from fedsim.mediation.site.loaders import FileLoader, FrameLoader, Loader
 from fedsim.optimizers.base import Optimizer
 from fedsim.shipping import ship

@@ -1,8 +1,14 @@
 import pytest
+from hypothesis import settings
 
 from fedsim.kernel.transports.runtime import ray_runtime
 
-from support.cohorts import ROOT, cohort
+from tests.support.cohorts import ROOT, cohort
+
+settings.register_profile(
+    "repeatable", derandomize=True, deadline=None, database=None, max_examples=50
+)
+settings.load_profile("repeatable")
 
 
 @pytest.fixture

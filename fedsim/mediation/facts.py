@@ -1,4 +1,4 @@
-"""What the coordinator publishes in the handshake. The `Layout` follows once roles are settled."""
+"""What the coordinator publishes, beside the `Layout` and fitted models."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,7 +6,8 @@ from functools import cached_property
 import fedsim.mediation.wire  # noqa: F401
 from estimators.cohort import Column
 from estimators.estimand import Estimand
-from estimators.nuisance import Nuisance
+from estimators.models.basis import Term, as_terms
+from estimators.nuisance import Nuisance, Strata
 from estimators.specification import Specification
 from fedsim.kernel.codec import declare
 
@@ -90,3 +91,23 @@ class Setup:
         if nuisance.kind not in ("hazard", "censoring"):
             return [0, 1]
         return sorted({estimand.stages[-1].arm for estimand in self.estimands})
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """One stratum of a binary nuisance; or without `strata`, U or V."""
+
+    nuisance: Nuisance
+    terms: tuple[Term, ...]
+    classes: int
+    strata: Strata | None = None
+    stratum: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "terms", as_terms(self.terms))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of its coefficients."""
+        return self.classes - 1, len(self.terms)

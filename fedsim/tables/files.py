@@ -4,6 +4,7 @@ import gzip
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -102,25 +103,35 @@ def _contents(path: Path) -> bytes:
 
 
 def _excel(raw: bytes, wanted: set[str], sheet: str | None) -> pd.DataFrame:
-    sheets = pd.read_excel(
-        io.BytesIO(raw), sheet_name=None, header=None, dtype=object, na_filter=False
-    )
-    if sheet is not None:
-        sheets = {name: cells for name, cells in sheets.items() if fold(name) == fold(sheet)}
-        if not sheets:
+    """Look at the top of each sheet, and read only the one that has the study's columns."""
+    from python_calamine import CalamineError
+
+    with pd.ExcelFile(io.BytesIO(raw), engine="calamine") as book:
+        read = partial(book.parse, header=None, dtype=object, na_filter=False)
+        names = [name for name in book.sheet_names if sheet is None or fold(name) == fold(sheet)]
+        if not names:
             raise InputError(f"it has no sheet '{sheet}'. Correct `data.sheet`.")
-    found = {
-        name: text.find_header(cells.head(text.HEADER_SEARCH).to_numpy().tolist(), wanted)
-        for name, cells in sheets.items()
-        if len(cells)
-    }
-    most = max(matches for _, matches in found.values())
-    best = [name for name, (_, matches) in found.items() if matches == most]
-    if len(best) > 1 and most:
-        raise InputError(
-            f"sheets '{best[0]}' and '{best[1]}' both fit the study. Set `data.sheet`."
-        )
-    cells, row = sheets[best[0]], found[best[0]][0]
+        headers, unreadable = {}, []
+        for name in names:
+            try:
+                top = read(name, nrows=text.HEADER_SEARCH).to_numpy().tolist()
+            except CalamineError:
+                unreadable.append(name)
+                continue
+            if top:
+                headers[name] = text.find_header(top, wanted)
+        most = max((header.matches for header in headers.values()), default=0)
+        if unreadable and not (most or (headers and not wanted)):
+            raise InputError(
+                f"sheet '{unreadable[0]}' is damaged, or has a cell far outside its table. Copy "
+                "the table to a new sheet."
+            )
+        best, *others = (name for name, header in headers.items() if header.matches == most)
+        if others and most:
+            raise InputError(
+                f"sheets '{best}' and '{others[0]}' both fit the study. Set `data.sheet`."
+            )
+        cells, row = read(best), headers[best].row
     body = cells.iloc[row + 1 :].set_axis(cells.iloc[row].tolist(), axis=1)
     return body[body.map(tidy).ne("").any(axis=1)]
 

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -15,6 +15,7 @@ from fedsim.errors import InputError
 from fedsim.tables.labels import fold
 
 HEADER_SEARCH = 50  # lines
+_HEADER_CHARACTERS = 1_000_000
 _SEPARATORS = ",;\t|"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -49,38 +50,104 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
     return text, [] if marked or encoding else [assumed]
 
 
-def find_header(rows: Sequence[Sequence[object]], wanted: Collection[str]) -> tuple[int, int]:
-    """The row that names the most wanted columns, and how many. Without any, the first wide row."""
+class HeaderRow(NamedTuple):
+    row: int
+    matches: int  # how many wanted columns it names
+
+
+def find_header(rows: Sequence[Sequence[object]], wanted: Collection[str]) -> HeaderRow:
+    """The row that names the most wanted columns. Without any, the first wide row."""
     filled = [[fold(cell) for cell in row if fold(cell)] for row in rows]
     matches = [len(set(row) & set(wanted)) for row in filled]
     if any(matches):
-        return matches.index(max(matches)), max(matches)
+        return HeaderRow(matches.index(max(matches)), max(matches))
     widest = max(map(len, filled), default=0)
-    return next((i for i, row in enumerate(filled) if len(row) > max(widest / 2, 1)), 0), 0
+    wide = (index for index, row in enumerate(filled) if len(row) > max(widest / 2, 1))
+    return HeaderRow(next(wide, 0), 0)
 
 
 def parse(text: str, wanted: Collection[str]) -> tuple[pd.DataFrame, str]:
-    """Every cell as text, headed by the header row, and the separator."""
+    """The wanted columns as text, headed by the header row, and the separator."""
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if "\0" in text:
         raise InputError("it is not a text table. Give it the ending of its real format.")
-    declared = re.match(r'"?sep=(.)"?[^\n]*\n', text)
-    top = text[:1_000_000]
     try:
-        samples = {
-            separator: list(islice(_reader(top, separator), HEADER_SEARCH))
-            for separator in (declared[1] if declared else _SEPARATORS)
-        }
-        separator = max(
-            samples, key=lambda s: (find_header(samples[s], wanted)[1], _width(samples[s]))
-        )
-        reader = _reader(text, separator, strict=True)
-        header: list[str] = next(
-            islice(reader, find_header(samples[separator], wanted)[0], None), []
-        )
-        return _columns(reader, header, wanted), separator
+        heading = _find_heading(text[:_HEADER_CHARACTERS], wanted)
+        kept = [i for i, name in enumerate(heading.names) if not wanted or fold(name) in wanted]
+        frame = _read_regular(text, heading, kept)
+        frame = _read_irregular(text, heading, kept) if frame is None else frame
     except csv.Error:
         raise InputError("its quotation marks do not pair up. Export it again as CSV.") from None
+    frame.columns = pd.Index([heading.names[index] for index in kept], dtype=object)
+    frame.attrs["header"] = heading.names
+    return frame, heading.separator
+
+
+class _Heading(NamedTuple):
+    """`rows` counts those down to the header, and with it."""
+
+    separator: str
+    names: list[str]
+    rows: int
+
+
+def _find_heading(top: str, wanted: Collection[str]) -> _Heading:
+    declared = re.match(r'"?sep=(.)"?[^\n]*\n', top)
+    samples = {
+        separator: list(islice(_reader(top, separator), HEADER_SEARCH))
+        for separator in (declared[1] if declared else _SEPARATORS)
+    }
+    headers = {separator: find_header(rows, wanted) for separator, rows in samples.items()}
+    separator = max(samples, key=lambda s: (headers[s].matches, _width(samples[s])))
+    row = headers[separator].row
+    names = next(islice(_reader(top, separator, strict=True), row, None), [])
+    while names and not names[-1].strip():
+        names.pop()
+    return _Heading(separator, names, row + 1)
+
+
+def _read_regular(text: str, heading: _Heading, kept: list[int]) -> pd.DataFrame | None:
+    """Read with pyarrow; or None where rows, blanks or quotation marks need a closer look."""
+    import pyarrow as pa
+    from pyarrow import csv as arrow
+
+    separator, (*above, body) = heading.separator, text.split("\n", heading.rows)
+    if not kept or not separator.isascii() or len(above) < heading.rows:
+        return None
+    edge = rf"[^\n{re.escape(separator)}]"
+    if '"' in text and '"' in re.sub(rf'(?<!{edge})"(?:[^"\n]++|"")*+"(?!{edge})', "", text):
+        return None  # a mark that does not simply enclose a cell
+    if re.search(rf'\n(?:[^\S\n]|["{re.escape(separator)}])++(?:\n|$)', text):
+        return None  # a row of empty cells
+    names = [str(index) for index in range(len(heading.names))]
+    chosen = {names[index]: pa.string() for index in kept}
+    try:
+        frame = arrow.read_csv(
+            pa.BufferReader(body.encode()),
+            arrow.ReadOptions(column_names=names, use_threads=False),
+            arrow.ParseOptions(delimiter=separator),
+            arrow.ConvertOptions(include_columns=list(chosen), column_types=chosen),
+        ).to_pandas()
+    except pa.ArrowInvalid:
+        return None
+    header_again = frame.iloc[:, 0].str.lstrip() == heading.names[kept[0]]
+    return None if header_again.any() else frame
+
+
+def _read_irregular(text: str, heading: _Heading, kept: list[int]) -> pd.DataFrame:
+    """Skip empty rows and repeated headers. A row of another width may have shifted: refuse it."""
+    reader, width, rows = _reader(text, heading.separator, strict=True), len(heading.names), []
+    for row in islice(reader, heading.rows, None):
+        if not "".join(row).strip():
+            continue
+        if len(row) < width or "".join(row[width:]).strip():
+            raise InputError(
+                f"line {reader.line_num} has {len(row)} cells where the header has {width}. "
+                "Remove notes and totals, and quote cells that hold the separator."
+            )
+        if row[:width] != heading.names:
+            rows.append([row[index] for index in kept])
+    return pd.DataFrame(rows, columns=kept, dtype=object)
 
 
 def _reader(text: str, separator: str, strict: bool = False) -> Any:
@@ -90,25 +157,5 @@ def _reader(text: str, separator: str, strict: bool = False) -> Any:
 
 
 def _width(rows: list[list[str]]) -> int:
-    return Counter(len(row) for row in rows if row).most_common(1)[0][0] if any(rows) else 0
-
-
-def _columns(reader: Any, header: list[str], wanted: Collection[str]) -> pd.DataFrame:
-    """Keep the wanted columns. A row of another width may have shifted, so it is refused."""
-    while header and not header[-1].strip():
-        header = header[:-1]
-    kept = [i for i, name in enumerate(header) if not wanted or fold(name) in wanted]
-    width, rows = len(header), []
-    for row in reader:
-        if not "".join(row).strip():
-            continue
-        if len(row) < width or "".join(row[width:]).strip():
-            raise InputError(
-                f"line {reader.line_num} has {len(row)} cells where the header has {width}. "
-                "Remove notes and totals, and quote cells that hold the separator."
-            )
-        if row[:width] != header:
-            rows.append([row[index] for index in kept])
-    frame = pd.DataFrame(rows, columns=[header[index] for index in kept], dtype=object)
-    frame.attrs["header"] = header
-    return frame
+    widths = Counter(len(row) for row in rows if row)
+    return max(widths, key=widths.__getitem__, default=0)

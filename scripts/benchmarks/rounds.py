@@ -7,15 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scaling import ManySites
 
-import fedsim
-from experiments.scenarios.paper import Paper
-from fedsim.api import deployment_from
-from fedsim.coordinator.conduct import open_run
-from fedsim.coordinator.phases import PROTOCOLS
-from fedsim.protocol.messages import Descend
 from fedsim.kernel.transports.runtime import ray_runtime
+from fedsim.mediation.conduct import open_federation
+from fedsim.mediation.phases.handshake import handshake
+from fedsim.mediation.phases.local_models import fit_local_models
+from fedsim.mediation.phases.shared_models import fit_shared_models
+from fedsim.mediation.protocols import schedule
+from fedsim.mediation.steps.fit_jointly import FitJointly
 
 FEDAVG = {"optimizer": "fedavg", "tolerance": 0, "step": 1e-3}
 
@@ -29,40 +28,43 @@ def megabytes(process="self"):
     return int(Path(f"/proc/{process}/statm").read_text().split()[1]) * 4096 / 2**20
 
 
-def small_run(handles_of, folder, iterations):
+class SmallRun:
     """Six sites of about 200 rows, with the real gate and a ledger on disk."""
-    from fedsim.kernel.transports.actors import RayTransport
 
-    sections = {
-        "analysis": {"preset": "textbook", "estimators": ["ipw"]},
-        "federation": FEDAVG | {"max_iterations": iterations},
-    }
-    federation = deployment_from(
-        Paper(1200).draw(np.random.default_rng(0)), Paper().study(), sections
-    )
-    handles = handles_of(federation.makers())
-    run = open_run(replace(federation.job, folder=Path(folder)), RayTransport(handles))
-    for phase in list(PROTOCOLS["full"].values())[:3]:
-        phase(run)
-    return run, handles
+    def __init__(self, handles_of, folder):
+        from fedsim.kernel.transports.actors import RayTransport
+
+        sections = {"analysis": {"preset": "textbook", "estimators": ["ipw"]}, "federation": FEDAVG}
+        tables = Paper(1200).draw(np.random.default_rng(0))
+        deployment = deployment_from(tables, Paper().study(), sections)
+        self.job, self.handles = deployment.job, handles_of(deployment.makers())
+        with_ledger = replace(self.job, folder=Path(folder))
+        self.federation = open_federation(with_ledger, RayTransport(self.handles))
+        self.agreement = handshake(self.federation, self.job, (), schedule)
+        self.local = fit_local_models(self.federation, self.agreement, self.job.study.analysis)
+
+    def fedavg(self, rounds):
+        settings = self.job.study.federation.model_copy(update={"max_iterations": rounds})
+        optimizer = self.job.make_optimizer()
+        fit_shared_models(self.federation, self.agreement, self.local, optimizer, settings)
 
 
 def round_cost(ray, run):
     bare = [ray.remote(num_cpus=0)(Echo).remote() for _ in range(6)]
-    zeros = {0: np.zeros(run.board.problem(0).shape)}
+
+    def repeated(one_round):
+        return lambda rounds: [one_round() for _ in range(rounds)]
+
     contenders = {
-        "bare Ray": lambda: ray.get([actor.answer.remote(b"x" * 400) for actor in bare]),
-        "gate and ledger": lambda: run.broadcast(Descend({}, {}, {}, 0.1, 1), run.job.sites),
-        "with a FedAvg step": lambda: run.broadcast(
-            Descend(zeros, zeros, {}, 0.1, 1), run.job.sites
-        ),
+        "bare Ray": repeated(lambda: ray.get([actor.answer.remote(b"x" * 400) for actor in bare])),
+        "gate and ledger": repeated(lambda: run.federation.ask(FitJointly({}), run.job.sites)),
+        "with a FedAvg step": run.fedavg,
     }
     times = {name: [] for name in contenders}
     for _ in range(12):  # in turns, so that a busy moment falls on all alike
-        for name, one_round in contenders.items():
+        for name, run_rounds in contenders.items():
             start = time.perf_counter()
-            for _ in range(100):
-                one_round()
+            run_rounds(100)
             times[name].append((time.perf_counter() - start) * 10)
     for name, each in times.items():
         print(
@@ -71,11 +73,11 @@ def round_cost(ray, run):
         )
 
 
-def memory_over_rounds(ray, run, handles):
+def memory_over_rounds(ray, run):
     """Ten stretches of FedAvg, coordinated from this process."""
-    site = ray._private.state.actors(handles["site1"]._actor_id.hex())["Pid"]
+    site = ray._private.state.actors(run.handles["site1"]._actor_id.hex())["Pid"]
     for stretch in range(1, 11):
-        PROTOCOLS["full"]["shared models"](run)
+        run.fedavg(1000)
         if stretch in (1, 5, 10):
             print(
                 f"{stretch * 1000:,} rounds: coordinator {megabytes():.0f} MB, one site "
@@ -100,11 +102,9 @@ def main():
         use_one_thread()
         with ExitStack() as stack:
             folder = stack.enter_context(tempfile.TemporaryDirectory())
-            run, handles = small_run(
-                lambda makers: stack.enter_context(site_actors(makers, {})), folder, 1000
-            )
+            run = SmallRun(lambda makers: stack.enter_context(site_actors(makers, {})), folder)
             round_cost(ray, run)
-            memory_over_rounds(ray, run, handles)
+            memory_over_rounds(ray, run)
         fifty_sites()
 
 

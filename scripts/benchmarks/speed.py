@@ -5,7 +5,9 @@ one-step and TMLE estimates of nie1 for 25 pairs, with variances, on one core.
 """
 
 import time
+from functools import partial
 from itertools import product
+from timeit import repeat
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,7 @@ from sklearn.linear_model import LogisticRegression
 from threadpoolctl import threadpool_limits
 
 import fedsim
+from estimators.models import linear
 from experiments.scenarios.paper import Paper
 
 FOREST = {"n_estimators": 500, "max_depth": 10, "min_samples_leaf": 20, "min_samples_split": 10}
@@ -97,7 +100,15 @@ def timed(function, argument):
     return time.process_time() - start, found
 
 
+def own_expit():
+    """The one function that is kept in place of SciPy's."""
+    eta = np.random.default_rng(0).normal(size=(6, 10_000))
+    scipys, own = (min(repeat(partial(f, eta), number=100)) for f in (expit, linear.expit))
+    print(f"SciPy's expit takes {scipys / own:.1f} times as long as ours")
+
+
 def main():
+    own_expit()
     tables = Paper().draw(np.random.default_rng(0))
     pooled = pd.concat([rows.assign(site=index) for index, rows in enumerate(tables.values())])
     with threadpool_limits(1):

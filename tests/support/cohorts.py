@@ -6,16 +6,25 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import tomli_w
 from scipy.special import expit
 
 import fedsim
 from fedsim.study.loading import merge
-from fedsim.study.writing import to_toml
 
 ROOT = Path(__file__).parents[2]
 REFERENCE = ROOT / "tests" / "reference"
 FEDSIM = str(Path(sys.executable).with_name("fedsim"))
 FIVE = ["gformula", "ipw", "ipcw", "onestep", "tmle"]
+PHASES = [
+    "handshake",
+    "local models",
+    "shared models",
+    "hand-off",
+    "targeting",
+    "estimates",
+    "variance",
+]
 STUDY = {
     "data": {"site": "site", "target": "t"},
     "variables": {
@@ -67,7 +76,7 @@ def write_study(folder, rows, per_site=False, **sections):
     else:
         rows.to_csv(folder / "rows.csv", index=False)
     where = {"data": {"files": files} if per_site else {"file": "rows.csv"}}
-    (folder / "study.toml").write_text(to_toml(merge(merge(STUDY, where), sections)))
+    (folder / "study.toml").write_text(tomli_w.dumps(merge(merge(STUDY, where), sections)))
     return folder / "study.toml"
 
 

@@ -31,8 +31,11 @@ def counting_theta(cells, groups, horizon, mediators):
     return theta
 
 
-def one_stage_theta(data, arm, mediator_arm):
-    """All five estimators of the supplement's one-stage analysis, with the horizon at 2."""
+def one_stage_theta(data, arm, mediator_arm, printed=False, treated=None):
+    """All five estimators of the supplement's one-stage analysis, with the horizon at 2.
+
+    `printed` gives IPCW in the paper's form, and `treated` is a known probability of treatment.
+    """
     x = sm.add_constant(
         pd.get_dummies(data[["age", "stage"]], drop_first=True, dtype=float)
     ).to_numpy()
@@ -54,7 +57,8 @@ def one_stage_theta(data, arm, mediator_arm):
         return moved(brentq(lambda e: (clever * (y - moved(e)))[rows].sum(), -3, 3, xtol=1e-14))
 
     u, rho = fit(x, target, a >= 0), fit(x, seen, ~target & (a == mediator_arm))
-    w = u / (1 - u) / fit(x, a == mediator_arm, ~target) / rho
+    known = treated and abs(1 - mediator_arm - treated)
+    w = u / (1 - u) / (known or fit(x, a == mediator_arm, ~target)) / rho
     omega = w * fit(h, a == mediator_arm, ~target & seen) / fit(h, a == arm, ~target & seen)
     fails = [event & (time == t) for t in (1, 2)]
     first, second = (fit(h, fails[t - 1], own & (time >= t)) for t in (1, 2))
@@ -65,10 +69,13 @@ def one_stage_theta(data, arm, mediator_arm):
     second = fluctuate(second, omega / uncensored, fails[1], own & (time >= 2))
     targeted = (1 - fluctuate(first, omega * (1 - second), fails[0], own)) * (1 - second)
     corrections = (omega * residual)[own].sum() + (w * (survival - b))[other].sum()
+    survivors = ((time >= 2) & ~fails[1]) / uncensored
+    if printed:
+        survivors *= (time > 2) / (1 - fit(h, time == 2, own & (survivors > 0)))
     return {
         "gformula": b[target].mean(),
         "ipw": (w * survival)[other].sum() / n0,
-        "ipcw": (omega * ((time >= 2) & ~fails[1]) / uncensored)[own].sum() / n0,
+        "ipcw": (omega * survivors)[own].sum() / n0,
         "onestep": b[target].mean() + corrections / n0,
         "tmle": fluctuate(nested(targeted).clip(1e-6, 1 - 1e-6), w, targeted, other)[target].mean(),
     }

@@ -18,10 +18,9 @@ from estimators.learners.glm import Glm, across_sites
 from estimators.nuisance import Nuisance, Strata, stratify
 from estimators.specification import Specification
 from fedsim.errors import InputError
-from fedsim.mediation.facts import Reading
+from fedsim.mediation.facts import Reading, Regression
 from fedsim.mediation.phases.handshake import Agreement
 from fedsim.mediation.phases.optimization import JointRegression
-from fedsim.mediation.site.likelihood import Regression
 from fedsim.optimizers.base import Objective
 
 

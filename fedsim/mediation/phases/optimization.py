@@ -13,7 +13,7 @@ from fedsim.errors import InputError
 from fedsim.kernel.federation import Federation
 from fedsim.kernel.replies import Replies
 from fedsim.kernel.steps import Gathered, Summed
-from fedsim.mediation.site.likelihood import Regression
+from fedsim.mediation.facts import Regression
 from fedsim.mediation.steps.fit_jointly import Descent, FitJointly, Query, RegressionKey
 from fedsim.optimizers.base import Answer, Derivatives, LocalSteps, Objective, Optimizer, Standing
 from fedsim.seeds import generator

@@ -1,6 +1,5 @@
 """A site's records in a logistic or multinomial regression that several sites share."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,31 +8,10 @@ from estimators.arrays import FloatArray, IntArray
 from estimators.cohort import Cohort
 from estimators.layout import Layout
 from estimators.learners.base import regression_set
-from estimators.models.basis import Term, as_terms, design
-from estimators.nuisance import Nuisance, Strata
-from fedsim.kernel.codec import declare
+from estimators.models.basis import design
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.supplies import SiteName, provider
-
-
-@declare
-@dataclass(frozen=True, eq=False)
-class Regression:
-    """One stratum of a binary nuisance; or without `strata`, U or V."""
-
-    nuisance: Nuisance
-    terms: tuple[Term, ...]
-    classes: int
-    strata: Strata | None = None
-    stratum: int = 0
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "terms", as_terms(self.terms))
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """That of its coefficients."""
-        return self.classes - 1, len(self.terms)
+from fedsim.mediation.facts import Regression
 
 
 class RegressionRecords(NamedTuple):

@@ -12,7 +12,8 @@ from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, Information, Products, WeightedTotal
 from fedsim.kernel.steps import Gathered, Note, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SharedState, transient_provider
-from fedsim.mediation.site.likelihood import Regression, RegressionReader, RegressionRecords
+from fedsim.mediation.facts import Regression
+from fedsim.mediation.site.likelihood import RegressionReader, RegressionRecords
 
 
 @declare

@@ -18,9 +18,9 @@ from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, Gram, Information, Products
 from fedsim.kernel.steps import Gathered, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SharedState, SiteName
-from fedsim.mediation.facts import Setup
+from fedsim.mediation.facts import Regression, Setup
 from fedsim.mediation.site.groups import Evaluations
-from fedsim.mediation.site.likelihood import Regression, RegressionReader
+from fedsim.mediation.site.likelihood import RegressionReader
 from fedsim.mediation.steps.sum_residuals import EstimatorKey
 
 

@@ -1,0 +1,74 @@
+"""The named formulas on arrays, each against its definition written out."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import expit, logit
+
+from estimators.borrowing import parameter_positions
+from estimators.covariance import Loading, assemble, pack, unpack
+from estimators.nuisance import RiskSets
+from estimators.regressions import hazard_residual, survival
+from estimators.targeting import Fluctuation, solve
+from estimators.weights import interval_weight, mediator_weight, outcome_weight
+
+seeds = given(st.integers(0, 10_000))
+
+
+def spelt(ratio):
+    return {(p.nuisance.kind, p.nuisance.depth, p.stage): p.exponent for p in ratio.powers}
+
+
+def test_w_and_omega_are_the_papers():
+    w = {("membership", 0, None): 1} | {
+        (kind, 0, 0): -1 for kind in ("membership", "treatment", "missingness")
+    }
+    odds = {
+        (kind, 1, stage): 1 - 2 * stage for kind in ("membership", "treatment") for stage in (0, 1)
+    }
+    assert spelt(mediator_weight()) == w and spelt(outcome_weight(1)) == w | odds
+
+
+@seeds
+def test_the_hazard_residual_is_the_sum_of_its_terms(seed):
+    rng = np.random.default_rng(seed)
+    hazard, inverse = rng.uniform(0.05, 0.6, (4, 7)), rng.uniform(1, 3, (4, 7))
+    last, interval = rng.integers(0, 5, 7), np.arange(4)[:, None]
+    risk = RiskSets(last >= interval, (last == interval) & (rng.random(7) < 0.6))
+    s = np.cumprod(1 - hazard, axis=0)
+    np.testing.assert_allclose(survival(hazard), s)
+    for horizon, found in enumerate(hazard_residual(hazard, inverse, risk)):
+        terms = risk.at_risk * interval_weight(s[horizon] / s, inverse) * (risk.outcome - hazard)
+        np.testing.assert_allclose(found, -terms[: horizon + 1].sum(axis=0), atol=1e-12)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@seeds
+def test_a_fluctuation_solves_its_score_equation(weighted, seed):
+    rng = np.random.default_rng(seed)
+    initial, outcome, clever = (
+        rng.uniform(0.01, 0.3, 50),
+        rng.random(50),
+        rng.exponential(size=(3, 50)),
+    )
+    epsilon, solved = solve(Fluctuation(initial, outcome, clever, weighted).sums, (3,))
+    fitted = expit(logit(initial) + epsilon[:, None] * (1 if weighted else clever))
+    assert solved.all()
+    np.testing.assert_allclose((clever * (outcome - fitted)).sum(axis=1), 0, atol=1e-7)
+
+
+@seeds
+def test_a_covariance_assembled_in_blocks_is_the_dense_one(seed):
+    rng, sites, expected = np.random.default_rng(seed), [], 0
+    common = Loading("U", np.arange(6), rng.normal(size=(6, 2)))
+    for own in (np.array([0, 4]), np.array([1, 4, 5])):
+        terms = rng.normal(size=(len(own) + 2, 20))
+        sites.append(([Loading("direct", own, None), common], unpack(pack(terms @ terms.T))))
+        influence = np.hstack([np.eye(6)[:, own], common.matrix]) @ terms
+        expected += influence @ influence.T
+    np.testing.assert_allclose(assemble(6, sites), expected, atol=1e-10)
+
+
+def test_sites_that_borrow_share_all_but_their_own_terms():
+    assert parameter_positions(4, [0, 2], 3).tolist() == [[0, 1, 2, 3], [4, 1, 5, 3], [6, 1, 7, 3]]

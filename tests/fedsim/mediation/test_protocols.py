@@ -1,0 +1,68 @@
+"""Rounds, budgets and the one-shot protocol."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from fedsim import InputError
+from fedsim.study.loading import merge
+
+from tests.support.cohorts import FIVE, analyze, cohort, effect, numbers, warned
+
+TEXTBOOK = {"preset": "textbook", "estimators": FIVE}
+
+
+def test_rounds_do_not_grow_with_sites_nor_bytes_with_rows():
+    def communication(n, sites):
+        names = ["t", *(f"s{i}" for i in range(sites))]
+        return analyze(cohort(n, names), analysis=TEXTBOOK).document["communication"]
+
+    small, large, many = communication(4000, 2), communication(40_000, 2), communication(20_000, 14)
+    assert max(small["rounds"], large["rounds"], many["rounds"]) <= 20
+    assert large["bytes"] < 1.25 * small["bytes"]
+
+
+@pytest.mark.parametrize(
+    "sections",
+    [
+        {},
+        {"analysis": TEXTBOOK},
+        {"analysis": {"estimators": ["gformula"]}},
+        {"analysis": {"pooling": "both", "estimators": FIVE}},
+        {"analysis": {"pooling": "mediator", "borrow": True}},
+        {"analysis": TEXTBOOK | {"pooling": "outcome"}, "variables": {"later_mediators": ["m2"]}},
+        {"federation": {"optimizer": "fedavg", "max_iterations": 30}},
+        {"federation": {"protocol": "oneshot"}},
+    ],
+)
+def test_the_smallest_budget_named_works_and_no_budget_is_exceeded(data, sections):
+    def within(budget):
+        return analyze(data, **merge(sections, {"federation": {"max_rounds": budget}}))
+
+    with pytest.raises(InputError, match="smallest budget") as refusal:
+        within(1)
+    least = int(re.search(r"analysis is (\d+)", str(refusal.value))[1])
+    with pytest.raises(InputError, match=f"analysis is {least}"):
+        within(least - 1)
+    assert within(least).document["communication"]["rounds"] == least
+    assert within(least + 3).document["communication"]["rounds"] <= least + 3
+    np.testing.assert_array_equal(numbers(within(200)), numbers(analyze(data, **sections)))
+
+
+def test_a_tight_budget_reports_what_stayed_unconverged(data):
+    assert warned(analyze(data, federation={"max_rounds": 8}), "membership (U)", "did not converge")
+
+
+def test_in_the_one_shot_protocol_each_source_answers_once_with_valid_errors(tmp_path):
+    data = cohort(6000)
+    result = analyze(data, tmp_path, federation={"protocol": "oneshot"}, analysis={"bootstrap": 0})
+    ledger = pd.read_json(tmp_path / "ledger.jsonl", lines=True).query("phase != 'handshake'")
+    assert ledger.sender.value_counts()[["p", "q"]].tolist() == [1, 1]
+    assert warned(result, "assumes")
+    full = analyze(data)
+    for name in ("nie1", "total"):
+        once, wanted = effect(result, "oneshot", name), effect(full, "tmle", name)
+        assert once["estimate"] == pytest.approx(wanted["estimate"], abs=wanted["se"] / 2)
+        np.testing.assert_allclose(once["pairs_se"], wanted["pairs_se"], rtol=0.15)

@@ -1,0 +1,64 @@
+"""Real multi-centre studies, where they are at hand."""
+
+import pytest
+
+import fedsim
+from fedsim import InputError
+
+from tests.support.cohorts import FIVE, effect
+
+
+def test_the_stroke_trial(trials):
+    result = fedsim.analyze(
+        trials / "ist.toml", federation={"backend": "local"}, analysis={"estimators": FIVE}
+    )
+    assert {row["site"] for row in result.document["left_out"]} == {"ARGE", "CZEC", "NORW", "SPAI"}
+    assert result.document["communication"]["rounds"] <= 20
+    for estimator in FIVE:
+        low, high = effect(result, estimator)["ci"]
+        assert -0.01 < low < 0.001 < high < 0.01
+
+
+def test_one_stage_on_every_country_of_the_stroke_trial(trials):
+    sections = {"data": {"sources": None}, "analysis": {"pooling": "both", "estimators": FIVE}}
+    result = fedsim.analyze(trials / "ist.toml", federation={"backend": "local"}, **sections)
+    assert {row["site"] for row in result.document["left_out"]} == {"FRAN", "JAPA"}
+    assert len(result.document["pools"]["all sources"]) == 33
+    assert all(fit["converged"] for fit in result.document["diagnostics"]["convergence"])
+    assert all(0 < effect(result, estimator)["estimate"] < 0.004 for estimator in FIVE)
+
+
+def study_of(file, site, target, landmark, grid, **variables):
+    return {
+        "data": {"file": file, "site": site, "target": target},
+        "variables": variables,
+        "followup": {"landmark": landmark, "grid": grid},
+        "federation": {"backend": "local"},
+    }
+
+
+def test_the_colorectal_trials(trials):
+    roles = {"treatment": "TREAT", "mediators": ["responder"], "time": "surv", "event": "SURVIND"}
+    study = study_of(trials / "colorectal.csv", "TRIAL", 1, 0.25, [0.5, 0.75, 1.0], **roles)
+    result = fedsim.analyze(study=study, analysis={"estimators": FIVE})
+    assert len(result.document["outcome_sources"]) >= 15
+    for estimator in FIVE:
+        low, high = effect(result, estimator)["ci"]
+        assert 0.02 < low < high < 0.12
+
+
+def test_transplant_centres_with_one_arm_each_are_refused(trials):
+    study = study_of(
+        trials / "bmt.csv",
+        "z9",
+        1,
+        30,
+        [200, 400],
+        treatment="z10",
+        mediators=["dp"],
+        time="t1",
+        event="d1",
+    )
+    for pooling in ("none", "both"):
+        with pytest.raises(InputError, match="one arm only of 'z10'"):
+            fedsim.analyze(study=study, analysis={"pooling": pooling})

@@ -1,0 +1,90 @@
+"""The manual: complete, linked, and true when it is run."""
+
+import re
+import shutil
+import subprocess
+import sys
+from importlib import import_module
+
+from pydantic import BaseModel
+
+import experiments
+import fedsim
+from experiments.scenarios.catalogue import BUILT_IN
+from fedsim.study import schema
+
+from tests.support.cohorts import FEDSIM, ROOT
+
+
+def test_the_public_names_exist_and_are_documented():
+    text = (ROOT / "docs/python-api.md").read_text()
+    for package in (fedsim, experiments):
+        assert all(getattr(package, name) and name in text for name in package.__all__)
+    extending = (ROOT / "docs/extending.md").read_text()
+    assert [name for name in fedsim.plugins.__all__ if f"`{name}" not in extending] == []
+    assert all(name in text for name in vars(fedsim.Result) if not name.startswith("_"))
+
+
+def test_every_study_key_and_scenario_is_documented():
+    text = (ROOT / "docs/study-file.md").read_text()
+    models = [m for m in vars(schema).values() if isinstance(m, type) and issubclass(m, BaseModel)]
+    keys = {
+        key for model in models for key, field in model.model_fields.items() if not field.exclude
+    }
+    assert not [key for key in keys if f"`{key}`" not in text and f"[{key}]" not in text]
+    assert all(f"`{name}`" in (ROOT / "docs/simulations.md").read_text() for name in BUILT_IN)
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)
+
+
+def run_page(page, folder):
+    """Run a page's blocks in order: write those that name a file, and run Python and commands."""
+    text, python, output = (ROOT / page).read_text(), [], ""
+    (folder / "scripts").mkdir()
+    (folder / "scripts/fedsim").symlink_to(FEDSIM)
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
+        if named := re.match(r"# (\S+\.(?:toml|py))\n", code):
+            (folder / named[1]).write_text(code)
+        elif language == "python":
+            python.append(code)
+        elif language == "sh":
+            for line in code.splitlines():
+                if line.startswith("scripts/fedsim"):
+                    output += run(["sh", "-c", line], folder)
+    return output + run([sys.executable, "-c", "\n".join(python)], folder)
+
+
+def run(arguments, folder):
+    done = subprocess.run(arguments, cwd=folder, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_the_readmes_code_runs(tmp_path):
+    output = run_page("README.md", tmp_path)
+    assert "synthetic" in output and "known truth" in output
+    assert fedsim.Result.load(tmp_path / "out/demo").document["target"] == "Île-de-France"
+
+
+def test_the_tutorials_code_runs_and_gives_the_figures_it_quotes(tmp_path, trials):
+    shutil.copy(trials / "ist.csv.gz", tmp_path)
+    output = " ".join(run_page("docs/tutorial.md", tmp_path).split())
+    for quoted in re.findall(r"```text\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S):
+        assert " ".join(quoted.split()) in output
+
+
+def test_the_python_api_pages_code_runs(tmp_path):
+    assert "nie1" in run_page("docs/python-api.md", tmp_path)
+
+
+def test_the_extending_pages_code_runs(tmp_path):
+    assert "mean age" in run_page("docs/extending.md", tmp_path)
+
+
+def test_each_function_in_the_table_of_symbols_exists():
+    names = re.findall(r"`(estimators\.[\w.]+)\.(\w+)`", (ROOT / "docs/method.md").read_text())
+    assert len(names) > 15 and all(hasattr(import_module(module), name) for module, name in names)

@@ -1,0 +1,99 @@
+"""What a release promised: its names, its numbers and its stored formats.
+
+All that `tests/stored` has under the name b7c952b was written by that commit.
+"""
+
+import inspect
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import experiments
+import fedsim
+from fedsim.study.schema import Study
+
+from tests.support.cohorts import REFERENCE, ROOT, effect
+
+STORED = ROOT / "tests" / "stored"
+TEXTBOOK = json.loads((STORED / "textbook-b7c952b.json").read_text())
+NAMES = json.loads((STORED / "names-b7c952b.json").read_text())
+
+
+@pytest.mark.parametrize("case", TEXTBOOK)
+def test_textbook_gives_the_released_numbers_in_the_same_rounds(case):
+    released = TEXTBOOK[case]
+    found = fedsim.analyze(REFERENCE / "study.toml", **released["settings"]).document
+    assert found["communication"]["rounds"] == released["rounds"]
+    for name, expected in released["estimators"].items():
+        estimator = found["estimators"][name]
+        for theta, values in expected["theta"].items():
+            np.testing.assert_allclose(estimator["theta"][theta], values, atol=1e-9, rtol=0)
+        for kind, numbers in expected["effects"].items():
+            own = estimator["effects"][kind]
+            own = own | {"over_time_se": own["over_time"]["se"]}
+            for key, values in numbers.items():
+                np.testing.assert_allclose(own[key], values, atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("name", NAMES["functions"])
+def test_a_released_function_takes_its_arguments_as_it_did(name):
+    package, *path = name.split(".")
+    function = {"fedsim": fedsim, "experiments": experiments}[package]
+    for part in path:
+        function = getattr(function, part)
+    now = [[p.name, p.kind.name] for p in inspect.signature(function).parameters.values()]
+    released = NAMES["functions"][name]
+    positional = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
+    assert now[: len(positional)] == positional and all(each in now for each in released)
+
+
+def test_the_released_study_keys_and_flags_remain():
+    import typer
+
+    from fedsim.cli import build_app
+
+    for section, keys in NAMES["study"].items():
+        assert set(keys) <= set(Study.model_fields[section].annotation.model_fields)
+    commands = typer.main.get_command(build_app()).commands
+    for command, flags in NAMES["commands"].items():
+        assert set(flags) <= {flag for each in commands[command].params for flag in each.opts}
+
+
+@pytest.mark.parametrize("folder", ["result-1", "result-b7c952b"])
+def test_a_stored_result_of_format_1_opens_whole(tmp_path, folder):
+    result = fedsim.Result.load(STORED / folder)
+    np.testing.assert_allclose(
+        np.sqrt(result.covariance().diagonal()), np.ravel(effect(result)["pairs_se"])
+    )
+    result.save(tmp_path)
+    assert (tmp_path / "result.json").read_text() == (STORED / folder / "result.json").read_text()
+    found = fedsim.audit(tmp_path)
+    assert not found.problems and "TMLE" in result.summary()
+    assert "cross-products" in set(found.table().contents)
+
+
+@pytest.mark.parametrize(
+    ("folder", "settings"), [("run-1", {}), ("run-b7c952b", {"analysis": {"preset": "textbook"}})]
+)
+def test_a_stored_run_of_format_1_opens_whole(tmp_path, folder, settings):
+    shutil.copytree(STORED / folder, tmp_path / "run")
+    counts = []
+    result = experiments.simulate(
+        "paper",
+        out=tmp_path / "run",
+        replicates=3,
+        parameters={"n": 3000},
+        progress=lambda *c: counts.append(c),
+        **settings,
+    )
+    assert counts == [(3, 3)] and len(result.replicates()) == 6
+    for summary in (STORED / folder).glob("summary.csv"):
+        pd.testing.assert_frame_equal(
+            pd.read_csv(tmp_path / "run/summary.csv"), pd.read_csv(summary)
+        )
+        stored = result.replicates().query("estimator == 'tmle' and replicate == 2").estimate.item()
+        replayed = experiments.replay("paper", 2, parameters={"n": 3000}, **settings)
+        assert effect(replayed)["estimate"] == pytest.approx(stored, abs=1e-9)

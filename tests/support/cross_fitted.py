@@ -1,0 +1,159 @@
+"""`auto`'s one-step and TMLE for one pair, written plainly on pooled rows with statsmodels' GLMs.
+
+It shares no code with the product. Only each row's fold is taken from it. The horizon is 2.
+"""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from scipy.optimize import brentq
+from scipy.special import expit, logit
+
+
+class CrossFitted:
+    """`fold` holds each row's fold. A `binary` mediator gets a model of its own."""
+
+    def __init__(self, data, fold, binary):
+        self.fold, self.binary, self.site = fold, binary, data.site.to_numpy()
+        self.a, self.m = data.a.to_numpy(), data.m.fillna(0).to_numpy()
+        self.seen, self.target = data.m.notna().to_numpy(), self.site == "t"
+        self.time, self.event = data.time.to_numpy(), data.event.to_numpy() == 1
+        dummies = pd.get_dummies(data[["age", "stage"]], drop_first=True, dtype=float)
+        self.x = sm.add_constant(dummies).to_numpy()
+        self.u = self._membership(self.x, np.ones(len(data), bool))
+        self.v = self._membership(np.column_stack([self.x, self.m]), self.seen & ~self.target)
+        self.hazards = cache(self._hazards)
+        self.truncated = 0
+
+    def estimates(self, k, p, arm, mediator_arm):
+        """By estimator, θ and each row's influence on it."""
+        own, other = self._group(k, arm), self._group(p, mediator_arm)
+        w, omega = self._weights(k, p, arm, mediator_arm)
+        first, second = self._out_of_fold(lambda f: self.hazards(k, f)(arm, self.m))
+        uncensored = np.maximum(1 - self._censoring(k, arm), 0.02)
+        b = self._nested(k, p, arm, mediator_arm)
+        fails, at_risk = [self.event & (self.time == t) for t in (1, 2)], self.time >= 2
+
+        def solution(first, second, b, corrects):
+            residual = (1 - second) * (first - fails[0]) + at_risk * (
+                second - fails[1]
+            ) / uncensored
+            theta = b[self.target].mean()
+            influence = self.target * (b - theta) / self.target.sum()
+            for weight, values in (
+                (own * omega, residual),
+                (other * w, (1 - first) * (1 - second) - b),
+            ):
+                mean = weight @ values / weight.sum()
+                theta, influence = (
+                    theta + corrects * mean,
+                    influence + weight * (values - mean) / weight.sum(),
+                )
+            return theta, influence
+
+        new_second = _fluctuate(second, fails[1], own * at_risk * omega / uncensored)
+        new_first = _fluctuate(first, fails[0], own * omega * (1 - new_second))
+        new_b = _fluctuate(b.clip(1e-6, 1 - 1e-6), (1 - new_first) * (1 - new_second), other * w)
+        return {
+            "onestep": solution(first, second, b, corrects=True),
+            "tmle": solution(new_first, new_second, new_b, corrects=False),
+        }
+
+    def _group(self, site, arm):
+        return (self.site == site) & (self.a == arm) & self.seen
+
+    def _membership(self, features, rows):
+        names, classes = np.unique(self.site[rows], return_inverse=True)
+        fitted = sm.MNLogit(classes, features[rows]).fit(disp=0, tol=1e-12)
+        return dict(zip(names, fitted.predict(features).T, strict=True))
+
+    def _out_of_fold(self, predict):
+        return sum(np.array(predict(f)) * (self.fold == f) for f in np.unique(self.fold))
+
+    def _logit(self, columns, y, rows, at=None):
+        fitting = np.column_stack([self.x, *columns])
+        predicting = np.column_stack([self.x, *(columns if at is None else at)])
+        return self._out_of_fold(
+            lambda f: expit(predicting @ _coefficients(fitting, y, rows & (self.fold != f)))
+        )
+
+    def _in_arm(self, arm):
+        return np.full(len(self.a), arm)
+
+    def _hazards(self, k, fold):
+        """One model for both arms and intervals, fitted without a fold."""
+
+        def design(arm, m, interval):
+            return np.column_stack([self.x, m, arm, m * arm, np.full(len(m), interval)])
+
+        rows = (self.site == k) & self.seen & (self.fold != fold)
+        long = np.vstack([design(self.a, self.m, interval) for interval in (0, 1)])
+        fails = np.concatenate([self.event & (self.time == t) for t in (1, 2)])
+        beta = _coefficients(long, fails, np.concatenate([rows, rows & (self.time >= 2)]))
+        return lambda arm, m: [expit(design(self._in_arm(arm), m, t) @ beta) for t in (0, 1)]
+
+    def _censoring(self, k, arm):
+        rows = (self.site == k) & self.seen & ~(self.event & (self.time == 1))
+        columns, at = ([self.m, a, self.m * a] for a in (self.a, self._in_arm(arm)))
+        return self._logit(columns, ~self.event & (self.time == 1), rows, at)
+
+    def _mediator(self, site, arm):
+        return self._logit([self.a], self.m, (self.site == site) & self.seen, [self._in_arm(arm)])
+
+    def _to_target(self, site, arm):
+        here = self.site == site
+        observed = self._logit([self.a], self.seen, here, [self._in_arm(arm)])
+        return self.u["t"] / (self.u[site] * self._logit([], self.a == arm, here) * observed)
+
+    def _weights(self, k, p, arm, mediator_arm):
+        w = self._to_target(p, mediator_arm)
+        if self.binary:
+            drawn, had = (
+                np.abs(1 - self.m - self._mediator(*group))
+                for group in ((p, mediator_arm), (k, arm))
+            )
+            omega = self._to_target(k, arm) * drawn / had
+        else:
+            drawn, had = (
+                self.v[site] * self._logit([self.m], self.a == a, (self.site == site) & self.seen)
+                for site, a in ((p, mediator_arm), (k, arm))
+            )
+            omega = w * drawn / had
+        return self._capped(w, self._group(p, mediator_arm)), self._capped(
+            omega, self._group(k, arm)
+        )
+
+    def _capped(self, weight, group):
+        rows = group.sum()
+        cap = max(np.sqrt(rows) * np.log(rows) / 5, 5) * self.target.sum() / rows
+        self.truncated += (weight[group] > cap).sum()
+        return np.minimum(weight, cap)
+
+    def _nested(self, k, p, arm, mediator_arm):
+        def survival(fold, m):
+            first, second = self.hazards(k, fold)(arm, m)
+            return (1 - first) * (1 - second)
+
+        def regressed(fold):
+            rows = self._group(p, mediator_arm) & (self.fold != fold)
+            return self.x @ np.linalg.lstsq(self.x[rows], survival(fold, self.m)[rows])[0]
+
+        if not self.binary:
+            return self._out_of_fold(regressed)
+        without, with_it = (
+            self._out_of_fold(lambda f, m=m: survival(f, self._in_arm(m))) for m in (0, 1)
+        )
+        return without + self._mediator(p, mediator_arm) * (with_it - without)
+
+
+def _coefficients(features, y, rows):
+    return sm.Logit(1.0 * y[rows], features[rows]).fit(disp=0, tol=1e-12).params
+
+
+def _fluctuate(initial, y, weight):
+    def moved(epsilon):
+        return expit(logit(initial) + epsilon)
+
+    return moved(brentq(lambda epsilon: weight @ (y - moved(epsilon)), -5, 5, xtol=1e-14))
