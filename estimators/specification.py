@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 from estimators.learners.base import Learner
@@ -63,7 +64,7 @@ class Specification:
     def weight_needs(self, stage: int) -> list[Need]:
         return [Need(power.nuisance, power.stage) for power in self.weight(stage).powers]
 
-    @property
+    @cached_property
     def needs(self) -> list[Need]:
         """The models, other than b, that its estimators use."""
         return list(dict.fromkeys(need for each in self.estimators for need in each.needs(self)))

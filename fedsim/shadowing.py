@@ -7,6 +7,8 @@ import importlib
 import importlib.util
 import pkgutil
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 _NAME = "estimators"
@@ -27,13 +29,21 @@ def import_own_estimators() -> None:
             f"Your package {Path(found.origin).parent} hides fedsim's own `{_NAME}` package, and "
             "their modules would be confused. Rename that folder, or run from another."
         )
+    with own_estimators():
+        for module in pkgutil.walk_packages([str(_OURS.parent)], f"{_NAME}."):
+            importlib.import_module(module.name)
+
+
+@contextmanager
+def own_estimators() -> Iterator[None]:
+    """For a moment, let the name mean our package, whatever it means otherwise."""
+    before = sys.modules.get(_NAME)
     spec = importlib.util.spec_from_file_location(_NAME, _OURS)
     assert spec is not None
-    sys.modules[_NAME] = ours = importlib.util.module_from_spec(spec)
+    sys.modules[_NAME] = importlib.util.module_from_spec(spec)
     try:
-        for module in pkgutil.walk_packages(ours.__path__, f"{_NAME}."):
-            importlib.import_module(module.name)
+        yield
     finally:
         del sys.modules[_NAME]
-        if theirs:
-            sys.modules[_NAME] = theirs
+        if before:
+            sys.modules[_NAME] = before

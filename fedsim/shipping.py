@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import Any
 
 from fedsim.errors import InputError
+from fedsim.shadowing import own_estimators
 
 OWN_PACKAGES = ("fedsim", "estimators", "experiments")
 
@@ -40,7 +41,8 @@ def ship(thing: Any) -> bytes:
     for module in local:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return cloudpickle.dumps(thing)
+        with own_estimators():  # so that what a user's own `estimators.py` defines goes by value
+            return cloudpickle.dumps(thing)
     except Exception as error:
         raise InputError(f"{type(thing).__name__} cannot be pickled: {error}") from error
     finally:

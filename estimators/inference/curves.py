@@ -1,6 +1,7 @@
 """Inference over time: bands, monotone curves, restricted means and risk ratios."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -8,6 +9,12 @@ from estimators.arrays import FloatArray
 from estimators.inference.estimate import Estimate, normal_quantile
 
 _BAND_DRAWS = 20_000
+
+
+@lru_cache(maxsize=2)
+def _standard_normals(horizons: int) -> FloatArray:
+    """The same draws for every band, so that a band depends on its covariance alone."""
+    return np.random.default_rng(0).standard_normal((horizons, _BAND_DRAWS))
 
 
 def band(curve: Estimate, level: float) -> tuple[FloatArray, FloatArray]:
@@ -19,7 +26,7 @@ def band(curve: Estimate, level: float) -> tuple[FloatArray, FloatArray]:
         correlation = curve.covariance[np.ix_(varies, varies)] / np.outer(se[varies], se[varies])
         values, vectors = np.linalg.eigh(correlation)
         root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
-        noise = np.random.default_rng(0).standard_normal((len(root), _BAND_DRAWS))
+        noise = _standard_normals(len(root))
         critical = max(critical, float(np.quantile(np.abs(root @ noise).max(axis=0), level)))
     return curve.value - critical * se, curve.value + critical * se
 

@@ -23,6 +23,8 @@ from fedsim.shipping import OWN_PACKAGES
 OPEN_SESSIONS = 8
 """How many analyses a site keeps up with at once. An older one must catch up again."""
 
+_SHIPPED = "<dynamic-code>"  # what cloudpickle calls the file of code that it sent by value
+
 
 class Site:
     """`given` is what providers may ask for, such as a way to load the rows.
@@ -74,7 +76,7 @@ class Site:
 
     def _refusal(self, error: Exception) -> Refusal:
         """Only the project's own errors may speak. Of any other, the type and the place leave."""
-        *_, (frame, line) = traceback.walk_tb(error.__traceback__)
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
         if str(frame.f_globals.get("__package__")).partition(".")[0] in OWN_PACKAGES:
             if isinstance(error, DisclosureError):
                 return Refusal("disclosure", str(error))
@@ -82,9 +84,17 @@ class Site:
                 return Refusal("input", str(error))
         return Refusal(
             "failure",
-            f"it raised {type(error).__name__} at {Path(frame.f_code.co_filename).name}:{line}. "
-            "The error's text stays at the site, since it may quote patients' values.",
+            f"it raised {type(error).__name__} at {_place(error)}. The error's text stays at the "
+            "site, since it may quote patients' values.",
         )
+
+
+def _place(error: Exception) -> str:
+    """The file and line of an error: the last within a user's shipped code, if it ran any."""
+    frames = list(traceback.walk_tb(error.__traceback__))
+    shipped = [(frame, line) for frame, line in frames if frame.f_code.co_filename == _SHIPPED]
+    *_, (frame, line) = shipped or frames
+    return f"{Path(frame.f_globals.get('__file__') or frame.f_code.co_name).name}:{line}"
 
 
 class _Session:

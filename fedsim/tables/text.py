@@ -100,7 +100,7 @@ def _find_heading(top: str, wanted: Collection[str]) -> _Heading:
     headers = {separator: find_header(rows, wanted) for separator, rows in samples.items()}
     separator = max(samples, key=lambda s: (headers[s].matches, _width(samples[s])))
     row = headers[separator].row
-    names = next(islice(_reader(top, separator, strict=True), row, None), [])
+    names: list[str] = next(islice(_reader(top, separator, strict=True), row, None), [])
     while names and not names[-1].strip():
         names.pop()
     return _Heading(separator, names, row + 1)

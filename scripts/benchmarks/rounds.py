@@ -7,7 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from scaling import ManySites
 
+import fedsim
+from experiments.scenarios.paper import Paper
+from fedsim.api import deployment_from
 from fedsim.kernel.transports.runtime import ray_runtime
 from fedsim.mediation.conduct import open_federation
 from fedsim.mediation.phases.handshake import handshake

@@ -3,9 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
-from estimators.arrays import FloatArray, IntArray
+from estimators.arrays import FloatArray
 from estimators.learners.base import ROWS_PER_PARAMETER
 from estimators.models.linear import LikelihoodTerms, likelihood_terms
 from fedsim.kernel.codec import declare
@@ -48,9 +46,9 @@ class Query:
     descent: Descent | None
 
     @cached_property
-    def common(self) -> IntArray | slice:
-        terms = self.coefficients.shape[1]
-        return np.setdiff1d(np.arange(terms), self.own) if self.own else slice(None)
+    def common(self) -> list[int] | slice:
+        terms = range(self.coefficients.shape[1])
+        return [term for term in terms if term not in self.own] if self.own else slice(None)
 
 
 @transient_provider
