@@ -1,8 +1,9 @@
 """Assembling a joint covariance from each site's Gram matrix, block by block."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,13 +14,15 @@ from estimators.arrays import FloatArray, IntArray
 class Loading:
     """How a block of a row's terms moves some estimates: (positions, block); None is one to one."""
 
-    name: Hashable
     positions: IntArray
-    matrix: FloatArray | None
+    matrix: FloatArray | None = None
 
     @property
     def width(self) -> int:
         return len(self.positions) if self.matrix is None else self.matrix.shape[1]
+
+    def times(self, values: FloatArray) -> FloatArray:
+        return values if self.matrix is None else self.matrix @ values
 
     def sorted(self) -> "Loading":
         """The same with ascending positions, each once."""
@@ -27,42 +30,49 @@ class Loading:
         positions, place = np.unique(self.positions, return_inverse=True)
         matrix = np.zeros((len(positions), self.width))
         np.add.at(matrix, place, self.matrix)
-        return Loading(self.name, positions, matrix)
+        return Loading(positions, matrix)
 
 
-def assemble(size: int, sites: Iterable[tuple[Sequence[Loading], FloatArray]]) -> FloatArray:
-    """The covariance Σₛ Lₛ Bₛ Lₛᵀ, from each site's loadings and Gram matrix of its row terms.
+class OwnProducts(NamedTuple):
+    """From the rows of a site or a pool: Σ o oᵀ of their own terms o, and Σ o cᵀ."""
 
-    Blocks with one name, such as U's scores, are summed over sites before their last product.
+    loading: Loading
+    gram: FloatArray
+    with_common: FloatArray
+
+
+def assemble(
+    size: int, sites: Iterable[OwnProducts], common: Sequence[Loading], common_gram: FloatArray
+) -> FloatArray:
+    """The covariance Σ (L o + C c)(L o + C c)ᵀ over the rows of all sites.
+
+    The loadings C of the terms c are `common` to all sites, so Σ c cᵀ is needed only in total.
+    With T = Σ L o cᵀ + ½ C Σ c cᵀ, the covariance is Σ L o oᵀ Lᵀ + T Cᵀ + C Tᵀ.
     """
-    result = np.zeros((size, size))
-    shared: dict[Hashable, tuple[Loading, FloatArray]] = {}
-    for loadings, gram in sites:
-        if len(loadings) == 1 and loadings[0].matrix is None:
-            positions = loadings[0].positions
-            result[np.ix_(positions, positions) if len(positions) < size else ...] += gram
-            continue
-        edges = np.cumsum([0] + [loading.width for loading in loadings])
-        blocks = [slice(*pair) for pair in pairwise(edges)]
-        left = np.zeros((size, len(gram)))
-        for loading, block in zip(loadings, blocks, strict=True):
-            left[loading.positions] += (
-                gram[block] if loading.matrix is None else loading.matrix @ gram[block]
-            )
-        for loading, block in zip(loadings, blocks, strict=True):
-            if loading.matrix is None:
-                result[:, loading.positions] += left[:, block]
-            elif len(loading.positions) < size:
-                result[:, loading.positions] += left[:, block] @ loading.matrix.T
-            else:
-                _, total = shared.setdefault(
-                    loading.name, (loading, np.zeros((size, loading.width)))
-                )
-                total += left[:, block]
-    for loading, total in shared.values():
-        assert loading.matrix is not None
-        result += total @ loading.matrix.T
+    result, half = np.zeros((size, size)), np.zeros((size, len(common_gram)))
+    for loading, gram, with_common in sites:
+        result[_block(loading.positions)] += loading.times(loading.times(gram).T)
+        half[loading.positions] += loading.times(with_common)
+    edges = np.cumsum([0] + [loading.width for loading in common])
+    blocks = list(zip(common, (slice(*pair) for pair in pairwise(edges)), strict=True))
+    for loading, block in blocks:
+        half[loading.positions] += loading.times(common_gram[block]) / 2
+    for loading, block in blocks:
+        product = loading.times(half[:, block].T)
+        result[_run(loading.positions)] += product
+        result[:, _run(loading.positions)] += product.T
     return result
+
+
+def _run(positions: IntArray) -> slice | IntArray:
+    """A slice, if ascending positions have no gap, since that spares a copy of a large matrix."""
+    gapless = len(positions) and positions[-1] - positions[0] == len(positions) - 1
+    return slice(positions[0], positions[-1] + 1) if gapless else positions
+
+
+def _block(positions: IntArray) -> tuple[Any, ...]:
+    run = _run(positions)
+    return (run, run) if isinstance(run, slice) else np.ix_(run, run)
 
 
 def pack(gram: FloatArray) -> FloatArray:

@@ -63,7 +63,7 @@ class Evaluation:
 
     def weight_cap(self, stage: int) -> FloatArray:
         arm, target_rows = self.arms[stage], self.layout.target_rows
-        return self._over_units(
+        return self.over_units(
             stage, lambda unit: np.full((1, 1), weight_cap(unit.arm_rows[arm], target_rows))
         )
 
@@ -184,7 +184,7 @@ class Evaluation:
             return self.predictor.membership(nuisance)[:1]  # the target is the reference class
         if nuisance.is_membership:
             by_class = self.predictor.membership(nuisance)
-            return self._over_units(
+            return self.over_units(
                 stage,
                 lambda unit: by_class[self.layout.classes_of(unit, nuisance.depth)].sum(0)[None],
             )
@@ -196,7 +196,7 @@ class Evaluation:
 
     def _binary(self, nuisance: Nuisance, stage: int, mediator: int | None = None) -> FloatArray:
         arm = 0 if nuisance.kind == "treatment" else self.arms[stage]  # π and τ span both arms
-        return self._over_units(
+        return self.over_units(
             stage, lambda unit: self.predictor.probability(nuisance, unit, arm, mediator)
         )
 
@@ -204,7 +204,7 @@ class Evaluation:
     def _binary_mediator(self) -> FloatArray:
         return self.predictor.features(1)[-1] > 0
 
-    def _over_units(self, stage: int, values: Callable[[Unit], FloatArray]) -> FloatArray:
+    def over_units(self, stage: int, values: Callable[[Unit], FloatArray]) -> FloatArray:
         """Lay each unit's (anything, rows) array along the axis of its stage."""
         stacked = np.array([values(unit) for unit in self.units(stage)])
         shape = [1] * len(self.shape)

@@ -4,8 +4,8 @@
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal, cast
 
 from estimators.arrays import FloatArray
 from estimators.estimand import Estimand
@@ -49,11 +49,53 @@ class FluctuationKey:
 
 
 @dataclass(frozen=True)
-class ImpliedWeightsKey:
-    """Coefficients (estimands, units…, terms) of the weights that the G-formula's b implies."""
+class TargetMeanKey:
+    """The target's mean of the terms of the first b, which the G-formula's weights reproduce."""
 
     spec: int
+
+
+@dataclass(frozen=True)
+class MomentKey:
+    """A matrix from the design X of one unit's b, in one arm.
+
+    "inverse" is (XᵀX)⁻¹. "carry" is (XᵀX)⁻¹ XᵀX₊, where X₊ is the design of the next stage's b.
+    """
+
+    kind: Literal["inverse", "carry"]
+    spec: int
     stage: int
+    unit: str
+    arm: int
+
+
+@dataclass(frozen=True)
+class OwnTermsKey:
+    """A borrowing site's own coefficients in one of the regressions that span sites."""
+
+    regression: int
+    site: str
+
+
+@dataclass(frozen=True, eq=False)
+class BorrowedModel:
+    """One site's model, whose terms other than `own` are common to all the sites that borrow.
+
+    `elsewhere` names, by stratum, the own coefficients that only sites can read.
+    """
+
+    model: StratifiedModel
+    own: tuple[int, ...]
+    elsewhere: dict[int, OwnTermsKey]
+
+    def completed(self, values: Mapping[Any, Any]) -> StratifiedModel:
+        models = dict(self.model.models)
+        for stratum, key in self.elsewhere.items():
+            common = cast(Linear, models[stratum])
+            coefficients = common.coefficients.copy()
+            coefficients[0, list(self.own)] = values[key]
+            models[stratum] = replace(common, coefficients=coefficients)
+        return replace(self.model, models=models)
 
 
 class FittedModels:
@@ -61,9 +103,20 @@ class FittedModels:
 
     def __init__(self, values: Mapping[Any, Any]) -> None:
         self._values = values
+        self._completed: dict[NuisanceKey, tuple[StratifiedModel]] = {}
 
     def binary(self, key: NuisanceKey) -> tuple[StratifiedModel, ...]:
-        return self._values[key]
+        found = self._values[key]
+        if not isinstance(found, BorrowedModel):
+            return found
+        if key not in self._completed:
+            self._completed[key] = (found.completed(self._values),)
+        return self._completed[key]
+
+    def own_terms(self, key: NuisanceKey) -> tuple[int, ...] | None:
+        """The terms that a site keeps to itself, if it borrows the others."""
+        found = self._values[key]
+        return found.own if isinstance(found, BorrowedModel) else None
 
     def membership(self, key: NuisanceKey) -> Linear:
         return self._values[key]
@@ -75,5 +128,5 @@ class FittedModels:
     def nested(self, key: NestedKey) -> tuple[Model, ...]:
         return self._values[key]
 
-    def coefficients(self, key: FluctuationKey | ImpliedWeightsKey) -> FloatArray:
+    def coefficients(self, key: FluctuationKey | TargetMeanKey | MomentKey) -> FloatArray:
         return self._values[key]

@@ -9,27 +9,26 @@ from estimators.methods.base import Estimator
 from estimators.specification import Specification
 
 
-def direct_positions(
-    layout: Layout, spec: Specification, estimator: Estimator, site: str
-) -> IntArray:
-    """The estimates that a site's rows enter other than through a model."""
+def own_pairs(layout: Layout, spec: Specification, estimator: Estimator, site: str) -> IntArray:
+    """The pairs that a site's rows enter, other than through a model that spans sites."""
     if site == layout.target:
-        return np.arange(layout.size if estimator.target_has_influence(spec) else 0)
-    weighted = estimator.weighted_stages(spec)
-    return layout.positions_touching(
-        [layout.select(j, unit) for j, unit in layout.units_of(site).items() if j in weighted]
-    )
+        positions = np.arange(layout.size if estimator.target_has_influence(spec) else 0)
+    else:
+        units = layout.units_of(site).items()
+        positions = layout.positions_touching([layout.select(j, unit) for j, unit in units])
+    return positions[positions < layout.mean_positions[0]]
 
 
-def scored_models(
-    layout: Layout, spec: Specification, estimator: Estimator, site: str
-) -> list[NuisanceKey]:
-    """The models that a site's rows helped to fit, and that an estimator's variance allows for."""
-    keys, units = [], layout.units_of(site)
-    for nuisance, stage in estimator.needs(spec) if estimator.parametric else ():
-        if nuisance.is_membership:
-            if site in layout.site_classes[nuisance.depth]:
-                keys.append(NuisanceKey(spec.number, nuisance))
-        elif stage is not None and stage in units:
-            keys.append(NuisanceKey(spec.number, nuisance, units[stage].name))
-    return list(dict.fromkeys(keys))
+def models_in_reach(
+    layout: Layout, spec: Specification, estimator: Estimator, stage: int, site: str
+) -> list[tuple[NuisanceKey, int | None]]:
+    """The models that a site's rows at a stage can depend on, each with its unit's stage."""
+    selection = layout.select(stage, layout.units_of(site)[stage])
+    found: list[tuple[NuisanceKey, int | None]] = []
+    for nuisance, model_stage in estimator.needs(spec):
+        if nuisance.is_membership or model_stage is None:
+            found.append((NuisanceKey(spec.number, nuisance), None))
+            continue
+        for unit in layout.units(model_stage)[selection[layout.axes[model_stage]]]:
+            found.append((NuisanceKey(spec.number, nuisance, unit.name), model_stage))
+    return found

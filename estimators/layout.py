@@ -115,6 +115,11 @@ class Layout:
         """How many estimates are reported."""
         return self._pair_positions.size + self._mean_positions.size
 
+    @property
+    def mean_positions(self) -> IntArray:
+        """The estimates that follow the pairs, and that every source bears on."""
+        return self._mean_positions.ravel()
+
     def positions(self, estimand: int, selection: UnitSelection) -> IntArray:
         """The estimates that some pairs of one θ bear on, in the order of `reported`."""
         pairs = self._pair_positions[estimand][selection].ravel()

@@ -3,12 +3,10 @@
 Hazards λ and g are (anything…, intervals, rows).
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.cohort import Column, history
+from estimators.cohort import history
 from estimators.layout import Layout, Unit
 from estimators.learners.base import TrainingSet
 from estimators.learners.glm import Glm, across_sites, least_squares
@@ -41,17 +39,14 @@ def hazard_residual(
 
 
 def nested_survival(
-    learner: Glm,
-    terms: tuple[Term, ...],
-    columns: Sequence[Column],
-    gram: FloatArray,
-    cross: FloatArray,
+    spec: Specification, layout: Layout, stage: int, unit: Unit, gram: FloatArray, cross: FloatArray
 ) -> Linear:
     """b(L) = E[Sₖ(ν | L, M) | L, A = a*, S = p], by least squares from XᵀX and SᵀX.
 
     Any other learner of b is given the same outcomes S, at the site.
     """
-    penalty, _ = learner.prior(terms, columns)
+    terms = nested_terms(spec, layout, stage, unit)
+    penalty, _ = across_sites(spec.learners["nested"]).prior(terms, history(layout.columns, stage))
     return Linear(terms, least_squares(gram, cross, penalty), "identity", penalty)
 
 
@@ -63,7 +58,7 @@ def nested_survival_from_density(
 
 
 def moment_learner(spec: Specification, unit: Unit) -> Glm | None:
-    """The GLM for b where b is solved from sums; None where a site fits it on its own."""
+    """The GLM for b where b is solved from sums; None where a learner is given the rows."""
     learner = spec.learners["nested"]
     if unit.is_pool:
         return across_sites(learner)

@@ -16,7 +16,7 @@ from fedsim.deployment import Deployment
 from fedsim.errors import FedsimError, InputError
 from fedsim.folders import staged
 from fedsim.formatting import bullets
-from fedsim.kernel.ledger import LEDGER, PAYLOADS, BufferedLedger, FileLedger, Ledger
+from fedsim.kernel.ledger import LEDGER, PAYLOADS, BranchLedger, Ledger
 from fedsim.kernel.phases import finish
 from fedsim.kernel.transports.base import LocalTransport
 from fedsim.kernel.transports.runtime import ray_runtime
@@ -46,7 +46,12 @@ _COLUMNS = [
     "sources",
     "error",
     "warnings",
+    "risks",
 ]
+_RISK = (
+    "A region study takes sums with and without each site, so masking does not hide a site's part "
+    "from the coordinator. A site's policy can forbid that."
+)
 
 
 class Variation(NamedTuple):
@@ -57,6 +62,7 @@ class Variation(NamedTuple):
 class _Task(NamedTuple):
     variation: Variation
     handles: dict[str, Any] | None  # of the site actors, on Ray
+    ledger: Any  # the actor that keeps it, where there is a folder
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +81,7 @@ class Regions:
         parts = [
             f"{title}\n{formatting.text_table(self._readable())}",
             bullets("Failed", self._failures()),
+            bullets("Privacy", [_RISK]),
         ]
         return "\n\n".join(filter(None, parts))
 
@@ -128,6 +135,7 @@ class Regions:
             Section("Warnings")
             .bullets(self._failures())
             .table(warned.fillna(""), "Warnings of each analysis"),
+            Section("Privacy").text(_RISK),
         ]
         lead = (
             "Each site is the target in turn, and each source is left out in turn. The analyses "
@@ -181,25 +189,30 @@ def run_regions(
         raise InputError(
             "A region study varies a mediation analysis. Remove `federation.protocol`."
         )
-    study, jobs = deployment.job.study, dict(_variations(deployment.job))
+    study, jobs = (
+        deployment.job.study,
+        dict(_variations(replace(deployment.job, in_region_study=True))),
+    )
     with ExitStack() as stack:
         work = stack.enter_context(staged(Path(out), _FILES, overwrite)) if out else None
         ray, handles = stack.enter_context(ray_runtime(study.federation.address, cpus)), None
         if study.federation.backend == "ray":
             handles = stack.enter_context(open_actors(deployment))
-        ledger = FileLedger(work, study.privacy.keep_payloads) if work else Ledger()
+        from fedsim.kernel.transports.actors import ledger_actor
+
+        ledger = (
+            stack.enter_context(ledger_actor(work, study.privacy.keep_payloads)) if work else None
+        )
         loaders = (
             {} if handles else {site: deployment.loaders[site] for site in deployment.job.sites}
         )
         found: dict[Variation, list[dict[str, Any]]] = {}
-        tasks = [_Task(variation, handles) for variation in jobs]
+        tasks = [_Task(variation, handles, ledger) for variation in jobs]
         results = fan_out(ray, partial(_analyse, jobs, loaders), tasks, cpus)
-        for (variation, _), answer in stack.enter_context(closing(results)):
-            if isinstance(answer, Lost):
-                found[variation] = [{"error": answer.cause}]
-            else:
-                found[variation], entries = answer
-                ledger.absorb(entries, analysis=" ".join(variation))
+        for task, answer in stack.enter_context(closing(results)):
+            found[task.variation] = (
+                [{"error": answer.cause}] if isinstance(answer, Lost) else answer
+            )
             if progress:
                 progress(len(found), len(jobs))
         rows = [variation._asdict() | row for variation in jobs for row in found[variation]]
@@ -232,7 +245,7 @@ def _variations(job: Job) -> Iterator[tuple[Variation, Job]]:
 
 def _analyse(
     jobs: Mapping[Variation, Job], loaders: dict[str, Loader], task: _Task
-) -> tuple[list[dict[str, Any]], BufferedLedger]:
+) -> list[dict[str, Any]]:
     from fedsim.kernel.transports.actors import RayTransport
 
     job = jobs[task.variation]
@@ -241,15 +254,15 @@ def _analyse(
         if task.handles
         else LocalTransport(Deployment(job, loaders).makers(in_one_process=True))
     )
-    ledger = BufferedLedger(job.study.privacy.keep_payloads)
     try:
-        conclusion = finish(conduct(job, transport, ledger))
+        conclusion = finish(conduct(job, transport, _ledger_of(task, job)))
     except FedsimError as error:
-        return [{"error": str(error)}], ledger
+        return [{"error": str(error)}]
     assert isinstance(conclusion.findings, Findings)
     shared = {
         "sources": len(conclusion.findings.layout.sources),
         "warnings": " ".join(conclusion.warnings),
+        "risks": " ".join(conclusion.risks),
     }
     rows = []
     for name, joint in conclusion.findings.estimates.items():
@@ -259,4 +272,16 @@ def _analyse(
             by_time = {"estimate": curve.value, "se": curve.se, "lower": lower, "upper": upper}
             at_horizon = {key: values[-1] for key, values in by_time.items()}
             rows.append({"estimator": name, "effect": effect, **at_horizon, **shared})
-    return rows, ledger
+    return rows
+
+
+def _ledger_of(task: _Task, job: Job) -> Ledger:
+    import ray
+
+    if task.ledger is None:
+        return Ledger()
+    return BranchLedger(
+        lambda recorded: ray.get(task.ledger.absorb.remote(recorded)),
+        job.study.privacy.keep_payloads,
+        analysis=" ".join(task.variation),
+    )

@@ -11,7 +11,7 @@ from experiments.scoring import Axes, Row, score
 from fedsim.deployment import Deployment, deploy, find_loaders, resolve_sites
 from fedsim.errors import FedsimError
 from fedsim.kernel.phases import finish
-from fedsim.kernel.policy import Policy
+from fedsim.kernel.policy import PolicyFile
 from fedsim.kernel.transports.base import Transport
 from fedsim.launch import run_deployment
 from fedsim.mediation.conduct import conduct
@@ -36,8 +36,8 @@ class SimulatedLoader:
         loaders, _ = find_loaders(self.cell.study, _draw(self.cell, dataset))
         return loaders[self.site].load(columns, dataset)
 
-    def policy(self) -> Policy:
-        return Policy()
+    def policy(self) -> PolicyFile:
+        return PolicyFile()
 
 
 def deployment_of(cell: Cell, index: int) -> Deployment:

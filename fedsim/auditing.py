@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from fedsim.errors import InputError
+from fedsim.exposure import Exposure, contents_of
 from fedsim.folders import RESULT, UNFINISHED
 from fedsim.formatting import bullets, size, text_table
 from fedsim.kernel.ledger import (
@@ -19,21 +20,7 @@ from fedsim.kernel.ledger import (
     LedgerEntry,
     chain_hash,
 )
-
-# The first release's entries do not say what they hold, so its steps are described here.
-_FIRST_RELEASE = {
-    "Describe": "counts, categories, means",
-    "Prepare": "eligibility, arm sizes",
-    "FitLocal": "fitted models",
-    "Differentiate": "gradients, Hessians",
-    "Descend": "gradients, updates",
-    "Regress": "regression or its moments",
-    "Target": "fluctuation coefficients",
-    "Fluctuate": "fluctuation sums",
-    "Total": "weighted sums, means",
-    "Spread": "cross-products",
-    "AnswerOnce": "coefficients, cross-products",
-}
+from fedsim.kernel.messages import READABLE
 
 
 @dataclass
@@ -59,10 +46,20 @@ class Audit:
     entries: int = 0
     head: str = ""
     finished: bool = False
+    _exposure: Exposure = field(default_factory=Exposure)
     _flows: dict[tuple[str, str, str], _Flow] = field(default_factory=lambda: defaultdict(_Flow))
     _sites: dict[str, _Flow] = field(default_factory=lambda: defaultdict(_Flow))
     _relayed: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
     _refused: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def risks(self) -> list[str]:
+        """Where the run may have revealed more than sums over many patients."""
+        return self._exposure.every_risk()
+
+    def exposure(self) -> pd.DataFrame:
+        """What the coordinator could read of each site, what only in a sum, and what not at all."""
+        return self._exposure.table()
 
     def table(self) -> pd.DataFrame:
         """What each site sent to the coordinator, by phase and contents."""
@@ -114,12 +111,13 @@ class Audit:
                 "\nNo result.json records its end, so entries cut from the end would not show."
             )
         parts = [
+            bullets("THE RECORD HAS BEEN CHANGED", self.problems) or verdict,
+            self._exposure.text(),
             "Sent by each site to the coordinator:\n"
             + text_table(table.rename(columns=lambda c: c.replace("_", " "))),
             "In all:\n" + text_table(self.by_site()),
             bullets("Models and totals passed on by the coordinator", relays),
             bullets("Refused", self.refusals) or "Nothing was refused.",
-            bullets("THE RECORD HAS BEEN CHANGED", self.problems) or verdict,
         ]
         return "\n\n".join(filter(None, parts))
 
@@ -191,14 +189,21 @@ def _payload_matches(payloads: Path, digest: str) -> bool:
 
 
 def _contents(entry: LedgerEntry) -> str:
-    if "contents" not in entry:
-        return str(_FIRST_RELEASE.get(entry["answers"], entry["answers"]))
-    words = dict.fromkeys(word for words in dict(entry["contents"]).values() for word in words)
+    described = (
+        ", ".join(words) + ("" if protection == READABLE else f" ({protection})")
+        for protection, words in contents_of(entry).items()
+    )
     plugin = f" (plug-in {entry['answers']})" if entry.get("plugin") else ""
-    return (", ".join(words) or "nothing") + plugin
+    return ("; ".join(described) or "nothing") + plugin
 
 
 def _tally(found: Audit, entry: LedgerEntry) -> None:
+    found._exposure.add(entry)
+    if "missing" in entry:
+        found.problems.append(
+            f"An earlier attempt exchanged {entry['missing']} messages or more, and their record "
+            "was lost or changed."
+        )
     if "answers" not in entry:
         for origin in entry.get("relays", ()):
             found._relayed[origin].add(entry["receiver"])

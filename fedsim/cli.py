@@ -99,6 +99,15 @@ def audit(folder: Annotated[Path, typer.Argument(help="An output folder of analy
         raise typer.Exit(InputError.exit_status)
 
 
+def identity(
+    policy: Annotated[Path, typer.Argument(help="A site's policy file.", show_default=False)],
+) -> None:
+    """Print the public key by which other sites can pin this one. Gives its policy a secret."""
+    from fedsim.privacy.identity import identity_in
+
+    print(identity_in(policy))
+
+
 def build_app() -> typer.Typer:
     app = typer.Typer(
         help="Federated causal mediation analysis with survival outcomes.",
@@ -106,7 +115,7 @@ def build_app() -> typer.Typer:
         no_args_is_help=True,
         pretty_exceptions_enable=False,
     )
-    for command in (analyze, check, init, audit):
+    for command in (analyze, check, init, audit, identity):
         app.command()(command)
     for entry in entry_points(group="fedsim.commands"):
         entry.load()(app)

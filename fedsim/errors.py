@@ -41,6 +41,10 @@ class SiteLostError(FederationError):
         self.site = site
 
 
+class KeysLostError(FederationError):
+    """A site has come back without its keys, as on another machine. A new agreement mends that."""
+
+
 def raise_all(problems: Iterable[str]) -> None:
     """Report every problem at once, if there is any."""
     if distinct := list(dict.fromkeys(problems)):

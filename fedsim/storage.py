@@ -9,11 +9,13 @@ from pathlib import Path
 from fedsim.errors import InputError
 
 
-def write_atomically(path: Path, content: bytes | str) -> None:
-    """The file has its old content or its new one, never a part."""
+def write_atomically(path: Path, content: bytes | str, private: bool = False) -> None:
+    """The file has its old content or its new one, never a part. `private` is for a secret."""
     temporary = path.with_name(f".{path.name}.part")
     try:
         with temporary.open("wb") as file:
+            if private:
+                temporary.chmod(0o600)
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())

@@ -12,7 +12,7 @@ import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.evaluation import Evaluation
-from estimators.sandwich import Slope
+from estimators.sandwich import Slope, through_weight
 from estimators.specification import Need, Specification
 
 
@@ -101,6 +101,10 @@ class Estimator:
         """
         return iter(())
 
+    def centring_slopes(self, evaluation: Evaluation, stage: int) -> Iterator[Slope]:
+        """∂/∂β of the sum of the weights, which matters where they are normalised."""
+        return iter(())
+
     def corrected(self, plug_in: FloatArray, correction: FloatArray) -> FloatArray:
         """θ, from the target's mean and the mean of the weighted residuals."""
         return plug_in + correction
@@ -129,6 +133,9 @@ class WeightingEstimator(Estimator):
 
     def target_term(self, evaluation: Evaluation) -> FloatArray:
         return np.zeros((1, len(evaluation.rows)))
+
+    def centring_slopes(self, evaluation: Evaluation, stage: int) -> Iterator[Slope]:
+        return through_weight(evaluation, stage, self.weight(evaluation, stage))
 
     def target_has_influence(self, spec: Specification) -> bool:
         """The target enters through n₀, unless the weights' own sum takes its place."""

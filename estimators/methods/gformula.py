@@ -1,14 +1,16 @@
 """The G-formula."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import Literal
 
 import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.evaluation import Evaluation
-from estimators.fitted import ImpliedWeightsKey
-from estimators.layout import Layout
+from estimators.fitted import MomentKey, TargetMeanKey
+from estimators.layout import Unit
 from estimators.learners.base import regression_set
 from estimators.methods.base import Centring, Estimator, Solution, StageSums
 from estimators.newton import invert_independent
@@ -42,12 +44,30 @@ class GFormula(Estimator):
         return [spec.hazard]
 
     def weight(self, evaluation: Evaluation, stage: int) -> FloatArray:
+        """A row's weight is m (XᵀX)⁻¹ x, where m is what the weights must reproduce.
+
+        At the first stage that is the target's mean of the terms. At the next, it is the weighted
+        sum of that stage's terms X₊ over the stage before: m (XᵀX)⁻¹ XᵀX₊.
+        """
         spec, layout, predictor = evaluation.spec, evaluation.layout, evaluation.predictor
-        (unit,) = evaluation.units(stage)
+        fitted, (unit,) = predictor.fitted, evaluation.units(stage)
+
+        def moment(kind: Literal["inverse", "carry"], of_stage: int, of_unit: Unit) -> FloatArray:
+            arm = evaluation.arms[of_stage]
+            return fitted.coefficients(MomentKey(kind, spec.number, of_stage, of_unit.name, arm))
+
         training = regression_set(evaluation.rows, layout.columns, stage, predictor.min_cell)
         matrix = supported_design(nested_terms(spec, layout, stage, unit), training, unit.is_pool)
-        coefficients = predictor.fitted.coefficients(ImpliedWeightsKey(spec.number, stage))
-        return (coefficients[evaluation.index][evaluation.selection] @ matrix)[..., None, :]
+        wanted = fitted.coefficients(TargetMeanKey(spec.number))[None]
+        for earlier in range(stage):
+            wanted = wanted @ evaluation.over_units(earlier, partial(moment, "carry", earlier))
+        inverse = (
+            moment("inverse", stage, unit)
+            if unit.is_pool
+            else invert_independent(matrix @ matrix.T)
+        )
+        weight = wanted @ inverse @ matrix
+        return np.broadcast_to(weight, (*evaluation.shape, *weight.shape[-2:]))
 
     def slopes(
         self, evaluation: Evaluation, stage: int, weight: FloatArray, influence: FloatArray
@@ -61,30 +81,3 @@ class GFormula(Estimator):
     ) -> Solution:
         centring = Centring(np.zeros_like(plug_in), np.ones_like(plug_in))
         return Solution(plug_in, plug_in, dict.fromkeys(self.weighted_stages(spec), centring), 0.0)
-
-
-def implied_weights(
-    layout: Layout,
-    target_mean: FloatArray,
-    grams: Sequence[FloatArray],
-    carries: Sequence[FloatArray],
-) -> list[FloatArray]:
-    """By stage, coefficients γ (estimands, units…, terms) such that a row's weight is γ·x.
-
-    γ = m (XᵀX)⁻¹, where m is what the weights must reproduce: the target's mean of the terms, and
-    at the next stage γ·XᵀX₊, the weighted sum of that stage's terms X₊. `grams` (XᵀX) and
-    `carries` (XᵀX₊) are by stage, each (estimands, units, terms, terms).
-    """
-
-    def along_axis(matrices: FloatArray, stage: int) -> FloatArray:
-        others = [1 + axis for axis in range(len(layout.shape)) if axis != layout.axes[stage]]
-        return np.expand_dims(matrices, others)
-
-    wanted, found = target_mean[None], list[FloatArray]()
-    for stage, by_estimand in enumerate(grams):
-        inverses = np.array([list(map(invert_independent, by_unit)) for by_unit in by_estimand])
-        coefficients = wanted @ along_axis(inverses, stage)
-        found.append(coefficients[..., 0, :])
-        if stage < len(carries):
-            wanted = coefficients @ along_axis(carries[stage], stage)
-    return found

@@ -5,8 +5,9 @@ a doubly robust outcome on φ to get γₖ. Source p regresses φ on a basis ψ(
 result to the target's mean of ψ to get mₚ. Neither needs anything from another source.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,18 @@ class OneShot(Estimator):
 
 class Bases(NamedTuple):
     covariates: tuple[Term, ...]  # ψ(L)
-    joint: tuple[Term, ...]  # φ(L, M)
+    joint: tuple[Term, ...]  # φ(L, M), which includes ψ
+
+    @property
+    def mediated(self) -> list[int]:
+        """The terms of φ that are not in ψ. Only their means differ between mediator sources."""
+        return [index for index, term in enumerate(self.joint) if term not in self.covariates]
+
+    def condensing(self, target_mean: FloatArray) -> FloatArray:
+        """The matrix that reduces γ to what θ needs: its value on ψ's mean, and the other terms."""
+        on_covariates = np.zeros(len(self.joint))
+        on_covariates[[self.joint.index(term) for term in self.covariates]] = target_mean
+        return np.vstack([on_covariates, np.eye(len(self.joint))[self.mediated]])
 
 
 def bases(layout: Layout) -> Bases:
@@ -70,10 +82,16 @@ def regress(
 
 
 class OneShotSolution(NamedTuple):
-    """θ, and how it moves with what each source, at each stage, and the target sent."""
+    """θ, and how it moves with what the sources and the target sent.
+
+    A mediator source's terms are (arms, mediated terms), and an outcome source's (arms, condensed
+    terms) at the main horizon. Those of earlier horizons are (arms, horizons, condensed terms),
+    times the source's share.
+    """
 
     theta: FloatArray
     through_sources: dict[int, dict[str, Loading]]  # by stage and site
+    through_earlier: Loading
     through_target: Loading
 
 
@@ -82,31 +100,38 @@ def combine(
 ) -> OneShotSolution:
     """θ[k, p] = γₖ · mₚ, where mₚ is source p's projection times the target's mean of ψ.
 
-    `slopes` (γ) is (outcome sources, arms, horizons, φ). `projections` is
-    (mediator sources, arms, φ, ψ).
+    `slopes` (γ) is (outcome sources, arms, horizons, φ). Before the main horizon only its mean
+    over sources matters. `projections` is (mediator sources, arms, φ, ψ).
     """
-    means = projections @ target_mean
+    mediated = bases(layout).mediated
+    means = (projections @ target_mean)[..., mediated]
+    condensed = np.concatenate([np.ones((*means.shape[:2], 1)), means], axis=-1)
     mediator_arm, outcome_arm = np.array([estimand.arms for estimand in layout.estimands]).T
-    slope, mean = slopes[:, outcome_arm], means[:, mediator_arm]
+    slope, mean = slopes[:, outcome_arm], condensed[:, mediator_arm]
     arm, horizon = np.eye(2), np.eye(len(layout.horizons))
+    by_gamma = np.einsum("pcf,ca,hg->cphagf", mean, arm[outcome_arm], horizon)[:, :, None]
     by_stage = {
-        0: np.einsum("kchf,ca->ckhaf", slope, arm[mediator_arm])[:, None],
-        1: np.einsum("pcf,ca,hg->cphagf", mean, arm[outcome_arm], horizon)[:, :, None],
+        0: np.einsum("kchf,ca->ckhaf", slope[..., mediated], arm[mediator_arm])[:, None],
+        1: by_gamma[..., -1, :],
     }
 
-    def loading(name: Hashable, values: FloatArray, selection: UnitSelection) -> Loading:
-        flat = values.reshape(*values.shape[:4], -1)
+    def loading(values: FloatArray, selection: UnitSelection) -> Loading:
+        flat = values.reshape(*values.shape[:4], prod(values.shape[4:]))
         positions = [layout.positions(index, selection) for index in range(len(flat))]
         matrix = np.vstack([layout.reported(one, selection) for one in flat])
-        return Loading(name, np.concatenate(positions), matrix).sorted()
+        return Loading(np.concatenate(positions), matrix).sorted()
 
     through_sources = {
         stage: {
-            unit.name: loading((stage, unit.name), by_stage[stage], layout.select(stage, unit))
+            unit.name: loading(by_stage[stage], layout.select(stage, unit))
             for unit in layout.units(stage)
         }
         for stage in layout.stages
     }
     by_target_mean = np.einsum("kchf,pcfs->cpkhs", slope, projections[:, mediator_arm])
-    through_target = loading("target", by_target_mean, layout.every_unit)
-    return OneShotSolution(by_target_mean @ target_mean, through_sources, through_target)
+    return OneShotSolution(
+        by_target_mean @ target_mean,
+        through_sources,
+        loading(by_gamma[..., :-1, :], layout.every_unit),
+        loading(by_target_mean, layout.every_unit),
+    )

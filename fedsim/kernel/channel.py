@@ -6,27 +6,31 @@ from dataclasses import dataclass, field
 from secrets import token_hex
 from typing import Any, NamedTuple
 
-from fedsim.errors import DisclosureError, FederationError, InputError, SiteLostError
+from fedsim.errors import DisclosureError, FederationError, InputError, KeysLostError, SiteLostError
 from fedsim.kernel.codec import declare, decode, encode
 from fedsim.kernel.ledger import COORDINATOR, Ledger, LedgerEntry
-from fedsim.kernel.messages import Envelope, Refusal, Reply
+from fedsim.kernel.messages import READABLE, RELAYED, Envelope, Refusal, Reply
 from fedsim.kernel.network import Connection, Delivery
-from fedsim.kernel.steps import Output
+from fedsim.kernel.steps import Output, Summed
 from fedsim.kernel.transports.base import Transport
 
 _MOST_RESTARTS = 3  # of one site in one round
-_ERRORS = {"input": InputError, "disclosure": DisclosureError}
+_ERRORS = {"input": InputError, "disclosure": DisclosureError, "keys": KeysLostError}
 
 
 @declare
 @dataclass(frozen=True)
 class Post:
-    """One addition to the shared state: who may see it (None for all), and whose it relays."""
+    """One addition to the shared state: who may see it (None for all), and whose it relays.
+
+    A `lasting` one also holds in sessions that branch off, such as bootstrap draws.
+    """
 
     payload: bytes
     audience: tuple[str, ...] | None
     origin: str | None
     opaque: bool
+    lasting: bool
 
 
 @declare
@@ -68,6 +72,7 @@ class _Exchange:
     """One site's progress within a round."""
 
     request: Request
+    asked: tuple[str, ...]
     attempt: int = 0
     restarts: int = 0
     elapsed: float = 0.0
@@ -86,6 +91,7 @@ class Channel:
         self.transport, self.ledger = transport, ledger
         self.tally = Tally()
         self.phase = ""
+        self.to_note: LedgerEntry = {}  # goes into the next entry
         self._patience, self._connect = patience, connect
         self._links: dict[str, Connection] = {}
         self.begin(())
@@ -93,7 +99,7 @@ class Channel:
     def begin(self, posts: Iterable[Post]) -> None:
         """Open a session that no site has seen."""
         self.posts = list(posts)
-        self._session = token_hex(8)
+        self.session = token_hex(8)
         self._acknowledged: dict[str, _Acknowledged] = defaultdict(_Acknowledged)
 
     @property
@@ -106,7 +112,11 @@ class Channel:
     def exchange(self, requests: Mapping[str, Request]) -> dict[str, Reply]:
         """Run one round. Replies come in the order of site names, so that sums are reproducible."""
         self.count_rounds(1)
-        exchanges = {site: _Exchange(requests[site]) for site in sorted(requests)}
+        asked = tuple(sorted(requests))
+        exchanges = {
+            site: _Exchange(requests[site], asked if _sums_over_all(requests[site]) else ())
+            for site in asked
+        }
         replies: dict[str, Any] = {}
         number, start = self.rounds, sum(self.tally.seconds.values())
         try:
@@ -126,6 +136,14 @@ class Channel:
                 raise _ERRORS.get(refusal.cause, FederationError)(f"Site {site}: {refusal.message}")
         return {site: replies[site] for site in exchanges}
 
+    def close(self) -> None:
+        """Give whatever is still to be noted an entry of its own."""
+        if self.to_note:
+            entry = self._entry(self.rounds, COORDINATOR, COORDINATOR, "Note", b"")
+            self.ledger.record(entry | self.to_note, b"")
+            self.ledger.flush()
+            self.to_note = {}
+
     def _attempt(
         self, waiting: dict[str, _Exchange], number: int, start: float
     ) -> dict[str, Reply | Refusal]:
@@ -137,7 +155,7 @@ class Channel:
             link = self._links[site]
             delivery = link.delivery(number, exchange.attempt, start + exchange.elapsed)
             deliveries[site] = delivery
-            envelope, entry = self._envelope(site, exchange.request, number)
+            envelope, entry = self._envelope(site, exchange, number)
             exchange.elapsed += link.transfer(len(envelope))
             self.ledger.record(entry if delivery.arrives else entry | {"status": "lost"}, envelope)
             if delivery.arrives:
@@ -145,6 +163,7 @@ class Channel:
                 if delivery.duplicated:
                     copies[site] = envelope
                     self.ledger.record(entry | {"status": "duplicate"}, envelope)
+        self.ledger.flush()  # a request is on disk before it leaves, and a reply before it is used
         answers = self.transport.call(envelopes, self._patience.timeout)
         replies = {}
         for site, exchange in waiting.items():
@@ -160,12 +179,15 @@ class Channel:
                 self._record_reply(site, waiting[site].request, answer, number, "duplicate")
         return replies
 
-    def _envelope(self, site: str, request: Request, number: int) -> tuple[bytes, LedgerEntry]:
-        posts = self._news(site)
+    def _envelope(self, site: str, exchange: _Exchange, number: int) -> tuple[bytes, LedgerEntry]:
+        posts, request = self._news(site), exchange.request
         payloads = tuple(post.payload for post in posts)
         first_post = self._acknowledged[site].received
-        envelope = encode(Envelope(self._session, first_post, payloads, request.message))
+        envelope = encode(
+            Envelope(self.session, number, exchange.asked, first_post, payloads, request.message)
+        )
         entry = self._entry(number, COORDINATOR, site, request.name, envelope)
+        entry, self.to_note = entry | self.to_note, {}
         if posts:
             entry["relays"] = sorted({post.origin for post in posts if post.origin})
             entry["opaque"] = any(post.opaque for post in posts)
@@ -206,6 +228,8 @@ class Channel:
             entry.update(rows=None, opaque=False, refused=f"{reply.cause}: {reply.message}")
         else:
             entry.update(rows=reply.fewest, opaque=reply.opaque, contents=_contents(request, reply))
+            entry |= {"summed_among": reply.summed_among} if reply.summed_among else {}
+            entry |= {"risks": reply.risks} if reply.risks else {}
         self.ledger.record(entry, answer)
         return reply
 
@@ -228,13 +252,17 @@ class Channel:
             raise _lost(site, self.phase, "restarting it")
 
 
+def _sums_over_all(request: Request) -> bool:
+    return any(isinstance(each, Summed) and not each.among for each in request.outputs.values())
+
+
 def _contents(request: Request, reply: Reply) -> dict[str, list[str]]:
-    """The declared words of each output that a reply holds, by what becomes of it."""
-    sent, found = {part.output for part in reply.parts}, dict[str, list[str]]()
-    for name, output in request.outputs.items():
-        if name in sent and output.words not in found.setdefault(output.fate, []):
-            found[output.fate].append(output.words)
-    return found
+    """The declared words of each output that a reply holds, by who can read it."""
+    found: dict[str, dict[str, None]] = {}
+    for part in reply.parts:
+        protection = READABLE if part.protection == RELAYED else part.protection
+        found.setdefault(protection, {})[request.outputs[part.output].words] = None
+    return {protection: list(words) for protection, words in found.items()}
 
 
 def _lost(site: str, phase: str, effort: str) -> SiteLostError:

@@ -7,7 +7,10 @@ from fedsim.errors import InputError
 from fedsim.kernel.budget import Budget
 from fedsim.kernel.channel import Channel, Post, Request
 from fedsim.kernel.codec import encode
+from fedsim.kernel.layers import CoordinatorLayer
+from fedsim.kernel.messages import MASKED, Part, Reply
 from fedsim.kernel.plugins import PluginKey, PluginRequest, PluginStep
+from fedsim.kernel.policy import Subsets
 from fedsim.kernel.replies import Replies
 from fedsim.kernel.steps import Step, outputs_of
 from fedsim.shipping import ship
@@ -19,32 +22,50 @@ class Warn(Protocol):
     def __call__(self, text: str, site: str | None = None) -> None: ...
 
 
-class Federation:
-    """`warnings` maps each text to the sites that it is about, in the order of first mention."""
+TWO_SITES = (
+    "it is one of only two sites that add to a masked sum, so whoever knows one's part and the "
+    "total knows the other's"
+)
+ONE_SITE = "the other sites withheld their parts of a masked sum, so the total shows its own"
 
-    def __init__(self, channel: Channel, max_rounds: int | None = None) -> None:
-        self.channel = channel
+
+class Federation:
+    """`warnings` and `risks` map each text to the sites that it is about, in order of mention."""
+
+    def __init__(
+        self, channel: Channel, max_rounds: int | None = None, layer: CoordinatorLayer | None = None
+    ) -> None:
+        self.channel, self.layer = channel, layer or CoordinatorLayer()
         self.budget = Budget(max_rounds)
-        self.warnings: dict[str, tuple[str, ...]] = {}
-        self._plugins: dict[type, PluginKey] = {}
+        self.begin()
 
     def begin(self, posts: Iterable[Post] = ()) -> None:
-        """Start afresh at every site, or from the posts of a checkpoint."""
+        """Start afresh at every site, or from the posts of a checkpoint or of a main analysis."""
         self.channel.begin(posts)
-        self.warnings, self._plugins = {}, {}
+        self.warnings: dict[str, tuple[str, ...]] = {}
+        self.risks: dict[str, tuple[str, ...]] = {}
+        self._plugins: dict[type, PluginKey] = {}
+        if not self.channel.posts:
+            self.layer.begin(self.publish)
+
+    def branch(self, channel: Channel) -> "Federation":
+        """A session beside this one, with the same keys and other lasting facts."""
+        branch = Federation(channel, layer=type(self.layer)())
+        branch.begin(post for post in self.channel.posts if post.lasting)
+        return branch
 
     def publish(
         self,
         fact: Any,
         key: Hashable = None,
         to: Iterable[str] | None = None,
-        origin: str | None = None,
+        lasting: bool = False,
     ) -> None:
-        """Add to the shared state. Without a key, steps ask for the fact by its type.
-
-        `origin` names the site, if the fact was made from one site's reply alone.
-        """
-        self._forward(type(fact).__name__ if key is None else key, encode(fact), to, origin, False)
+        """Add to the shared state. Without a key, steps ask for the fact by its type."""
+        payload = encode((type(fact).__name__ if key is None else key, encode(fact)))
+        self.channel.posts.append(
+            Post(payload, None if to is None else tuple(to), None, False, lasting)
+        )
 
     def ask(self, step: Step | PluginStep, sites: Iterable[str]) -> Replies:
         """One round, with one request for all."""
@@ -60,13 +81,31 @@ class Federation:
 
     def warn(self, text: str, site: str | None = None) -> None:
         """Add a warning: a whole sentence, or with a site a clause about that site."""
-        sites = self.warnings.setdefault(text, ())
-        if site is not None and site not in sites:
-            self.warnings[text] = (*sites, site)
+        _mention(self.warnings, text, site)
+
+    def flag_risk(self, text: str) -> None:
+        """Say in a sentence what the run may reveal. The ledger has it with the next request."""
+        if text not in self.risks:
+            _mention(self.risks, text, None)
+            self.channel.to_note.setdefault("risks", []).append(text)
+
+    def adopt_risks(self, risks: Mapping[str, tuple[str, ...]]) -> None:
+        """Take over a branch's, which the ledger has already."""
+        for text, sites in risks.items():
+            for site in sites or [None]:
+                _mention(self.risks, text, site)
+
+    def announce_subsets(self, cause: str) -> None:
+        """Tell the sites, whose policies may forbid it, that sums will be over differing sites."""
+        self.publish(Subsets(), lasting=True)
+        self.flag_risk(
+            f"{cause}, so sums are taken with and without a site. Subtracting them gives that "
+            "site's part, and masking does not hide it."
+        )
 
     def _round(self, requests: Mapping[str, Request]) -> Replies:
         if not requests:  # nobody has work, so no round is spent
-            return Replies({}, self._forward)
+            return Replies({}, self.layer.add, self._forward)
         if self.channel.rounds == self.budget.limit:
             raise InputError(
                 f"All {self.channel.rounds} rounds are spent. Raise `federation.max_rounds`."
@@ -75,7 +114,11 @@ class Federation:
         for site, reply in replies.items():
             for note in reply.notes:
                 self.warn(note, site)
-        return Replies(replies, self._forward)
+            for risk in reply.risks:
+                _mention(self.risks, risk, site)
+        self._flag_weak_masks(replies)
+        self.layer.heard(replies, self.publish)
+        return Replies(replies, self.layer.add, self._forward)
 
     def _request(self, step: Step | PluginStep) -> Request:
         kind = type(step)
@@ -96,13 +139,29 @@ class Federation:
             ) from None
         return Request(kind.__name__, message, outputs_of(step), plugin=True)
 
-    def _forward(
-        self,
-        key: Hashable,
-        value: bytes,
-        to: Iterable[str] | None,
-        origin: str | None,
-        opaque: bool,
-    ) -> None:
-        audience = None if to is None else tuple(to)
-        self.channel.posts.append(Post(encode((key, value)), audience, origin, opaque))
+    def _forward(self, site: str, reply: Reply, part: Part, to: tuple[str, ...] | None) -> None:
+        self.layer.relaying(site, reply, to, self.publish)
+        payload = encode((part.post_name(site), part.value))
+        self.channel.posts.append(Post(payload, to, site, reply.opaque, False))
+
+    def _flag_weak_masks(self, replies: Mapping[str, Reply]) -> None:
+        """A site that withholds its part of a sum adds a masked zero, which hides no one."""
+        adding: dict[tuple[str, Hashable], list[str]] = {}
+        for site, reply in replies.items():
+            if reply.summed_among == 2:
+                _mention(self.risks, TWO_SITES, site)
+            for part in reply.parts:
+                if part.protection == MASKED and part.patients:
+                    adding.setdefault((part.output, part.key), []).append(site)
+        for sites in adding.values():
+            for site in sites if len(sites) <= 2 else ():
+                text = TWO_SITES if len(sites) == 2 else ONE_SITE
+                if site not in self.risks.get(text, ()):
+                    _mention(self.risks, text, site)
+                    self.channel.to_note.setdefault("site_risks", []).append([site, text])
+
+
+def _mention(remarks: dict[str, tuple[str, ...]], text: str, site: str | None) -> None:
+    sites = remarks.setdefault(text, ())
+    if site is not None and site not in sites:
+        remarks[text] = (*sites, site)

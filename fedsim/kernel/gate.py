@@ -11,12 +11,13 @@ from fedsim import limits
 from fedsim.kernel import contributions as forms
 from fedsim.kernel.codec import encode
 from fedsim.kernel.contributions import Array, Patients
-from fedsim.kernel.messages import FEW, Part, Reply
+from fedsim.kernel.messages import FEW, RELAYED, Part, Reply
 from fedsim.kernel.policy import Policy, refuse_unless
-from fedsim.kernel.steps import Entry, Note, Output, Relayed, Sending, Shape
+from fedsim.kernel.steps import Entry, Note, Output, Relayed, Risk, Sending, Shape
 
 _MOST_TEXTS = 2 * limits.COLUMNS
 _LONGEST_TEXT = 600
+_SYMMETRIC = (forms.Gram, forms.Information)
 _SAMPLE = 64  # records, which settle most entries without a pass over all of them
 
 
@@ -43,7 +44,7 @@ class Gate:
         self._policy, self._outputs, self._shapes = policy, outputs, shapes
         self._declared: dict[str, Mapping[Any, Shape]] = {}
         self._parts: dict[tuple[str, Hashable], _Gathering] = {}
-        self._notes: dict[str, None] = {}
+        self._said: dict[type, dict[str, None]] = {Note: {}, Risk: {}}
         self._texts = 0
         self._fewest: int | None = None
         self._opaque = False
@@ -52,22 +53,26 @@ class Gate:
     def reply(self, sending: Sending) -> Reply:
         """Sum, count and label all that a step yields, or raise `DisclosureError`."""
         for item in sending:
-            if type(item) is Note:
-                if item.text not in self._notes:
-                    self._notes[self._text(item.text)] = None
+            if isinstance(item, Note | Risk):
+                if item.text not in self._said[type(item)]:
+                    self._said[type(item)][self._text(item.text)] = None
                 continue
             refuse_unless(type(item) is Entry, "something that is not a declared output")
-            assert isinstance(item, Entry)
             self._admit(item)
         parts = tuple(self._finish(*name, part) for name, part in self._parts.items())
-        return Reply(parts, tuple(self._notes), self._policy.min_cell, self._fewest, self._opaque)
+        notes, risks = tuple(self._said[Note]), tuple(self._said[Risk])
+        return Reply(parts, notes, risks, self._policy.min_cell, self._fewest, self._opaque)
+
+    def declared(self, output: Output[Any]) -> Mapping[Any, Shape]:
+        """An output's parts, and the shape of each."""
+        if output.name not in self._declared:
+            self._declared[output.name] = self._shapes(output)
+        return self._declared[output.name]
 
     def _admit(self, entry: Entry) -> None:
         refuse_unless(entry.output in self._outputs, "an undeclared output")
         output, given = self._outputs[entry.output], entry.contribution
-        if output.name not in self._declared:
-            self._declared[output.name] = self._shapes(output)
-        shape = self._declared[output.name].get(entry.key)
+        shape = self.declared(output).get(entry.key)
         refuse_unless(shape is not None, f"an undeclared part of its {output.words}")
         refuse_unless(type(given) is output.form, f"its {output.words} in an undeclared form")
         assert shape is not None
@@ -176,9 +181,13 @@ class Gate:
                 self._rests_on(patients)
             if output.patients_per_term:
                 require_enough_for_terms(value, patients, output.patients_per_term)
-        if output.form in (forms.Gram, forms.Information):
+            if output.rounded and patients:
+                value = round_off(value, output.rounded, patients, self._policy.min_cell)
+        if output.form in _SYMMETRIC:
             value = value[_lower_triangle(len(value))]
-        return Part(name, key, encode(value) if isinstance(output, Relayed) else value, patients)
+        if isinstance(output, Relayed):
+            return Part(name, key, encode(value), patients, RELAYED)
+        return Part(name, key, value, patients)
 
     def _count(self, patients: Patients) -> int:
         """Steps hand over the same records many times running."""
@@ -199,6 +208,19 @@ class Gate:
 
     def _rests_on(self, patients: int) -> None:
         self._fewest = patients if self._fewest is None else min(patients, self._fewest)
+
+
+def shape_as_sent(output: Output[Any], shape: Shape) -> Shape:
+    return (shape[0] * (shape[0] + 1) // 2,) if output.form in _SYMMETRIC else shape
+
+
+def round_off(values: Array, scale: str, patients: int, min_cell: int) -> Array:
+    """Round totals to `min_cell`; or for any scale of value, to that share of the patients."""
+    if scale == "absolute":
+        return np.asarray(np.round(values / min_cell) * min_cell)
+    step = 2.0 ** np.floor(np.log2(min_cell / patients) + 1)  # which seldom moves with one patient
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.sign(values) * np.exp(np.round(np.log(np.abs(values)) / step) * step))
 
 
 def require_enough_for_terms(coefficients: Array, patients: int, patients_per_term: int) -> None:

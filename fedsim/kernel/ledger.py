@@ -5,17 +5,23 @@ An entry's `hash` is the SHA-256 of the previous entry's hash followed by its ow
 """
 
 import json
+import os
+import threading
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from hashlib import sha256
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
-LEDGER_FORMAT = 1
+LEDGER_FORMAT = 2
 LEDGER = "ledger.jsonl"
 PAYLOADS = "payloads"
 COORDINATOR = "coordinator"
 HASH_FIELD = ', "hash": "'
 
 LedgerEntry = dict[str, Any]
+Recorded = tuple[LedgerEntry, bytes | None]
 
 
 def chain_hash(previous: str, body: str) -> str:
@@ -25,58 +31,72 @@ def chain_hash(previous: str, body: str) -> str:
 class Ledger:
     """Counts messages and keeps nothing: for simulated replicates."""
 
+    keeps_payloads = False
+
     def __init__(self) -> None:
         self.messages = 0
         self.bytes = 0
         self.head = ""
+        self._lock = threading.Lock()
 
     def record(self, entry: LedgerEntry, payload: bytes | None) -> None:
         self.messages += 1
         self.bytes += entry["bytes"]
 
     def flush(self) -> None:
-        """Make what was recorded survive the end of this process."""
+        """Return once all that was recorded is on disk."""
 
-    def absorb(self, buffered: "BufferedLedger", earlier_rounds: int = 0, **labels: Any) -> None:
-        """Join the entries of work that was done elsewhere, each with some labels."""
-        for entry, payload in buffered.entries:
-            self.record(entry | {"round": entry["round"] + earlier_rounds, **labels}, payload)
-        self.flush()
+    def absorb(self, recorded: Iterable[Recorded]) -> None:
+        """Record and flush the entries of a branch. Several threads may call this."""
+        with self._lock:
+            for entry, payload in recorded:
+                self.record(entry, payload)
+            self.flush()
+
+    def passed_through(self, messages: int, head: str) -> bool:
+        """Whether the record is whole up to a point at which it had this length and head."""
+        return True
 
 
-class BufferedLedger(Ledger):
-    """Holds the entries of work done in another process until they can join the chain."""
+class BranchLedger(Ledger):
+    """For work that runs beside other work. Each flush hands its entries to the main ledger."""
 
-    def __init__(self, keep_payloads: bool) -> None:
+    def __init__(
+        self, absorb: Callable[[list[Recorded]], None], keeps_payloads: bool, **labels: Any
+    ) -> None:
         super().__init__()
-        self.entries: list[tuple[LedgerEntry, bytes | None]] = []
-        self._keep = keep_payloads
+        self._absorb, self.keeps_payloads, self._labels = absorb, keeps_payloads, labels
+        self._waiting: list[Recorded] = []
 
     def record(self, entry: LedgerEntry, payload: bytes | None) -> None:
         super().record(entry, payload)
         if payload is not None:
             entry["digest"] = sha256(payload).hexdigest()
-        self.entries.append((entry, payload if self._keep else None))
+        self._waiting.append((entry | self._labels, payload if self.keeps_payloads else None))
+
+    def flush(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        if waiting:
+            self._absorb(waiting)
 
 
 class FileLedger(Ledger):
     """Appends to a folder's ledger, carrying on from whatever is there."""
 
-    def __init__(self, folder: Path, keep_payloads: bool) -> None:
+    def __init__(self, folder: Path, keeps_payloads: bool) -> None:
         super().__init__()
-        self._path = folder / LEDGER
-        self._payloads = folder / PAYLOADS if keep_payloads else None
+        self._path, self._payloads = folder / LEDGER, folder / PAYLOADS
+        self.keeps_payloads = keeps_payloads
         self._lines: list[str] = []
-        if self._payloads:
+        if keeps_payloads:
             self._payloads.mkdir(exist_ok=True)
         self._path.touch()
         with self._path.open("rb+") as file:
             whole = 0
             for line in file:
                 if line.endswith(b"\n"):  # a killed writer can leave half a line
-                    entry, whole = json.loads(line), whole + len(line)
-                    super().record(entry, None)
-                    self.head = entry["hash"]
+                    whole += len(line)
+                    self._carry_on_from(line)
             file.truncate(whole)
 
     def record(self, entry: LedgerEntry, payload: bytes | None) -> None:
@@ -84,13 +104,31 @@ class FileLedger(Ledger):
         entry["format"], entry["number"] = LEDGER_FORMAT, self.messages
         if payload is not None:
             entry["digest"] = sha256(payload).hexdigest()
-            if self._payloads:
+            if self.keeps_payloads:
                 (self._payloads / entry["digest"]).write_bytes(payload)
         body = json.dumps(entry)[:-1]
         self.head = chain_hash(self.head, body)
         self._lines.append(f'{body}{HASH_FIELD}{self.head}"}}\n')
 
     def flush(self) -> None:
-        with self._path.open("a", encoding="ascii", newline="") as file:
-            file.write("".join(self._lines))
-        self._lines.clear()
+        if self._lines:
+            with self._path.open("a", encoding="ascii", newline="") as file:
+                file.write("".join(self._lines))
+                file.flush()
+                os.fsync(file.fileno())
+            self._lines.clear()
+
+    def passed_through(self, messages: int, head: str) -> bool:
+        recomputed = ""
+        with self._path.open(encoding="ascii", errors="replace") as file:
+            for line in islice(file, messages):
+                body, _, _ = line.rpartition(HASH_FIELD)
+                recomputed = chain_hash(recomputed, body)
+        return recomputed == head
+
+    def _carry_on_from(self, line: bytes) -> None:
+        self.messages += 1
+        with suppress(ValueError, KeyError, TypeError):  # a damaged line stays, for the audit
+            entry = json.loads(line)
+            self.head = str(entry["hash"])
+            self.bytes += entry["bytes"]

@@ -9,16 +9,36 @@ from fedsim.kernel.codec import declare
 FEW = -1
 """Stands for a count that is above zero but below `min_cell`."""
 
+Protection = Literal["readable", "relayed", "masked", "sealed"]
+READABLE: Protection = "readable"
+RELAYED: Protection = "relayed"  # meant for other sites, but not sealed
+MASKED: Protection = "masked"
+SEALED: Protection = "sealed"
+
 
 @declare
 @dataclass(frozen=True)
 class Envelope:
-    """A request, with the posts that the site lacks. `first_post` counts those that it has."""
+    """A request, with the posts that the site lacks. `first_post` counts those that it has.
+
+    `asked` names the sites in the round, where the step has a sum over all of them.
+    """
 
     session: str
+    round: int
+    asked: tuple[str, ...]
     first_post: int
     posts: tuple[bytes, ...]
     request: Any
+
+
+@declare
+@dataclass(frozen=True)
+class RelayKey:
+    """Names what one site's step relayed, where its output has no keys of its own."""
+
+    output: str
+    site: str
 
 
 class Part(NamedTuple):
@@ -28,18 +48,29 @@ class Part(NamedTuple):
     key: Hashable
     value: Any
     patients: int | None
+    protection: Protection = READABLE
+
+    def post_name(self, site: str) -> Hashable:
+        """Its key in the shared state, once it is relayed."""
+        return RelayKey(self.output, site) if self.key is None else self.key
 
 
 @declare
 @dataclass(frozen=True)
 class Reply:
-    """What passed the gate. `fewest` is the fewest patients behind any part."""
+    """What passed the gate. `fewest` is the fewest patients behind any part.
+
+    A privacy layer adds the fewest sites in any of its masked sums, and any keys to pass on.
+    """
 
     parts: tuple[Part, ...]
     notes: tuple[str, ...]
+    risks: tuple[str, ...]
     min_cell: int
     fewest: int | None
     opaque: bool
+    summed_among: int | None = None
+    keys: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "parts", tuple(map(Part._make, self.parts)))
@@ -50,5 +81,5 @@ class Reply:
 class Refusal:
     """A "stale" site has restarted, and must be sent every post again."""
 
-    cause: Literal["input", "disclosure", "failure", "stale"]
+    cause: Literal["input", "disclosure", "failure", "stale", "keys"]
     message: str

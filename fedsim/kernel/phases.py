@@ -16,7 +16,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 CHECKPOINT = "checkpoint"
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 """Part of a run's fingerprint, so a checkpoint of another format is set aside and not read."""
 
 Running = Generator[str, None, T]
@@ -45,6 +45,10 @@ class Checkpoint:
     tally: Tally
     budget: Budget
     warnings: dict[str, tuple[str, ...]]
+    risks: dict[str, tuple[str, ...]]
+    to_note: dict[str, Any]
+    ledger_entries: int
+    ledger_head: str
 
 
 class Phases:
@@ -82,8 +86,10 @@ class Phases:
             self._unsaved = True
         return self._findings[name]
 
-    def start_again_without(self, site: str) -> None:
-        self.lost[site] = self.federation.channel.phase
+    def start_again(self, without: str | None = None) -> None:
+        """Go back to the first phase, with new keys, and perhaps without a site."""
+        if without is not None:
+            self.lost[without] = self.federation.channel.phase
         self._findings, self._unsaved = {}, True
         self.federation.begin()
 
@@ -98,13 +104,25 @@ class Phases:
                 tally=channel.tally,
                 budget=federation.budget,
                 warnings=federation.warnings,
+                risks=federation.risks,
+                to_note=channel.to_note,
+                ledger_entries=channel.ledger.messages,
+                ledger_head=channel.ledger.head,
             )
             write_atomically(self._path, encode(checkpoint))
         self._unsaved = False
 
     def _restore(self, checkpoint: Checkpoint) -> None:
+        federation, channel = self.federation, self.federation.channel
+        if not channel.ledger.passed_through(checkpoint.ledger_entries, checkpoint.ledger_head):
+            channel.to_note["missing"] = checkpoint.ledger_entries
+            federation.warn(
+                f"The ledger of an earlier attempt, with {checkpoint.ledger_entries} messages, was "
+                "lost or changed, so the analysis started again. The audit reports the gap."
+            )
+            return
         self._findings, self.lost = checkpoint.findings, checkpoint.lost
-        federation = self.federation
         federation.begin(checkpoint.posts)
-        federation.channel.tally = checkpoint.tally
+        channel.tally, federation.risks = checkpoint.tally, checkpoint.risks
+        channel.to_note = {key: list(items) for key, items in checkpoint.to_note.items()}
         federation.budget, federation.warnings = checkpoint.budget, checkpoint.warnings

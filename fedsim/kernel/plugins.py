@@ -13,12 +13,14 @@ from numpy.typing import ArrayLike
 
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Array, Total
+from fedsim.kernel.messages import RelayKey
 from fedsim.kernel.policy import Policy, refuse_unless
-from fedsim.kernel.steps import Output, Relayed, Sending, Shape, outputs_of
+from fedsim.kernel.steps import Gathered, Output, Relayed, Sending, Shape, Summed, outputs_of
 from fedsim.kernel.supplies import SharedState
 
 _ROWS_TRIED_ALONE = 6
 _DOMINANT_SHARE = 0.99
+_FATES: dict[str, type[Output[Any]]] = {kind.fate: kind for kind in (Summed, Gathered, Relayed)}
 
 
 class PluginStep:
@@ -74,15 +76,6 @@ class PluginRequest:
     attributes: dict[str, Any]
 
 
-@declare
-@dataclass(frozen=True)
-class RelayKey:
-    """Names what one site's step relayed, where its output has no keys of its own."""
-
-    output: str
-    site: str
-
-
 def relayed_so_far(state: SharedState, output: Output[Any]) -> dict[str, Array]:
     found = {key: value for key, value in state.items() if isinstance(key, RelayKey)}
     return {key.site: value for key, value in found.items() if key.output == output.name}
@@ -102,9 +95,7 @@ class PluginAtSite:
         vars(self._step).update(request.attributes)
         # Only the fate, the words and the shape are taken from it, and before it sees any row.
         self.outputs: dict[str, Output[Any]] = {
-            name: (Relayed if isinstance(output, Relayed) else Output)(
-                str(output.words), self._shape(output)
-            )
+            name: _FATES.get(output.fate, Gathered)(str(output.words), self._shape(output))
             for name, output in outputs_of(self._step).items()
         }
         for name, output in self.outputs.items():

@@ -1,6 +1,9 @@
 """Disclosure rules: a site's own, and the study's."""
 
-from pydantic import PositiveInt
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from pydantic import Field, NonNegativeInt, PositiveInt
 
 from fedsim.errors import DisclosureError
 from fedsim.kernel.codec import declare
@@ -12,9 +15,14 @@ class Policy(SettingsTable):
     """The defaults forbid nothing, so that each source of rules states only what it insists on."""
 
     min_cell: PositiveInt = 1
+    secure: bool = False
     allow_opaque: bool = True
     allow_row_models: bool = True
     allow_plugins: bool = True
+    allow_subsets: bool = True  # sums with and without some site
+    max_bootstrap: NonNegativeInt | None = None
+    max_fits: PositiveInt | None = None  # of one model: folds × repeats
+    max_rounds: PositiveInt | None = None
 
     def require_plugins(self, name: str) -> None:
         """Call this before a user's code is unpickled, which is what runs it."""
@@ -24,13 +32,46 @@ class Policy(SettingsTable):
                 f"{name}. Use built-in steps and learners, or leave the site out."
             )
 
+    def require_subsets(self) -> None:
+        if not self.allow_subsets:
+            raise DisclosureError(
+                "its policy forbids sums with and without a site (`allow_subsets = false`), as in "
+                "a region study, under partial participation, or after the loss of a site. Run one "
+                "analysis of all sites, or leave the site out."
+            )
+
+    def require_within(self, key: str, wanted: int, what: str) -> None:
+        most = getattr(self, key)
+        if most is not None and wanted > most:
+            raise DisclosureError(
+                f"its policy allows {f'at most {most}' if most else 'no'} {what} (`{key} = "
+                f"{most}`). "
+                "Ask for fewer, or leave the site out."
+            )
+
+
+class PolicyFile(Policy):
+    """A site's policy with what only the site may hold. It is undeclared, so it cannot be sent."""
+
+    secret: str | None = Field(None, min_length=32, repr=False)
+    peers: dict[str, Annotated[str, Field(pattern="^[0-9a-f]{64}$")]] = Field(default_factory=dict)
+
+
+@declare
+@dataclass(frozen=True)
+class Subsets:
+    """Published where sums are taken with and without some site."""
+
 
 def strictest(*policies: Policy) -> Policy:
+    def values(key: str) -> list[Any]:
+        return [getattr(each, key) for each in policies if getattr(each, key) is not None]
+
     return Policy(
-        min_cell=max(policy.min_cell for policy in policies),
-        allow_opaque=all(policy.allow_opaque for policy in policies),
-        allow_row_models=all(policy.allow_row_models for policy in policies),
-        allow_plugins=all(policy.allow_plugins for policy in policies),
+        min_cell=max(values("min_cell")),
+        secure=any(values("secure")),
+        **{key: all(values(key)) for key in Policy.model_fields if key.startswith("allow_")},
+        **{k: min(values(k), default=None) for k in Policy.model_fields if k.startswith("max_")},
     )
 
 

@@ -3,18 +3,15 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypeVar, cast
 
-import numpy as np
-
 from fedsim.errors import InputError
 from fedsim.kernel.contributions import Array
 from fedsim.kernel.messages import Part, Reply
-from fedsim.kernel.plugins import RelayKey
 from fedsim.kernel.steps import Gathered, Output, Relayed, Summed
 
 K = TypeVar("K", bound=Hashable)
 
-Forward = Callable[[Hashable, bytes, Iterable[str] | None, str, bool], None]
-"""Posts a key's encoded value to some sites, with its origin and whether it is opaque."""
+Forward = Callable[[str, Reply, Part, tuple[str, ...] | None], None]
+"""Posts a part of one site's reply to some sites, or with None to all."""
 
 
 class Replies:
@@ -25,8 +22,10 @@ class Replies:
         ...     return {"events": coordinator.ask(CountEvents()).sum(CountEvents.events)}
     """
 
-    def __init__(self, replies: Mapping[str, Reply], forward: Forward) -> None:
-        self._replies, self._forward = replies, forward
+    def __init__(
+        self, replies: Mapping[str, Reply], add: Callable[[list[Any]], Array], forward: Forward
+    ) -> None:
+        self._replies, self._add, self._forward = replies, add, forward
         self._parts: dict[str, dict[Any, dict[str, Part]]] = {}
         for site, reply in replies.items():
             for part in reply.parts:
@@ -39,11 +38,7 @@ class Replies:
             output: A `Summed` output of the step.
             key: Which of its parts, where it has several. A plug-in's have one.
         """
-        first, *others = self._of(output, Summed)[key].values()
-        total = np.array(first.value, dtype=float)
-        for part in others:
-            total += part.value
-        return total
+        return self._add([part.value for part in self._of(output, Summed)[key].values()])
 
     def gather(self, output: Gathered[K], key: K | None = None) -> dict[str, Any]:
         """Each site's own value, by the site's name.
@@ -66,8 +61,7 @@ class Replies:
         """
         receivers = None if to is None else tuple(to)
         for site, part in self._of(output, Relayed)[key].items():
-            name = RelayKey(output.name, site) if key is None else key
-            self._forward(name, part.value, receivers, site, self._replies[site].opaque)
+            self._forward(site, self._replies[site], part, receivers)
 
     def keys(self, output: Output[K]) -> list[K]:
         """The parts of an output that any site sent."""

@@ -5,18 +5,20 @@ import logging
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Mapping
-from functools import cached_property
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-from fedsim.errors import DisclosureError, InputError
+from fedsim.errors import DisclosureError, InputError, KeysLostError
 from fedsim.kernel.codec import decode, encode
-from fedsim.kernel.gate import Gate
+from fedsim.kernel.gate import Gate, shape_as_sent
+from fedsim.kernel.layers import SiteLayer, Summand
 from fedsim.kernel.messages import Envelope, Refusal, Reply
 from fedsim.kernel.plugins import PluginAtSite, PluginRequest, PluginRows
-from fedsim.kernel.policy import Policy, strictest
-from fedsim.kernel.steps import Output, Shape, Step, outputs_of
+from fedsim.kernel.policy import Policy, PolicyFile, Subsets, strictest
+from fedsim.kernel.steps import Output, Shape, Step, Summed, outputs_of
 from fedsim.kernel.supplies import SharedState, SiteName, Supplies
 from fedsim.shipping import OWN_PACKAGES
 
@@ -26,22 +28,25 @@ OPEN_SESSIONS = 8
 _SHIPPED = "<dynamic-code>"  # what cloudpickle calls the file of code that it sent by value
 
 
+@dataclass(frozen=True)
+class Equipment:
+    """What a site is made with."""
+
+    given: Mapping[type, Any]  # what providers may ask for, such as a way to load the rows
+    policy_file: Callable[[], PolicyFile] = PolicyFile
+    emulated_policy: Policy = field(default_factory=Policy)  # a study's stand-in for such a file
+    make_layer: Callable[..., SiteLayer] = SiteLayer  # it is supplied like a step
+    input_errors: tuple[type[Exception], ...] = ()  # further errors whose text is safe to send
+
+
 class Site:
-    """`given` is what providers may ask for, such as a way to load the rows.
-
-    `input_errors` are further exceptions whose text is safe to send.
-    """
-
-    def __init__(
-        self,
-        name: str,
-        own_policy: Callable[[], Policy],
-        given: Mapping[type, Any],
-        input_errors: tuple[type[Exception], ...] = (),
-    ) -> None:
-        self._name, self._own_policy, self._given = name, own_policy, given
-        self._input_errors: tuple[type[Exception], ...] = (InputError, *input_errors)
+    def __init__(self, name: str, equipment: Equipment) -> None:
+        self._name, self._equipment = name, equipment
         self._sessions: dict[str, _Session] = {}
+
+    def shared_state(self, session: str) -> SharedState:
+        """All that the site has been told in a session, as it reads it. No request reaches this."""
+        return self._sessions[session].state
 
     def answer(self, envelope: bytes) -> bytes:
         """Reply. Nothing is raised, printed or logged, since any of that may quote rows."""
@@ -61,15 +66,12 @@ class Site:
         session = self._open(envelope.session)
         if session.posts < envelope.first_post:
             return Refusal("stale", "it has restarted, and must catch up")
-        for post in envelope.posts[session.posts - envelope.first_post :]:
-            key, value = decode(post)
-            session.state[key] = decode(value)
-            session.posts += 1
-        return session.run(envelope.request)
+        session.catch_up(envelope.posts[session.posts - envelope.first_post :])
+        return session.run(envelope)
 
     def _open(self, name: str) -> "_Session":
         session = self._sessions.pop(name, None)
-        self._sessions[name] = session or _Session(self._name, self._own_policy, self._given)
+        self._sessions[name] = session or _Session(self._name, self._equipment)
         if len(self._sessions) > OPEN_SESSIONS:
             del self._sessions[next(iter(self._sessions))]
         return self._sessions[name]
@@ -80,7 +82,9 @@ class Site:
         if str(frame.f_globals.get("__package__")).partition(".")[0] in OWN_PACKAGES:
             if isinstance(error, DisclosureError):
                 return Refusal("disclosure", str(error))
-            if isinstance(error, self._input_errors):
+            if isinstance(error, KeysLostError):
+                return Refusal("keys", str(error))
+            if isinstance(error, (InputError, *self._equipment.input_errors)):
                 return Refusal("input", str(error))
         return Refusal(
             "failure",
@@ -100,37 +104,77 @@ def _place(error: Exception) -> str:
 class _Session:
     """A site's view of one analysis."""
 
-    def __init__(
-        self, site: str, own_policy: Callable[[], Policy], given: Mapping[type, Any]
-    ) -> None:
+    def __init__(self, site: str, equipment: Equipment) -> None:
         self.state, self.posts = SharedState(), 0
-        self._site, self._own_policy, self._given = site, own_policy, given
+        self._site, self._equipment = site, equipment
         self._public = Supplies(self.state, {SiteName: site}, public=True)
         self._last_step: type | None = None
 
-    def run(self, request: Any) -> Reply:
+    def catch_up(self, posts: Sequence[bytes]) -> None:
+        """The layer depends on the first posts, so all are read before it is shown any."""
+        arrived = [(key, decode(value)) for key, value in map(decode, posts)]
+        self.state.update(arrived)
+        for key, value in arrived:
+            self.state[key] = self._layer.receive(key, value)
+        self.posts += len(arrived)
+
+    def run(self, envelope: Envelope) -> Reply:
+        request = envelope.request
+        if not isinstance(request, Step | PluginRequest):
+            raise DisclosureError("it answers declared requests only.")
+        self._policy.require_within("max_rounds", envelope.round, "rounds in an analysis")
+        if Subsets.__name__ in self.state:
+            self._policy.require_subsets()
+        if type(request) is not self._last_step:
+            self._supplies.drop_transient()
+            self._last_step = type(request)
         if isinstance(request, PluginRequest):
             plugin = PluginAtSite(request, self.state, self._policy)
-            gate = Gate(self._policy, plugin.outputs, lambda output: self._shapes(request, output))
-            return gate.reply(plugin.contributions(self._supplies.get(PluginRows)))
-        if not isinstance(request, Step):
-            raise DisclosureError("it answers declared requests only.")
-        kind = type(request)
-        if kind is not self._last_step:
-            self._supplies.drop_transient()
-            self._last_step = kind
-        gate = Gate(self._policy, outputs_of(request), lambda output: self._shapes(request, output))
-        return gate.reply(self._supplies.call(kind.at_site, request))
+            outputs, sending = plugin.outputs, plugin.contributions(self._supplies.get(PluginRows))
+        else:
+            outputs, sending = (
+                outputs_of(request),
+                self._supplies.call(type(request).at_site, request),
+            )
+        gate = Gate(self._policy, outputs, partial(self._shapes, request))
+        exchange = f"{envelope.session} {envelope.round}"
+        summands = partial(self._summands, envelope, outputs, gate)
+        return self._layer.send(gate.reply(sending), exchange, summands)
 
     def _shapes(self, request: Any, output: Output[Any]) -> Mapping[Any, Shape]:
         if output.parts is not None:
             return self._public.call(output.parts, request)
         return {None: output.shape(request) if callable(output.shape) else output.shape}
 
+    def _summands(
+        self, envelope: Envelope, outputs: Mapping[str, Output[Any]], gate: Gate
+    ) -> list[Summand]:
+        def among(output: Output[Any], key: Hashable) -> tuple[str, ...]:
+            if output.among is None:
+                return envelope.asked
+            return tuple(sorted(self._public.call(output.among, envelope.request, key)))
+
+        return [
+            Summand(output.name, key, shape_as_sent(output, shape), among(output, key))
+            for output in outputs.values()
+            if isinstance(output, Summed)
+            for key, shape in gate.declared(output).items()
+        ]
+
+    @cached_property
+    def _policy_file(self) -> PolicyFile:
+        return self._equipment.policy_file()
+
     @cached_property
     def _policy(self) -> Policy:
-        return strictest(self._own_policy(), self.state[Policy.__name__])
+        emulated, study = self._equipment.emulated_policy, self.state[Policy.__name__]
+        return strictest(self._policy_file, emulated, study)
 
     @cached_property
     def _supplies(self) -> Supplies:
-        return Supplies(self.state, {**self._given, SiteName: self._site, Policy: self._policy})
+        own = {SiteName: self._site, Policy: self._policy, PolicyFile: self._policy_file}
+        return Supplies(self.state, {**self._equipment.given, **own})
+
+    @cached_property
+    def _layer(self) -> SiteLayer:
+        return self._supplies.call(self._equipment.make_layer)

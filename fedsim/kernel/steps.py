@@ -13,9 +13,9 @@
 The codec, the gate, the ledger and the budget of rounds read all that they need from this.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 from fedsim.kernel.contributions import Contribution, FittedModel, Total
 from fedsim.kernel.policy import Policy
@@ -40,7 +40,13 @@ class Note(NamedTuple):
     text: str
 
 
-Sending = Iterator[Entry | Note]
+class Risk(NamedTuple):
+    """A clause about what the site's replies may reveal, for the result and the audit."""
+
+    text: str
+
+
+Sending = Iterator[Entry | Note | Risk]
 
 
 class Inspection(NamedTuple):
@@ -62,6 +68,10 @@ class Output(Generic[K]):
         thin_entries: Single entries may rest on a few patients, as in a matrix of products, so
             the gate counts those behind each array as a whole. A plug-in cannot ask for this.
         patients_per_term: For a regression or its equations: the patients that each term needs.
+        among: For a sum that only some sites add to: a function of the step, a part's key and
+            public facts that names them. All must declare that part. Default: every site asked.
+        rounded: For a diagnostic: round it by as much as `min_cell` patients could move it, taking
+            each one's value to be about 1 ("absolute") or about their mean ("relative").
         inspect: For a model: the rule that looks into it.
 
     Example:
@@ -79,11 +89,13 @@ class Output(Generic[K]):
         form: type[Contribution] = Total,
         thin_entries: bool = False,
         patients_per_term: int = 0,
+        among: Callable[..., Iterable[str]] | None = None,
+        rounded: Literal["absolute", "relative"] | None = None,
         inspect: Callable[[FittedModel, Shape, Policy], Inspection] | None = None,
     ) -> None:
         self.words, self.shape, self.parts, self.form = words, shape, parts, form
         self.thin_entries, self.patients_per_term = thin_entries, patients_per_term
-        self.inspect = inspect
+        self.among, self.rounded, self.inspect = among, rounded, inspect
         self.name = ""
 
     def __set_name__(self, owner: type, name: str) -> None:
@@ -94,7 +106,10 @@ class Output(Generic[K]):
 
 
 class Summed(Output[K]):
-    """An output of which the coordinator needs only the sum over sites: see `Replies.sum`."""
+    """An output of which the coordinator needs only the sum over sites: see `Replies.sum`.
+
+    With `privacy.secure`, that is all that it can read.
+    """
 
     fate = "summed"
 

@@ -7,18 +7,21 @@ from importlib import import_module
 from estimators.learners.base import CannotFitError, LearnerError
 from estimators.methods.base import UndefinedEstimateError
 from fedsim.kernel.policy import Policy
-from fedsim.kernel.site import Site
+from fedsim.kernel.site import Equipment, Site
 from fedsim.mediation import site, steps
 from fedsim.mediation.site.holdings import Holdings
 from fedsim.mediation.site.loaders import Loader
+from fedsim.privacy.secure import site_layer
 
 _SAFE_TO_QUOTE = (CannotFitError, LearnerError, UndefinedEstimateError)
 
 
 def make_site(name: str, loader: Loader, emulated: Policy | None = None) -> Site:
     _import_steps_and_providers()
-    holdings = Holdings(name, loader, emulated or Policy())
-    return Site(name, holdings.policy, {Holdings: holdings}, _SAFE_TO_QUOTE)
+    given: dict[type, Holdings] = {Holdings: Holdings(name, loader)}
+    return Site(
+        name, Equipment(given, loader.policy, emulated or Policy(), site_layer, _SAFE_TO_QUOTE)
+    )
 
 
 @cache

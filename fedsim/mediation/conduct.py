@@ -1,9 +1,10 @@
 """Running a study's protocol to the end, through checkpoints and the loss of a site."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-from fedsim.errors import FederationError, InputError, SiteLostError
+from fedsim.errors import FederationError, InputError, KeysLostError, SiteLostError
 from fedsim.kernel.channel import Channel
 from fedsim.kernel.federation import Federation
 from fedsim.kernel.ledger import FileLedger, Ledger
@@ -20,7 +21,10 @@ from fedsim.mediation.plugin_protocol import (
     usable_sources,
 )
 from fedsim.mediation.protocols import PROTOCOLS, Findings, schedule
-from fedsim.mediation.warnings import list_warnings
+from fedsim.mediation.warnings import NOT_SECURE, list_risks, list_warnings
+from fedsim.privacy.secure import SecureCoordinator
+
+_MOST_AGREEMENTS = 3  # of keys, in one run
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,7 @@ class Conclusion:
     descriptions: dict[str, Description]
     lost: list[str]
     warnings: list[str]
+    risks: list[str]
     communication: dict[str, Any]
 
 
@@ -54,20 +59,23 @@ def open_federation(job: Job, transport: Transport, ledger: Ledger | None = None
         return Connection(site, network.changed_by(own_links.get(site)), seed)
 
     channel = Channel(transport, ledger, study.federation.patience, connect)
-    return Federation(channel, study.federation.max_rounds)
+    layer = SecureCoordinator() if study.privacy.secure else None
+    return Federation(channel, study.federation.max_rounds, layer)
 
 
 def conduct(job: Job, transport: Transport, ledger: Ledger | None = None) -> Running[Conclusion]:
     federation = open_federation(job, transport, ledger)
     phases = Phases(federation, job.folder)
     findings = yield from _run_to_the_end(phases, job)
+    federation.channel.close()
     if isinstance(findings, Findings):
         descriptions, roles = findings.agreement.descriptions, findings.agreement.roles
     else:
         descriptions, roles = findings.descriptions, None
     warnings = list_warnings(job, phases.lost, descriptions, roles, federation.warnings)
     communication = _communication(federation.channel)
-    return Conclusion(findings, descriptions, list(phases.lost), warnings, communication)
+    risks = list_risks(federation.risks)
+    return Conclusion(findings, descriptions, list(phases.lost), warnings, risks, communication)
 
 
 def rehearse(job: Job, transport: Transport) -> Rehearsal:
@@ -75,6 +83,7 @@ def rehearse(job: Job, transport: Transport) -> Rehearsal:
     federation = open_federation(job, transport)
     problems, descriptions, roles = [], {}, None
     try:
+        _announce_exposure(federation, job, ())
         if job.protocol:
             descriptions = count_patients(federation, job, ())
             usable_sources(descriptions, job)
@@ -89,8 +98,9 @@ def rehearse(job: Job, transport: Transport) -> Rehearsal:
 
 
 def _run_to_the_end(phases: Phases, job: Job) -> Running[Findings | PluginFindings]:
-    settings = job.study.federation
+    settings, agreements = job.study.federation, 1
     while True:
+        _announce_exposure(phases.federation, job, phases.lost)
         try:
             if job.protocol:
                 return (yield from plugin_protocol(phases, job))
@@ -98,12 +108,30 @@ def _run_to_the_end(phases: Phases, job: Job) -> Running[Findings | PluginFindin
         except SiteLostError as error:
             if settings.on_site_loss == "fail" or error.site == job.target:
                 raise
-            phases.start_again_without(error.site)
+            phases.start_again(without=error.site)
+        except KeysLostError:
+            if agreements == _MOST_AGREEMENTS:
+                raise
+            agreements += 1
+            phases.start_again()
         except InputError as error:
             if not phases.lost:
                 raise
             lost = ", ".join(phases.lost)
             raise FederationError(f"Without {lost}, which was lost: {error}") from None
+
+
+def _announce_exposure(federation: Federation, job: Job, lost: Collection[str]) -> None:
+    """Say, before the first round, where the study leaves sites less protected than by default."""
+    if not job.study.privacy.secure:
+        federation.flag_risk(NOT_SECURE)
+        federation.warn(NOT_SECURE)
+    if job.in_region_study:
+        federation.announce_subsets("A region study leaves each site out in turn")
+    if lost:
+        federation.announce_subsets("The analysis was redone after a site was lost")
+    if job.study.federation.participation < 1:
+        federation.announce_subsets("Only some sites take part in each round")
 
 
 def _communication(channel: Channel) -> dict[str, Any]:

@@ -16,6 +16,11 @@ class Diagnostic:
     row: dict[str, Any]
 
 
+def significant(value: float, figures: int) -> float:
+    """Diagnostics are published coarsely, so that two results do not give away one patient."""
+    return float(f"{value:.{figures}g}")
+
+
 def loss_rows(
     spec: Specification, nuisance: Nuisance, site: str, loss: float, held_out: bool
 ) -> list[Diagnostic]:
@@ -26,7 +31,7 @@ def loss_rows(
         "estimators": spec.title,
         "model": name,
         "site": site,
-        "loss": loss,
+        "loss": significant(loss, 3),
         "held_out": held_out,
     }
     return [] if spec.split else [Diagnostic("losses", row)]

@@ -1,11 +1,14 @@
-"""What the coordinator publishes, beside the `Layout` and fitted models."""
+"""What the coordinator publishes or relays, beside the `Layout` and fitted models."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import fedsim.mediation.wire  # noqa: F401
+from estimators.arrays import FloatArray
 from estimators.cohort import Column
 from estimators.estimand import Estimand
+from estimators.fitted import NuisanceKey
+from estimators.methods.base import Estimator
 from estimators.models.basis import Term, as_terms
 from estimators.nuisance import Nuisance, Strata
 from estimators.specification import Specification
@@ -30,6 +33,7 @@ class Reading:
     landmark: float | None
     date_format: str | None
     dataset: str  # which replicate a simulated site draws
+    verbatim: bool  # rows are analysed as they are, even those that stand out
 
     @property
     def features(self) -> list[str]:
@@ -72,6 +76,8 @@ class Setup:
     specs: tuple[Specification, ...]
     known_treatment: dict[str, float]
     seed: int
+    shares_models: bool  # binary nuisances may be fitted across sites
+    draws: int  # of the bootstrap, in all
     resample: int | None = None
 
     @cached_property
@@ -111,3 +117,45 @@ class Regression:
     def shape(self) -> tuple[int, int]:
         """That of its coefficients."""
         return self.classes - 1, len(self.terms)
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class CommonParameters:
+    """The parameters of one nuisance that some `sites` share. `penalty` is (strata, parameters)."""
+
+    sites: tuple[str, ...]
+    penalty: FloatArray
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class CommonModels:
+    """The parametric models that span sites. A pool's is under its name, and others under None."""
+
+    parameters: dict[NuisanceKey, CommonParameters]
+
+    def columns(self, spec: Specification, estimator: Estimator) -> dict[NuisanceKey, slice]:
+        """Those that an estimator's sandwich allows for, with their places when set end to end."""
+        needed = {need.nuisance for need in estimator.needs(spec) if estimator.parametric}
+        found, start = {}, 0
+        for key, common in self.parameters.items():
+            if key.spec == spec.number and key.nuisance in needed:
+                found[key] = slice(start, start + common.penalty.size)
+                start += common.penalty.size
+        return found
+
+    def width(self, spec: Specification, estimator: Estimator) -> int:
+        return max((place.stop for place in self.columns(spec, estimator).values()), default=0)
+
+
+@declare
+@dataclass(frozen=True)
+class SlopeKey:
+    """∂θ/∂β from the rows of `site` at `stage`, for a model whose site serves at `model_stage`."""
+
+    estimator: str
+    stage: int
+    site: str
+    model: NuisanceKey
+    model_stage: int

@@ -30,6 +30,7 @@ class Job:
     notes: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()  # sources whose unfit data do not stop the run
     dataset: str = ""
+    in_region_study: bool = False
     folder: Path | None = None  # holds the ledger and the checkpoint
 
     @property

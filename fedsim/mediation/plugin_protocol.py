@@ -12,6 +12,7 @@ from fedsim.kernel.federation import Federation
 from fedsim.kernel.phases import Phases, Running
 from fedsim.kernel.plugins import PluginStep
 from fedsim.kernel.replies import Replies
+from fedsim.kernel.steps import Summed, outputs_of
 from fedsim.mediation.job import Job
 from fedsim.mediation.phases.descriptions import (
     Description,
@@ -52,6 +53,7 @@ class Coordinator:
         self.sources, self.target = list(sources), job.target or None
         self.grid = list(job.study.followup.times)
         self._federation = federation
+        self._summed_over: dict[type, set[frozenset[str]]] = {}
 
     @property
     def rounds_left(self) -> int | None:
@@ -70,6 +72,13 @@ class Coordinator:
         if not asked or not set(asked) <= {*self.sources, self.target}:
             known = ", ".join(filter(None, [self.target, *self.sources]))
             raise InputError(f"A protocol must ask one or more of these sites: {known}.")
+        if any(isinstance(output, Summed) for output in outputs_of(step).values()):
+            earlier = self._summed_over.setdefault(type(step), set())
+            if len(earlier) == 1 and frozenset(asked) not in earlier:
+                self._federation.announce_subsets(
+                    f"{type(step).__name__} is asked of different sites"
+                )
+            earlier.add(frozenset(asked))
         return self._federation.ask(step, asked)
 
     def warn(self, text: str) -> None:

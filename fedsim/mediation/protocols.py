@@ -8,6 +8,7 @@ import numpy as np
 from estimators.arrays import FloatArray
 from estimators.inference.estimate import JointEstimate
 from estimators.layout import Layout
+from estimators.methods.oneshot import OneShot
 from fedsim.errors import InputError
 from fedsim.kernel.federation import Federation
 from fedsim.kernel.phases import Phases, Running, finish
@@ -20,7 +21,7 @@ from fedsim.mediation.phases.estimation import ESTIMATION_STEPS, PointEstimates,
 from fedsim.mediation.phases.handoff import hand_off, handoff_steps
 from fedsim.mediation.phases.handshake import Agreement, handshake
 from fedsim.mediation.phases.local_models import LocalModels, fit_local_models, local_model_steps
-from fedsim.mediation.phases.one_shot import ONE_SHOT_STEPS, ask_once
+from fedsim.mediation.phases.one_shot import ONE_SHOT_STEPS, ask_once, solve_once
 from fedsim.mediation.phases.shared_models import (
     SharedModels,
     fit_shared_models,
@@ -63,7 +64,7 @@ def full_protocol(phases: Phases, job: Job) -> Running[Findings]:
         estimate_variance,
         agreement.setup,
         local.layout,
-        shared.parameters,
+        shared.common,
         point.solutions,
     )
     agreement = replace(agreement, roles=local.roles)
@@ -125,5 +126,5 @@ def _full_draw(federation: Federation, job: Job, agreement: Agreement) -> dict[s
 
 
 def _one_shot_draw(federation: Federation, job: Job, agreement: Agreement) -> dict[str, FloatArray]:
-    estimates = ask_once(federation, lay_out(agreement, agreement.roles, job.study.analysis))
-    return {name: joint.value for name, joint in estimates.items()}
+    layout = lay_out(agreement, agreement.roles, job.study.analysis)
+    return {OneShot.name: layout.vector(solve_once(federation, layout).solution.theta)}

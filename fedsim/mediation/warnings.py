@@ -1,10 +1,19 @@
-"""A run's warnings as sentences."""
+"""A run's warnings and risks as sentences."""
 
 from collections.abc import Mapping, Sequence
 
 from fedsim.mediation.job import Job
 from fedsim.mediation.phases.descriptions import Description
 from fedsim.mediation.phases.roles import Roles, a_source_of
+
+NOT_SECURE = (
+    "With `privacy.secure = false`, the coordinator can read each site's own sums and models, and "
+    "may be able to single out patients from them."
+)
+
+
+def list_risks(remarks: Mapping[str, Sequence[str]]) -> list[str]:
+    return [f"{_subject(sites)}: {text}." if sites else text for text, sites in remarks.items()]
 
 
 def list_warnings(

@@ -2,7 +2,15 @@
 
 from estimators.cohort import Column
 from estimators.estimand import Estimand, Stage
-from estimators.fitted import FluctuationKey, ImpliedWeightsKey, NestedKey, NuisanceKey
+from estimators.fitted import (
+    BorrowedModel,
+    FluctuationKey,
+    MomentKey,
+    NestedKey,
+    NuisanceKey,
+    OwnTermsKey,
+    TargetMeanKey,
+)
 from estimators.inference.estimate import JointEstimate
 from estimators.layout import Layout, Unit
 from estimators.learners.external import Boosting, Forest, HonestForest, ScikitLearner
@@ -20,8 +28,8 @@ from estimators.specification import Specification
 from fedsim.kernel.codec import declare
 
 _PLANS = (Column, Stage, Estimand, Unit, Layout, Specification)
-_KEYS = (NuisanceKey, NestedKey, FluctuationKey, ImpliedWeightsKey)
-_NUISANCES = (Nuisance, Strata, StratifiedModel)
+_KEYS = (NuisanceKey, NestedKey, FluctuationKey, TargetMeanKey, MomentKey, OwnTermsKey)
+_NUISANCES = (Nuisance, Strata, StratifiedModel, BorrowedModel)
 _MODELS = (Linear, Trees, Blend, SideBySide, Opaque)
 _LEARNERS = (
     *(Glm, Stepwise, SuperLearner, ShippedLearner),

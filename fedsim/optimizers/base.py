@@ -121,6 +121,7 @@ class Optimizer:
     """
 
     _most_rounds: ClassVar[int | None] = None
+    _profiles: ClassVar[bool] = False  # sites that borrow solve for their own terms themselves
 
     def start(self, objective: Objective) -> None:
         """Set up any state, before the first round.

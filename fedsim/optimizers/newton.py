@@ -10,6 +10,7 @@ class Newton(Optimizer):
     """It also tunes the penalty, where the learner allows that."""
 
     _most_rounds = MOST_STEPS
+    _profiles = True
 
     def start(self, objective: Objective) -> None:
         groups = objective.tuned_groups

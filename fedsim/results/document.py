@@ -32,6 +32,7 @@ def build_document(job: Job, conclusion: Conclusion) -> Plain:
         "lost_sites": conclusion.lost,
         "communication": conclusion.communication,
         "warnings": conclusion.warnings + _curve_warnings(found.get("estimators", {})),
+        "privacy": {"secure": job.study.privacy.secure, "risks": conclusion.risks},
         "patients": [patient_flow(site, each) for site, each in conclusion.descriptions.items()],
         "study": _resolved(job.study),
         "versions": {"python": platform.python_version()} | {p: _version(p) for p in _PACKAGES},

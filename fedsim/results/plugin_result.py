@@ -15,7 +15,7 @@ from fedsim.errors import InputError
 from fedsim.folders import RESULT
 from fedsim.results.effects import Plain
 from fedsim.results.result import Result
-from fedsim.results.summary import communication
+from fedsim.results.summary import communication, risks
 
 
 def element_name(name: str, index: tuple[int, ...]) -> str:
@@ -39,6 +39,7 @@ class PluginResult(Result):
             f"{self.document['protocol']} on {', '.join(self.document['sources'])}:\n"
             + formatting.text_table(self._readable()),
             communication(self.document),
+            formatting.bullets("Privacy risks", risks(self.document)),
             formatting.bullets("Warnings", self.warnings),
         ]
         return "\n\n".join(filter(None, parts))

@@ -11,7 +11,7 @@ from fedsim.kernel.ledger import LEDGER
 from fedsim.results import plots, tables, wording
 from fedsim.results.effects import Plain
 from fedsim.results.page import Section, fragment, page
-from fedsim.results.summary import communication
+from fedsim.results.summary import communication, risks
 
 _ASSUMPTIONS = [
     "The covariates include every common cause of treatment, mediator and outcome, and no cause of "
@@ -202,8 +202,8 @@ def _communication(document: Plain, folder: Path) -> Section:
         section.text(
             "Every reply passed its site's disclosure gate. Summaries and models still carry "
             "information about patients: there is no differential privacy. Running fedsim audit "
-            "on this "
-            "folder gives the full record."
+            "on this folder gives the full record."
         )
-        section.table(read_ledger(folder).by_site())
-    return section
+        record = read_ledger(folder)
+        section.table(record.exposure().iloc[:, :-1]).table(record.by_site())
+    return section.bullets(risks(document))

@@ -27,9 +27,16 @@ def summarize(document: Plain) -> str:
     parts += [
         communication(document),
         bullets("Notes", document["notes"]),
+        bullets("Privacy risks", risks(document)),
         bullets("Warnings", document["warnings"]),
     ]
     return "\n\n".join(filter(None, parts))
+
+
+def risks(document: Plain) -> list[str]:
+    """Results of the first release list none, and those among the warnings are not repeated."""
+    listed = document.get("privacy", {}).get("risks", [])
+    return [risk for risk in listed if risk not in document["warnings"]]
 
 
 def communication(document: Plain) -> str:

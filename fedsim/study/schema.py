@@ -217,6 +217,7 @@ class FederationSettings(SettingsTable):
 
 class Privacy(SettingsTable):
     min_cell: PositiveInt = 5
+    secure: bool = True
     allow_opaque: bool = False
     allow_row_models: bool = False
     keep_payloads: bool = False

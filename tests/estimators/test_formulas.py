@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import expit, logit
 
 from estimators.borrowing import parameter_positions
-from estimators.covariance import Loading, assemble, pack, unpack
+from estimators.covariance import Loading, OwnProducts, assemble, pack, unpack
 from estimators.nuisance import RiskSets
 from estimators.regressions import hazard_residual, survival
 from estimators.targeting import Fluctuation, solve
@@ -60,14 +60,16 @@ def test_a_fluctuation_solves_its_score_equation(weighted, seed):
 
 @seeds
 def test_a_covariance_assembled_in_blocks_is_the_dense_one(seed):
-    rng, sites, expected = np.random.default_rng(seed), [], 0
-    common = Loading("U", np.arange(6), rng.normal(size=(6, 2)))
-    for own in (np.array([0, 4]), np.array([1, 4, 5])):
-        terms = rng.normal(size=(len(own) + 2, 20))
-        sites.append(([Loading("direct", own, None), common], unpack(pack(terms @ terms.T))))
-        influence = np.hstack([np.eye(6)[:, own], common.matrix]) @ terms
-        expected += influence @ influence.T
-    np.testing.assert_allclose(assemble(6, sites), expected, atol=1e-10)
+    rng, sites, total, expected = np.random.default_rng(seed), [], 0, 0
+    common = [Loading(np.array([4, 5])), Loading(np.arange(6), rng.normal(size=(6, 2)))]
+    for own in (np.array([0, 3]), np.array([1, 2, 3])):
+        terms, shared = rng.normal(size=(len(own), 20)), rng.normal(size=(4, 20))
+        sites.append(OwnProducts(Loading(own), unpack(pack(terms @ terms.T)), terms @ shared.T))
+        influence = (
+            np.eye(6)[:, own] @ terms + np.hstack([np.eye(6)[:, 4:], common[1].matrix]) @ shared
+        )
+        total, expected = total + shared @ shared.T, expected + influence @ influence.T
+    np.testing.assert_allclose(assemble(6, sites, common, total), expected, atol=1e-10)
 
 
 def test_sites_that_borrow_share_all_but_their_own_terms():

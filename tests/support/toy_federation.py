@@ -1,16 +1,18 @@
 """A federation of the kernel alone, whose sites each hold a few numbers."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from fedsim.kernel.channel import Channel, Patience
 from fedsim.kernel.federation import Federation
-from fedsim.kernel.ledger import BufferedLedger
+from fedsim.kernel.ledger import Ledger
 from fedsim.kernel.network import PERFECT_LINK, Connection
-from fedsim.kernel.policy import Policy
-from fedsim.kernel.site import Site
+from fedsim.kernel.policy import Policy, PolicyFile
+from fedsim.kernel.site import Equipment, Site
 from fedsim.kernel.transports.base import LocalTransport
+from fedsim.privacy.secure import SecureCoordinator, site_layer
 
 
 @dataclass
@@ -22,18 +24,32 @@ class Numbers:
         return np.arange(self.values.shape[-1])
 
 
-def toy_federation(values, link=PERFECT_LINK, min_cell=5, max_rounds=None):
+class KeptLedger(Ledger):
+    def __init__(self):
+        super().__init__()
+        self.entries = []
+
+    def record(self, entry, payload):
+        super().record(entry, payload)
+        self.entries.append((entry, payload))
+
+
+def toy_federation(
+    values, link=PERFECT_LINK, min_cell=5, max_rounds=None, secure=False, files=None
+):
     """`values` holds each site's numbers, with its patients along the last axis."""
-    makers = {
-        site: lambda site=site, own=own: Site(site, Policy, {Numbers: Numbers(np.asarray(own))})
-        for site, own in values.items()
-    }
+
+    def make(site):
+        given, file = {Numbers: Numbers(np.asarray(values[site]))}, (files or {}).get(site, {})
+        return Site(site, Equipment(given, lambda: PolicyFile(**file), make_layer=site_layer))
+
+    makers = {site: partial(make, site) for site in values}
     channel = Channel(
         LocalTransport(makers),
-        BufferedLedger(keep_payloads=True),
+        KeptLedger(),
         Patience(retries=50, timeout=1.0),
         lambda site: Connection(site, link, "seed"),
     )
-    federation = Federation(channel, max_rounds)
+    federation = Federation(channel, max_rounds, SecureCoordinator() if secure else None)
     federation.publish(Policy(min_cell=min_cell))
     return federation

@@ -4,13 +4,16 @@ import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, TypeVar
 
 import ray
 from ray.exceptions import ActorDiedError, ActorUnavailableError, GetTimeoutError, RayError
 
-from fedsim.errors import FederationError, InputError
+from fedsim.errors import InputError
+from fedsim.kernel.ledger import FileLedger, Recorded
 from fedsim.kernel.transports.base import Transport
 from fedsim.kernel.transports.runtime import ONE_THREAD
 
@@ -146,18 +149,33 @@ class RayTransport:
         return False
 
     def map(self, work: Callable[[Transport, int], T], items: Iterable[int]) -> Iterator[T]:
-        task: Any = ray.remote(num_cpus=0)(_run)
-        flying: deque[Any] = deque()
-        try:
+        """In threads, since the sites do the work, and the ledger is in this process."""
+        flying: deque[Future[T]] = deque()
+        with ThreadPoolExecutor(_DRAWS_IN_FLIGHT) as threads:
             for item in items:
-                flying.append(task.remote(work, self, item))
+                flying.append(threads.submit(work, self, item))
                 if len(flying) == _DRAWS_IN_FLIGHT:
-                    yield ray.get(flying.popleft())
-            yield from ray.get(list(flying))
-        except RayError as error:
-            raise FederationError(f"A bootstrap worker failed: {type(error).__name__}.") from None
+                    yield flying.popleft().result()
+            yield from (draw.result() for draw in flying)
 
 
-def _run(work: Callable[[Transport, int], T], transport: Transport, item: int) -> T:
-    use_one_thread()
-    return work(transport, item)
+class LedgerActor:
+    """Keeps one ledger for coordinators that run in other processes."""
+
+    def __init__(self, folder: Path, keeps_payloads: bool) -> None:
+        self._ledger = FileLedger(folder, keeps_payloads)
+
+    def absorb(self, recorded: list[Recorded]) -> None:
+        self._ledger.absorb(recorded)
+
+
+@contextmanager
+def ledger_actor(folder: Path, keeps_payloads: bool) -> Iterator[Any]:
+    """Start one on this node, where the folder is."""
+    here = {NODE_LABEL: ray.get_runtime_context().get_node_id()}
+    actor_class: Any = ray.remote(num_cpus=0, label_selector=here)(LedgerActor)
+    actor = actor_class.remote(folder.resolve(), keeps_payloads)
+    try:
+        yield actor
+    finally:
+        ray.kill(actor)

@@ -24,13 +24,13 @@ class LocalTransport:
 
     def __init__(self, makers: Mapping[str, Callable[[], Site]]) -> None:
         self._makers = makers
-        self._sites = {name: make() for name, make in makers.items()}
+        self.sites = {name: make() for name, make in makers.items()}
 
     def call(self, envelopes: Mapping[str, bytes], timeout: float) -> dict[str, bytes]:
-        return {name: self._sites[name].answer(envelope) for name, envelope in envelopes.items()}
+        return {name: self.sites[name].answer(envelope) for name, envelope in envelopes.items()}
 
     def restart(self, site: str, timeout: float) -> bool:
-        self._sites[site] = self._makers[site]()
+        self.sites[site] = self._makers[site]()
         return True
 
     def map(self, work: Callable[[Transport, int], T], items: Iterable[int]) -> Iterator[T]:

@@ -12,12 +12,11 @@ from estimators.inference.estimate import JointEstimate
 from fedsim.errors import DisclosureError, FedsimError, InputError
 from fedsim.kernel.channel import Channel
 from fedsim.kernel.federation import Federation
-from fedsim.kernel.ledger import BufferedLedger
+from fedsim.kernel.ledger import BranchLedger
 from fedsim.kernel.network import Connection
 from fedsim.kernel.phases import Running
 from fedsim.kernel.transports.base import Transport
 from fedsim.mediation.job import Job
-from fedsim.mediation.phases.descriptions import publish_reading
 from fedsim.mediation.phases.handshake import Agreement
 from fedsim.mediation.phases.readiness import Readiness, prepare
 from fedsim.mediation.phases.roles import Roles
@@ -31,8 +30,8 @@ Reestimate = Callable[[Federation, Job, Agreement], dict[str, FloatArray]]
 @dataclass(frozen=True)
 class _Draw:
     estimates: dict[str, FloatArray] | FedsimError
-    ledger: BufferedLedger
     rounds: int
+    risks: dict[str, tuple[str, ...]]
 
 
 def bootstrap(
@@ -45,11 +44,11 @@ def bootstrap(
     """The estimates with their draws. `agreement` holds the final roles of the main analysis."""
     draws, channel = job.study.analysis.bootstrap, federation.channel
     channel.phase = PHASE
-    work = partial(_draw, job, agreement, reestimate)
+    work = partial(_draw, federation, job, agreement, reestimate)
     kept, failures = [], Counter[str]()
     for index, draw in enumerate(channel.transport.map(work, range(draws))):
-        channel.ledger.absorb(draw.ledger, earlier_rounds=channel.rounds, draw=index)
         channel.count_rounds(draw.rounds)
+        federation.adopt_risks(draw.risks)
         if isinstance(draw.estimates, dict):
             kept.append(draw.estimates)
         elif isinstance(draw.estimates, InputError | DisclosureError):
@@ -74,21 +73,30 @@ def bootstrap(
 
 
 def _draw(
-    job: Job, main: Agreement, reestimate: Reestimate, transport: Transport, index: int
+    parent: Federation,
+    job: Job,
+    main: Agreement,
+    reestimate: Reestimate,
+    transport: Transport,
+    index: int,
 ) -> _Draw:
     """One draw, with the coding and the roles of the main analysis, over a perfect network."""
-    study, ledger = job.study, BufferedLedger(job.study.privacy.keep_payloads)
-    federation = Federation(Channel(transport, ledger, study.federation.patience, Connection))
+    ledger = parent.channel.ledger
+    own_ledger = BranchLedger(ledger.absorb, ledger.keeps_payloads, draw=index)
+    federation = parent.branch(
+        Channel(transport, own_ledger, job.study.federation.patience, Connection)
+    )
     federation.channel.phase = PHASE
     try:
-        publish_reading(federation, job)
         setup, sites = replace(main.setup, resample=index), [job.target, *main.roles.sources]
-        readiness = prepare(federation, setup, sites, study.analysis.shares_models)
+        readiness = prepare(federation, setup, sites)
         roles = _confirm_roles(main, readiness)
         agreement = replace(main, setup=setup, readiness=readiness, roles=roles)
-        return _Draw(reestimate(federation, job, agreement), ledger, federation.channel.rounds)
+        found: dict[str, FloatArray] | FedsimError = reestimate(federation, job, agreement)
     except FedsimError as error:
-        return _Draw(error, ledger, federation.channel.rounds)
+        found = error
+    federation.channel.close()
+    return _Draw(found, federation.channel.rounds, federation.risks)
 
 
 def _confirm_roles(main: Agreement, readiness: Mapping[str, Readiness]) -> Roles:

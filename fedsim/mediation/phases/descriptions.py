@@ -66,9 +66,10 @@ def publish_reading(federation: Federation, job: Job) -> Reading:
         landmark=job.study.followup.landmark,
         date_format=job.study.data.date_format,
         dataset=job.dataset,
+        verbatim=job.study.analysis.preset == "textbook" or job.protocol is not None,
     )
-    federation.publish(reading)
-    federation.publish(job.study.privacy.policy)
+    federation.publish(reading, lasting=True)
+    federation.publish(job.study.privacy.policy, lasting=True)
     return reading
 
 

@@ -11,10 +11,11 @@ from fedsim.errors import InputError
 from fedsim.kernel.codec import declare
 from fedsim.kernel.federation import Federation
 from fedsim.kernel.replies import Replies
-from fedsim.mediation.diagnostics import Diagnostic
+from fedsim.mediation.diagnostics import Diagnostic, significant
 from fedsim.mediation.facts import Setup
 from fedsim.mediation.phases.overlap import diagnose_overlap
 from fedsim.mediation.steps.sum_residuals import EstimatorKey, ResidualKey, SumResiduals
+from fedsim.mediation.steps.sum_slopes import SumResidualsAndSlopes
 
 ESTIMATION_STEPS = [SumResiduals]
 _MARGIN = 0.05  # outside [0, 1], before an estimate is called unreliable
@@ -29,7 +30,10 @@ class PointEstimates:
 
 def estimate(federation: Federation, setup: Setup, layout: Layout) -> PointEstimates:
     diagnose = setup.resample is None
-    replies = federation.ask(SumResiduals(diagnose), [layout.target, *layout.sources])
+    step = SumResidualsAndSlopes(diagnose) if diagnose else SumResiduals(diagnose)
+    replies = federation.ask(step, [layout.target, *layout.sources])
+    for slope in replies.keys(SumResidualsAndSlopes.slopes):
+        replies.relay(SumResidualsAndSlopes.slopes, slope, to=[str(slope.model.unit)])
     solutions, diagnostics = {}, []
     for spec in setup.specs:
         for estimator in spec.estimators:
@@ -41,7 +45,8 @@ def estimate(federation: Federation, setup: Setup, layout: Layout) -> PointEstim
                     "Weights are extreme or models extrapolate, so do not rely on it."
                 )
             if estimator.targeted:
-                row = {"split": spec.split, "largest_mean_influence": solution.largest_correction}
+                largest = significant(solution.largest_correction, 2)
+                row = {"split": spec.split, "largest_mean_influence": largest}
                 diagnostics.append(Diagnostic("targeting", row))
     if diagnose:
         diagnostics += diagnose_overlap(replies, setup, layout, federation.warn)

@@ -1,25 +1,22 @@
 """The hand-off: each stage regresses the next stage's predictions, and passes b on."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
-from estimators.arrays import FloatArray
-from estimators.cohort import history
 from estimators.covariance import unpack
-from estimators.fitted import ImpliedWeightsKey
-from estimators.layout import Layout, Unit
-from estimators.methods.gformula import implied_weights
+from estimators.layout import Layout
+from estimators.newton import invert_independent
 from estimators.nuisance import Nuisance
-from estimators.regressions import moment_learner, nested_survival, nested_terms
+from estimators.regressions import nested_survival
 from estimators.specification import Specification
 from fedsim.errors import InputError
 from fedsim.kernel.federation import Federation
 from fedsim.kernel.replies import Replies
-from fedsim.kernel.steps import Step, Summed
+from fedsim.kernel.steps import Step
 from fedsim.mediation.diagnostics import Diagnostic, loss_rows
 from fedsim.mediation.facts import Setup
-from fedsim.mediation.steps.regress import DesignKey, Regress
+from fedsim.mediation.steps.regress import Regress
 
 
 def handoff_steps(setup: Setup) -> list[type[Step]]:
@@ -30,44 +27,60 @@ def handoff_steps(setup: Setup) -> list[type[Step]]:
 def hand_off(federation: Federation, setup: Setup, layout: Layout) -> tuple[Diagnostic, ...]:
     stages = reversed(range(len(handoff_steps(setup))))
     rounds = {j: regress(federation, setup, layout, Regress(j, refit=False)) for j in stages}
-    for spec in setup.specs:
-        if spec.implies_weights:
-            _publish_implied_weights(federation, layout, spec, rounds)
     return tuple(row for j, replies in rounds.items() for row in _losses(setup, j, replies))
 
 
 def regress(federation: Federation, setup: Setup, layout: Layout, step: Regress) -> Replies:
-    """One round of regressions. Only earlier stages and the target need the results."""
+    """One round of regressions. Only earlier stages and the target need the results.
+
+    The G-formula's weights go the other way: from the target's mean on to later stages.
+    """
     stage, specs = step.stage, step.specs(setup)
     with_target = stage == 0 and not step.refit and any(spec.implies_weights for spec in specs)
     replies = federation.ask(step, layout.sites_at(stage) + [layout.target] * with_target)
     earlier = [s for j in range(stage) for s in layout.sites_at(j)] if stage else [layout.target]
     for key in replies.keys(Regress.models):
         replies.relay(Regress.models, key, to=[key.unit, *earlier])
-    for spec in specs:
-        for unit in layout.units(stage):
-            learner = moment_learner(spec, unit)
-            if learner is None:
-                continue
-            terms, columns = nested_terms(spec, layout, stage, unit), history(layout.columns, stage)
-            for key, arm in step.regressions(spec, layout, unit).items():
-                gram = unpack(_moment(replies, Regress.gram, spec, unit, arm))
-                b = nested_survival(learner, terms, columns, gram, replies.sum(Regress.cross, key))
-                origin = None if unit.is_pool else unit.name
-                federation.publish((b,), key, to=[*unit.sites, *earlier], origin=origin)
+    for mean in replies.keys(Regress.target_mean):
+        regressing = [site for j in layout.stages[:-1] for site in layout.sites_at(j)]
+        replies.relay(Regress.target_mean, mean, to=regressing)
+    for carry in replies.keys(Regress.carry):
+        replies.relay(Regress.carry, carry, to=layout.sites_at(stage + 1))
+    unit = layout.units(stage)[0]
+    for spec in specs if unit.is_pool else ():
+        _solve_in_pool(federation, replies, step, spec, layout, [*unit.sites, *earlier])
     return replies
 
 
-def _moment(
-    replies: Replies, output: Summed[DesignKey], spec: Specification, unit: Unit, arm: int
-) -> FloatArray:
-    key = DesignKey(spec.number, unit.name, arm)
-    if not replies.patients(output, key):
-        raise InputError(
-            f"No site of {unit.name} has enough patients in an arm to regress on every covariate. "
-            "Use fewer covariates."
-        )
-    return replies.sum(output, key)
+def _solve_in_pool(
+    federation: Federation,
+    replies: Replies,
+    step: Regress,
+    spec: Specification,
+    layout: Layout,
+    audience: list[str],
+) -> None:
+    (pool,) = layout.units(step.stage)
+    regressions = step.regressions(spec, layout, pool)
+    for arm in sorted(set(regressions.values())):
+        inverse_key = step.moment("inverse", spec, pool, arm)
+        if not replies.patients(Regress.gram, inverse_key):
+            raise InputError(
+                f"No site of {pool.name} has enough patients in an arm to regress on every "
+                "covariate. Use fewer covariates."
+            )
+        gram = unpack(replies.sum(Regress.gram, inverse_key))
+        for key in (key for key, its_arm in regressions.items() if its_arm == arm):
+            b = nested_survival(
+                spec, layout, step.stage, pool, gram, replies.sum(Regress.cross, key)
+            )
+            federation.publish((b,), key, to=audience)
+        if spec.implies_weights and not step.refit:
+            federation.publish(invert_independent(gram), inverse_key, to=pool.sites)
+        if step.carries(spec):
+            carry_key = step.moment("carry", spec, pool, arm)
+            carry = invert_independent(gram) @ replies.sum(Regress.carry_sums, carry_key)
+            federation.publish(carry, carry_key, to=layout.sites_at(step.stage + 1))
 
 
 def _losses(setup: Setup, stage: int, replies: Replies) -> Iterator[Diagnostic]:
@@ -78,27 +91,3 @@ def _losses(setup: Setup, stage: int, replies: Replies) -> Iterator[Diagnostic]:
             if own:
                 mean, held_out = float(np.mean(list(own.values()))), next(iter(own)).held_out
                 yield from loss_rows(spec, Nuisance("nested", stage), site, mean, held_out)
-
-
-def _publish_implied_weights(
-    federation: Federation, layout: Layout, spec: Specification, rounds: Mapping[int, Replies]
-) -> None:
-    def moments(output: Summed[DesignKey], stage: int) -> list[list[FloatArray]]:
-        return [
-            [
-                _moment(rounds[stage], output, spec, unit, each.arms[stage])
-                for unit in layout.units(stage)
-            ]
-            for each in layout.estimands
-        ]
-
-    stages = range(layout.outcome_stage)
-    grams = [
-        np.array([list(map(unpack, each)) for each in moments(Regress.gram, j)]) for j in stages
-    ]
-    carries = [np.array(moments(Regress.carry, stage)) for stage in stages[:-1]]
-    target_mean = rounds[0].gather(Regress.target_mean, spec.number)[layout.target]
-    for stage, coefficients in enumerate(implied_weights(layout, target_mean, grams, carries)):
-        federation.publish(
-            coefficients, ImpliedWeightsKey(spec.number, stage), layout.sites_at(stage)
-        )

@@ -57,7 +57,7 @@ def agree(
             name for name, sites in job.wanted.items() if study.pools(name) and len(sites) > 1
         ]
         _plan_budget(federation, [Prepare, *schedule(job, setup, pooled)])
-    readiness = prepare(federation, setup, usable, study.analysis.shares_models)
+    readiness = prepare(federation, setup, usable)
     roles = assign_roles(job, setup, descriptions, readiness, federation.warn)
     _plan_budget(federation, schedule(job, setup, roles.pooled))
     return Agreement(reading, descriptions, setup, readiness, roles)
@@ -80,6 +80,8 @@ def _setup(job: Job, codings: tuple[Coding, ...], descriptions: Mapping[str, Des
             job.by_site(known) if isinstance(known, dict) else dict.fromkeys(job.sites, known)
         ),
         seed=study.analysis.seed,
+        shares_models=study.analysis.shares_models,
+        draws=study.analysis.bootstrap,
     )
 
 

@@ -20,7 +20,7 @@ from estimators.specification import Specification
 from fedsim.errors import InputError
 from fedsim.mediation.facts import Reading, Regression
 from fedsim.mediation.phases.handshake import Agreement
-from fedsim.mediation.phases.optimization import JointRegression
+from fedsim.mediation.phases.joint_fit import JointRegression
 from fedsim.optimizers.base import Objective
 
 
@@ -37,6 +37,11 @@ class SharedNuisance:
     @property
     def name(self) -> str:
         return _name(self.nuisance)
+
+    @property
+    def own_terms(self) -> tuple[int, ...]:
+        """Those that each borrowing site keeps to itself, which are the same in every stratum."""
+        return next((joint.own for joint in self.regressions.values()), ())
 
 
 def pose(

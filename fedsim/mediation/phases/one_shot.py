@@ -1,12 +1,14 @@
 """The one-shot protocol: the target gives its mean, and then each source answers once."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.covariance import assemble, unpack
+from estimators.covariance import Loading, OwnProducts, assemble, unpack
 from estimators.inference.estimate import JointEstimate
 from estimators.layout import Layout
-from estimators.methods.oneshot import OneShot, combine
+from estimators.methods.oneshot import OneShot, OneShotSolution, combine
 from fedsim.kernel.federation import Federation
 from fedsim.kernel.replies import Replies
 from fedsim.kernel.steps import Gathered, Step
@@ -20,25 +22,35 @@ from fedsim.mediation.steps.answer_once import (
 ONE_SHOT_STEPS: list[type[Step]] = [SummarizeTarget, AnswerOnce]
 
 
+class Solved(NamedTuple):
+    solution: OneShotSolution
+    summary: Replies
+    answers: Replies
+
+
 def ask_once(federation: Federation, layout: Layout) -> dict[str, JointEstimate]:
-    federation.publish(layout)
-    summary = federation.ask(SummarizeTarget(), [layout.target])
-    mean = summary.gather(SummarizeTarget.mean)[layout.target]
-    answers = federation.ask(AnswerOnce(mean), layout.sources)
-    projections = _by_arm(answers, AnswerOnce.projection, layout.sites_at(MEDIATOR_STAGE))
-    slopes = _by_arm(answers, AnswerOnce.slopes, layout.sites_at(OUTCOME_STAGE))
-    solution = combine(layout, slopes, projections, mean)
-    of_target = summary.gather(SummarizeTarget.covariance)[layout.target]
-    blocks = [([solution.through_target], unpack(of_target))]
-    for site, influence in answers.gather(AnswerOnce.influence).items():
-        loadings = [solution.through_sources[stage][site] for stage in layout.units_of(site)]
-        blocks.append((loadings, unpack(influence)))
+    solved = solve_once(federation, layout)
     federation.warn(
         "The one-shot protocol gives its own estimator in place of `analysis.estimators`. It "
         "assumes that survival is linear in an agreed basis of covariates and mediators, and that "
         "the mediators' mean is linear in a basis of covariates. No weights correct it if not."
     )
-    return {OneShot.name: JointEstimate.of(layout, solution.theta, assemble(layout.size, blocks))}
+    return {
+        OneShot.name: JointEstimate.of(layout, solved.solution.theta, _covariance(layout, solved))
+    }
+
+
+def solve_once(federation: Federation, layout: Layout) -> Solved:
+    federation.publish(layout)
+    summary = federation.ask(SummarizeTarget(), [layout.target])
+    mean = summary.gather(SummarizeTarget.mean)[layout.target]
+    answers = federation.ask(AnswerOnce(mean), layout.sources)
+    projections = _by_arm(answers, AnswerOnce.projection, layout.sites_at(MEDIATOR_STAGE))
+    main = _by_arm(answers, AnswerOnce.slopes, layout.sites_at(OUTCOME_STAGE))
+    slopes = np.repeat(main, len(layout.horizons), axis=2)
+    for arm in answers.keys(AnswerOnce.earlier_slopes):
+        slopes[:, arm, :-1] = answers.sum(AnswerOnce.earlier_slopes, arm)
+    return Solved(combine(layout, slopes, projections, mean), summary, answers)
 
 
 def _by_arm(answers: Replies, output: Gathered[int], sites: list[str]) -> FloatArray:
@@ -46,3 +58,24 @@ def _by_arm(answers: Replies, output: Gathered[int], sites: list[str]) -> FloatA
     sent = answers.gather_all(output)
     zeros = np.zeros_like(next(iter(sent[sites[0]].values())))
     return np.array([[sent[site].get(arm, zeros) for arm in (0, 1)] for site in sites])
+
+
+def _covariance(layout: Layout, solved: Solved) -> FloatArray:
+    solution, summary, answers = solved
+    earlier, with_earlier = solution.through_earlier, answers.gather(AnswerOnce.with_earlier)
+    grams = summary.gather(SummarizeTarget.covariance) | answers.gather(AnswerOnce.influence)
+    products = []
+    for site, gram in grams.items():
+        by_stage = [solution.through_sources[stage][site] for stage in layout.units_of(site)]
+        loading = _side_by_side(by_stage) if by_stage else solution.through_target
+        cross = with_earlier.get(site, np.zeros((loading.width, earlier.width)))
+        products.append(OwnProducts(loading, unpack(gram), cross))
+    total = answers.sum(AnswerOnce.earlier_influence) if earlier.width else np.zeros(0)
+    return assemble(layout.size, products, [earlier], unpack(total))
+
+
+def _side_by_side(loadings: list[Loading]) -> Loading:
+    from scipy.linalg import block_diag
+
+    positions = np.concatenate([loading.positions for loading in loadings])
+    return Loading(positions, block_diag(*(loading.matrix for loading in loadings))).sorted()

@@ -1,187 +1,18 @@
 """Running an optimiser: every model that spans sites is fitted in the same rounds."""
 
 from collections.abc import Sequence
-from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import replace
 from math import ceil
 
-import numpy as np
-
-from estimators.arrays import FloatArray
-from estimators.covariance import unpack
-from fedsim.errors import InputError
 from fedsim.kernel.federation import Federation
 from fedsim.kernel.replies import Replies
-from fedsim.kernel.steps import Gathered, Summed
-from fedsim.mediation.facts import Regression
-from fedsim.mediation.steps.fit_jointly import Descent, FitJointly, Query, RegressionKey
-from fedsim.optimizers.base import Answer, Derivatives, LocalSteps, Objective, Optimizer, Standing
+from fedsim.mediation.facts import Regression, Setup
+from fedsim.mediation.phases.joint_fit import JointFit, JointRegression
+from fedsim.mediation.phases.profiled_fit import ProfiledFit
+from fedsim.mediation.steps.fit_jointly import FitJointly, Query, RegressionKey
+from fedsim.optimizers.base import Optimizer
 from fedsim.seeds import generator
 from fedsim.study.schema import FederationSettings
-
-_NEGLIGIBLE = 0.01
-"""A gradient norm under this over √n leaves an error well below the sampling error."""
-
-_DIVERGED = 1e6
-
-
-@dataclass(frozen=True, eq=False)
-class JointRegression:
-    """A regression as the sites see it and as an optimiser does. Each site has its `own` terms."""
-
-    regression: Regression
-    objective: Objective
-    own: tuple[int, ...]
-
-    def at_site(self, site: str, parameters: FloatArray) -> FloatArray:
-        """A site's coefficients (classes − 1, terms)."""
-        return parameters[self.objective.positions[site]].reshape(self.regression.shape)
-
-
-class JointFit:
-    """One regression on its way to the optimum. `losses` and `patients` are the latest by site."""
-
-    def __init__(self, number: int, joint: JointRegression, optimizer: Optimizer) -> None:
-        objective = joint.objective
-        self.joint, self.parameters = joint, objective.start
-        self.standing = Standing(False, False, np.inf, objective.penalty)
-        self.rounds = 0
-        self.patients = dict(objective.patients)
-        self.losses: dict[str, float] = {}
-        self._number, self._optimizer = number, deepcopy(optimizer)
-        self._optimizer.start(deepcopy(objective))
-        self._queries: dict[str, Query] = {}
-        self._gradients: dict[str, FloatArray] = {}
-
-    def ask(self, drawn: Sequence[str]) -> dict[str, Query]:
-        """A query for each of the drawn sites that has a part in it."""
-        self._asked = self._optimizer.ask()
-        if not isinstance(self._asked, Derivatives | LocalSteps):
-            raise InputError(f"{self._name}.ask must return a Derivatives or a LocalSteps.")
-        sites = [site for site in drawn if site in self.joint.objective.patients]
-        self._queries = {site: self._query(site) for site in sites}
-        return self._queries
-
-    def advance(self, replies: Replies, tolerance: float) -> None:
-        self.rounds += 1
-        answering = replies.patients(FitJointly.loss, self._number)
-        for site in self._queries.keys() - answering.keys():
-            self.patients.pop(site, None)  # it has too few patients to take part
-        if not answering:
-            self.standing = self.standing._replace(finished=not self.patients)
-            return
-        self.patients |= answering
-        answer = self._answer(replies, answering)
-        moved = self._checked(self._optimizer.update(self.parameters.copy(), answer))
-        norm = float(np.linalg.norm(answer.mean_gradient))
-        if self._gradients:  # sites that sat this round out count with their last gradient
-            norm = float(np.linalg.norm(sum(self._gradients.values()))) / sum(
-                self.patients.values()
-            )
-        usual = Standing(
-            finished=bool(np.linalg.norm(moved - self.parameters) <= tolerance),
-            converged=norm < _NEGLIGIBLE / sum(self.patients.values()) ** 0.5,
-            gradient_norm=norm,
-            penalty=self.joint.objective.penalty,
-        )
-        self.parameters, self.standing = moved, self._optimizer._standing(usual, answer)
-
-    @property
-    def _name(self) -> str:
-        return type(self._optimizer).__name__
-
-    @property
-    def _by_site(self) -> bool:
-        return isinstance(self._asked, LocalSteps) and self._asked.by_site
-
-    def _query(self, site: str) -> Query:
-        asked, joint = self._asked, self.joint
-        coefficients = joint.at_site(site, self.parameters)
-        if isinstance(asked, Derivatives):
-            return Query(coefficients, joint.own, asked.hessian, None)
-        ridge = joint.at_site(site, joint.objective.penalty) / sum(self.patients.values())
-        correction: FloatArray | float = -asked.proximal * coefficients if asked.proximal else 0.0
-        if site in asked.corrections:
-            correction = correction + joint.at_site(site, asked.corrections[site])
-        descent = Descent(asked.step, asked.epochs, ridge + asked.proximal, correction)
-        own = tuple(range(len(joint.regression.terms))) if asked.by_site else joint.own
-        return Query(coefficients, own, False, descent)
-
-    def _answer(self, replies: Replies, answering: dict[str, int]) -> Answer:
-        objective, heard = self.joint.objective, sum(answering.values())
-        losses = replies.gather(FitJointly.loss, self._number)
-        self.losses |= {site: float(loss) for site, loss in losses.items()}
-        gradients = self._own(replies, FitJointly.own_gradient)
-        gradient = self._common(replies, FitJointly.gradient) + sum(gradients.values())
-        pull = objective.penalty * self.parameters / sum(self.patients.values())
-        penalised = gradient.copy()
-        for site, patients in answering.items():
-            positions = objective.positions[site]
-            penalised[positions] += patients * pull[positions]
-            if self._by_site:
-                self._gradients[site] = gradients[site].copy()
-                self._gradients[site][positions] += patients * pull[positions]
-        hessian, move, moves = None, None, {}
-        if isinstance(self._asked, LocalSteps):
-            moves = self._own(replies, FitJointly.own_move)
-            own_moves = sum(answering[site] * each for site, each in moves.items())
-            move = (self._common(replies, FitJointly.move) + own_moves) / heard
-        elif self._asked.hessian:
-            hessian = self._hessian(replies)
-        return Answer(
-            loss=float(sum(losses.values())),
-            gradient=gradient,
-            mean_gradient=penalised / heard,
-            hessian=hessian,
-            move=move,
-            moves=moves if self._by_site else {},
-            patients=dict(self.patients),
-        )
-
-    def _positions(self, site: str, own: bool) -> np.ndarray:
-        """Where a site's own terms, or the common ones, lie among the parameters."""
-        query = self._queries[site]
-        by_term = self.joint.objective.positions[site].reshape(self.joint.regression.shape)
-        return by_term[:, list(query.own) if own else query.common].ravel()
-
-    def _common(self, replies: Replies, output: Summed[int]) -> FloatArray:
-        """A sum over sites, as an array like the parameters."""
-        result = np.zeros(len(self.parameters))
-        positions = self._positions(next(iter(self._queries)), own=False)
-        if len(positions):
-            result[positions] = replies.sum(output, self._number).ravel()
-        return result
-
-    def _own(self, replies: Replies, output: Gathered[int]) -> dict[str, FloatArray]:
-        """Each site's part, as an array like the parameters."""
-        found: dict[str, FloatArray] = {}
-        for site, values in replies.gather(output, self._number).items():
-            found[site] = np.zeros(len(self.parameters))
-            found[site][self._positions(site, own=True)] = values.ravel()
-        return found
-
-    def _hessian(self, replies: Replies) -> FloatArray:
-        if not self.joint.own:
-            return unpack(replies.sum(FitJointly.hessian, self._number))
-        hessian = np.zeros((len(self.parameters),) * 2)
-        common = self._positions(next(iter(self._queries)), own=False)
-        if len(common):
-            hessian[np.ix_(common, common)] = unpack(replies.sum(FitJointly.hessian, self._number))
-        for site, lines in replies.gather(FitJointly.own_hessian, self._number).items():
-            own, every = self._positions(site, own=True), self.joint.objective.positions[site]
-            hessian[np.ix_(own, every)] = lines
-            hessian[np.ix_(every, own)] = lines.T
-        return hessian
-
-    def _checked(self, parameters: FloatArray) -> FloatArray:
-        if np.shape(parameters) != self.parameters.shape:
-            raise InputError(f"{self._name}.update must return an array like the parameters.")
-        if not np.abs(parameters - self.parameters).max() < _DIVERGED:
-            raise InputError(
-                "The shared models diverged. Take smaller steps (`federation.step`, or the "
-                "plug-in's own), or use newton."
-            )
-        return np.array(parameters, dtype=float)
 
 
 def optimize(
@@ -189,26 +20,55 @@ def optimize(
     regressions: Sequence[JointRegression],
     optimizer: Optimizer,
     settings: FederationSettings,
-    seed: int,
+    setup: Setup,
 ) -> list[JointFit]:
     """Under partial participation, each round draws its own share of the sites."""
+    fits: list[JointFit] = []
     for number, joint in enumerate(regressions):
         federation.publish(joint.regression, RegressionKey(number), to=joint.objective.patients)
-    fits = [JointFit(number, joint, optimizer) for number, joint in enumerate(regressions)]
+        kind = ProfiledFit if joint.own and optimizer._profiles else JointFit
+        fits.append(kind(number, joint, optimizer))
     wanted = min(settings.max_iterations, optimizer._most_rounds or settings.max_iterations)
-    rng = generator(seed, "participation")
+    rng = generator(setup.seed, "participation")
     for _ in range(federation.allowance(FitJointly, wanted) if fits else 0):
-        active = {number: fit for number, fit in enumerate(fits) if not fit.standing.finished}
+        active = [fit for fit in fits if not fit.standing.finished]
         if not active:
             break
-        working = sorted({site for fit in active.values() for site in fit.joint.objective.patients})
+        working = sorted({site for fit in active for site in fit.joint.objective.patients})
         count = ceil(settings.participation * len(working))
         drawn = [working[index] for index in rng.permutation(len(working))[:count]]
         queries: dict[str, dict[int, Query]] = {site: {} for site in drawn}
-        for number, fit in active.items():
+        for fit in active:
+            intervals = 0 if fit.rounds else _intervals_to_count(fit.joint.regression, setup)
             for site, query in fit.ask(drawn).items():
-                queries[site][number] = query
+                queries[site][fit.number] = (
+                    replace(query, intervals=intervals) if intervals else query
+                )
         replies = federation.ask_each({site: FitJointly(own) for site, own in queries.items()})
-        for fit in active.values():
+        _flag_lone_outcomes(federation, replies)
+        for fit in active:
             fit.advance(replies, settings.tolerance)
+    if any(fit.rounds > sum(fit.patients.values()) > 0 for fit in fits):
+        federation.flag_risk(
+            "The optimiser took more rounds than a shared model has patients, and each round's "
+            "sums are further equations in their rows. Newton takes few."
+        )
     return fits
+
+
+def _intervals_to_count(regression: Regression, setup: Setup) -> int:
+    """A row's last interval runs from 0 to one past the horizon."""
+    over_time = regression.nuisance.kind in ("hazard", "censoring")
+    return setup.intervals + 2 if over_time and setup.resample is None else 0
+
+
+def _flag_lone_outcomes(federation: Federation, replies: Replies) -> None:
+    min_cell = max(replies.min_cells().values())
+    for number in replies.keys(FitJointly.outcomes):
+        counts = replies.sum(FitJointly.outcomes, number)
+        if ((counts > 0) & (counts < min_cell)).any():
+            federation.flag_risk(
+                f"In some interval, fewer than {min_cell} patients of all the sites that share a "
+                "model have an event or are censored. The masked totals can give the sum of their "
+                "covariates, though not their site. A coarser grid avoids that."
+            )

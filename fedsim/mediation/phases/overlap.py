@@ -1,4 +1,4 @@
-"""How well each source's weights carry it to the target, from summaries."""
+"""How well each source's weights carry it to the target, from rounded summaries."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,9 +9,9 @@ from estimators.cohort import history
 from estimators.layout import Layout
 from fedsim.kernel.federation import Warn
 from fedsim.kernel.replies import Replies
-from fedsim.mediation.diagnostics import Diagnostic
+from fedsim.mediation.diagnostics import Diagnostic, significant
 from fedsim.mediation.facts import Setup
-from fedsim.mediation.steps.sum_residuals import SumResiduals, WeightKey
+from fedsim.mediation.steps.sum_residuals import SumResiduals, WeightKey, weight_scale
 
 _LOW_SHARE = 0.15  # of a group's rows, as its effective sample size
 _IMBALANCE = 0.25  # target standard deviations, beyond three standard errors of chance
@@ -33,9 +33,10 @@ def diagnose_overlap(
         arm = layout.estimands[key.estimand].stages[key.stage].arm
         groups.setdefault(_WeightedGroup(key.spec, key.stage, key.unit, arm), []).append(key)
     for group, keys in sorted(groups.items()):
+        keys.sort(key=lambda key: key.estimand)
         spec, name = setup.specs[group.spec], setup.suppliers[group.stage].replace("_", " ")
         rows = sum(replies.patients(SumResiduals.weights, keys[0]).values())
-        effective = min(_effective_rows(replies, key) for key in keys)
+        effective = min(rows, *(_effective_rows(replies, key) for key in keys))
         counts = (replies.sum(SumResiduals.truncated, key) for key in keys if spec.truncate)
         truncated = max((int(count.max()) for count in counts), default=0)
         labels = {"estimators": spec.title, "weight": name, "site": group.unit, "arm": group.arm}
@@ -63,22 +64,29 @@ def diagnose_overlap(
 
 
 def _effective_rows(replies: Replies, key: WeightKey) -> float:
-    """Kish's (Σw)² / Σw², at its worst pair."""
+    """Kish's (Σw)² / Σw², at its worst pair, to three figures."""
     total, squares = (
         replies.sum(x, key) for x in (SumResiduals.weights, SumResiduals.squared_weights)
     )
-    return float((total**2 / squares).min())
+    return significant(float((total**2 / squares).min()), 3)
 
 
 def _balance(replies: Replies, layout: Layout, key: WeightKey, rows: int) -> list[dict[str, Any]]:
     """Each covariate's distance from the target's mean, in the target's standard deviations."""
     mean = replies.gather(SumResiduals.target_covariates)[layout.target] / layout.target_rows
-    variance = replies.gather(SumResiduals.target_deviations)[layout.target] / layout.target_rows
+    squares = replies.gather(SumResiduals.target_squared_deviations)[layout.target]
+    variance = squares / layout.target_rows
     scale = np.where(variance > 0, np.sqrt(variance), 1.0)
+    unit = next(unit for unit in layout.units(0) if unit.name == key.unit)
     weights = replies.sum(SumResiduals.weights, key).item()
+    weights *= weight_scale(layout, unit, layout.estimands[key.estimand].arms[0])
     before = (replies.sum(SumResiduals.covariates, key) / rows - mean) / scale
     after = (replies.sum(SumResiduals.weighted_covariates, key) / weights - mean) / scale
     return [
-        {"column": column.name, "before": float(plain), "after": float(weighted)}
+        {
+            "column": column.name,
+            "before": round(plain.item(), 2),
+            "after": round(weighted.item(), 2),
+        }
         for column, plain, weighted in zip(history(layout.columns, 0), before, after, strict=True)
     ]

@@ -29,11 +29,9 @@ class Readiness:
         return next((reasons[stage] for stage in stages if reasons[stage]), "")
 
 
-def prepare(
-    federation: Federation, setup: Setup, sites: Iterable[str], shares_models: bool
-) -> dict[str, Readiness]:
+def prepare(federation: Federation, setup: Setup, sites: Iterable[str]) -> dict[str, Readiness]:
     federation.publish(setup)
-    replies = federation.ask(Prepare(shares_models), sites)
+    replies = federation.ask(Prepare(), sites)
     alone = replies.gather_all(Prepare.barred_alone)
     from_pool = replies.gather_all(Prepare.barred_from_pool)
     arm_rows, seen = replies.gather_all(Prepare.arm_rows), replies.gather_all(Prepare.outcomes_seen)

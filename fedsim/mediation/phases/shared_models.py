@@ -1,16 +1,14 @@
 """The rounds in which models are fitted across sites, and the publishing of those models."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators.arrays import FloatArray, IntArray
-from estimators.fitted import NuisanceKey
-from estimators.layout import Layout
+from estimators.fitted import BorrowedModel, NuisanceKey
+from estimators.layout import Layout, Unit
 from estimators.learners.glm import Glm
 from estimators.learners.stepwise import Stepwise
-from estimators.models.base import Model
 from estimators.models.basis import Factor, with_role
 from estimators.models.linear import Linear
 from estimators.nuisance import Strata, StratifiedModel
@@ -19,12 +17,13 @@ from fedsim.errors import InputError
 from fedsim.kernel.codec import declare
 from fedsim.kernel.federation import Federation, Warn
 from fedsim.kernel.steps import Step
-from fedsim.mediation.diagnostics import Diagnostic, loss_rows
-from fedsim.mediation.facts import Setup
+from fedsim.mediation.diagnostics import Diagnostic, loss_rows, significant
+from fedsim.mediation.facts import CommonModels, CommonParameters, Setup
 from fedsim.mediation.phases.handshake import Agreement
+from fedsim.mediation.phases.joint_fit import JointFit
 from fedsim.mediation.phases.local_models import LocalModels, audience
 from fedsim.mediation.phases.objectives import SharedNuisance, pose
-from fedsim.mediation.phases.optimization import JointFit, optimize
+from fedsim.mediation.phases.optimization import optimize
 from fedsim.mediation.steps.fit_jointly import FitJointly
 from fedsim.optimizers.base import Optimizer
 from fedsim.study.schema import FederationSettings
@@ -32,17 +31,8 @@ from fedsim.study.schema import FederationSettings
 
 @declare
 @dataclass(frozen=True, eq=False)
-class JointParameters:
-    """The parameters of models that were fitted as one, and where each model's lie among them."""
-
-    penalty: FloatArray
-    positions: dict[NuisanceKey, IntArray]
-
-
-@declare
-@dataclass(frozen=True, eq=False)
 class SharedModels:
-    parameters: tuple[JointParameters, ...]
+    common: CommonModels
     diagnostics: tuple[Diagnostic, ...]
 
 
@@ -71,73 +61,73 @@ def fit_shared_models(
                 f"The {kind} model is fitted across sites, so splines stand in for its learner."
             )
     regressions = [joint for shared in nuisances for joint in shared.regressions.values()]
-    in_order = iter(optimize(federation, regressions, optimizer, settings, setup.seed))
-    parameters, diagnostics = [], list[Diagnostic]()
+    in_order = iter(optimize(federation, regressions, optimizer, settings, setup))
+    common, diagnostics = dict[NuisanceKey, CommonParameters](), list[Diagnostic]()
     for shared in nuisances:
         fits = {stratum: next(in_order) for stratum in shared.regressions}
         diagnostics += _report(
             shared, list(fits.values()), settings.optimizer_name, federation.warn
         )
         splits = [spec for spec in setup.specs if spec.estimators == shared.spec.estimators]
-        for spec in splits:
-            _publish(federation, layout, spec, shared, fits)
-        parameters += [_joint_parameters(shared, list(fits.values()))] if fits else []
-    return SharedModels(tuple(parameters), tuple(diagnostics))
-
-
-def _model(fit: JointFit, site: str, link: str) -> Linear:
-    joint = fit.joint
-    return Linear(joint.regression.terms, joint.at_site(site, fit.parameters), link)
+        _publish(federation, layout, splits, shared, fits)
+        common |= _common_parameters(shared, list(fits.values()))
+    return SharedModels(CommonModels(common), tuple(diagnostics))
 
 
 def _publish(
     federation: Federation,
     layout: Layout,
-    spec: Specification,
+    splits: list[Specification],
     shared: SharedNuisance,
     fits: dict[int, JointFit],
 ) -> None:
+    """One model serves every split into folds."""
+    keys = [NuisanceKey(spec.number, shared.nuisance) for spec in splits]
     if shared.strata is None:
         any_site = next(iter(layout.site_classes[shared.nuisance.depth]))
         one_class = Linear(((),), np.zeros((0, 1)), "softmax")
-        membership = _model(fits[0], any_site, "softmax") if fits else one_class
-        federation.publish(membership, NuisanceKey(spec.number, shared.nuisance))
+        for key in keys:
+            federation.publish(fits[0].model_of(any_site) if fits else one_class, key)
         return
     for unit in shared.units:
-        models: dict[int, Model] = {}
-        for stratum, fit in fits.items():
-            models[stratum] = model = _model(fit, unit.sites[0], "logit")
-            _require_effect(layout, shared.strata, model, unit.name)
-        key = NuisanceKey(spec.number, shared.nuisance, unit.name)
-        federation.publish(
-            (StratifiedModel(shared.strata, models),), key, audience(layout, spec, key)
-        )
+        site, receivers = unit.sites[0], audience(layout, shared.spec, keys[0])
+        for fit in fits.values():
+            _require_effect(layout, shared.strata, fit, unit)
+        model = StratifiedModel(shared.strata, {s: fit.model_of(site) for s, fit in fits.items()})
+        fact: tuple[StratifiedModel] | BorrowedModel = (model,)
+        if own := shared.own_terms:
+            relayed = {s: fit.relay_own_terms(site, receivers) for s, fit in fits.items()}
+            fact = BorrowedModel(model, own, {s: key for s, key in relayed.items() if key})
+        for key in keys:
+            federation.publish(fact, replace(key, unit=unit.name), receivers)
 
 
-def _require_effect(layout: Layout, strata: Strata, model: Linear, unit: str) -> None:
+def _require_effect(layout: Layout, strata: Strata, fit: JointFit, unit: Unit) -> None:
     """Stop if every site withheld a term that carries the effect."""
-    columns = strata.columns(layout.columns)
+    columns, site = strata.columns(layout.columns), unit.sites[0]
     for index in with_role(columns, *strata.nuisance.essential_roles):
-        if not model.coefficients[0, model.terms.index((Factor(index),))]:
+        if not fit.shows(site, fit.model_of(site).terms.index((Factor(index),))):
             raise InputError(
-                f"No site in the {strata.nuisance.kind} model of {unit} has enough patients to "
-                f"show the effect of {columns[index].name}. Use larger sites, or a coarser grid "
+                f"No site in the {strata.nuisance.kind} model of {unit.name} has enough patients "
+                f"to show the effect of {columns[index].name}. Use larger sites, or a coarser grid "
                 "with the auto preset."
             )
 
 
-def _joint_parameters(shared: SharedNuisance, fits: list[JointFit]) -> JointParameters:
-    """The strata's parameters follow one another."""
-    starts = np.cumsum([0, *(len(fit.parameters) for fit in fits[:-1])])
-    a_site_of: dict[str | None, str] = {unit.name: unit.sites[0] for unit in shared.units}
-    a_site_of = a_site_of or {None: next(iter(fits[0].joint.objective.positions))}
-    positions = {
-        NuisanceKey(shared.spec.number, shared.nuisance, unit): np.concatenate(
-            [fit.joint.objective.positions[site] + at for fit, at in zip(fits, starts, strict=True)]
-        )
-        for unit, site in a_site_of.items()
-    }
-    return JointParameters(np.concatenate([fit.standing.penalty for fit in fits]), positions)
+def _common_parameters(
+    shared: SharedNuisance, fits: list[JointFit]
+) -> dict[NuisanceKey, CommonParameters]:
+    """For the sandwich. A model that one site fitted by itself has none."""
+    sites = tuple(fits[0].joint.objective.patients) if fits else ()
+    if len(sites) < 2 or not any(each.parametric for each in shared.spec.estimators):
+        return {}
+    models = [fit.model_of(sites[0]) for fit in fits]
+    penalty = np.array(
+        [np.tile(np.delete(m.penalty, list(shared.own_terms)), len(m.coefficients)) for m in models]
+    )
+    pool = shared.units[0].name if len(shared.units) == 1 else None
+    key = NuisanceKey(shared.spec.number, shared.nuisance, pool)
+    return {key: CommonParameters(sites, penalty)} if penalty.size else {}
 
 
 def _report(
@@ -145,7 +135,8 @@ def _report(
 ) -> Iterator[Diagnostic]:
     if not fits:
         return
-    norm, rounds = max(f.standing.gradient_norm for f in fits), max(f.rounds for f in fits)
+    norm = significant(max(fit.standing.gradient_norm for fit in fits), 2)
+    rounds = max(fit.rounds for fit in fits)
     converged = all(fit.standing.converged for fit in fits)
     labels = {"estimators": shared.spec.title, "model": shared.name, "optimizer": optimizer}
     yield Diagnostic(

@@ -1,18 +1,19 @@
 """From a site's records to the arrays that every model uses."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
-from estimators.cohort import Cohort, bin_followup, draw_folds
+from estimators.cohort import Cohort, bin_followup
 from estimators.learners.own import plugin_names
 from fedsim import limits
-from fedsim.kernel.policy import Policy
+from fedsim.kernel.policy import Policy, PolicyFile
 from fedsim.kernel.supplies import SiteName, provider
-from fedsim.mediation.facts import BLANK, Coding, Setup
+from fedsim.mediation.facts import BLANK, Coding, Reading, Setup
 from fedsim.mediation.site.intake import Records
-from fedsim.seeds import generator
+from fedsim.mediation.site.picking import Picker, in_canonical_order
+from fedsim.mediation.site.rare_rows import hide_few_missing
 from fedsim.tables.labels import label
 from fedsim.tables.values import Values
 
@@ -24,8 +25,10 @@ class Encoded:
     """`unknown_levels` names the mediators that have a level too rare to have been agreed."""
 
     cohort: Cohort
-    notes: list[str] = field(default_factory=list)
-    unknown_levels: list[str] = field(default_factory=list)
+    picker: Picker
+    notes: list[str]
+    risks: list[str]
+    unknown_levels: list[str]
 
 
 @provider
@@ -34,7 +37,19 @@ def cohort_of(encoded: Encoded) -> Cohort:
 
 
 @provider
-def encode_rows(records: Records, setup: Setup, site: SiteName, policy: Policy) -> Encoded:
+def picker_of(encoded: Encoded) -> Picker:
+    return encoded.picker
+
+
+@provider
+def encode_rows(
+    records: Records,
+    reading: Reading,
+    setup: Setup,
+    site: SiteName,
+    policy: Policy,
+    file: PolicyFile,
+) -> Encoded:
     """No learner or model reaches the rows but through here, so the policy on plug-ins is too."""
     for name in plugin_names(each for spec in setup.specs for each in spec.learners.values()):
         policy.require_plugins(name)
@@ -63,11 +78,16 @@ def encode_rows(records: Records, setup: Setup, site: SiteName, policy: Policy) 
             records.time, records.event > 0, setup.start, setup.grid, setup.intervals
         )
     arm = zeros if records.arm is None else records.arm.astype(np.int64)
-    cohort = _with_folds(Cohort(x, arm, observed, last, event, zeros, zeros[None]), setup, site)
+    cohort, digest = in_canonical_order(
+        Cohort(x, arm, observed, last, event, zeros, zeros[None]), setup.columns
+    )
+    picker, risks = Picker(digest, file.secret, site, setup), list[str]()
+    if records.arm is not None:
+        cohort = hide_few_missing(cohort, picker, reading, setup, min_cell, notes, risks)
+    cohort = picker.with_folds(cohort)
     if setup.resample is not None:
-        rng = generator(setup.seed, site, "bootstrap", setup.resample)
-        cohort = cohort.take(np.sort(rng.integers(rows, size=rows)))
-    return Encoded(cohort, notes, unknown)
+        cohort = picker.resampled(cohort, setup.resample)
+    return Encoded(cohort, picker, notes, risks, unknown)
 
 
 def _standardise(values: Values, coding: Coding, min_cell: int) -> FloatArray:
@@ -126,23 +146,3 @@ def _blocks_observed(records: Records, setup: Setup, min_cell: int, notes: list[
         )
         observed += whole & (observed == depth - 1)
     return observed
-
-
-def _with_folds(cohort: Cohort, setup: Setup, site: str) -> Cohort:
-    """Sort rows by their contents, so that the file's order cannot matter, and deal folds."""
-    key = np.zeros(len(cohort))
-    for index, values in enumerate(
-        (cohort.arm, cohort.observed, cohort.last, cohort.event, *cohort.x)
-    ):
-        key += np.sin(index + 1.0) * values
-    cohort = cohort.take(np.argsort(key))
-    discrete = [i for i, c in enumerate(setup.columns) if c.depth and not c.continuous]
-    flag = cohort.x[discrete[-1]] > 0 if discrete else cohort.observed > 0
-    count = max(spec.folds for spec in setup.specs)
-    folds = [
-        draw_folds(
-            cohort.arm, cohort.event, flag, count, generator(setup.seed, site, "folds", split)
-        )
-        for split in range(max(spec.split for spec in setup.specs) + 1)
-    ]
-    return replace(cohort, patient=np.arange(len(cohort)), folds=np.array(folds))

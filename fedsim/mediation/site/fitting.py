@@ -16,11 +16,11 @@ from estimators.nuisance import Nuisance, StratifiedModel, count_outcomes, strat
 from estimators.specification import Specification
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.steps import Note
-from fedsim.kernel.supplies import SiteName, provider
+from fedsim.kernel.supplies import provider
 from fedsim.mediation.facts import Setup
 from fedsim.mediation.site.disclosure import TrainedOn
 from fedsim.mediation.site.groups import Groups
-from fedsim.seeds import derive_seed
+from fedsim.mediation.site.picking import Picker
 
 SMALL_ARM = 100
 """Below this many patients in an arm, the default learner is one GLM fitted on all rows."""
@@ -39,20 +39,28 @@ class NuisanceFit(NamedTuple):
 @provider
 class LocalFitter:
     def __init__(
-        self, site: SiteName, cohort: Cohort, groups: Groups, setup: Setup, policy: Policy
+        self, picker: Picker, cohort: Cohort, groups: Groups, setup: Setup, policy: Policy
     ) -> None:
-        self._site, self._cohort, self._setup, self._min_cell = site, cohort, setup, policy.min_cell
-        self._small = min(groups.at(0, arm).patients for arm in (0, 1)) < SMALL_ARM
+        self._picker, self._cohort, self._setup, self._min_cell = (
+            picker,
+            cohort,
+            setup,
+            policy.min_cell,
+        )
+        self._smaller_arm = min(groups.at(0, arm).patients for arm in (0, 1))
 
     def learner(self, spec: Specification, kind: str) -> tuple[Learner, int]:
-        """The learner and the number of folds that this site uses."""
+        """The learner and the number of folds that this site uses.
+
+        Models of different folds must differ by `min_cell` patients, or there is only one.
+        """
         learner = spec.learners[kind]
-        if self._small and isinstance(learner, Stepwise):
+        if self._smaller_arm < SMALL_ARM and isinstance(learner, Stepwise):
             return Glm(penalty=None), 1
-        return learner, spec.folds
+        return learner, spec.folds if self._smaller_arm >= spec.folds * self._min_cell else 1
 
     def seed(self, nuisance: Nuisance, *purpose: int) -> int:
-        return derive_seed(self._setup.seed, self._site, nuisance.kind, nuisance.depth, *purpose)
+        return self._picker.seed(nuisance.kind, nuisance.depth, *purpose)
 
     def fit(self, spec: Specification, nuisance: Nuisance) -> NuisanceFit:
         """Fit a binary nuisance, or raise `CannotFitError`."""
@@ -73,6 +81,10 @@ class LocalFitter:
         models: list[dict[int, Model]] = [{} for _ in range(folds)]
         losses: list[FloatArray] = [np.zeros(0)]
         patients, notes = [cohort.patient[:0]], list[Note]()
+        if folds < spec.folds and learner is spec.learners[nuisance.kind]:
+            notes.append(
+                Note(f"it has too few patients for {spec.folds} folds, so it does not cross-fit")
+            )
         for stratum, (whole, rows) in records.items():
             for fold in range(folds):
                 seed = self.seed(nuisance, stratum, spec.split, fold)

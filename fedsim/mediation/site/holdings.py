@@ -1,22 +1,18 @@
-"""What a site holds apart from any one analysis: its rows and its own rules."""
+"""What a site holds apart from any one analysis: its rows."""
 
 from fedsim.errors import InputError
-from fedsim.kernel.policy import Policy, strictest
+from fedsim.kernel.policy import Policy
 from fedsim.kernel.supplies import provider
 from fedsim.mediation.facts import Reading
 from fedsim.mediation.site.intake import Records, columns_to_read, take_in
 from fedsim.mediation.site.loaders import Loader
+from fedsim.mediation.site.rare_rows import hide_lone_values
 
 
 class Holdings:
-    """`emulated` is the policy that a study gives this site, to stand in for a policy file."""
-
-    def __init__(self, site: str, loader: Loader, emulated: Policy) -> None:
-        self._site, self._loader, self._emulated = site, loader, emulated
+    def __init__(self, site: str, loader: Loader) -> None:
+        self._site, self._loader = site, loader
         self._last_read: dict[Reading, Records] = {}
-
-    def policy(self) -> Policy:
-        return strictest(self._loader.policy(), self._emulated)
 
     def records(self, reading: Reading) -> Records:
         """The last reading is kept, since bootstrap draws repeat it."""
@@ -31,5 +27,5 @@ class Holdings:
 
 
 @provider
-def read_records(holdings: Holdings, reading: Reading) -> Records:
-    return holdings.records(reading)
+def read_records(holdings: Holdings, reading: Reading, policy: Policy) -> Records:
+    return hide_lone_values(holdings.records(reading), reading, policy.min_cell)

@@ -28,6 +28,7 @@ class Records:
     left_out: dict[str, BoolArray] = field(default_factory=dict)  # among the rows read, by reason
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    risks: list[str] = field(default_factory=list)
 
 
 def columns_to_read(reading: Reading) -> list[str]:

@@ -22,6 +22,7 @@ class RegressionRecords(NamedTuple):
     released: FloatArray
     outcome: FloatArray  # (classes − 1, records)
     rows: IntArray
+    last: IntArray  # the row's last interval
     patient: IntArray
     patients: int  # zero where there are too few to take part
 
@@ -48,4 +49,6 @@ class RegressionReader:
         permitted = training.permitted(matrix)
         released = matrix * permitted[:, None] if matrix[~permitted].any() else matrix
         patients = training.patients if permitted[0] else 0
-        return RegressionRecords(matrix, released, training.y, rows, training.patient, patients)
+        return RegressionRecords(
+            matrix, released, training.y, rows, cohort.last[rows], training.patient, patients
+        )

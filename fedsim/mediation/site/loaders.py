@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fedsim.errors import InputError
-from fedsim.kernel.policy import Policy
+from fedsim.kernel.policy import PolicyFile
 from fedsim.study.loading import read_toml, validate
 from fedsim.tables.files import FileOptions, Table, read_table, select
 from fedsim.tables.labels import site_key
@@ -18,7 +18,7 @@ from fedsim.tables.labels import site_key
 class Loader(Protocol):
     def load(self, columns: Sequence[str], dataset: str) -> Table: ...
 
-    def policy(self) -> Policy:
+    def policy(self) -> PolicyFile:
         """The site's own rules, which the study does not choose."""
 
 
@@ -47,10 +47,10 @@ class FileLoader:
     def policy_path(self) -> Path:
         return self.path.with_name(f"{self.path.name}.policy.toml")
 
-    def policy(self) -> Policy:
+    def policy(self) -> PolicyFile:
         path = self.policy_path
         try:
-            return validate(Policy, read_toml(path)) if path.exists() else Policy()
+            return validate(PolicyFile, read_toml(path)) if path.exists() else PolicyFile()
         except InputError as error:
             raise InputError(f"its policy {path.name} is wrong. {error}") from None
 
@@ -65,5 +65,5 @@ class FrameLoader:
     def load(self, columns: Sequence[str], dataset: str) -> Table:
         return select(self.frame, columns, self.decimal)
 
-    def policy(self) -> Policy:
-        return Policy()
+    def policy(self) -> PolicyFile:
+        return PolicyFile()

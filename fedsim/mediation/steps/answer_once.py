@@ -1,5 +1,6 @@
 """The one-shot protocol's two rounds: the target's summary, and each source's one answer."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import NamedTuple
@@ -17,15 +18,16 @@ from estimators.methods.oneshot import bases, regress
 from estimators.models.basis import Term, design, with_role
 from estimators.prediction import Predictor
 from fedsim.kernel.codec import declare
-from fedsim.kernel.contributions import Estimated, Gram, Mean
+from fedsim.kernel.contributions import Estimated, Gram, Mean, Products
 from fedsim.kernel.policy import Policy
-from fedsim.kernel.steps import Gathered, Note, Sending, Shape, Step
+from fedsim.kernel.steps import Gathered, Note, Risk, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName, provider
 from fedsim.mediation.facts import Setup
 from fedsim.mediation.site.fitting import LocalFitter
 from fedsim.mediation.site.groups import Group, Groups
 
 MEDIATOR_STAGE, OUTCOME_STAGE = 0, 1
+_WITHHELD = Note("its one-shot regression leaves out terms that too few patients support")
 
 
 @declare
@@ -42,16 +44,21 @@ class SummarizeTarget(Step):
     mean = Gathered("means", parts=_vector, form=Mean, thin_entries=True)
     covariance = Gathered("cross-products", parts=_matrix, form=Gram, thin_entries=True)
 
-    def at_site(self, cohort: Cohort, layout: Layout) -> Sending:
+    def at_site(self, cohort: Cohort, layout: Layout, setup: Setup) -> Sending:
         matrix = design(bases(layout).covariates, cohort.x)
         centred = matrix - matrix.mean(axis=1, keepdims=True)
         yield self.mean(Mean(matrix, cohort.patient))
-        yield self.covariance(Gram(centred / len(cohort), cohort.patient))
+        if setup.resample is None:
+            yield self.covariance(Gram(centred / len(cohort), cohort.patient))
+            yield Risk(
+                "the coordinator reads its cross-products, and an entry for rare categories "
+                "together may rest on a few patients"
+            )
 
 
 class _ArmFit(NamedTuple):
     coefficients: FloatArray
-    influence: FloatArray  # (terms, the group's rows)
+    influence: FloatArray  # (anything…, the group's rows)
     withholds: np.bool_
 
 
@@ -65,8 +72,8 @@ class OneShotRegressions:
     policy: Policy
 
     def project(self, group: Group, target_mean: FloatArray) -> _ArmFit:
-        """The projection (φ, ψ) of φ on ψ, and the influence on the standardised mean of φ."""
-        psi, phi = bases(self.layout)
+        """The projection (φ, ψ) of φ on ψ, and the influence on the mediated terms' means."""
+        psi, phi = both = bases(self.layout)
         matrix, kept = self._basis(psi, group)
         coefficients, solver, residuals = regress(
             compress(psi, kept), matrix[kept], design(phi, group.rows.x)
@@ -75,11 +82,11 @@ class OneShotRegressions:
         projection[:, kept] = coefficients
         in_both = [index for index, term in enumerate(phi) if term in psi]
         projection[in_both] = np.eye(len(psi))[[psi.index(phi[index]) for index in in_both]]
-        residuals[in_both] = 0.0
-        return _ArmFit(projection, residuals * (target_mean[kept] @ solver), matrix[~kept].any())
+        influence = residuals[both.mediated] * (target_mean[kept] @ solver)
+        return _ArmFit(projection, influence, matrix[~kept].any())
 
-    def slopes(self, group: Group, evaluation: Evaluation) -> _ArmFit:
-        """γ (horizons, φ), from the doubly robust outcome S + hazard residual."""
+    def slopes(self, group: Group, evaluation: Evaluation, target_mean: FloatArray) -> _ArmFit:
+        """γ (horizons, φ) from the outcome S + hazard residual, and its condensed influence."""
         phi, horizons = bases(self.layout).joint, len(self.layout.horizons)
         outcome = evaluation.regression(OUTCOME_STAGE) + evaluation.hazard_residual()
         matrix, kept = self._basis(phi, group)
@@ -89,9 +96,8 @@ class OneShotRegressions:
         slopes[:, kept], solver, residuals = regress(
             compress(phi, kept), matrix[kept], outcome.reshape(horizons, -1)
         )
-        influence = np.zeros((horizons, len(phi), len(group.rows)))
-        influence[:, kept] = solver * residuals[:, None]
-        return _ArmFit(slopes, influence.reshape(-1, len(group.rows)), matrix[~kept].any())
+        condensed = bases(self.layout).condensing(target_mean)[:, kept] @ solver
+        return _ArmFit(slopes, condensed * residuals[:, None], matrix[~kept].any())
 
     def _basis(self, terms: tuple[Term, ...], group: Group) -> tuple[FloatArray, BoolArray]:
         """The design matrix, and which of its terms the rows can support."""
@@ -103,7 +109,11 @@ class OneShotRegressions:
 @declare
 @dataclass(frozen=True, eq=False)
 class AnswerOnce(Step):
-    """Give, by arm, your projection as a mediator source and your slopes as an outcome source."""
+    """Give, by arm, your projection as a mediator source and your slopes as an outcome source.
+
+    Earlier horizons enter only the mean over sources, so they are summed, times your share: the
+    difference between two horizons could be one patient's event.
+    """
 
     target_mean: FloatArray
 
@@ -112,16 +122,43 @@ class AnswerOnce(Step):
         return dict.fromkeys((0, 1), (len(phi), len(psi)))
 
     def _slope_shapes(self, layout: Layout) -> dict[int, Shape]:
-        return dict.fromkeys((0, 1), (len(layout.horizons), len(bases(layout).joint)))
+        return dict.fromkeys((0, 1), (1, len(bases(layout).joint)))
 
-    def _influence_shape(self, layout: Layout, site: SiteName) -> dict[None, Shape]:
-        return {None: (2 * sum(_widths(layout, site).values()),) * 2}
+    def _earlier_shapes(self, layout: Layout, site: SiteName) -> dict[int, Shape]:
+        shape = (len(layout.horizons) - 1, len(bases(layout).joint))
+        return dict.fromkeys((0, 1) if _widths(layout, site).earlier else (), shape)
+
+    def _own_square(self, layout: Layout, site: SiteName) -> dict[None, Shape]:
+        return {None: (_widths(layout, site).own,) * 2}
+
+    def _own_by_earlier(self, layout: Layout, site: SiteName) -> dict[None, Shape]:
+        return {None: _widths(layout, site)}
+
+    def _earlier_square(self, layout: Layout, setup: Setup, site: SiteName) -> dict[None, Shape]:
+        earlier = _widths(layout, site).earlier
+        return {None: (earlier, earlier)} if earlier and setup.resample is None else {}
+
+    def _outcome_sources(self, key: Hashable, layout: Layout) -> list[str]:
+        return layout.sites_at(OUTCOME_STAGE)
 
     projection = Gathered("coefficients", parts=_projection_shapes, form=Estimated)
     slopes = Gathered(
         "coefficients", parts=_slope_shapes, form=Estimated, patients_per_term=ROWS_PER_PARAMETER
     )
-    influence = Gathered("cross-products", parts=_influence_shape, form=Gram, thin_entries=True)
+    earlier_slopes = Summed(
+        "coefficients", parts=_earlier_shapes, form=Estimated, among=_outcome_sources
+    )
+    influence = Gathered("cross-products", parts=_own_square, form=Gram, thin_entries=True)
+    with_earlier = Gathered(
+        "cross-products", parts=_own_by_earlier, form=Products, thin_entries=True
+    )
+    earlier_influence = Summed(
+        "cross-products",
+        parts=_earlier_square,
+        form=Gram,
+        thin_entries=True,
+        among=_outcome_sources,
+    )
 
     def at_site(
         self,
@@ -131,18 +168,28 @@ class AnswerOnce(Step):
         fitter: LocalFitter,
         setup: Setup,
     ) -> Sending:
-        layout, site = regressions.layout, regressions.site
-        influence = {j: np.zeros((2, n, len(cohort))) for j, n in _widths(layout, site).items()}
-        for arm in (0, 1) if MEDIATOR_STAGE in influence else ():
-            group = groups.at(MEDIATOR_STAGE, arm)
-            fit = regressions.project(group, self.target_mean)
-            yield from _send(self.projection, fit, group, arm, influence[MEDIATOR_STAGE])
-        if OUTCOME_STAGE in influence:
-            yield from self._as_outcome_source(
-                groups, regressions, fitter, setup, influence[OUTCOME_STAGE]
-            )
-        terms = np.vstack([each.reshape(-1, len(cohort)) for each in influence.values()])
-        yield self.influence(Gram(terms, cohort.patient))
+        layout, rows = regressions.layout, len(cohort)
+        units, mediated = layout.units_of(regressions.site), len(bases(layout).mediated)
+        own, earlier = [], np.zeros((0, rows))
+        if MEDIATOR_STAGE in units:
+            influence = np.zeros((2, mediated, rows))
+            for arm in (0, 1):
+                group = groups.at(MEDIATOR_STAGE, arm)
+                fit = regressions.project(group, self.target_mean)
+                influence[arm][..., group.places] = fit.influence
+                yield self.projection(Estimated(fit.coefficients, group.rows.patient), arm)
+                yield from [_WITHHELD] * bool(fit.withholds)
+            own.append(influence.reshape(-1, rows))
+        if OUTCOME_STAGE in units:
+            influence = np.zeros((2, len(layout.horizons), 1 + mediated, rows))
+            yield from self._as_outcome_source(groups, regressions, fitter, setup, influence)
+            own.append(influence[:, -1].reshape(-1, rows))
+            earlier = units[OUTCOME_STAGE].share * influence[:, :-1].reshape(-1, rows)
+        if setup.resample is None:
+            yield self.influence(Gram(np.vstack(own), cohort.patient))
+            if len(earlier):
+                yield self.with_earlier(Products(earlier, np.vstack(own), cohort.patient))
+                yield self.earlier_influence(Gram(earlier, cohort.patient))
 
     def _as_outcome_source(
         self,
@@ -160,28 +207,32 @@ class AnswerOnce(Step):
             fit = fitter.fit(spec, nuisance)
             models[NuisanceKey(spec.number, nuisance, site)] = fit.models
             yield from fit.notes
-        spec = replace(spec, mediator_density=False)
-        own = layout.select(OUTCOME_STAGE, layout.units_of(site)[OUTCOME_STAGE])
+        spec, unit = replace(spec, mediator_density=False), layout.units_of(site)[OUTCOME_STAGE]
         by_arm = {each.arms[OUTCOME_STAGE]: index for index, each in enumerate(layout.estimands)}
         for arm, index in by_arm.items():
             group, fitted = groups.at(OUTCOME_STAGE, arm), FittedModels(models)
             predictor = Predictor(layout, spec, fitted, group.rows, min_cell, Cache(2**26), arm)
-            slopes = regressions.slopes(group, Evaluation(predictor, index, own))
-            yield from _send(self.slopes, slopes, group, arm, influence)
+            evaluation = Evaluation(predictor, index, layout.select(OUTCOME_STAGE, unit))
+            slopes, influence[arm][..., group.places], withholds = regressions.slopes(
+                group, evaluation, self.target_mean
+            )
+            yield self.slopes(Estimated(slopes[-1:], group.rows.patient), arm)
+            if len(slopes) > 1:
+                yield self.earlier_slopes(
+                    Estimated(unit.share * slopes[:-1], group.rows.patient), arm
+                )
+            yield from [_WITHHELD] * bool(withholds)
 
 
-def _send(
-    output: Gathered[int], fit: _ArmFit, group: Group, arm: int, influence: FloatArray
-) -> Sending:
-    """Give an arm's coefficients, and fill in its rows of `influence` (arms, terms, rows)."""
-    influence[arm][:, group.places] = fit.influence
-    yield output(Estimated(fit.coefficients, group.rows.patient), arm)
-    if fit.withholds:
-        yield Note("its one-shot regression leaves out terms that too few patients support")
+class _Widths(NamedTuple):
+    """How many terms of influence a site's rows have: on its pairs, and on earlier horizons."""
+
+    own: int
+    earlier: int
 
 
-def _widths(layout: Layout, site: str) -> dict[int, int]:
-    """For each stage that a site serves, how many terms of influence each arm has."""
-    phi = len(bases(layout).joint)
-    widths = {MEDIATOR_STAGE: phi, OUTCOME_STAGE: len(layout.horizons) * phi}
-    return {stage: widths[stage] for stage in layout.units_of(site)}
+def _widths(layout: Layout, site: str) -> _Widths:
+    units, mediated = layout.units_of(site), len(bases(layout).mediated)
+    condensed = 2 * (1 + mediated) * (OUTCOME_STAGE in units)
+    own = 2 * mediated * (MEDIATOR_STAGE in units) + condensed
+    return _Widths(own, condensed * (len(layout.horizons) - 1))

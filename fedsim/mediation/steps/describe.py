@@ -8,7 +8,7 @@ from fedsim import limits
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Count, Labels, Mean, Text
 from fedsim.kernel.policy import Policy
-from fedsim.kernel.steps import Gathered, Note, Sending, Shape, Step
+from fedsim.kernel.steps import Gathered, Note, Risk, Sending, Shape, Step
 from fedsim.mediation.facts import Reading
 from fedsim.mediation.site.intake import REASONS_LEFT_OUT, Records
 from fedsim.tables.values import Values
@@ -44,6 +44,7 @@ class CountRows(Step):
             yield self.left_out(Count(selected, np.arange(len(selected))), reason)
         if records.rows >= policy.min_cell:
             yield from map(Note, records.notes)
+            yield from map(Risk, records.risks)
 
 
 @declare

@@ -3,13 +3,18 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from estimators.arrays import FloatArray
+from estimators.borrowing import profile_information, solve_own
+from estimators.covariance import pack
+from estimators.fitted import OwnTermsKey
 from estimators.learners.base import ROWS_PER_PARAMETER
-from estimators.models.linear import LikelihoodTerms, likelihood_terms
+from estimators.models.linear import LikelihoodTerms, likelihood_terms, logistic_information
 from fedsim.kernel.codec import declare
-from fedsim.kernel.contributions import Estimated, Information, Products, WeightedTotal
-from fedsim.kernel.steps import Gathered, Note, Sending, Shape, Step, Summed
-from fedsim.kernel.supplies import SharedState, transient_provider
+from fedsim.kernel.contributions import Estimated, Flags, Information, Products, WeightedTotal
+from fedsim.kernel.steps import Gathered, Note, Relayed, Risk, Sending, Shape, Step, Summed
+from fedsim.kernel.supplies import SharedState, SiteName, transient_provider
 from fedsim.mediation.facts import Regression
 from fedsim.mediation.site.likelihood import RegressionReader, RegressionRecords
 
@@ -34,16 +39,23 @@ class Descent:
 @declare
 @dataclass(frozen=True, eq=False)
 class Query:
-    """What is asked of one regression at its `coefficients`.
+    """What is asked of one regression at its `coefficients`, of all of `sites`.
 
-    The terms in `own` are read site by site, as a borrowing site's own effects must be. The rest
-    are needed only as a sum.
+    Only a sum is needed of the terms that are not `own`. With `own_penalty`, the site solves for
+    those itself, and answers for the others alone. Otherwise they are read site by site.
     """
 
     coefficients: FloatArray
+    sites: tuple[str, ...]
     own: tuple[int, ...]
     hessian: bool
-    descent: Descent | None
+    descent: Descent | None = None
+    own_penalty: FloatArray | None = None
+    intervals: int = 0  # if not zero, count the outcomes in so many
+
+    @property
+    def profiled(self) -> bool:
+        return self.own_penalty is not None
 
     @cached_property
     def common(self) -> list[int] | slice:
@@ -78,26 +90,65 @@ class FitJointly(Step):
     def _scalars(self) -> dict[int, Shape]:
         return dict.fromkeys(self.queries, ())
 
+    def _intervals(self) -> dict[int, Shape]:
+        return {n: (query.intervals,) for n, query in self.queries.items() if query.intervals}
+
     def _common(self) -> dict[int, Shape]:
-        return {n: query.coefficients[:, query.common].shape for n, query in self.queries.items()}
+        shapes = {n: query.coefficients[:, query.common].shape for n, query in self.queries.items()}
+        return {number: shape for number, shape in shapes.items() if shape[1]}
+
+    def _moves(self) -> dict[int, Shape]:
+        return {n: shape for n, shape in self._common().items() if self.queries[n].descent}
+
+    def _sizes(self, profiled: bool) -> dict[int, int]:
+        """Of the Hessians that are asked for."""
+        return {
+            number: classes * terms
+            for number, (classes, terms) in self._common().items()
+            if self.queries[number].hessian and self.queries[number].profiled == profiled
+        }
+
+    def _squares(self) -> dict[int, Shape]:
+        return {number: (size, size) for number, size in self._sizes(False).items()}
+
+    def _triangles(self) -> dict[int, Shape]:
+        return {number: (size * (size + 1) // 2,) for number, size in self._sizes(True).items()}
 
     def _own(self) -> dict[int, Shape]:
         return {n: (len(query.coefficients), len(query.own)) for n, query in self.queries.items()}
 
-    def _common_square(self) -> dict[int, Shape]:
-        return {n: (classes * terms,) * 2 for n, (classes, terms) in self._common().items()}
-
     def _own_by_all(self) -> dict[int, Shape]:
         return {n: (len(query.own), query.coefficients.size) for n, query in self.queries.items()}
 
-    loss = Gathered("losses", parts=_scalars, form=WeightedTotal, thin_entries=True)
+    def _own_terms(self, site: SiteName) -> dict[OwnTermsKey, Shape]:
+        return {OwnTermsKey(n, site): (len(query.own),) for n, query in self.queries.items()}
+
+    def _asked(self, number: int) -> tuple[str, ...]:
+        return self.queries[number].sites
+
+    loss = Summed("losses", parts=_scalars, form=WeightedTotal, thin_entries=True, among=_asked)
+    site_loss = Gathered(
+        "losses", parts=_scalars, form=WeightedTotal, thin_entries=True, rounded="relative"
+    )
+    outcomes = Summed("counts", parts=_intervals, form=Estimated, among=_asked)
     gradient = Summed(
         "gradients",
         parts=_common,
         form=Products,
         thin_entries=True,
         patients_per_term=ROWS_PER_PARAMETER,
+        among=_asked,
     )
+    hessian = Summed("Hessians", parts=_squares, form=Information, thin_entries=True, among=_asked)
+    move = Summed("local updates", parts=_moves, form=Estimated, among=_asked)  # times patients
+
+    # Where the site solves for its own terms:
+    profile_hessian = Summed("Hessians", parts=_triangles, form=Estimated, among=_asked)
+    own_terms = Relayed("coefficients", parts=_own_terms, form=Estimated)
+    own_terms_shown = Gathered("eligibility", parts=_own, form=Flags)
+    own_terms_settled = Gathered("convergence", parts=_scalars, form=Flags)
+
+    # Where the optimiser does:
     own_gradient = Gathered(
         "gradients",
         parts=_own,
@@ -105,12 +156,10 @@ class FitJointly(Step):
         thin_entries=True,
         patients_per_term=ROWS_PER_PARAMETER,
     )
-    hessian = Summed("Hessians", parts=_common_square, form=Information, thin_entries=True)
     own_hessian = Gathered("Hessians", parts=_own_by_all, form=Products, thin_entries=True)
-    move = Summed("local updates", parts=_common, form=Estimated)  # times the site's patients
     own_move = Gathered("local updates", parts=_own, form=Estimated)
 
-    def at_site(self, shared: SharedRecords) -> Sending:
+    def at_site(self, shared: SharedRecords, site: SiteName) -> Sending:
         for number, query in self.queries.items():
             regression, records = shared.of(number)
             if records.released is not records.design:
@@ -118,23 +167,41 @@ class FitJointly(Step):
                     f"from the shared {regression.nuisance.kind} model it withholds terms that too "
                     "few patients support"
                 )
-            if records.patients:
+            if not records.patients:
+                continue
+            if len(query.sites) == 1 or (query.own and not query.profiled):
+                yield Risk(
+                    "the coordinator reads its own gradients, from which it may be able to single "
+                    "out patients"
+                )
+            if query.intervals:
+                counts = np.bincount(records.last, records.outcome[0], query.intervals)
+                yield self.outcomes(Estimated(counts, records.patient), number)
+            if query.profiled:
+                yield from self._profile(OwnTermsKey(number, site), query, records)
+            else:
                 yield from self._answer(number, query, records)
+
+    def _at_point(
+        self, number: int, query: Query, records: RegressionRecords, here: LikelihoodTerms
+    ) -> Sending:
+        yield self.loss(WeightedTotal(records.released[0], here.losses, records.patient), number)
+        yield self.site_loss(
+            WeightedTotal(records.released[0], here.losses, records.patient), number
+        )
+        if len(common := records.released[query.common]):
+            yield self.gradient(Products(common, here.errors, records.patient), number)
 
     def _answer(self, number: int, query: Query, records: RegressionRecords) -> Sending:
         here = likelihood_terms(query.coefficients, records.design, records.outcome)
         own, patient = list(query.own), records.patient
         common = records.released[query.common]
         move = None if query.descent is None else _descend(query, query.descent, records, here)
-        yield self.loss(WeightedTotal(records.released[0], here.losses, patient), number)
-        if len(common):
-            yield self.gradient(Products(common, here.errors, patient), number)
-            if query.hessian:
-                yield self.hessian(Information(common, here.probabilities, patient), number)
-            if move is not None:
-                yield self.move(
-                    Estimated(records.patients * move[:, query.common], patient), number
-                )
+        yield from self._at_point(number, query, records, here)
+        if len(common) and query.hessian:
+            yield self.hessian(Information(common, here.probabilities, patient), number)
+        if len(common) and move is not None:
+            yield self.move(Estimated(records.patients * move[:, query.common], patient), number)
         if own:
             yield self.own_gradient(Products(records.released[own], here.errors, patient), number)
             if query.hessian:  # only binary models borrow
@@ -142,6 +209,34 @@ class FitJointly(Step):
                 yield self.own_hessian(Products(records.released, weighted, patient), number)
             if move is not None:
                 yield self.own_move(Estimated(move[:, own], patient), number)
+
+    def _profile(self, key: OwnTermsKey, query: Query, records: RegressionRecords) -> Sending:
+        """The loss as a function of the common terms alone, with the own ones at their best."""
+        assert query.own_penalty is not None
+        number, own, penalty, patient = (
+            key.regression,
+            list(query.own),
+            query.own_penalty,
+            records.patient,
+        )
+        coefficients = query.coefficients.copy()
+        solved = solve_own(
+            records.released[own], coefficients @ records.design, records.outcome, penalty
+        )
+        coefficients[0, own] = solved.coefficients
+        here = likelihood_terms(coefficients, records.design, records.outcome)
+        here.losses[:] += 0.5 * penalty @ solved.coefficients**2 / len(patient)
+        yield from self._at_point(number, query, records, here)
+        if query.hessian and query.common:
+            information = logistic_information(records.released, here.probabilities[0])
+            yield self.profile_hessian(
+                Estimated(pack(profile_information(information, own, penalty)), patient), number
+            )
+        yield self.own_terms(Estimated(solved.coefficients, patient), key)
+        yield self.own_terms_shown(Flags(solved.coefficients[None] != 0), number)
+        yield self.own_terms_settled(
+            Flags(np.array(solved.converged and not solved.separated)), number
+        )
 
 
 def _descend(

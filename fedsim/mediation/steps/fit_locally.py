@@ -57,7 +57,9 @@ class FitLocally(Step):
         return dict.fromkeys(self.stages, ())
 
     models = Relayed("fitted models", parts=_model_shapes, form=FittedModel, inspect=inspect_models)
-    losses = Gathered("losses", parts=_loss_shapes, form=Mean, thin_entries=True)
+    losses = Gathered(
+        "losses", parts=_loss_shapes, form=Mean, thin_entries=True, rounded="relative"
+    )
     declined = Gathered("eligibility", parts=_by_stage, form=Text)
 
     def at_site(self, fitter: LocalFitter, setup: Setup, site: SiteName) -> Sending:

@@ -10,7 +10,7 @@ from estimators.nuisance import count_outcomes
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Count, Flags, Text
 from fedsim.kernel.policy import Policy
-from fedsim.kernel.steps import Gathered, Note, Sending, Shape, Step
+from fedsim.kernel.steps import Gathered, Note, Risk, Sending, Shape, Step
 from fedsim.mediation.facts import Setup
 from fedsim.mediation.site.eligibility import Eligibility
 from fedsim.mediation.site.encoding import Encoded
@@ -40,8 +40,6 @@ def _by_binary_nuisance(step: Step, setup: Setup) -> dict[NuisanceKey, Shape]:
 class Prepare(Step):
     """Encode your rows as agreed, and say why you cannot serve a stage, where you cannot."""
 
-    shares_models: bool
-
     patients = Gathered[None]("arm sizes", form=Count)
     arm_rows = Gathered("arm sizes", parts=_by_arm, form=Count)
     barred_alone = Gathered("eligibility", parts=_by_stage, form=Text)
@@ -59,6 +57,7 @@ class Prepare(Step):
         policy: Policy,
     ) -> Sending:
         yield self.patients(_everyone(encoded.cohort))
+        yield from _repeated_releases(setup, policy, records.rows)
         if records.arm is None:  # the target
             yield from map(Note, encoded.notes)
             return
@@ -71,13 +70,14 @@ class Prepare(Step):
         if all(from_pool):
             return
         yield from map(Note, encoded.notes)
-        if not all(alone) and not self.shares_models:
+        yield from map(Risk, encoded.risks)
+        if not all(alone) and not setup.shares_models:
             yield from map(Note, eligibility.roughness(as_outcome=not alone[-1]))
         latest = max(stage for stage in stages if not from_pool[stage])
         for arm in (0, 1):
             yield self.arm_rows(_everyone(groups.at(latest, arm).rows), arm)
         yield self.events_on_grid(Flags(np.array(_events_on_grid(records, setup))))
-        if self.shares_models:
+        if setup.shares_models:
             yield from self._outcomes_seen(encoded.cohort, setup, policy.min_cell)
 
     def _outcomes_seen(self, cohort: Cohort, setup: Setup, min_cell: int) -> Sending:
@@ -86,6 +86,15 @@ class Prepare(Step):
             counts = count_outcomes(key.nuisance, cohort, setup.columns, *extent)
             at_risk = counts.sum(axis=0 if setup.specs[key.spec].stratified else (0, 1))
             yield self.outcomes_seen(Flags((counts > 0) & (at_risk >= min_cell)), key)
+
+
+def _repeated_releases(setup: Setup, policy: Policy, patients: int) -> Sending:
+    """Refuse more releases of the same rows than the policy allows, before any is made."""
+    fits = max(spec.folds * (spec.split + 1) for spec in setup.specs)
+    policy.require_within("max_bootstrap", setup.draws, "bootstrap draws")
+    policy.require_within("max_fits", fits, "fits of one model (folds × repeats)")
+    if fits >= patients:
+        yield Risk("other sites receive more fits of each of its models than it has patients")
 
 
 def _everyone(rows: Cohort) -> Count:

@@ -1,23 +1,31 @@
 """The hand-off: regress a later stage's predictions on this site's history, to get b."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from math import prod
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.cohort import Cohort
 from estimators.evaluation import Evaluation
-from estimators.fitted import NestedKey
+from estimators.fitted import MomentKey, NestedKey, TargetMeanKey
 from estimators.layout import Layout, Unit
-from estimators.learners.base import ROWS_PER_PARAMETER, TrainingSet, regression_set
+from estimators.learners.base import ROWS_PER_PARAMETER, CannotFitError, TrainingSet, regression_set
 from estimators.models.basis import design
+from estimators.newton import invert_independent
 from estimators.nuisance import Nuisance
-from estimators.regressions import moment_learner, nested_outputs, nested_terms, supported_design
+from estimators.regressions import (
+    moment_learner,
+    nested_outputs,
+    nested_survival,
+    nested_terms,
+    supported_design,
+)
 from estimators.specification import Specification
 from fedsim.kernel.codec import declare
-from fedsim.kernel.contributions import FittedModel, Gram, Mean, Products
+from fedsim.kernel.contributions import Estimated, FittedModel, Gram, Mean, Products
 from fedsim.kernel.steps import Gathered, Note, Relayed, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
 from fedsim.mediation.facts import Setup
@@ -25,15 +33,7 @@ from fedsim.mediation.site.disclosure import inspect_models
 from fedsim.mediation.site.fitting import LocalFitter, fit_notes
 from fedsim.mediation.site.groups import Evaluations, Group
 
-
-@declare
-@dataclass(frozen=True)
-class DesignKey:
-    """The design matrix of one unit's arm, which several regressions share."""
-
-    spec: int
-    unit: str
-    arm: int
+_MOMENTS = "regression moments"
 
 
 @declare
@@ -41,6 +41,13 @@ class DesignKey:
 class NestedLossKey:
     regression: NestedKey
     held_out: bool
+
+
+class _Wanted(NamedTuple):
+    spec: Specification
+    unit: Unit
+    key: NestedKey
+    arm: int
 
 
 def _first_terms(spec: Specification, layout: Layout, stage: int) -> int:
@@ -51,7 +58,7 @@ def _first_terms(spec: Specification, layout: Layout, stage: int) -> int:
 @declare
 @dataclass(frozen=True)
 class Regress(Step):
-    """Fit b at a stage, or give the sums that it is solved from. With `refit`, after targeting.
+    """Fit b at a stage, or in a pool give its sums. With `refit`, after targeting.
 
     The target gives its mean of the terms, from which the G-formula's weights follow.
     """
@@ -71,17 +78,16 @@ class Regress(Step):
             for each in layout.estimands
         }
 
-    def _own(
-        self, setup: Setup, layout: Layout, site: SiteName, from_sums: bool
-    ) -> Iterator[tuple[Specification, Unit, NestedKey, int]]:
-        unit = layout.units_of(site)[self.stage]
-        for spec in self.specs(setup):
-            if (moment_learner(spec, unit) is not None) == from_sums:
+    def _own(self, setup: Setup, layout: Layout, site: str, pooled: bool) -> Iterator[_Wanted]:
+        """A site's regressions, if its unit at this stage is, or is not, a pool."""
+        unit = layout.units_of(site).get(self.stage)
+        if unit is not None and unit.is_pool == pooled:
+            for spec in self.specs(setup):
                 for key, arm in self.regressions(spec, layout, unit).items():
-                    yield spec, unit, key, arm
+                    yield _Wanted(spec, unit, key, arm)
 
     def _model_shapes(self, setup: Setup, layout: Layout, site: SiteName) -> dict[NestedKey, Shape]:
-        return {key: (spec.folds,) for spec, _, key, _ in self._own(setup, layout, site, False)}
+        return {each.key: (each.spec.folds,) for each in self._own(setup, layout, site, False)}
 
     def _loss_shapes(
         self, setup: Setup, layout: Layout, site: SiteName
@@ -96,41 +102,68 @@ class Regress(Step):
             for spec, unit, key, _ in self._own(setup, layout, site, True)
         }
 
-    def _gram_shapes(self, setup: Setup, layout: Layout, site: SiteName) -> dict[DesignKey, Shape]:
+    def _gram_shapes(self, setup: Setup, layout: Layout, site: SiteName) -> dict[MomentKey, Shape]:
         return {
-            DesignKey(spec.number, unit.name, arm): (
-                (len(nested_terms(spec, layout, self.stage, unit)),) * 2
+            self.moment("inverse", spec, unit, arm): (
+                len(nested_terms(spec, layout, self.stage, unit)),
             )
+            * 2
             for spec, unit, _, arm in self._own(setup, layout, site, True)
         }
 
-    def _carry_shapes(self, setup: Setup, layout: Layout, site: SiteName) -> dict[DesignKey, Shape]:
+    def _carries(
+        self, setup: Setup, layout: Layout, site: str, pooled: bool
+    ) -> dict[MomentKey, Shape]:
         return {
-            key: (terms, _first_terms(setup.specs[key.spec], layout, self.stage + 1))
-            for key, (terms, _) in self._gram_shapes(setup, layout, site).items()
-            if self._carries(setup.specs[key.spec])
+            self.moment("carry", spec, unit, arm): tuple(
+                _first_terms(spec, layout, self.stage + j) for j in (0, 1)
+            )
+            for spec, unit, _, arm in self._own(setup, layout, site, pooled)
+            if self.carries(spec)
         }
 
-    def _mean_shapes(self, setup: Setup, layout: Layout) -> dict[int, Shape]:
-        implying = (spec for spec in self.specs(setup) if spec.implies_weights)
-        return {spec.number: (_first_terms(spec, layout, 0),) for spec in implying}
+    def _carry_shapes(self, setup: Setup, layout: Layout, site: SiteName) -> dict[MomentKey, Shape]:
+        return self._carries(setup, layout, site, False)
 
-    def _carries(self, spec: Specification) -> bool:
+    def _carry_sum_shapes(
+        self, setup: Setup, layout: Layout, site: SiteName
+    ) -> dict[MomentKey, Shape]:
+        return self._carries(setup, layout, site, True)
+
+    def _mean_shapes(self, setup: Setup, layout: Layout) -> dict[TargetMeanKey, Shape]:
+        implying = (spec for spec in self.specs(setup) if spec.implies_weights)
+        return {TargetMeanKey(spec.number): (_first_terms(spec, layout, 0),) for spec in implying}
+
+    def _pool(self, key: Hashable, layout: Layout) -> list[str]:
+        return layout.sites_at(self.stage)
+
+    def moment(
+        self, kind: Literal["inverse", "carry"], spec: Specification, unit: Unit, arm: int
+    ) -> MomentKey:
+        return MomentKey(kind, spec.number, self.stage, unit.name, arm)
+
+    def carries(self, spec: Specification) -> bool:
         """Whether implied weights must be carried on to a further block of mediators."""
         return spec.implies_weights and not self.refit and self.stage + 2 < spec.stages
 
     models = Relayed("fitted models", parts=_model_shapes, form=FittedModel, inspect=inspect_models)
-    losses = Gathered("losses", parts=_loss_shapes, form=Mean, thin_entries=True)
-    gram = Summed("regression moments", parts=_gram_shapes, form=Gram, thin_entries=True)
+    losses = Gathered(
+        "losses", parts=_loss_shapes, form=Mean, thin_entries=True, rounded="relative"
+    )
+    carry = Relayed("coefficients", parts=_carry_shapes, form=Estimated)
+    target_mean = Relayed("means", parts=_mean_shapes, form=Mean, thin_entries=True)
+    gram = Summed(_MOMENTS, parts=_gram_shapes, form=Gram, thin_entries=True, among=_pool)
     cross = Summed(
-        "regression moments",
+        _MOMENTS,
         parts=_cross_shapes,
         form=Products,
         thin_entries=True,
         patients_per_term=ROWS_PER_PARAMETER,
+        among=_pool,
     )
-    carry = Summed("regression moments", parts=_carry_shapes, form=Products, thin_entries=True)
-    target_mean = Gathered("means", parts=_mean_shapes, form=Mean, thin_entries=True)
+    carry_sums = Summed(
+        _MOMENTS, parts=_carry_sum_shapes, form=Products, thin_entries=True, among=_pool
+    )
 
     def at_site(
         self,
@@ -142,9 +175,9 @@ class Regress(Step):
         site: SiteName,
     ) -> Sending:
         if site == layout.target:
-            for number in self._mean_shapes(setup, layout):
-                terms = nested_terms(setup.specs[number], layout, 0, layout.units(0)[0])
-                yield self.target_mean(Mean(design(terms, cohort.x), cohort.patient), number)
+            for mean in self._mean_shapes(setup, layout):
+                terms = nested_terms(setup.specs[mean.spec], layout, 0, layout.units(0)[0])
+                yield self.target_mean(Mean(design(terms, cohort.x), cohort.patient), mean)
             return
         unit = layout.units_of(site)[self.stage]
         for spec in self.specs(setup):
@@ -162,7 +195,7 @@ class Regress(Step):
             for arm in (0, 1):
                 in_arm = {k: on for k, (_, on) in distinct.items() if on.arms[self.stage] == arm}
                 if in_arm:
-                    yield from self._sums(DesignKey(spec.number, unit.name, arm), unit, in_arm)
+                    yield from self._least_squares(unit, arm, in_arm)
 
     def _outcomes(self, evaluation: Evaluation) -> FloatArray:
         predict = evaluation.targeted if self.refit else evaluation.regression
@@ -195,19 +228,37 @@ class Regress(Step):
             errors = ((fitted - self._outcomes(whole)) ** 2).mean(axis=0)
             yield self.losses(Mean(errors, group.rows.patient), NestedLossKey(key, folds > 1))
 
-    def _sums(self, key: DesignKey, unit: Unit, in_arm: dict[NestedKey, Evaluation]) -> Sending:
+    def _least_squares(self, unit: Unit, arm: int, in_arm: dict[NestedKey, Evaluation]) -> Sending:
+        """A site on its own solves for b. In a pool it gives the sums that b is solved from."""
         first = next(iter(in_arm.values()))
-        spec, layout, rows = first.spec, first.layout, first.rows
+        spec, layout, patient, training = (
+            first.spec,
+            first.layout,
+            first.rows.patient,
+            self._features(first),
+        )
         terms = nested_terms(spec, layout, self.stage, unit)
-        matrix = supported_design(terms, self._features(first), unit.is_pool)
-        if not np.array_equal(matrix, design(terms, rows.x)):
+        matrix = supported_design(terms, training, unit.is_pool)
+        if not np.array_equal(matrix, design(terms, first.rows.x)):
             yield Note("its nested model leaves out terms or rows that too few patients support")
-        if not matrix.any():
-            return
-        yield self.gram(Gram(matrix, rows.patient), key)
-        for regression, evaluation in in_arm.items():
-            yield self.cross(Products(matrix, self._outcomes(evaluation), rows.patient), regression)
-        if self._carries(spec):
+        crosses = {key: Products(matrix, self._outcomes(on), patient) for key, on in in_arm.items()}
+        carried, carry_key = None, self.moment("carry", spec, unit, arm)
+        if self.carries(spec):
             later = nested_terms(spec, layout, self.stage + 1, layout.units(self.stage + 1)[0])
-            of_kept_rows = design(later, rows.x) * matrix[0]
-            yield self.carry(Products(of_kept_rows, matrix, rows.patient), key)
+            carried = Products(design(later, first.rows.x) * matrix[0], matrix, patient)
+        if unit.is_pool:
+            if matrix.any():
+                yield self.gram(Gram(matrix, patient), self.moment("inverse", spec, unit, arm))
+                yield from (self.cross(cross, key) for key, cross in crosses.items())
+                yield from [self.carry_sums(carried, carry_key)] if carried else ()
+            return
+        if not matrix.any():
+            raise CannotFitError("too few patients in an arm")
+        gram = matrix @ matrix.T
+        for key, cross in crosses.items():
+            b = nested_survival(spec, layout, self.stage, unit, gram, cross.summed())
+            yield self.models(FittedModel((b,), lambda *_: training), key)
+        if carried:
+            yield self.carry(
+                Estimated(invert_independent(gram) @ carried.summed(), patient), carry_key
+            )

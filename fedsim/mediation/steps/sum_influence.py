@@ -1,48 +1,52 @@
-"""A site's part of the variance: the cross-products of its rows' influence and scores."""
+"""A site's part of the variance: the cross-products of its rows' influence.
 
-from collections.abc import Iterator
+A site has a few pairs to itself, or to its pool, so their cross-products are its own. The means
+and the scores of shared models are common to all sites, and theirs are needed only in total.
+"""
+
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from estimators.arrays import FloatArray
-from estimators.cohort import Cohort
-from estimators.fitted import FittedModels, NuisanceKey
-from estimators.influence import direct_positions, scored_models
+from estimators.covariance import pack
+from estimators.fitted import NuisanceKey
+from estimators.influence import own_pairs
 from estimators.layout import Layout
 from estimators.methods.base import Centring, Estimator
-from estimators.models.linear import Linear, likelihood_terms
-from estimators.sandwich import parameter_count, parameters_by_stratum
 from estimators.specification import Specification
 from fedsim.kernel.codec import declare
-from fedsim.kernel.contributions import Estimated, Gram, Information, Products
-from fedsim.kernel.steps import Gathered, Sending, Shape, Step, Summed
-from fedsim.kernel.supplies import SharedState, SiteName
-from fedsim.mediation.facts import Regression, Setup
-from fedsim.mediation.site.groups import Evaluations
-from fedsim.mediation.site.likelihood import RegressionReader
+from fedsim.kernel.contributions import Estimated, Gram, Products
+from fedsim.kernel.steps import Risk, Sending, Shape, Step, Summed
+from fedsim.kernel.supplies import SiteName
+from fedsim.mediation.facts import CommonModels, Setup
+from fedsim.mediation.site.influence import Influences, RowTerms
 from fedsim.mediation.steps.sum_residuals import EstimatorKey
+
+_PRODUCTS = "cross-products"
 
 
 @declare
 @dataclass(frozen=True)
 class CentringKey:
-    """The target's has no stage."""
+    """A stage's, for the pairs of the site's unit at `own_stage`. The target's has neither."""
 
     estimator: EstimatorKey
-    stage: int | None
+    stage: int | None = None
+    own_stage: int | None = None
 
 
 @declare
 @dataclass(frozen=True)
-class InfluenceKey:
+class PairsKey:
     """`units` holds a site's unit at each stage, or None. Sites that agree in it add up."""
 
     estimator: EstimatorKey
     units: tuple[str | None, ...]
 
     @classmethod
-    def of(cls, estimator: EstimatorKey, layout: Layout, site: str) -> "InfluenceKey":
+    def of(cls, estimator: EstimatorKey, layout: Layout, site: str) -> "PairsKey":
         own = layout.units_of(site)
         return cls(estimator, tuple(own[j].name if j in own else None for j in layout.stages))
 
@@ -51,30 +55,85 @@ class InfluenceKey:
 @dataclass(frozen=True)
 class StratumKey:
     model: NuisanceKey
-    stratum: int
+    stratum: int  # its place among the modelled ones
 
 
-@declare
-@dataclass(frozen=True)
-class SlopeKey:
-    """∂θ/∂β from the rows of `unit` at `stage`, for a model whose unit serves at `model_stage`."""
+class _Widths(NamedTuple):
+    """For one estimator at one site: its pairs, the means, and the common parameters."""
 
-    estimator: str
-    stage: int
-    unit: str
-    model: NuisanceKey
-    model_stage: int | None
+    key: PairsKey
+    pairs: int
+    means: int
+    parameters: int
 
 
-def _estimators(setup: Setup) -> Iterator[tuple[EstimatorKey, Specification, Estimator]]:
+def estimators_of(setup: Setup) -> Iterator[tuple[EstimatorKey, Specification, Estimator]]:
     for spec in setup.specs:
         for estimator in spec.estimators:
             yield EstimatorKey(spec.number, estimator.name), spec, estimator
 
 
-def _all_scored(setup: Setup, layout: Layout, site: str) -> list[NuisanceKey]:
-    each = (scored_models(layout, spec, one, site) for _, spec, one in _estimators(setup))
-    return list(dict.fromkeys(key for keys in each for key in keys))
+def _widths(setup: Setup, layout: Layout, shared: CommonModels, site: str) -> Iterator[_Widths]:
+    for key, spec, estimator in estimators_of(setup):
+        pairs, means = len(own_pairs(layout, spec, estimator, site)), len(layout.mean_positions)
+        yield _Widths(PairsKey.of(key, layout, site), pairs, means, shared.width(spec, estimator))
+
+
+def _pairs_square(
+    step: Step, setup: Setup, layout: Layout, shared: CommonModels, site: SiteName
+) -> dict[PairsKey, Shape]:
+    return {w.key: (w.pairs, w.pairs) for w in _widths(setup, layout, shared, site) if w.pairs}
+
+
+def _pairs_by_common(
+    step: Step, setup: Setup, layout: Layout, shared: CommonModels, site: SiteName
+) -> dict[PairsKey, Shape]:
+    widths = _widths(setup, layout, shared, site)
+    return {w.key: (w.pairs, w.means + w.parameters) for w in widths if w.pairs}
+
+
+def _common_square(
+    step: Step, setup: Setup, layout: Layout, shared: CommonModels, site: SiteName
+) -> dict[EstimatorKey, Shape]:
+    widths = _widths(setup, layout, shared, site)
+    return {w.key.estimator: (w.means + w.parameters,) * 2 for w in widths}
+
+
+def _pairs_by_parameters(
+    step: Step, setup: Setup, layout: Layout, shared: CommonModels, site: SiteName
+) -> dict[PairsKey, Shape]:
+    widths = _widths(setup, layout, shared, site) if site != layout.target else ()
+    return {w.key: (w.pairs, w.parameters) for w in widths if w.parameters}
+
+
+def _means_by_parameters(
+    step: Step, setup: Setup, layout: Layout, shared: CommonModels, site: SiteName
+) -> dict[EstimatorKey, Shape]:
+    widths = _widths(setup, layout, shared, site) if site != layout.target else ()
+    return {w.key.estimator: (w.means, w.parameters) for w in widths if w.parameters}
+
+
+def _triangles(step: Step, shared: CommonModels, site: SiteName) -> dict[StratumKey, Shape]:
+    return {
+        StratumKey(key, stratum): (len(penalty) * (len(penalty) + 1) // 2,)
+        for key, common in shared.parameters.items()
+        for stratum, penalty in enumerate(common.penalty)
+        if site in common.sites
+    }
+
+
+def _same_units(step: Step, key: PairsKey, layout: Layout, site: SiteName) -> list[str]:
+    own = layout.units_of(site)
+    candidates = min((unit.sites for unit in own.values()), key=len, default=(site,))
+    return [other for other in candidates if layout.units_of(other) == own]
+
+
+def _sources(step: Step, key: Hashable, layout: Layout) -> list[str]:
+    return layout.sources
+
+
+def _sharing(step: Step, key: StratumKey, shared: CommonModels) -> tuple[str, ...]:
+    return shared.parameters[key.model].sites
 
 
 @declare
@@ -84,168 +143,76 @@ class SumInfluence(Step):
 
     centring: dict[CentringKey, Centring]
 
-    def _influence_shapes(
-        self, setup: Setup, layout: Layout, state: SharedState, site: SiteName
-    ) -> dict[InfluenceKey, Shape]:
-        shapes: dict[InfluenceKey, Shape] = {}
-        for key, spec, estimator in _estimators(setup):
-            models = map(
-                FittedModels(state).parametric, scored_models(layout, spec, estimator, site)
-            )
-            width = len(direct_positions(layout, spec, estimator, site))
-            width += sum(map(parameter_count, models))
-            shapes[InfluenceKey.of(key, layout, site)] = (width, width)
-        return shapes
-
-    def _information_shapes(
-        self, setup: Setup, layout: Layout, state: SharedState, site: SiteName
-    ) -> dict[StratumKey, Shape]:
-        return {
-            StratumKey(key, stratum): (part.model.coefficients.size,) * 2
-            for key in _all_scored(setup, layout, site)
-            for stratum, part in parameters_by_stratum(FittedModels(state).parametric(key)).items()
-        }
-
-    def _penalty_shapes(
-        self, setup: Setup, layout: Layout, state: SharedState, site: SiteName
-    ) -> dict[NuisanceKey, Shape]:
-        own = (key for key in _all_scored(setup, layout, site) if key.unit == site)
-        return {key: (parameter_count(FittedModels(state).parametric(key)),) for key in own}
-
-    def _slope_shapes(
-        self, setup: Setup, layout: Layout, state: SharedState, site: SiteName
-    ) -> dict[SlopeKey, Shape]:
-        shapes: dict[SlopeKey, Shape] = {}
-        for _, spec, estimator in _estimators(setup):
-            for stage, unit in layout.units_of(site).items() if estimator.parametric else ():
-                for model, model_stage in _models_in_reach(layout, spec, estimator, stage, site):
-                    fitted = FittedModels(state).parametric(model)
-                    parameters = (
-                        fitted.coefficients.shape
-                        if isinstance(fitted, Linear)
-                        else (parameter_count(fitted),)
-                    )
-                    units = list(layout.shape_at(stage))
-                    if model_stage is not None:
-                        units[layout.axes[model_stage]] = 1
-                    key = SlopeKey(estimator.name, stage, unit.name, model, model_stage)
-                    shapes[key] = (len(layout.estimands), *units, len(layout.horizons), *parameters)
-        return shapes
-
-    influence = Summed("cross-products", parts=_influence_shapes, form=Gram, thin_entries=True)
-    information = Summed("Hessians", parts=_information_shapes, form=Information, thin_entries=True)
-    slopes = Summed("derivatives", parts=_slope_shapes, form=Products, thin_entries=True)
-    penalty = Gathered("penalties", parts=_penalty_shapes, form=Estimated)
+    pairs = Summed(_PRODUCTS, parts=_pairs_square, form=Gram, thin_entries=True, among=_same_units)
+    pairs_with_common = Summed(
+        _PRODUCTS, parts=_pairs_by_common, form=Products, thin_entries=True, among=_same_units
+    )
+    common = Summed(_PRODUCTS, parts=_common_square, form=Gram, thin_entries=True)
+    pair_slopes = Summed(
+        "derivatives", parts=_pairs_by_parameters, form=Estimated, among=_same_units
+    )
+    mean_slopes = Summed("derivatives", parts=_means_by_parameters, form=Estimated, among=_sources)
+    information = Summed("Hessians", parts=_triangles, form=Estimated, among=_sharing)
 
     def at_site(
         self,
-        cohort: Cohort,
-        evaluations: Evaluations,
-        reader: RegressionReader,
+        influences: Influences,
         setup: Setup,
         layout: Layout,
-        state: SharedState,
+        shared: CommonModels,
         site: SiteName,
     ) -> Sending:
-        fitted, scores = FittedModels(state), dict[NuisanceKey, FloatArray]()
-        for model in _all_scored(setup, layout, site):
-            scores[model] = np.zeros((parameter_count(fitted.parametric(model)), len(cohort)))
-            yield from self._score(model, fitted, reader, scores[model])
-            parts = parameters_by_stratum(fitted.parametric(model)).values()
-            if penalties := [part.model.penalty for part in parts if len(part.model.penalty)]:
-                # Only a model that was fitted here has them. The coordinator knows the others'.
-                yield self.penalty(Estimated(np.concatenate(penalties), cohort.patient), model)
-        for key, spec, estimator in _estimators(setup):
-            used = [scores[model] for model in scored_models(layout, spec, estimator, site)]
-            gram_key = InfluenceKey.of(key, layout, site)
+        for model, common in shared.parameters.items():
+            if site in common.sites:
+                by_stratum = influences.scores.of(influences.own_key(model)).information
+                for stratum, (matrix, patients) in enumerate(by_stratum):
+                    if len(patients):
+                        yield self.information(
+                            Estimated(pack(matrix), patients), StratumKey(model, stratum)
+                        )
+        for key, spec, estimator in estimators_of(setup):
+            own = PairsKey.of(key, layout, site)
             if site == layout.target:
-                for gram in self._target_terms(key, spec, estimator, evaluations, used):
-                    yield self.influence(gram, gram_key)
+                for terms in influences.of_target(spec, estimator, self.centring[CentringKey(key)]):
+                    yield from self._products(own, terms)
                 continue
-            direct = np.zeros((len(direct_positions(layout, spec, estimator, site)), len(cohort)))
-            yield from self._source_terms(key, spec, estimator, evaluations, layout, site, direct)
-            yield self.influence(Gram(np.vstack([direct, *used]), cohort.patient), gram_key)
+            centrings = {
+                (each.stage or 0, each.own_stage or 0): centring
+                for each, centring in self.centring.items()
+                if each.estimator == key
+            }
+            terms, slopes = influences.of_source(spec, estimator, centrings)
+            yield from self._products(own, terms)
+            if slopes.size:
+                of_pairs, of_means = np.split(slopes, [len(terms.pairs)])
+                yield self.pair_slopes(Estimated(of_pairs, terms.patient), own)
+                yield self.mean_slopes(Estimated(of_means, terms.patient), key)
+            if len(_same_units(self, own, layout, site)) == 1:
+                yield from _risks(terms, spec, shared.columns(spec, estimator), shared, site)
 
-    def _score(
-        self, key: NuisanceKey, fitted: FittedModels, reader: RegressionReader, scores: FloatArray
-    ) -> Sending:
-        """Fill in each row's `scores` (parameters, rows) for a model, and give the information."""
-        model = fitted.parametric(key)
-        strata = None if isinstance(model, Linear) else model.strata
-        for stratum, (linear, place) in parameters_by_stratum(model).items():
-            classes = len(linear.coefficients) + 1
-            records = reader.records(
-                Regression(key.nuisance, linear.terms, classes, strata, stratum)
-            )
-            here = likelihood_terms(linear.coefficients, records.design, records.outcome)
-            estimated = records.released * np.any(linear.coefficients.T, axis=1, keepdims=True)
-            by_record = (-here.errors[:, None] * estimated).reshape(linear.coefficients.size, -1)
-            scores[place] = [np.bincount(records.rows, x, scores.shape[1]) for x in by_record]
-            information = Information(estimated, here.probabilities, records.patient)
-            yield self.information(information, StratumKey(key, stratum))
-
-    def _target_terms(
-        self,
-        key: EstimatorKey,
-        spec: Specification,
-        estimator: Estimator,
-        evaluations: Evaluations,
-        scores: list[FloatArray],
-    ) -> Iterator[Gram]:
-        centring = self.centring[CentringKey(key, None)]
-        for chunk, of_estimands in evaluations.of_target(spec):
-            layout = of_estimands[0].layout
-            direct = layout.size if estimator.target_has_influence(spec) else 0
-            terms = np.empty((direct + sum(map(len, scores)), len(chunk.rows)))
-            for evaluation in of_estimands if direct else ():
-                centre = centring.centre[evaluation.index][..., None]
-                influence = (estimator.target_term(evaluation) - centre) / centring.scale
-                positions = layout.positions(evaluation.index, layout.every_unit)
-                terms[positions] = layout.reported(influence, layout.every_unit)
-            if scores:
-                terms[direct:] = np.vstack([score[:, chunk.places] for score in scores])
-            yield Gram(terms, chunk.rows.patient)
-
-    def _source_terms(
-        self,
-        key: EstimatorKey,
-        spec: Specification,
-        estimator: Estimator,
-        evaluations: Evaluations,
-        layout: Layout,
-        site: str,
-        terms: FloatArray,
-    ) -> Sending:
-        """Fill in a source's direct influence `terms` (positions, rows), and give θ's slopes."""
-        positions = direct_positions(layout, spec, estimator, site)
-        for stage, unit in layout.units_of(site).items():
-            if stage not in estimator.weighted_stages(spec):
-                continue
-            centring = self.centring[CentringKey(key, stage)]
-            for group, evaluation in evaluations.of_stage(spec, stage):
-                index, own = evaluation.index, evaluation.selection
-                weight = estimator.weight(evaluation, stage) / centring.scale[index][..., None]
-                residual = estimator.residual(evaluation, stage)
-                influence = weight * (residual - centring.centre[index][..., None])
-                lines = np.searchsorted(positions, layout.positions(index, own))
-                for line, values in zip(lines, layout.reported(influence, own), strict=True):
-                    terms[line][group.places] += values
-                for slope in estimator.slopes(evaluation, stage, weight, influence):
-                    yield self.slopes(
-                        Products(slope.terms, slope.values, group.rows.patient),
-                        SlopeKey(estimator.name, stage, unit.name, slope.model, slope.stage),
-                        at=(index, *slope.at),
-                    )
+    def _products(self, key: PairsKey, terms: RowTerms) -> Sending:
+        yield self.common(Gram(terms.common, terms.patient), key.estimator)
+        if len(terms.pairs):
+            yield self.pairs(Gram(terms.pairs, terms.patient), key)
+            yield self.pairs_with_common(Products(terms.common, terms.pairs, terms.patient), key)
 
 
-def _models_in_reach(
-    layout: Layout, spec: Specification, estimator: Estimator, stage: int, site: str
-) -> Iterator[tuple[NuisanceKey, int | None]]:
-    """The models that a site's rows at a stage can depend on, each with its unit's stage."""
-    selection = layout.select(stage, layout.units_of(site)[stage])
-    for nuisance, model_stage in estimator.needs(spec):
-        if nuisance.is_membership or model_stage is None:
-            yield NuisanceKey(spec.number, nuisance), None
-            continue
-        for unit in layout.units(model_stage)[selection[layout.axes[model_stage]]]:
-            yield NuisanceKey(spec.number, nuisance, unit.name), model_stage
+def _risks(
+    terms: RowTerms,
+    spec: Specification,
+    used: Iterable[NuisanceKey],
+    shared: CommonModels,
+    site: str,
+) -> Sending:
+    """Of a site whose own cross-products the coordinator can read."""
+    if len(terms.pairs) >= len(terms.patient):
+        yield Risk(
+            "its cross-products have more columns than it has patients, so whoever also has the "
+            "other sites' models could test for a member"
+        )
+    hazards = [key for key in used if key.nuisance.kind in ("hazard", "censoring")]
+    if spec.stratified and any(site in shared.parameters[key].sites for key in hazards):
+        yield Risk(
+            "its cross-products with a shared model's scores are by interval, so they show roughly "
+            "the covariates of a patient whose event is alone there. The auto preset avoids that"
+        )

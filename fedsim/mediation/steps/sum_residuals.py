@@ -88,7 +88,25 @@ class SumResiduals(Step):
             ResidualKey(estimator.name, key): (*layout.shape_at(key.stage), len(layout.horizons))
             for key in self._weight_shapes(setup, layout, site)
             for estimator in setup.specs[key.spec].estimators
+            if key.stage in estimator.summed_stages(setup.specs[key.spec])
         }
+
+    def _diagnosed(self, setup: Setup, layout: Layout, site: SiteName) -> dict[WeightKey, Shape]:
+        shapes = self._weight_shapes(setup, layout, site) if self.diagnose else {}
+        return {key: shape for key, shape in shapes.items() if not setup.specs[key.spec].split}
+
+    def _truncation_shapes(
+        self, setup: Setup, layout: Layout, site: SiteName
+    ) -> dict[WeightKey, Shape]:
+        shapes = self._diagnosed(setup, layout, site)
+        return {key: shape for key, shape in shapes.items() if setup.specs[key.spec].truncate}
+
+    def _unit(
+        self, key: WeightKey | ResidualKey, layout: Layout, site: SiteName
+    ) -> tuple[str, ...]:
+        return layout.units_of(site)[
+            (key if isinstance(key, WeightKey) else key.weight).stage
+        ].sites
 
     def _covariates(self, layout: Layout) -> dict[None, Shape]:
         return {None: (len(history(layout.columns, 0)),)}
@@ -96,29 +114,40 @@ class SumResiduals(Step):
     def _balance_shapes(
         self, setup: Setup, layout: Layout, site: SiteName
     ) -> dict[WeightKey, Shape]:
-        first = [key for key in self._weight_shapes(setup, layout, site) if key.stage == 0]
+        """The first stage's weight depends on its arm alone, so one θ stands for each arm."""
+        arms = [estimand.arms[0] for estimand in layout.estimands]
+        keys = self._diagnosed(setup, layout, site)
+        first = [k for k in keys if k.stage == 0 and k.estimand == arms.index(arms[k.estimand])]
         return dict.fromkeys(first, self._covariates(layout)[None])
 
     plug_in = Gathered("means", parts=_plug_in_shapes)
     residuals = Summed(
-        "weighted sums", parts=_residual_shapes, form=WeightedTotal, thin_entries=True
+        "weighted sums", parts=_residual_shapes, form=WeightedTotal, thin_entries=True, among=_unit
     )
-    weights = Summed("weighted sums", parts=_weight_shapes)
-    squared_weights = Summed("weighted sums", parts=_weight_shapes, form=WeightedTotal)
-    truncated = Summed("counts", parts=_weight_shapes, form=Count)
-    covariates = Summed("covariate balance", parts=_balance_shapes)
-    weighted_covariates = Summed("covariate balance", parts=_balance_shapes, form=WeightedTotal)
-    target_covariates = Gathered("means", parts=_covariates)
-    target_deviations = Gathered("variances", parts=_covariates)  # squared
+    weights = Summed("weighted sums", parts=_weight_shapes, among=_unit)
+    squared_weights = Summed(
+        "weighted sums", parts=_diagnosed, form=WeightedTotal, among=_unit, rounded="relative"
+    )
+    truncated = Summed("counts", parts=_truncation_shapes, form=Count, among=_unit)
+    covariates = Summed("covariate balance", parts=_balance_shapes, among=_unit, rounded="absolute")
+    weighted_covariates = Summed(
+        "covariate balance",
+        parts=_balance_shapes,
+        form=WeightedTotal,
+        among=_unit,
+        rounded="absolute",
+    )
+    target_covariates = Gathered("means", parts=_covariates, rounded="absolute")
+    target_squared_deviations = Gathered("variances", parts=_covariates, rounded="relative")
 
     def at_site(
         self, cohort: Cohort, evaluations: Evaluations, setup: Setup, layout: Layout, site: SiteName
     ) -> Sending:
         if site == layout.target:
             yield from self._target(cohort, evaluations, setup)
+        balanced = self._balance_shapes(setup, layout, site)
         for spec, stage, unit in _summed_stages(setup, layout, site):
             summing = [each for each in spec.estimators if stage in each.summed_stages(spec)]
-            balanced: set[int] = set()
             for group, evaluation in evaluations.of_stage(spec, stage):
                 key = WeightKey(spec.number, stage, unit.name, evaluation.index)
                 weight, patient = evaluation.weight(stage), group.rows.patient
@@ -132,8 +161,7 @@ class SumResiduals(Step):
                 if spec.truncate:
                     truncated = Count(_truncated(evaluation, stage), patient, round_up=True)
                     yield self.truncated(truncated, key)
-                if stage == 0 and evaluation.arms[stage] not in balanced:
-                    balanced.add(evaluation.arms[stage])
+                if key in balanced:
                     yield from self._balance(evaluation, key)
 
     def _target(self, cohort: Cohort, evaluations: Evaluations, setup: Setup) -> Sending:
@@ -148,7 +176,7 @@ class SumResiduals(Step):
             x = cohort.x[: len(history(setup.columns, 0))]
             yield self.target_covariates(Total(x, cohort.patient))
             deviations = (x - x.mean(axis=1, keepdims=True)) ** 2
-            yield self.target_deviations(Total(deviations, cohort.patient))
+            yield self.target_squared_deviations(Total(deviations, cohort.patient))
 
     def _balance(self, evaluation: Evaluation, key: WeightKey) -> Sending:
         """The covariates, plain and weighted; zero for a column that singles patients out."""
@@ -157,7 +185,14 @@ class SumResiduals(Step):
         thin = np.array([training.is_thin(line, min_cell) for line in training.x], dtype=bool)
         x = training.x * ~thin[:, None]
         yield self.covariates(Total(x, patient), key)
-        yield self.weighted_covariates(WeightedTotal(evaluation.weight(0).ravel(), x, patient), key)
+        (unit,), layout = evaluation.units(0), evaluation.layout
+        weight = evaluation.weight(0).ravel() * weight_scale(layout, unit, evaluation.arms[0])
+        yield self.weighted_covariates(WeightedTotal(weight, x, patient), key)
+
+
+def weight_scale(layout: Layout, unit: Unit, arm: int) -> float:
+    """What makes a group's weights about 1 each, as rounding their sums assumes."""
+    return unit.arm_rows[arm] / layout.target_rows
 
 
 def _truncated(evaluation: Evaluation, stage: int) -> BoolArray:

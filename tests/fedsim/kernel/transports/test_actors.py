@@ -69,7 +69,9 @@ def test_constructor_arguments_hold_a_path_and_no_rows(sites):
     assert len(shipped) < 2000 and not any(pattern in shipped for pattern in sites[2])
 
 
-@pytest.mark.parametrize("envelope", [b"nonsense", encode(Envelope("s", 0, (), "rows")), None])
+@pytest.mark.parametrize(
+    "envelope", [b"nonsense", encode(Envelope("s", 1, (), 0, (), "rows")), None]
+)
 def test_anything_but_a_declared_request_is_refused(ray, sites, envelope):
     assert type(decode(ray.get(sites[1]["p"].answer.remote(envelope)))).__name__ == "Refusal"
 

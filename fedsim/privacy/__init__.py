@@ -1,0 +1,1 @@
+"""`privacy.secure`: masked sums and sealed relays, as a layer around the kernel's exchange."""

@@ -1,0 +1,147 @@
+"""A site's keys for one run, and how it comes to trust the other sites'.
+
+They are derived from a secret that stays with the site and a number that is new in every run. So
+a restarted site has its keys again, and nothing has to be stored for a run.
+"""
+
+import os
+import secrets
+import stat
+import tempfile
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from fedsim.errors import DisclosureError, KeysLostError
+from fedsim.kernel.codec import declare, encode
+from fedsim.tables.labels import site_key
+
+_SECRET_BYTES = 32
+
+
+@declare
+@dataclass(frozen=True)
+class RunNonce:
+    value: bytes
+
+
+@declare
+@dataclass(frozen=True)
+class PublicKey:
+    """A site's X25519 key for the run, signed with its identity if its policy has a secret."""
+
+    key: bytes
+    signature: bytes
+
+
+@declare
+@dataclass(frozen=True)
+class Directory:
+    keys: dict[str, PublicKey]
+
+
+def derive(secret: bytes, *purpose: str | bytes, length: int = 32) -> bytes:
+    return HKDF(SHA256(), length, salt=None, info=encode(["fedsim", *purpose])).derive(secret)
+
+
+def identity_of(policy_secret: str) -> str:
+    """The public key, in hexadecimal, by which other sites' policies can pin this one."""
+    return _signing_key(policy_secret).public_key().public_bytes_raw().hex()
+
+
+def _signing_key(policy_secret: str) -> Ed25519PrivateKey:
+    return Ed25519PrivateKey.from_private_bytes(derive(policy_secret.encode(), "identity"))
+
+
+@cache
+def machine_secret() -> bytes:
+    """Random bytes that only this user can read, for sites whose policy has no secret.
+
+    Where they cannot be kept safely, they last as long as the process.
+    """
+    fresh = secrets.token_bytes(_SECRET_BYTES)
+    folder = Path(tempfile.gettempdir(), f"fedsim-{os.getuid()}")
+    try:
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+        if status.st_uid != os.getuid() or status.st_mode != stat.S_IFDIR | 0o700:
+            return fresh
+        if not (folder / "secret").exists():
+            with tempfile.NamedTemporaryFile(dir=folder) as draft, suppress(FileExistsError):
+                draft.write(fresh)
+                draft.flush()
+                os.link(draft.name, folder / "secret")  # whole or not at all; the first one wins
+        kept = (folder / "secret").read_bytes()
+    except OSError:
+        return fresh
+    return kept if len(kept) == _SECRET_BYTES else fresh
+
+
+class Keyring:
+    """`pins` holds the identities that the site's policy expects, by site."""
+
+    def __init__(
+        self, site: str, nonce: RunNonce, policy_secret: str | None, pins: Mapping[str, str]
+    ) -> None:
+        self.site, self.nonce = site, nonce.value
+        self._policy_secret, self._pins = policy_secret, pins
+        secret = policy_secret.encode() if policy_secret else machine_secret()
+        self._own = derive(secret, "run", site, self.nonce)
+        self._private = X25519PrivateKey.from_private_bytes(derive(self._own, "agreement"))
+        self._peers: dict[str, bytes] = {}
+        self._shared: dict[str, bytes] = {}
+
+    @property
+    def peers(self) -> list[str]:
+        """Every site in the directory, this one included; none before it has come."""
+        return list(self._peers)
+
+    def public_key(self) -> PublicKey:
+        key, secret = self._private.public_key().public_bytes_raw(), self._policy_secret
+        signed = self._statement(self.site, key)
+        return PublicKey(key, _signing_key(secret).sign(signed) if secret else bytes(64))
+
+    def trust(self, directory: Directory) -> None:
+        if directory.keys[self.site].key != self._private.public_key().public_bytes_raw():
+            raise KeysLostError("it no longer has the keys that it agreed on.")
+        for site, public in directory.keys.items():
+            if self._pins and site != self.site:
+                self._require_pinned(site, public)
+        self._peers = {site: public.key for site, public in directory.keys.items()}
+
+    def own_key(self, purpose: str, length: int = 32) -> bytes:
+        return derive(self._own, purpose, length=length)
+
+    def shared_key(self, peer: str, *purpose: str | bytes, length: int = 32) -> bytes:
+        """A key that only this site and `peer` can work out."""
+        if peer not in self._shared:
+            public = X25519PublicKey.from_public_bytes(self._peers[peer])
+            self._shared[peer] = self._private.exchange(public)
+        return derive(self._shared[peer], self.nonce, *purpose, length=length)
+
+    def _statement(self, site: str, key: bytes) -> bytes:
+        return encode(["fedsim run key", site_key(site), self.nonce, key])
+
+    def _require_pinned(self, site: str, public: PublicKey) -> None:
+        pins = {site_key(name): identity for name, identity in self._pins.items()}
+        if site_key(site) not in pins:
+            raise DisclosureError(
+                f"its policy pins other sites' keys, but not that of site {site}. Add it under "
+                "`[peers]` there, or leave that site out."
+            )
+        try:
+            identity = Ed25519PublicKey.from_public_bytes(bytes.fromhex(pins[site_key(site)]))
+            identity.verify(public.signature, self._statement(site, public.key))
+        except InvalidSignature:
+            raise DisclosureError(
+                f"the key that it was given for site {site} is not the one that its policy pins. "
+                "Either that site's secret has changed, or someone is posing as it."
+            ) from None

@@ -1,0 +1,93 @@
+"""Masked sums: the coordinator can add the sites' values up, and read none of them.
+
+Two neighbours agree on a stream of random numbers, which one adds and the other subtracts. A site's
+neighbours are the two before it and the two after, in a circle of the sites that add to a sum. So
+the cost does not grow with their number, and it takes all four to unmask a site.
+"""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from hashlib import sha256
+from math import prod
+
+import numpy as np
+from cryptography.hazmat.primitives.ciphers import Cipher
+from cryptography.hazmat.primitives.ciphers.algorithms import ChaCha20
+
+from fedsim.errors import FederationError, InputError
+from fedsim.kernel.codec import declare, encode
+from fedsim.kernel.contributions import Array
+from fedsim.kernel.layers import Summand
+from fedsim.kernel.messages import MASKED, Part
+from fedsim.privacy.keys import Keyring
+from fedsim.privacy.ring import LARGEST, Words, add_into, from_ring, subtract_from, to_ring
+
+_REACH = 2  # neighbours on each side
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class Masked:
+    """One site's array. The masks cancel among `sites` values that have the same `tag`."""
+
+    words: Array  # (2, the array's shape)
+    sites: int
+    tag: bytes
+
+
+def mask(
+    keyring: Keyring,
+    exchange: str,
+    summands: Sequence[Summand],
+    values: Mapping[tuple[str, Hashable], Part],
+) -> Iterator[Part]:
+    """Mask parts that the same sites add to. One that this site withholds is a masked zero.
+
+    `values` holds what passed the gate, by output and key.
+    """
+    ordered = sorted(summands, key=lambda each: encode((each.output, each.key)))
+    (among,) = {each.among for each in ordered}
+    parts = [
+        values.get((output, key)) or Part(output, key, np.zeros(shape), None)
+        for output, key, shape, _ in ordered
+    ]
+    flat = np.concatenate([np.ravel(part.value) for part in parts], dtype=float)
+    if not np.abs(flat).max(initial=0.0) < LARGEST:
+        raise InputError(
+            "a sum is not finite, or too large to mask, as happens when sources do not overlap "
+            "with the target. Use the auto preset, fewer covariates, or larger units."
+        )
+    # No mask is used twice, and a retry repeats its bytes.
+    label = sha256(
+        encode([exchange, among, [(each.output, each.key, each.shape) for each in ordered]])
+    ).digest()
+    words = to_ring(flat)
+    for neighbour in _neighbours(keyring.site, among):
+        stream = _stream(keyring.shared_key(neighbour, "mask", label), len(flat))
+        (add_into if keyring.site < neighbour else subtract_from)(words, stream)
+    start = 0
+    for part, summand in zip(parts, ordered, strict=True):
+        own, start = words[:, start : start + prod(summand.shape)], start + prod(summand.shape)
+        masked = Masked(own.view(np.int64).reshape(2, *summand.shape), len(among), label[:8])
+        yield part._replace(value=masked, protection=MASKED)
+
+
+def unmask(values: Sequence[Masked]) -> Array:
+    first, *others = values
+    if len(values) != first.sites or any(other.tag != first.tag for other in others):
+        raise FederationError("The masks of a sum do not cancel. Run the same command again.")
+    total = first.words.reshape(2, -1).view(np.uint64).copy()
+    for other in others:
+        add_into(total, other.words.reshape(2, -1).view(np.uint64))
+    return from_ring(total).reshape(first.words.shape[1:])
+
+
+def _neighbours(site: str, among: Sequence[str]) -> set[str]:
+    place = among.index(site)
+    return {among[(place + step) % len(among)] for step in range(-_REACH, _REACH + 1)} - {site}
+
+
+def _stream(key: bytes, numbers: int) -> Words:
+    """Each key makes one stream, so the nonce can be fixed."""
+    random = Cipher(ChaCha20(key, bytes(16)), mode=None).encryptor().update(bytes(16 * numbers))
+    return np.frombuffer(random, np.uint64).reshape(2, numbers)

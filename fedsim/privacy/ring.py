@@ -1,0 +1,43 @@
+"""Fixed-point numbers in the integers modulo 2¹²⁸, where a mask hides a number completely.
+
+Half of the bits are fractional, so sums are exact to 5e-20 and need no scaling. An array of them
+is (2, numbers) of unsigned 64-bit words: the low words, then the high ones.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedsim.kernel.contributions import Array
+
+Words = NDArray[np.uint64]
+
+LARGEST = 2.0**54
+"""Below this, the numbers of 512 sites can be added without wrapping round."""
+
+_ONE = 2.0**64
+
+
+def to_ring(values: Array) -> Words:
+    whole = np.rint(values)
+    whole += values - whole == 0.5  # so that the fraction lies in [−½, ½), and fits a signed word
+    low = np.rint((values - whole) * _ONE).astype(np.int64)
+    return np.array([low, whole.astype(np.int64) - (low < 0)]).view(np.uint64)
+
+
+def from_ring(words: Words) -> Array:
+    low, high = words.view(np.int64)
+    return (high + (low < 0)) + low / _ONE
+
+
+def add_into(total: Words, words: Words) -> None:
+    (low, high), (other_low, other_high) = total, words
+    low += other_low
+    high += other_high
+    high += low < other_low  # the carry
+
+
+def subtract_from(total: Words, words: Words) -> None:
+    (low, high), (other_low, other_high) = total, words
+    high -= low < other_low  # the borrow
+    high -= other_high
+    low -= other_low

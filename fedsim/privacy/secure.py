@@ -1,0 +1,99 @@
+"""The two ends of the secure layer. Public keys ride on the first round, so it adds none."""
+
+import secrets
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+from fedsim.errors import DisclosureError
+from fedsim.kernel.codec import decode, encode
+from fedsim.kernel.contributions import Array
+from fedsim.kernel.layers import CoordinatorLayer, Publish, SiteLayer, Summand
+from fedsim.kernel.messages import RELAYED, SEALED, Reply
+from fedsim.kernel.policy import Policy, PolicyFile
+from fedsim.kernel.supplies import SharedState, SiteName
+from fedsim.privacy.keys import Directory, Keyring, PublicKey, RunNonce
+from fedsim.privacy.masking import Masked, mask, unmask
+from fedsim.privacy.sealing import Sealed, Sealer, SenderKey
+
+
+def site_layer(site: SiteName, state: SharedState, policy: Policy, file: PolicyFile) -> SiteLayer:
+    """The layer that the study asks for, if the site's policy accepts it."""
+    if RunNonce.__name__ in state:
+        return SecureSite(Keyring(site, state[RunNonce.__name__], file.secret, file.peers))
+    if policy.secure or file.peers:
+        raise DisclosureError(
+            "its policy insists on masked sums and sealed relays. Set `privacy.secure = true`."
+        )
+    return SiteLayer()
+
+
+class SecureSite(SiteLayer):
+    def __init__(self, keyring: Keyring) -> None:
+        self._keyring = keyring
+
+    def receive(self, key: Hashable, value: Any) -> Any:
+        if isinstance(value, Directory):
+            self._keyring.trust(value)
+        elif isinstance(key, SenderKey):
+            self._sealer.learn(key.sender, value)
+        elif isinstance(value, Sealed):
+            return decode(self._sealer.open(key, value))
+        return value
+
+    def send(self, reply: Reply, exchange: str, summands: Callable[[], list[Summand]]) -> Reply:
+        groups: dict[tuple[str, ...], list[Summand]] = {}
+        for summand in summands():
+            if len(summand.among) > 1:
+                groups.setdefault(summand.among, []).append(summand)
+        relayed = [part for part in reply.parts if part.protection == RELAYED]
+        if not self._keyring.peers:
+            if groups or relayed:
+                raise DisclosureError("it cannot mask or seal before keys have been agreed.")
+            return replace(reply, keys=self._keyring.public_key())
+        parts = {(part.output, part.key): part for part in reply.parts}
+        for group in groups.values():
+            masked = list(mask(self._keyring, exchange, group, parts))
+            parts |= {(part.output, part.key): part for part in masked}
+        for part in relayed:
+            sealed = self._sealer.seal(part.post_name(self._keyring.site), part.value)
+            parts[part.output, part.key] = part._replace(value=encode(sealed), protection=SEALED)
+        return replace(
+            reply,
+            parts=tuple(parts.values()),
+            summed_among=min(map(len, groups), default=None),
+            keys=self._sealer.wrapped_keys() if relayed else None,
+        )
+
+    @cached_property
+    def _sealer(self) -> Sealer:
+        return Sealer(self._keyring)
+
+
+class SecureCoordinator(CoordinatorLayer):
+    """It holds no key. It passes public and wrapped ones on, and adds masked values up."""
+
+    def __init__(self) -> None:
+        self._introduced: dict[str, set[str]] = {}
+
+    def begin(self, publish: Publish) -> None:
+        self._introduced = {}
+        publish(RunNonce(secrets.token_bytes(16)), lasting=True)
+
+    def heard(self, replies: Mapping[str, Reply], publish: Publish) -> None:
+        keys = {site: r.keys for site, r in replies.items() if isinstance(r.keys, PublicKey)}
+        if keys:
+            publish(Directory(keys), lasting=True)
+
+    def relaying(
+        self, sender: str, reply: Reply, to: Iterable[str] | None, publish: Publish
+    ) -> None:
+        wrapped, have = reply.keys.by_receiver, self._introduced.setdefault(sender, {sender})
+        for receiver in wrapped if to is None else to:
+            if receiver not in have:
+                have.add(receiver)
+                publish(wrapped[receiver], SenderKey(sender), to=[receiver])
+
+    def add(self, values: Sequence[Any]) -> Array:
+        return unmask(values) if isinstance(values[0], Masked) else super().add(values)
