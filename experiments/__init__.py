@@ -1,4 +1,4 @@
-"""Simulation studies, stress tests and region studies.
+"""Simulation studies, stress tests, leakage studies and region studies.
 
 The names in `__all__` are the public interface. Submodules are internal.
 """
@@ -9,15 +9,17 @@ from typing import TYPE_CHECKING, Any
 import fedsim  # noqa: F401  (it finds our `estimators`, where a file of the user's hides it)
 
 if TYPE_CHECKING:
+    from experiments.leaks.study import leakage
     from experiments.region_study import regions
     from experiments.scenarios.base import Scenario
     from experiments.simulation import replay, simulate
     from experiments.stress_study import stress
 
-__all__ = ["Scenario", "regions", "replay", "simulate", "stress"]
+__all__ = ["Scenario", "leakage", "regions", "replay", "simulate", "stress"]
 
 _HOMES = {
     "Scenario": "scenarios.base",
+    "leakage": "leaks.study",
     "regions": "region_study",
     "replay": "simulation",
     "simulate": "simulation",

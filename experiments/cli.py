@@ -19,7 +19,7 @@ Cpus = Annotated[int | None, typer.Option(help="Use at most this many cores.", m
 
 
 def register(app: typer.Typer) -> None:
-    for command in (demo, simulate, replay, regions, stress):
+    for command in (demo, simulate, replay, regions, stress, leakage):
         app.command()(command)
 
 
@@ -126,6 +126,29 @@ def stress(
         f"{out / 'report.html'}"
     )
     _require_success(len(result.failures), experiment.replicates * len(experiment.cells))
+
+
+def leakage(
+    scenario: ScenarioName = "small_sites",
+    out: Out = Path("runs/leakage"),
+    replicates: Annotated[
+        int | None, typer.Option(help="Replicates in each cell; default 20.", min=1)
+    ] = None,
+    size: Annotated[
+        list[int] | None,
+        typer.Option(help="Patients at a source; repeatable. Default: 60, 200, 1000."),
+    ] = None,
+    assignments: Assignments = None,
+    address: Address = None,
+    cpus: Cpus = None,
+) -> None:
+    """Measure what the coordinator and a peer site can learn of simulated patients."""
+    from experiments.leaks.study import SIZES, leakage_experiment, run_leakage
+
+    experiment = leakage_experiment(scenario, replicates, None, overrides(assignments))
+    with show_progress("replicates") as progress:
+        result = run_leakage(experiment, size or SIZES, out, address, cpus, progress)
+    print(f"{result.summary()}\n\nThe report is {out / 'report.html'}")
 
 
 def _require_success(failed: int, total: int) -> None:

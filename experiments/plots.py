@@ -130,3 +130,24 @@ def regions_plot(table: pd.DataFrame, estimator: str, effect: str) -> Figure:
             xlabel="Difference in survival",
         )
     return plot
+
+
+def leakage_plot(worst: pd.DataFrame) -> Figure:
+    """The best reader's AUC against a site's size, with a panel for each party."""
+    parties, cells = worst.dropna(subset="auc").groupby("party"), list(worst.cell.unique())
+    with figure(3.6 * max(parties.ngroups, 1) + 2.6, max(3.2, 0.22 * len(cells))) as plot:
+        for index, (party, of_party) in enumerate(parties, start=1):
+            axes = plot.add_subplot(1, parties.ngroups, index)
+            for cell, own in of_party.groupby("cell", sort=False):
+                place = cells.index(cell)
+                style: dict[str, Any] = {
+                    "color": COLOURS[place % len(COLOURS)],
+                    "marker": "osD^v"[place // len(COLOURS) % 5],
+                }
+                axes.plot(own.patients, own.auc, label=cell if index == 1 else None, **style)
+            axes.axhline(0.5, color="#999999", linestyle="--", linewidth=0.8)
+            axes.set(xscale="log", ylim=(0.4, 1.0), xlabel="Patients", ylabel="AUC of membership")
+            axes.set_title(str(party).capitalize())
+        if parties.ngroups:
+            plot.legend(loc="outside right upper", fontsize=7)
+    return plot

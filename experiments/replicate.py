@@ -40,15 +40,17 @@ class SimulatedLoader:
         return PolicyFile()
 
 
-def deployment_of(cell: Cell, index: int) -> Deployment:
-    """A replicate on the local transport."""
+def deployment_of(cell: Cell, index: int, tables: Tables | None = None) -> Deployment:
+    """A replicate on the local transport, with its own data unless others are given."""
     dataset, study = cell.dataset(index), cell.study
     seed = derive_seed(study.analysis.seed, dataset)
     changes = {
         "analysis": study.analysis.model_copy(update={"seed": seed}),
         "federation": study.federation.model_copy(update={"backend": "local"}),
     }
-    deployment = deploy(study.model_copy(update=changes), _draw(cell, dataset))
+    deployment = deploy(
+        study.model_copy(update=changes), _draw(cell, dataset) if tables is None else tables
+    )
     return replace(deployment, job=replace(deployment.job, dataset=dataset))
 
 
@@ -63,8 +65,11 @@ def run_replicate(cell: Cell, index: int, actors: Transport | None = None) -> li
         scores = score(cell, conclusion, wanted, _scenario_sources(cell, list(deployment.loaders)))
         return [head | row for row in scores]
     except Exception as error:  # a user's scenario may raise anything
-        cause = str(error) if isinstance(error, FedsimError) else f"{type(error).__name__}: {error}"
-        return [head | {"error": cause}]
+        return [head | {"error": cause_of(error)}]
+
+
+def cause_of(error: Exception) -> str:
+    return str(error) if isinstance(error, FedsimError) else f"{type(error).__name__}: {error}"
 
 
 def _scenario_sources(cell: Cell, sites: list[str]) -> Axes:

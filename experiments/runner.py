@@ -34,6 +34,7 @@ def run_missing(
     cpus: int | None,
     on_actors: bool,
     progress: Callable[[int, int], None],
+    work: Callable[[Cell, int], list[Row]] = run_replicate,
 ) -> None:
     done = store.done()
     count, rows, flushed = int(done.sum()), list[Row](), time.monotonic()
@@ -51,7 +52,7 @@ def run_missing(
                 for i in range(done.shape[1])
                 for c in np.flatnonzero(~done[:, i])
             )
-            results = fan_out(ray, partial(_in_task, experiment.cells), items, cpus)
+            results = fan_out(ray, partial(_in_task, work, experiment.cells), items, cpus)
         stack.enter_context(closing(results))
         try:
             for (cell, index), result in results:
@@ -66,8 +67,10 @@ def run_missing(
             store.write(rows)
 
 
-def _in_task(cells: tuple[Cell, ...], item: Replicate) -> list[Row]:
-    return run_replicate(cells[item.cell], item.number)
+def _in_task(
+    work: Callable[[Cell, int], list[Row]], cells: tuple[Cell, ...], item: Replicate
+) -> list[Row]:
+    return work(cells[item.cell], item.number)
 
 
 def _on_actors(experiment: Experiment, missing: Any) -> Generator[tuple[Replicate, Any]]:

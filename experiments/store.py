@@ -40,8 +40,8 @@ SCHEMA = pa.schema(
 class Store:
     """Opening one refuses, and leaves untouched, a folder that holds anything else."""
 
-    def __init__(self, folder: Path, experiment: Experiment) -> None:
-        self._parts, self._experiment = folder / "replicates", experiment
+    def __init__(self, folder: Path, experiment: Experiment, schema: pa.Schema = SCHEMA) -> None:
+        self._parts, self._experiment, self._schema = folder / "replicates", experiment, schema
         manifest = folder / MANIFEST
         if manifest.exists():
             _require_same(folder, manifest, experiment)
@@ -71,8 +71,15 @@ class Store:
     def write(self, rows: Sequence[dict[str, Any]]) -> None:
         if rows:
             buffer = io.BytesIO()
-            pq.write_table(pa.Table.from_pylist(list(rows), SCHEMA), buffer)
+            pq.write_table(pa.Table.from_pylist(list(rows), self._schema), buffer)
             write_atomically(self._parts / f"{token_hex(8)}.parquet", buffer.getvalue())
+
+    def everything(self) -> pd.DataFrame:
+        """All rows, in the order of cells and replicates."""
+        rows = pd.concat([_read(part, self._schema.names) for part in self._files()])
+        rows = rows[rows.replicate < self._experiment.replicates]
+        place = pd.Index([cell.name for cell in self._experiment.cells]).get_indexer(rows.cell)
+        return rows.iloc[np.lexsort((rows.replicate, place))].reset_index(drop=True)
 
     def effects(self, cell: Cell) -> list[str]:
         """The study's effects, or the quantities that its plug-in protocol has given so far."""

@@ -10,14 +10,16 @@ from fedsim.kernel.federation import TWO_SITES
 from fedsim.kernel.ledger import LedgerEntry
 from fedsim.kernel.messages import MASKED, READABLE, SEALED
 
-_HEADINGS = {
+_HEADINGS: dict[str, str] = {
     READABLE: "The coordinator could read",
     MASKED: "Only in a sum over sites",
     SEALED: "Only other sites could read",
 }
 _RISKS = "Risks"
 _OPAQUE = "it sent a model that could not be inspected"
-_FIRST_FORMAT = "This ledger is of format 1, which had no masked sums, no sealed relays and no secret resampling."
+_FIRST_FORMAT = (
+    "This ledger is of format 1, when nothing was masked or sealed, nor resampled in secret."
+)
 
 # Entries of format 1 do not say what they hold, so its steps are described here.
 _FIRST_STEPS = {

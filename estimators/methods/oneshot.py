@@ -50,11 +50,11 @@ class Bases(NamedTuple):
         """The terms of φ that are not in ψ. Only their means differ between mediator sources."""
         return [index for index, term in enumerate(self.joint) if term not in self.covariates]
 
-    def condensing(self, target_mean: FloatArray) -> FloatArray:
-        """The matrix that reduces γ to what θ needs: its value on ψ's mean, and the other terms."""
-        on_covariates = np.zeros(len(self.joint))
-        on_covariates[[self.joint.index(term) for term in self.covariates]] = target_mean
-        return np.vstack([on_covariates, np.eye(len(self.joint))[self.mediated]])
+    def condensing(self, of_target: FloatArray) -> FloatArray:
+        """Reduces γ to its mediated terms, and the rest times `of_target` (ψ, anything)."""
+        on_covariates = np.zeros((of_target.shape[1], len(self.joint)))
+        on_covariates[:, [self.joint.index(term) for term in self.covariates]] = of_target.T
+        return np.vstack([np.eye(len(self.joint))[self.mediated], on_covariates])
 
 
 def bases(layout: Layout) -> Bases:
@@ -86,7 +86,7 @@ class OneShotSolution(NamedTuple):
 
     A mediator source's terms are (arms, mediated terms), and an outcome source's (arms, condensed
     terms) at the main horizon. Those of earlier horizons are (arms, horizons, condensed terms),
-    times the source's share.
+    times the source's share. The target's have unit variance, and are uncorrelated.
     """
 
     theta: FloatArray
@@ -95,23 +95,24 @@ class OneShotSolution(NamedTuple):
     through_target: Loading
 
 
-def combine(
-    layout: Layout, slopes: FloatArray, projections: FloatArray, target_mean: FloatArray
-) -> OneShotSolution:
+def combine(layout: Layout, slopes: FloatArray, projections: FloatArray) -> OneShotSolution:
     """θ[k, p] = γₖ · mₚ, where mₚ is source p's projection times the target's mean of ψ.
 
-    `slopes` (γ) is (outcome sources, arms, horizons, φ). Before the main horizon only its mean
-    over sources matters. `projections` is (mediator sources, arms, φ, ψ).
+    Coefficients on ψ come multiplied by [that mean, R], where R Rᵀ is the mean's covariance.
+    `slopes` (γ) is (outcome sources, arms, horizons, the mediated terms and then those products).
+    Before the main horizon only its mean over sources matters. `projections` is (mediator sources,
+    arms, mediated terms, those products).
     """
-    mediated = bases(layout).mediated
-    means = (projections @ target_mean)[..., mediated]
-    condensed = np.concatenate([np.ones((*means.shape[:2], 1)), means], axis=-1)
     mediator_arm, outcome_arm = np.array([estimand.arms for estimand in layout.estimands]).T
-    slope, mean = slopes[:, outcome_arm], condensed[:, mediator_arm]
+    slope, on_covariates = np.split(slopes[:, outcome_arm], [projections.shape[2]], axis=-1)
+    projection = projections[:, mediator_arm]
+    products = np.einsum("kchf,pcfs->cpkhs", slope, projection)
+    products += on_covariates.swapaxes(0, 1)[:, None]
+    mean = np.concatenate([projection[..., 0], np.ones((*projection.shape[:2], 1))], axis=-1)
     arm, horizon = np.eye(2), np.eye(len(layout.horizons))
     by_gamma = np.einsum("pcf,ca,hg->cphagf", mean, arm[outcome_arm], horizon)[:, :, None]
     by_stage = {
-        0: np.einsum("kchf,ca->ckhaf", slope[..., mediated], arm[mediator_arm])[:, None],
+        0: np.einsum("kchf,ca->ckhaf", slope, arm[mediator_arm])[:, None],
         1: by_gamma[..., -1, :],
     }
 
@@ -128,10 +129,9 @@ def combine(
         }
         for stage in layout.stages
     }
-    by_target_mean = np.einsum("kchf,pcfs->cpkhs", slope, projections[:, mediator_arm])
     return OneShotSolution(
-        by_target_mean @ target_mean,
+        products[..., 0],
         through_sources,
         loading(by_gamma[..., :-1, :], layout.every_unit),
-        loading(by_target_mean, layout.every_unit),
+        loading(products[..., 1:], layout.every_unit),
     )

@@ -9,6 +9,7 @@ from typing import Any
 from experiments.scenarios.base import FunctionScenario, Scenario
 from experiments.scenarios.paper import Paper
 from experiments.scenarios.registries import Psoriasis, Uneven
+from experiments.scenarios.small_sites import SmallSites
 from experiments.scenarios.smooth import Nonlinear, TwoMediators
 from fedsim.errors import InputError, suggestion
 from fedsim.shipping import import_object
@@ -25,6 +26,7 @@ BUILT_IN: dict[str, Callable[..., Scenario]] = {
     "two_mediators": TwoMediators,
     "uneven": Uneven,
     "demo": Psoriasis,
+    "small_sites": SmallSites,
 }
 
 

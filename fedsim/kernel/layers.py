@@ -17,6 +17,7 @@ class Summand(NamedTuple):
     key: Hashable
     shape: Shape
     among: tuple[str, ...]
+    bounded: bool
 
 
 class SiteLayer:

@@ -155,7 +155,9 @@ class _Session:
             return tuple(sorted(self._public.call(output.among, envelope.request, key)))
 
         return [
-            Summand(output.name, key, shape_as_sent(output, shape), among(output, key))
+            Summand(
+                output.name, key, shape_as_sent(output, shape), among(output, key), output.bounded
+            )
             for output in outputs.values()
             if isinstance(output, Summed)
             for key, shape in gate.declared(output).items()

@@ -70,6 +70,7 @@ class Output(Generic[K]):
         patients_per_term: For a regression or its equations: the patients that each term needs.
         among: For a sum that only some sites add to: a function of the step, a part's key and
             public facts that names them. All must declare that part. Default: every site asked.
+        bounded: For a sum that never nears 1e16, which then takes half the bytes to mask.
         rounded: For a diagnostic: round it by as much as `min_cell` patients could move it, taking
             each one's value to be about 1 ("absolute") or about their mean ("relative").
         inspect: For a model: the rule that looks into it.
@@ -90,12 +91,13 @@ class Output(Generic[K]):
         thin_entries: bool = False,
         patients_per_term: int = 0,
         among: Callable[..., Iterable[str]] | None = None,
+        bounded: bool = False,
         rounded: Literal["absolute", "relative"] | None = None,
         inspect: Callable[[FittedModel, Shape, Policy], Inspection] | None = None,
     ) -> None:
         self.words, self.shape, self.parts, self.form = words, shape, parts, form
         self.thin_entries, self.patients_per_term = thin_entries, patients_per_term
-        self.among, self.rounded, self.inspect = among, rounded, inspect
+        self.among, self.bounded, self.rounded, self.inspect = among, bounded, rounded, inspect
         self.name = ""
 
     def __set_name__(self, owner: type, name: str) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import fedsim.mediation.wire  # noqa: F401
-from estimators.arrays import FloatArray
+from estimators.arrays import BoolArray, FloatArray
 from estimators.cohort import Column
 from estimators.estimand import Estimand
 from estimators.fitted import NuisanceKey
@@ -102,13 +102,17 @@ class Setup:
 @declare
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """One stratum of a binary nuisance; or without `strata`, U or V."""
+    """One stratum of a binary nuisance; or without `strata`, U or V.
+
+    The coefficients that are not `free` (classes − 1, terms) stay at zero, and have no gradient.
+    """
 
     nuisance: Nuisance
     terms: tuple[Term, ...]
     classes: int
     strata: Strata | None = None
     stratum: int = 0
+    free: BoolArray | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "terms", as_terms(self.terms))

@@ -8,7 +8,6 @@ the cost does not grow with their number, and it takes all four to unmask a site
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from hashlib import sha256
-from math import prod
 
 import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher
@@ -20,7 +19,16 @@ from fedsim.kernel.contributions import Array
 from fedsim.kernel.layers import Summand
 from fedsim.kernel.messages import MASKED, Part
 from fedsim.privacy.keys import Keyring
-from fedsim.privacy.ring import LARGEST, Words, add_into, from_ring, subtract_from, to_ring
+from fedsim.privacy.ring import (
+    LARGEST,
+    Words,
+    add_into,
+    from_ring,
+    rejoin,
+    split,
+    subtract_from,
+    to_ring,
+)
 
 _REACH = 2  # neighbours on each side
 
@@ -30,7 +38,8 @@ _REACH = 2  # neighbours on each side
 class Masked:
     """One site's array. The masks cancel among `sites` values that have the same `tag`."""
 
-    words: Array  # (2, the array's shape)
+    words: Array  # (2, the array's shape), or if it is split (2, 2, the array's shape)
+    is_split: bool
     sites: int
     tag: bytes
 
@@ -49,9 +58,13 @@ def mask(
     (among,) = {each.among for each in ordered}
     parts = [
         values.get((output, key)) or Part(output, key, np.zeros(shape), None)
-        for output, key, shape, _ in ordered
+        for output, key, shape, *_ in ordered
     ]
-    flat = np.concatenate([np.ravel(part.value) for part in parts], dtype=float)
+    arrays = [
+        np.asarray(part.value) if each.bounded else split(part.value)
+        for part, each in zip(parts, ordered, strict=True)
+    ]
+    flat = np.concatenate([array.ravel() for array in arrays], dtype=float)
     if not np.abs(flat).max(initial=0.0) < LARGEST:
         raise InputError(
             "a sum is not finite, or too large to mask, as happens when sources do not overlap "
@@ -66,9 +79,10 @@ def mask(
         stream = _stream(keyring.shared_key(neighbour, "mask", label), len(flat))
         (add_into if keyring.site < neighbour else subtract_from)(words, stream)
     start = 0
-    for part, summand in zip(parts, ordered, strict=True):
-        own, start = words[:, start : start + prod(summand.shape)], start + prod(summand.shape)
-        masked = Masked(own.view(np.int64).reshape(2, *summand.shape), len(among), label[:8])
+    for part, summand, array in zip(parts, ordered, arrays, strict=True):
+        own, start = words[:, start : start + array.size], start + array.size
+        sent = own.view(np.int64).reshape(2, *array.shape)
+        masked = Masked(sent, not summand.bounded, len(among), label[:8])
         yield part._replace(value=masked, protection=MASKED)
 
 
@@ -79,7 +93,8 @@ def unmask(values: Sequence[Masked]) -> Array:
     total = first.words.reshape(2, -1).view(np.uint64).copy()
     for other in others:
         add_into(total, other.words.reshape(2, -1).view(np.uint64))
-    return from_ring(total).reshape(first.words.shape[1:])
+    values_sent = from_ring(total).reshape(first.words.shape[1:])
+    return rejoin(values_sent) if first.is_split else values_sent
 
 
 def _neighbours(site: str, among: Sequence[str]) -> set[str]:

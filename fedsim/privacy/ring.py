@@ -16,6 +16,22 @@ LARGEST = 2.0**54
 
 _ONE = 2.0**64
 
+_LOW_LIMB = 2.0**52
+_HIGH_UNIT = _LOW_LIMB * _ONE
+
+
+def split(values: Array) -> Array:
+    """Two numbers (2, the array's shape) for each one, which extends the range to 1e51.
+
+    Without overlap a weight can reach 1e24, and its square is summed. The second is usually zero.
+    """
+    high = np.rint(values / _LOW_LIMB)
+    return np.array([values - high * _LOW_LIMB, high / _ONE])
+
+
+def rejoin(limbs: Array) -> Array:
+    return np.asarray(limbs[0] + limbs[1] * _HIGH_UNIT)
+
 
 def to_ring(values: Array) -> Words:
     whole = np.rint(values)

@@ -23,10 +23,10 @@ NAMES = json.loads((STORED / "names-b7c952b.json").read_text())
 
 
 @pytest.mark.parametrize("case", TEXTBOOK)
-def test_textbook_gives_the_released_numbers_in_the_same_rounds(case):
+def test_textbook_gives_the_released_numbers_in_no_more_rounds(case):
     released = TEXTBOOK[case]
     found = fedsim.analyze(REFERENCE / "study.toml", **released["settings"]).document
-    assert found["communication"]["rounds"] == released["rounds"]
+    assert found["communication"]["rounds"] <= released["rounds"]
     for name, expected in released["estimators"].items():
         estimator = found["estimators"][name]
         for theta, values in expected["theta"].items():

@@ -179,7 +179,11 @@ class JointFit:
 
     def _hessian(self, replies: Replies) -> FloatArray:
         if not self.joint.own:
-            return unpack(replies.sum(FitJointly.hessian, self.number))
+            whole, free = (
+                unpack(replies.sum(FitJointly.hessian, self.number)),
+                self.joint.regression.free,
+            )
+            return whole if free is None else whole * np.outer(free, free)
         hessian = np.zeros((len(self.parameters),) * 2)
         common = self._positions(next(iter(self._queries)), own=False)
         if len(common):

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators.arrays import BoolArray
+from estimators.arrays import BoolArray, IntArray
 from estimators.borrowing import own_terms, parameter_positions
 from estimators.cohort import history
 from estimators.fitted import NuisanceKey
@@ -103,8 +103,28 @@ def _membership(
     joint = _joint(Regression(nuisance, (), len(sizes)), layout, learner, patients, kappa, False)
     start = np.zeros(joint.regression.shape)
     start[:, 0] = np.log(sizes[1:] / sizes[0])  # the intercepts
-    joint = replace(joint, objective=replace(joint.objective, start=start.ravel()))
+    free = _free_terms(joint.regression, learner, layout, sizes)
+    joint = replace(
+        joint,
+        regression=replace(joint.regression, free=free),
+        objective=replace(joint.objective, start=start.ravel()),
+    )
     return SharedNuisance(spec, nuisance, (), None, {0: joint})
+
+
+def _free_terms(
+    regression: Regression, learner: Glm, layout: Layout, sizes: IntArray
+) -> BoolArray | None:
+    """Each class has only the splines and products that it, and the reference, have the rows for.
+
+    A class is often one site, and the gradient gives its mean of every term. Many means of few
+    patients would show who they are.
+    """
+    columns, free = history(layout.columns, regression.nuisance.depth), []
+    for size in sizes[1:]:
+        supported = set(learner.terms(columns, int(min(size, sizes[0])), len(sizes)))
+        free.append([term in supported for term in regression.terms])
+    return None if np.all(free) else np.array(free)
 
 
 def _binary(

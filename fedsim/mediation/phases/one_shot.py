@@ -24,7 +24,6 @@ ONE_SHOT_STEPS: list[type[Step]] = [SummarizeTarget, AnswerOnce]
 
 class Solved(NamedTuple):
     solution: OneShotSolution
-    summary: Replies
     answers: Replies
 
 
@@ -44,13 +43,15 @@ def solve_once(federation: Federation, layout: Layout) -> Solved:
     federation.publish(layout)
     summary = federation.ask(SummarizeTarget(), [layout.target])
     mean = summary.gather(SummarizeTarget.mean)[layout.target]
+    for key in summary.keys(SummarizeTarget.spread):
+        summary.relay(SummarizeTarget.spread, key, to=layout.sources)
     answers = federation.ask(AnswerOnce(mean), layout.sources)
     projections = _by_arm(answers, AnswerOnce.projection, layout.sites_at(MEDIATOR_STAGE))
     main = _by_arm(answers, AnswerOnce.slopes, layout.sites_at(OUTCOME_STAGE))
     slopes = np.repeat(main, len(layout.horizons), axis=2)
     for arm in answers.keys(AnswerOnce.earlier_slopes):
         slopes[:, arm, :-1] = answers.sum(AnswerOnce.earlier_slopes, arm)
-    return Solved(combine(layout, slopes, projections, mean), summary, answers)
+    return Solved(combine(layout, slopes, projections), answers)
 
 
 def _by_arm(answers: Replies, output: Gathered[int], sites: list[str]) -> FloatArray:
@@ -61,13 +62,12 @@ def _by_arm(answers: Replies, output: Gathered[int], sites: list[str]) -> FloatA
 
 
 def _covariance(layout: Layout, solved: Solved) -> FloatArray:
-    solution, summary, answers = solved
+    solution, answers = solved
     earlier, with_earlier = solution.through_earlier, answers.gather(AnswerOnce.with_earlier)
-    grams = summary.gather(SummarizeTarget.covariance) | answers.gather(AnswerOnce.influence)
-    products = []
-    for site, gram in grams.items():
-        by_stage = [solution.through_sources[stage][site] for stage in layout.units_of(site)]
-        loading = _side_by_side(by_stage) if by_stage else solution.through_target
+    target = solution.through_target
+    products = [OwnProducts(target, np.eye(target.width), np.zeros((target.width, earlier.width)))]
+    for site, gram in answers.gather(AnswerOnce.influence).items():
+        loading = _side_by_side([solution.through_sources[j][site] for j in layout.units_of(site)])
         cross = with_earlier.get(site, np.zeros((loading.width, earlier.width)))
         products.append(OwnProducts(loading, unpack(gram), cross))
     total = answers.sum(AnswerOnce.earlier_influence) if earlier.width else np.zeros(0)

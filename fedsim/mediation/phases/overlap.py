@@ -15,6 +15,7 @@ from fedsim.mediation.steps.sum_residuals import SumResiduals, WeightKey, weight
 
 _LOW_SHARE = 0.15  # of a group's rows, as its effective sample size
 _IMBALANCE = 0.25  # target standard deviations, beyond three standard errors of chance
+_DECIMALS = 2  # of the published balance
 
 
 class _WeightedGroup(NamedTuple):
@@ -85,8 +86,8 @@ def _balance(replies: Replies, layout: Layout, key: WeightKey, rows: int) -> lis
     return [
         {
             "column": column.name,
-            "before": round(plain.item(), 2),
-            "after": round(weighted.item(), 2),
+            "before": round(plain.item(), _DECIMALS),
+            "after": round(weighted.item(), _DECIMALS),
         }
         for column, plain, weighted in zip(history(layout.columns, 0), before, after, strict=True)
     ]

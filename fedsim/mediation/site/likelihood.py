@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.arrays import FloatArray, IntArray
+from estimators.arrays import BoolArray, FloatArray, IntArray
 from estimators.cohort import Cohort
 from estimators.layout import Layout
 from estimators.learners.base import regression_set
@@ -24,6 +24,7 @@ class RegressionRecords(NamedTuple):
     rows: IntArray
     last: IntArray  # the row's last interval
     patient: IntArray
+    free: BoolArray | None  # as in `Regression`
     patients: int  # zero where there are too few to take part
 
 
@@ -50,5 +51,12 @@ class RegressionReader:
         released = matrix * permitted[:, None] if matrix[~permitted].any() else matrix
         patients = training.patients if permitted[0] else 0
         return RegressionRecords(
-            matrix, released, training.y, rows, cohort.last[rows], training.patient, patients
+            matrix,
+            released,
+            training.y,
+            rows,
+            cohort.last[rows],
+            training.patient,
+            regression.free,
+            patients,
         )

@@ -13,18 +13,19 @@ from estimators.cohort import Cohort
 from estimators.evaluation import Evaluation
 from estimators.fitted import FittedModels, NuisanceKey
 from estimators.layout import Layout
-from estimators.learners.base import ROWS_PER_PARAMETER, CannotFitError, regression_set
+from estimators.learners.base import CannotFitError, regression_set
 from estimators.methods.oneshot import bases, regress
 from estimators.models.basis import Term, design, with_role
 from estimators.prediction import Predictor
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, Gram, Mean, Products
 from fedsim.kernel.policy import Policy
-from fedsim.kernel.steps import Gathered, Note, Risk, Sending, Shape, Step, Summed
-from fedsim.kernel.supplies import SiteName, provider
+from fedsim.kernel.steps import Gathered, Note, Relayed, Sending, Shape, Step, Summed
+from fedsim.kernel.supplies import SharedState, SiteName, provider
 from fedsim.mediation.facts import Setup
 from fedsim.mediation.site.fitting import LocalFitter
 from fedsim.mediation.site.groups import Group, Groups
+from fedsim.mediation.site.picking import Picker
 
 MEDIATOR_STAGE, OUTCOME_STAGE = 0, 1
 _WITHHELD = Note("its one-shot regression leaves out terms that too few patients support")
@@ -32,28 +33,39 @@ _WITHHELD = Note("its one-shot regression leaves out terms that too few patients
 
 @declare
 @dataclass(frozen=True)
+class TargetSpread:
+    """Names R, where R Rᵀ is the covariance of the target's mean of ψ."""
+
+
+@declare
+@dataclass(frozen=True)
 class SummarizeTarget(Step):
-    """Give your mean of the basis ψ, and that mean's covariance."""
+    """Give your mean of the basis ψ, and for the sources a root R of that mean's covariance.
+
+    The variance needs only inner products of the sources' coefficients times R. So R is turned by
+    a secret rotation, which keeps those coefficients from the coordinator.
+    """
 
     def _vector(self, layout: Layout) -> dict[None, Shape]:
         return {None: (len(bases(layout).covariates),)}
 
-    def _matrix(self, layout: Layout) -> dict[None, Shape]:
-        return {None: (len(bases(layout).covariates),) * 2}
+    def _matrix(self, layout: Layout) -> dict[TargetSpread, Shape]:
+        return {TargetSpread(): (len(bases(layout).covariates),) * 2}
 
     mean = Gathered("means", parts=_vector, form=Mean, thin_entries=True)
-    covariance = Gathered("cross-products", parts=_matrix, form=Gram, thin_entries=True)
+    spread = Relayed("cross-products", parts=_matrix, form=Estimated)
 
-    def at_site(self, cohort: Cohort, layout: Layout, setup: Setup) -> Sending:
+    def at_site(self, cohort: Cohort, layout: Layout, setup: Setup, picker: Picker) -> Sending:
         matrix = design(bases(layout).covariates, cohort.x)
-        centred = matrix - matrix.mean(axis=1, keepdims=True)
         yield self.mean(Mean(matrix, cohort.patient))
         if setup.resample is None:
-            yield self.covariance(Gram(centred / len(cohort), cohort.patient))
-            yield Risk(
-                "the coordinator reads its cross-products, and an entry for rare categories "
-                "together may rest on a few patients"
+            centred = (matrix - matrix.mean(axis=1, keepdims=True)) / len(cohort)
+            variances, axes = np.linalg.eigh(centred @ centred.T)
+            rotation, signs = np.linalg.qr(picker.generator("rotation").standard_normal(axes.shape))
+            root = (
+                axes * np.sqrt(np.maximum(variances, 0.0)) @ (rotation * np.sign(signs.diagonal()))
             )
+            yield self.spread(Estimated(root, cohort.patient), TargetSpread())
 
 
 class _ArmFit(NamedTuple):
@@ -71,33 +83,28 @@ class OneShotRegressions:
     layout: Layout
     policy: Policy
 
-    def project(self, group: Group, target_mean: FloatArray) -> _ArmFit:
-        """The projection (φ, ψ) of φ on ψ, and the influence on the mediated terms' means."""
+    def project(self, group: Group, of_target: FloatArray) -> _ArmFit:
+        """The mediated terms' projection on ψ, times `of_target`, and their mean's influence."""
         psi, phi = both = bases(self.layout)
         matrix, kept = self._basis(psi, group)
-        coefficients, solver, residuals = regress(
-            compress(psi, kept), matrix[kept], design(phi, group.rows.x)
-        )
-        projection = np.zeros((len(phi), len(psi)))
-        projection[:, kept] = coefficients
-        in_both = [index for index, term in enumerate(phi) if term in psi]
-        projection[in_both] = np.eye(len(psi))[[psi.index(phi[index]) for index in in_both]]
-        influence = residuals[both.mediated] * (target_mean[kept] @ solver)
-        return _ArmFit(projection, influence, matrix[~kept].any())
+        mediated = design(phi, group.rows.x)[both.mediated]
+        coefficients, solver, residuals = regress(compress(psi, kept), matrix[kept], mediated)
+        influence = residuals * (of_target[kept, 0] @ solver)
+        return _ArmFit(coefficients @ of_target[kept], influence, matrix[~kept].any())
 
-    def slopes(self, group: Group, evaluation: Evaluation, target_mean: FloatArray) -> _ArmFit:
-        """γ (horizons, φ) from the outcome S + hazard residual, and its condensed influence."""
-        phi, horizons = bases(self.layout).joint, len(self.layout.horizons)
+    def slopes(self, group: Group, evaluation: Evaluation, of_target: FloatArray) -> _ArmFit:
+        """γ by horizon, condensed, from the doubly robust outcome S + hazard residual."""
+        both, horizons = bases(self.layout), len(self.layout.horizons)
         outcome = evaluation.regression(OUTCOME_STAGE) + evaluation.hazard_residual()
-        matrix, kept = self._basis(phi, group)
+        matrix, kept = self._basis(both.joint, group)
         if not kept[: 1 + len(with_role(self.layout.columns, "mediator"))].all():
             raise CannotFitError("too few patients to show the effect of the mediator")
-        slopes = np.zeros((horizons, len(phi)))
-        slopes[:, kept], solver, residuals = regress(
-            compress(phi, kept), matrix[kept], outcome.reshape(horizons, -1)
+        slopes, solver, residuals = regress(
+            compress(both.joint, kept), matrix[kept], outcome.reshape(horizons, -1)
         )
-        condensed = bases(self.layout).condensing(target_mean)[:, kept] @ solver
-        return _ArmFit(slopes, condensed * residuals[:, None], matrix[~kept].any())
+        condensing = both.condensing(of_target)[:, kept]
+        influence = condensing[: len(both.mediated) + 1] @ solver * residuals[:, None]
+        return _ArmFit(slopes @ condensing.T, influence, matrix[~kept].any())
 
     def _basis(self, terms: tuple[Term, ...], group: Group) -> tuple[FloatArray, BoolArray]:
         """The design matrix, and which of its terms the rows can support."""
@@ -117,15 +124,15 @@ class AnswerOnce(Step):
 
     target_mean: FloatArray
 
-    def _projection_shapes(self, layout: Layout) -> dict[int, Shape]:
-        psi, phi = bases(layout)
-        return dict.fromkeys((0, 1), (len(phi), len(psi)))
+    def _projection_shapes(self, layout: Layout, setup: Setup) -> dict[int, Shape]:
+        psi, _ = both = bases(layout)
+        return dict.fromkeys((0, 1), (len(both.mediated), 1 + len(psi) * (setup.resample is None)))
 
-    def _slope_shapes(self, layout: Layout) -> dict[int, Shape]:
-        return dict.fromkeys((0, 1), (1, len(bases(layout).joint)))
+    def _slope_shapes(self, layout: Layout, setup: Setup) -> dict[int, Shape]:
+        return dict.fromkeys((0, 1), (1, sum(self._projection_shapes(layout, setup)[0])))
 
-    def _earlier_shapes(self, layout: Layout, site: SiteName) -> dict[int, Shape]:
-        shape = (len(layout.horizons) - 1, len(bases(layout).joint))
+    def _earlier_shapes(self, layout: Layout, setup: Setup, site: SiteName) -> dict[int, Shape]:
+        shape = (len(layout.horizons) - 1, self._slope_shapes(layout, setup)[0][1])
         return dict.fromkeys((0, 1) if _widths(layout, site).earlier else (), shape)
 
     def _own_square(self, layout: Layout, site: SiteName) -> dict[None, Shape]:
@@ -142,9 +149,7 @@ class AnswerOnce(Step):
         return layout.sites_at(OUTCOME_STAGE)
 
     projection = Gathered("coefficients", parts=_projection_shapes, form=Estimated)
-    slopes = Gathered(
-        "coefficients", parts=_slope_shapes, form=Estimated, patients_per_term=ROWS_PER_PARAMETER
-    )
+    slopes = Gathered("coefficients", parts=_slope_shapes, form=Estimated)
     earlier_slopes = Summed(
         "coefficients", parts=_earlier_shapes, form=Estimated, among=_outcome_sources
     )
@@ -167,7 +172,11 @@ class AnswerOnce(Step):
         regressions: OneShotRegressions,
         fitter: LocalFitter,
         setup: Setup,
+        state: SharedState,
     ) -> Sending:
+        of_target = np.column_stack(
+            [self.target_mean, *state.get(TargetSpread(), np.zeros((0, 0))).T]
+        )
         layout, rows = regressions.layout, len(cohort)
         units, mediated = layout.units_of(regressions.site), len(bases(layout).mediated)
         own, earlier = [], np.zeros((0, rows))
@@ -175,14 +184,16 @@ class AnswerOnce(Step):
             influence = np.zeros((2, mediated, rows))
             for arm in (0, 1):
                 group = groups.at(MEDIATOR_STAGE, arm)
-                fit = regressions.project(group, self.target_mean)
+                fit = regressions.project(group, of_target)
                 influence[arm][..., group.places] = fit.influence
                 yield self.projection(Estimated(fit.coefficients, group.rows.patient), arm)
                 yield from [_WITHHELD] * bool(fit.withholds)
             own.append(influence.reshape(-1, rows))
         if OUTCOME_STAGE in units:
             influence = np.zeros((2, len(layout.horizons), 1 + mediated, rows))
-            yield from self._as_outcome_source(groups, regressions, fitter, setup, influence)
+            yield from self._as_outcome_source(
+                groups, regressions, fitter, setup, of_target, influence
+            )
             own.append(influence[:, -1].reshape(-1, rows))
             earlier = units[OUTCOME_STAGE].share * influence[:, :-1].reshape(-1, rows)
         if setup.resample is None:
@@ -197,6 +208,7 @@ class AnswerOnce(Step):
         regressions: OneShotRegressions,
         fitter: LocalFitter,
         setup: Setup,
+        of_target: FloatArray,
         influence: FloatArray,
     ) -> Sending:
         """Give γ by arm, and fill in each row's `influence` on it. λ and g never leave the site."""
@@ -214,7 +226,7 @@ class AnswerOnce(Step):
             predictor = Predictor(layout, spec, fitted, group.rows, min_cell, Cache(2**26), arm)
             evaluation = Evaluation(predictor, index, layout.select(OUTCOME_STAGE, unit))
             slopes, influence[arm][..., group.places], withholds = regressions.slopes(
-                group, evaluation, self.target_mean
+                group, evaluation, of_target
             )
             yield self.slopes(Estimated(slopes[-1:], group.rows.patient), arm)
             if len(slopes) > 1:
@@ -224,15 +236,15 @@ class AnswerOnce(Step):
             yield from [_WITHHELD] * bool(withholds)
 
 
-class _Widths(NamedTuple):
+class _Terms(NamedTuple):
     """How many terms of influence a site's rows have: on its pairs, and on earlier horizons."""
 
     own: int
     earlier: int
 
 
-def _widths(layout: Layout, site: str) -> _Widths:
+def _widths(layout: Layout, site: str) -> _Terms:
     units, mediated = layout.units_of(site), len(bases(layout).mediated)
     condensed = 2 * (1 + mediated) * (OUTCOME_STAGE in units)
     own = 2 * mediated * (MEDIATOR_STAGE in units) + condensed
-    return _Widths(own, condensed * (len(layout.horizons) - 1))
+    return _Terms(own, condensed * (len(layout.horizons) - 1))

@@ -13,7 +13,7 @@ from estimators.learners.base import ROWS_PER_PARAMETER
 from estimators.models.linear import LikelihoodTerms, likelihood_terms, logistic_information
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, Flags, Information, Products, WeightedTotal
-from fedsim.kernel.steps import Gathered, Note, Relayed, Risk, Sending, Shape, Step, Summed
+from fedsim.kernel.steps import Gathered, Note, Output, Relayed, Risk, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SharedState, SiteName, transient_provider
 from fedsim.mediation.facts import Regression
 from fedsim.mediation.site.likelihood import RegressionReader, RegressionRecords
@@ -138,12 +138,17 @@ class FitJointly(Step):
         thin_entries=True,
         patients_per_term=ROWS_PER_PARAMETER,
         among=_asked,
+        bounded=True,
     )
-    hessian = Summed("Hessians", parts=_squares, form=Information, thin_entries=True, among=_asked)
+    hessian = Summed(
+        "Hessians", parts=_squares, form=Information, thin_entries=True, among=_asked, bounded=True
+    )
     move = Summed("local updates", parts=_moves, form=Estimated, among=_asked)  # times patients
 
     # Where the site solves for its own terms:
-    profile_hessian = Summed("Hessians", parts=_triangles, form=Estimated, among=_asked)
+    profile_hessian = Summed(
+        "Hessians", parts=_triangles, form=Estimated, among=_asked, bounded=True
+    )
     own_terms = Relayed("coefficients", parts=_own_terms, form=Estimated)
     own_terms_shown = Gathered("eligibility", parts=_own, form=Flags)
     own_terms_settled = Gathered("convergence", parts=_scalars, form=Flags)
@@ -190,7 +195,7 @@ class FitJointly(Step):
             WeightedTotal(records.released[0], here.losses, records.patient), number
         )
         if len(common := records.released[query.common]):
-            yield self.gradient(Products(common, here.errors, records.patient), number)
+            yield from _gradient(self.gradient, number, common, here, records)
 
     def _answer(self, number: int, query: Query, records: RegressionRecords) -> Sending:
         here = likelihood_terms(query.coefficients, records.design, records.outcome)
@@ -203,7 +208,7 @@ class FitJointly(Step):
         if len(common) and move is not None:
             yield self.move(Estimated(records.patients * move[:, query.common], patient), number)
         if own:
-            yield self.own_gradient(Products(records.released[own], here.errors, patient), number)
+            yield from _gradient(self.own_gradient, number, records.released[own], here, records)
             if query.hessian:  # only binary models borrow
                 weighted = records.released[own] * (here.probabilities * (1 - here.probabilities))
                 yield self.own_hessian(Products(records.released, weighted, patient), number)
@@ -239,6 +244,26 @@ class FitJointly(Step):
         )
 
 
+def _gradient(
+    output: Output[int],
+    number: int,
+    terms: FloatArray,
+    here: LikelihoodTerms,
+    records: RegressionRecords,
+) -> Sending:
+    if records.free is None:
+        yield output(Products(terms, here.errors, records.patient), number)
+        return
+    patterns, pattern_of = np.unique(records.free, axis=0, return_inverse=True)
+    for index, free in enumerate(patterns):
+        classes = pattern_of == index
+        yield output(
+            Products(terms[free], here.errors[classes], records.patient),
+            number,
+            at=np.ix_(classes, free),
+        )
+
+
 def _descend(
     query: Query, descent: Descent, records: RegressionRecords, start: LikelihoodTerms
 ) -> FloatArray:
@@ -248,5 +273,6 @@ def _descend(
         if epoch:
             errors = likelihood_terms(here, records.design, records.outcome).errors
         pull = descent.ridge * here + descent.correction
-        here = here - descent.step * (errors @ records.released.T / records.patients + pull)
+        slope = errors @ records.released.T / records.patients + pull
+        here = here - descent.step * (slope if records.free is None else slope * records.free)
     return here - query.coefficients

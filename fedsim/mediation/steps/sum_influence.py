@@ -152,7 +152,7 @@ class SumInfluence(Step):
         "derivatives", parts=_pairs_by_parameters, form=Estimated, among=_same_units
     )
     mean_slopes = Summed("derivatives", parts=_means_by_parameters, form=Estimated, among=_sources)
-    information = Summed("Hessians", parts=_triangles, form=Estimated, among=_sharing)
+    information = Summed("Hessians", parts=_triangles, form=Estimated, among=_sharing, bounded=True)
 
     def at_site(
         self,

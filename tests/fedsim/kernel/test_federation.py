@@ -105,11 +105,7 @@ def test_the_ledger_takes_its_words_from_the_declaration():
     moments(federation)
     entry, _ = federation.channel.ledger.entries[-1]
     assert (entry["sender"], entry["answers"], entry["rows"]) == ("c", "SumPowers", 9)
-    assert entry["contents"] == {
-        "summed": ["sums of powers"],
-        "gathered": ["own totals"],
-        "relayed": ["totals for others"],
-    }
+    assert entry["contents"] == {"readable": ["sums of powers", "own totals", "totals for others"]}
 
 
 def test_a_shape_cannot_be_worked_out_from_the_rows():

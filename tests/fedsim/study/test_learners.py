@@ -15,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 
 from fedsim import DisclosureError, InputError
 
-from tests.support.cohorts import FIVE, analyze, effect, numbers, warned
+from tests.support.cohorts import FIVE, analyze, cohort, effect, numbers, warned
 
 SMALL_FOREST = {"kind": "forest", "trees": 15}
 
@@ -67,7 +67,8 @@ def test_the_forest_preset_runs_the_papers_recipe(data):
     assert result.document["communication"]["bytes"] > 10 * plain.document["communication"]["bytes"]
 
 
-def test_folds_and_repeats_add_no_rounds_and_losses_are_held_out(data):
+def test_folds_and_repeats_add_no_rounds_and_losses_are_held_out():
+    data = cohort(1000)  # small enough for overfitting to show through the rounding
     results = [
         analyze(data, analysis=a) for a in ({"folds": 1}, {"folds": 4}, {"folds": 2, "repeats": 3})
     ]

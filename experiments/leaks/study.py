@@ -1,0 +1,208 @@
+"""Leakage studies: what the parties to a simulated run can learn of each site's patients."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from experiments.experiment import Experiment, experiment_settings
+from experiments.leaks.trial import ANY_READER, run_trial
+from experiments.plots import leakage_plot
+from experiments.runner import run_missing
+from experiments.simulation import Counting, experiment_from
+from experiments.store import Store
+from fedsim.errors import InputError
+from fedsim.formatting import bullets, csv_text, text_table
+from fedsim.results.page import Section, page
+from fedsim.storage import locked, write_atomically
+
+LEAKAGE_FORMAT = 1
+SIZES = (60, 200, 1000)
+_REPLICATES = 20
+_GROUP = ["cell", "party", "site"]
+_SCHEMA = pa.schema(
+    {
+        **dict.fromkeys(("cell", "party", "site", "reader", "error"), pa.string()),
+        **dict.fromkeys(("replicate", "patients", "recovered"), pa.int64()),
+        "auc": pa.float64(),
+    }
+)
+_LEAD = (
+    "Readers of what each party received were scored against the simulated rows. A patient is "
+    "recovered if a reader finds all of their continuous covariates. The AUC is the chance that a "
+    "member scores above an outsider: 0.5 is a guess. A clean score says that these readers fail, "
+    "and not that every reader would."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Leakage:
+    """`table` is `leakage.csv`, with a row for each cell, party, site and reader.
+
+    `recovered` counts patients over all replicates, and `auc` is the mean over them.
+    """
+
+    table: pd.DataFrame
+    failures: pd.DataFrame
+
+    def worst(self) -> pd.DataFrame:
+        """For each cell, party and site: the patients recovered, and the best reader's AUC."""
+        recovered = self.table[self.table.reader == ANY_READER][
+            [*_GROUP, "patients", "replicates", "recovered"]
+        ]
+        best = (
+            self.table.dropna(subset="auc").sort_values("auc").drop_duplicates(_GROUP, keep="last")
+        )
+        return recovered.merge(best[[*_GROUP, "auc", "auc_mcse", "reader"]], how="left")
+
+    def summary(self) -> str:
+        """The text that `fedsim leakage` prints."""
+        return "\n\n".join(
+            filter(None, [text_table(_readable(self.worst())), bullets("Failed", self._causes())])
+        )
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _causes(self) -> list[str]:
+        counts = self.failures.value_counts(["cell", "error"], sort=False)
+        return [f"{cell}, {count} replicates: {error}" for (cell, error), count in counts.items()]
+
+    def _write(self, folder: Path) -> None:
+        sections = [
+            Section("The best reader")
+            .figure(leakage_plot(self.worst()), "The AUC of membership against a site's size")
+            .table(_readable(self.worst())),
+            Section("Every reader").table(_readable(self.table), "Scores by reader"),
+            Section("Warnings").bullets(self._causes()),
+        ]
+        write_atomically(folder / "report.html", page("What leaks", [_LEAD], sections))
+        write_atomically(folder / "leakage.csv", csv_text(self.table.assign(format=LEAKAGE_FORMAT)))
+
+
+def leakage(
+    scenario: Any = "small_sites",
+    *,
+    out: str | Path,
+    replicates: int | None = None,
+    sizes: Sequence[int] = SIZES,
+    parameters: Mapping[str, Any] | None = None,
+    address: str | None = None,
+    cpus: int | None = None,
+    progress: Counting | None = None,
+    **settings: Any,
+) -> Leakage:
+    """Measure what the coordinator, a peer site and a reader of results can learn of patients.
+
+    Args:
+        scenario: As for `simulate`.
+        out: The run folder. The same call resumes or extends it.
+        replicates: In each cell. Default: the experiment file's, or 20.
+        sizes: The sources are cut down to these numbers of patients, which they take in turn.
+        parameters: For the scenario.
+        address: A Ray cluster to join.
+        cpus: Use at most this many cores.
+        progress: Is called with the count of replicates done, and the total.
+        **settings: Keys of an experiment file. Unless they set `privacy.secure`, every cell is
+            run with and without it.
+
+    Example:
+        >>> found = experiments.leakage(out="runs/c", replicates=1, privacy={"secure": True})
+        >>> int(found.worst().recovered.sum())
+        0
+    """
+    return run_leakage(
+        leakage_experiment(scenario, replicates, parameters, settings),
+        sizes,
+        Path(out),
+        address,
+        cpus,
+        progress,
+    )
+
+
+def leakage_experiment(
+    scenario: Any,
+    replicates: int | None,
+    parameters: Mapping[str, Any] | None,
+    settings: Mapping[str, Any],
+) -> Experiment:
+    named = experiment_settings(scenario, settings)
+    grid, methods = named.get("grid", {}), named.get("methods", {}).values()
+    chosen = "privacy.secure" in grid or any(
+        "secure" in each.get("privacy", {}) for each in (named, grid, *methods)
+    )
+    if not chosen:
+        settings = {
+            **settings,
+            "grid": {**settings.get("grid", {}), "privacy.secure": [True, False]},
+        }
+    experiment = experiment_from(
+        scenario, replicates or named.get("replicates", _REPLICATES), parameters, settings
+    )
+    if any(cell.runs_plugin for cell in experiment.cells):
+        raise InputError(
+            "The readers know the built-in protocols only. Remove `federation.protocol`."
+        )
+    return experiment
+
+
+def run_leakage(
+    experiment: Experiment,
+    sizes: Sequence[int],
+    folder: Path,
+    address: str | None,
+    cpus: int | None,
+    progress: Counting | None,
+) -> Leakage:
+    if min(sizes, default=1) < 1:
+        raise InputError("A size must be at least 1.")
+    name, sizes = f"leakage of {experiment.name}", list(map(int, sizes))
+    experiment = replace(
+        experiment, identity=experiment.identity | {"scenario": name, "sizes": sizes}
+    )
+    with locked(folder):
+        store = Store(folder, experiment, _SCHEMA)
+        work = partial(run_trial, sizes=sizes)
+        run_missing(
+            experiment, store, address, cpus, False, progress or (lambda done, total: None), work
+        )
+        rows = store.everything()
+        failed = rows.error.notna()
+        if failed.all():
+            raise InputError(f"Every replicate failed. The first: {rows.error.iloc[0]}")
+        result = Leakage(_scores(rows[~failed]), rows[failed][["cell", "replicate", "error"]])
+        result._write(folder)
+    return result
+
+
+def _scores(rows: pd.DataFrame) -> pd.DataFrame:
+    groups = rows.groupby([*_GROUP, "reader"], sort=False)
+    table = groups.agg(
+        patients=("patients", "mean"),
+        replicates=("replicate", "count"),
+        auc=("auc", "mean"),
+        auc_mcse=("auc", "sem"),
+    )
+    table.insert(2, "recovered", groups.recovered.sum(min_count=1).astype("Int64"))
+    table = table.reset_index().assign(patients=lambda t: t.patients.round().astype(int))
+    order = table.cell.map({name: place for place, name in enumerate(table.cell.unique())})
+    return (
+        table.assign(order=order)
+        .sort_values(["order", "party", "patients"], kind="stable", ignore_index=True)
+        .drop(columns="order")
+    )
+
+
+def _readable(table: pd.DataFrame) -> pd.DataFrame:
+    shown = table.assign(
+        auc=table.auc.map("{:.2f}".format), auc_mcse=table.auc_mcse.map("{:.3f}".format)
+    )
+    shown = shown.astype(object).where(table.notna(), "–")
+    return shown.rename(
+        columns=lambda name: name.capitalize().replace("Auc", "AUC").replace("_mcse", " ±")
+    )

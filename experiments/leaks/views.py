@@ -1,0 +1,135 @@
+"""What each party to a run received, decoded as far as that party is able to."""
+
+from collections.abc import Hashable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from estimators.arrays import FloatArray
+from fedsim.deployment import Deployment
+from fedsim.kernel.codec import decode
+from fedsim.kernel.ledger import COORDINATOR, Ledger, LedgerEntry
+from fedsim.kernel.messages import MASKED, READABLE, Part, Reply
+from fedsim.kernel.phases import finish
+from fedsim.kernel.steps import Output
+from fedsim.kernel.supplies import SharedState
+from fedsim.kernel.transports.base import LocalTransport
+from fedsim.mediation.conduct import Conclusion, conduct
+from fedsim.mediation.steps.answer_once import SummarizeTarget
+from fedsim.mediation.steps.fit_jointly import FitJointly, RegressionKey
+from fedsim.privacy.masking import unmask
+from fedsim.privacy.sealing import Sealed
+
+
+class Total(NamedTuple):
+    """An array that the coordinator can read, and the sites that it is summed over."""
+
+    sites: tuple[str, ...]
+    values: FloatArray
+
+
+@dataclass
+class Round:
+    """One round's requests, and the parts of its replies by output, key and site."""
+
+    requests: dict[str, Any] = field(default_factory=dict)
+    parts: dict[tuple[str, Hashable], dict[str, Part]] = field(default_factory=dict)
+
+    def keys(self, output: Output[Any]) -> list[Any]:
+        return [key for name, key in self.parts if name == output.name]
+
+    def readable(self, output: Output[Any], key: Hashable = None) -> dict[str, Any]:
+        """The values that came in the clear, by site."""
+        parts = self.parts.get((output.name, key), {})
+        return {site: part.value for site, part in parts.items() if part.protection == READABLE}
+
+    def total(self, output: Output[Any], key: Hashable = None) -> Total | None:
+        parts = self.parts.get((output.name, key))
+        if not parts:
+            return None
+        values = [part.value for part in parts.values()]
+        masked = next(iter(parts.values())).protection == MASKED
+        return Total(tuple(parts), unmask(values) if masked else np.sum(values, axis=0))
+
+    def finest(self, output: Output[Any], key: Hashable = None) -> list[Total]:
+        """Each site's own value if that can be read, and otherwise their total."""
+        own = [Total((site,), value) for site, value in self.readable(output, key).items()]
+        return own or list(filter(None, [self.total(output, key)]))
+
+
+@dataclass
+class View:
+    """A party's knowledge of one session. Only the coordinator sees `rounds` and `draws`."""
+
+    facts: SharedState = field(default_factory=SharedState)
+    rounds: dict[int, Round] = field(default_factory=dict)
+    draws: dict[int, "View"] = field(default_factory=dict)
+
+    def rounds_of(self, step: type) -> Iterator[Round]:
+        for each in self.rounds.values():
+            if isinstance(next(iter(each.requests.values())), step):
+                yield each
+
+
+class Wiretap(Ledger):
+    """Builds the coordinator's view. Of a draw it keeps one round, which is linear in the rows."""
+
+    keeps_payloads = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.view, self.session = View(), ""
+
+    def record(self, entry: LedgerEntry, payload: bytes | None) -> None:
+        super().record(entry, payload)
+        if not payload or entry["status"] != "delivered":
+            return
+        view, number, in_draw = self.view, entry["round"], "draw" in entry
+        if in_draw:
+            view = view.draws.setdefault(entry["draw"], View())
+            linear = entry.get("answers", entry["kind"]) in (
+                FitJointly.__name__,
+                SummarizeTarget.__name__,
+            )
+            if not linear or view.rounds.keys() - {number}:
+                return
+        message = decode(payload)
+        if entry["sender"] == COORDINATOR:
+            if not in_draw and message.session != self.session:
+                view = self.view = View()
+                self.session = message.session
+            view.rounds.setdefault(number, Round()).requests[entry["receiver"]] = message.request
+            for key, value in map(decode, message.posts):
+                if (not in_draw or isinstance(key, RegressionKey)) and not isinstance(
+                    fact := decode(value), Sealed
+                ):
+                    view.facts[key] = fact
+        elif isinstance(message, Reply):
+            for part in message.parts:
+                view.rounds[number].parts.setdefault((part.output, part.key), {})[
+                    entry["sender"]
+                ] = part
+
+
+class TappedRun(NamedTuple):
+    conclusion: Conclusion
+    coordinator: View
+    sites: dict[str, View]
+
+
+def run_tapped(deployment: Deployment) -> TappedRun:
+    """Run an analysis in this process, and keep what everyone received."""
+    transport, tap = LocalTransport(deployment.makers()), Wiretap()
+    states: dict[str, SharedState] = {}
+
+    def keep_states(phase: str = "") -> None:
+        """A site forgets a session when bootstrap draws crowd it out."""
+        for name, site in transport.sites.items():
+            with suppress(KeyError):
+                states[name] = site.shared_state(tap.session)
+
+    conclusion = finish(conduct(deployment.job, transport, tap), keep_states)
+    keep_states()
+    return TappedRun(conclusion, tap.view, {name: View(state) for name, state in states.items()})
