@@ -261,7 +261,7 @@ def _analyse(
     assert isinstance(conclusion.findings, Findings)
     shared = {
         "sources": len(conclusion.findings.layout.sources),
-        "warnings": " ".join(conclusion.warnings),
+        "warnings": " ".join(conclusion.warnings.ranked),
         "risks": " ".join(conclusion.risks),
     }
     rows = []

@@ -8,15 +8,16 @@ import numpy as np
 from experiments.experiment import Cell
 from experiments.scenarios.base import Tables
 from experiments.scoring import Axes, Row, score
-from fedsim.deployment import Deployment, deploy, find_loaders, resolve_sites
+from fedsim.deployment import Deployment, deploy, resolve_sites
 from fedsim.errors import FedsimError
 from fedsim.kernel.phases import finish
 from fedsim.kernel.policy import PolicyFile
 from fedsim.kernel.transports.base import Transport
 from fedsim.launch import run_deployment
+from fedsim.locating import find_loaders
 from fedsim.mediation.conduct import conduct
 from fedsim.seeds import derive_seed
-from fedsim.tables.files import Table
+from fedsim.tables.table import Table
 
 _SOURCE_KEYS = ("sources", "outcome_sources", "mediator_sources", "later_mediator_sources")
 
@@ -33,7 +34,7 @@ class SimulatedLoader:
     site: str
 
     def load(self, columns: Sequence[str], dataset: str) -> Table:
-        loaders, _ = find_loaders(self.cell.study, _draw(self.cell, dataset))
+        loaders = find_loaders(self.cell.study, _draw(self.cell, dataset)).loaders
         return loaders[self.site].load(columns, dataset)
 
     def policy(self) -> PolicyFile:

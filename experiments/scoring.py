@@ -53,7 +53,7 @@ def _costs(conclusion: Conclusion) -> Row:
         **{key: communication[key] for key in ("rounds", "bytes", "simulated_seconds")},
         "unconverged": not all(fit["converged"] for fit in fits),
         "sources_left_out": len(left_out | set(conclusion.lost)),
-        "warnings": conclusion.warnings,
+        "warnings": conclusion.warnings.ranked,
     }
 
 

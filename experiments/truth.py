@@ -58,7 +58,14 @@ class Truth:
         study, own = self.cell.study, self.cell.scenario.study()
         defining = {
             "data": ("target",),
-            "variables": ("treatment", "treated", "mediators", "later_mediators", "event_value"),
+            "variables": (
+                "treatment",
+                "treated",
+                "control",
+                "mediators",
+                "later_mediators",
+                "event_value",
+            ),
             "followup": ("landmark",),
         }
         return all(

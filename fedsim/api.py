@@ -1,7 +1,7 @@
 """The Python entry points."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from hashlib import sha256
 from importlib.metadata import version
 from pathlib import Path
@@ -11,16 +11,18 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from fedsim.deployment import Deployment, Frames, deploy
+from fedsim.deployment import Deployment, deploy
 from fedsim.errors import InputError
 from fedsim.folders import RESULT_FILES, staged
-from fedsim.formatting import bullets, text_table
 from fedsim.kernel.codec import encode
 from fedsim.kernel.phases import CHECKPOINT_FORMAT
 from fedsim.launch import Progress, open_transport, run_deployment
+from fedsim.locating import Frames
 from fedsim.mediation.conduct import rehearse
 from fedsim.mediation.protocols import Findings
 from fedsim.mediation.site.loaders import FileLoader, FrameLoader
+from fedsim.results.baseline import baseline, baseline_table
+from fedsim.results.check import Check
 from fedsim.results.document import build_document, patient_flow
 from fedsim.results.plugin_result import PluginResult
 from fedsim.results.result import Result
@@ -71,24 +73,6 @@ def analyze_deployment(
     return result
 
 
-@dataclass(frozen=True)
-class Check:
-    """What stops a study (`problems`), what it should know (`warnings`), and counts by site."""
-
-    problems: list[str]
-    warnings: list[str]
-    patients: pd.DataFrame
-
-    def summary(self) -> str:
-        """The text that `fedsim check` prints."""
-        counts = text_table(self.patients) if len(self.patients) else ""
-        verdict = bullets("Problems", self.problems) or "No problem stops this study."
-        return "\n\n".join(filter(None, (counts, bullets("Warnings", self.warnings), verdict)))
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-
 def check(
     source: StudyOrData = None,
     *,
@@ -120,7 +104,9 @@ def check_study(
         return Check(error.problems, [], readable_flow([]))
     sound = {site: each for site, each in found.descriptions.items() if not each.problems}
     flow = readable_flow([patient_flow(site, each) for site, each in sound.items()])
-    return Check(found.problems, found.warnings, flow)
+    job, warnings = deployment.job, found.warnings
+    by_arm = baseline_table(baseline(job, sound), job.study.model_dump(mode="json"))
+    return Check(found.problems, warnings.ranked, flow, by_arm, len(warnings.serious))
 
 
 def deployment_from(

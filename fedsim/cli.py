@@ -79,7 +79,7 @@ def init(
 ) -> None:
     """Draft a commented study file from a table's columns."""
     from fedsim.study.draft import draft_study
-    from fedsim.tables.files import FileOptions
+    from fedsim.tables.table import FileOptions
 
     out = out or table.with_name(f"{table.name.split('.')[0]}.toml")
     if out.exists():

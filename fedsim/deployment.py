@@ -1,31 +1,26 @@
-"""Finding a study's sites, and where each gets its rows."""
+"""A study with its sites resolved, ready to be started."""
 
-import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any, TypeAlias
-
-import numpy as np
-import pandas as pd
+from typing import Any
 
 from estimators.estimand import LATER_MEDIATOR, MEDIATOR, OUTCOME
 from fedsim import limits
 from fedsim.errors import InputError, raise_all, suggestion
 from fedsim.kernel.site import Site
+from fedsim.locating import Frames, find_loaders
 from fedsim.mediation.assembly import make_site
 from fedsim.mediation.job import Job
 from fedsim.mediation.plugin_protocol import PluginProtocol
-from fedsim.mediation.site.loaders import FileLoader, FrameLoader, Loader
+from fedsim.mediation.site.loaders import FileLoader, Loader
 from fedsim.optimizers.base import Optimizer
 from fedsim.shipping import ship
 from fedsim.study.learners import chosen_learners
 from fedsim.study.schema import Study
 from fedsim.study.user_code import without_instances
-from fedsim.tables.files import FileOptions, read_table, select
-from fedsim.tables.labels import BLANKS, site_key, site_name
-
-Frames: TypeAlias = pd.DataFrame | Mapping[str, pd.DataFrame]
+from fedsim.tables.files import read_table
+from fedsim.tables.labels import site_key
 
 
 @dataclass(frozen=True)
@@ -39,7 +34,7 @@ class Deployment:
         """Within one process, sites that share a file share one reading of it."""
         policies, read = self.job.by_site(self.job.study.privacy.sites), cache(read_table)
         loaders = {
-            name: replace(loader, read=read)
+            name: replace(loader, read_whole=read)
             if in_one_process and isinstance(loader, FileLoader) and loader.site_column
             else loader
             for name, loader in self.loaders.items()
@@ -52,7 +47,7 @@ class Deployment:
 
 def deploy(study: Study, data: Frames | None = None) -> Deployment:
     """Find a study's sites. Only a common file is opened here, and only for its site column."""
-    loaders, notes = find_loaders(study, data)
+    loaders, notes, cautions = find_loaders(study, data)
     target, wanted = resolve_sites(study, list(loaders))
     job = Job(
         study=without_instances(study),
@@ -62,7 +57,8 @@ def deploy(study: Study, data: Frames | None = None) -> Deployment:
         learners=chosen_learners(study),
         optimizer=_shipped(study, "optimizer", Optimizer),
         protocol=_shipped(study, "protocol", PluginProtocol),
-        notes=tuple(notes),
+        notes=notes,
+        cautions=cautions,
     )
     if len(job.sites) > limits.SITES:
         raise InputError(
@@ -123,76 +119,10 @@ def _shipped(study: Study, key: str, kind: type) -> bytes | None:
 def _tables_by_site(study: Study) -> dict[str, Mapping[str, Any]]:
     tables = {
         "data.nodes": study.data.nodes,
+        "data.sites": study.data.sites,
         "analysis.weights": study.analysis.weights,
         "analysis.treatment_probability": study.analysis.treatment_probability,
         "privacy.sites": study.privacy.sites,
         "network.sites": study.network.sites,
     }
     return {key: table for key, table in tables.items() if isinstance(table, dict)}
-
-
-def find_loaders(study: Study, data: Frames | None) -> tuple[dict[str, Loader], list[str]]:
-    settings = study.data
-    options = FileOptions(settings.encoding, settings.decimal, settings.sheet)
-    if isinstance(data, Mapping):
-        return {
-            site_name(name): FrameLoader(rows, settings.decimal) for name, rows in data.items()
-        }, []
-    if data is None and (settings.file is None) == (settings.files is None):
-        raise InputError(
-            "Give one of `data.file`, for a table with a site column, and `data.files`."
-        )
-    if data is None and settings.files is not None:
-        return {name: FileLoader(path, options, name) for name, path in settings.files.items()}, []
-    if settings.site is None:
-        raise InputError(
-            "`data.site` is required with one table. Name the column that holds the sites."
-        )
-    if data is None:
-        assert settings.file is not None
-        table = read_table(settings.file, [settings.site, *study.variables.columns], options)
-    else:
-        table = select(data, [settings.site, *study.variables.columns], settings.decimal)
-    if settings.site not in table.frame:
-        hint = suggestion(settings.site, table.headers if len(table.frame.columns) else [])
-        raise InputError(f"Column '{settings.site}' is missing. Correct `data.site`.{hint}")
-    rows, notes = _split(study, table.frame)
-    if settings.file is None or data is not None:
-        return {name: FrameLoader(table.frame[own], ".") for name, own in rows.items()}, notes
-    return {name: FileLoader(settings.file, options, name, settings.site) for name in rows}, notes
-
-
-def _split(study: Study, frame: pd.DataFrame) -> tuple[dict[str, Any], list[str]]:
-    """Which rows belong to each site, in the natural order of names, as the study spells them."""
-    data = study.data
-    lists = (data.sources, data.outcome_sources, data.mediator_sources, data.later_mediator_sources)
-    named = {
-        site_key(name): site_name(name)
-        for names in ([data.target], *lists)
-        for name in names or []
-        if name
-    }
-    codes, values = pd.factorize(frame[str(data.site)])
-    keys = [site_key(value) for value in values]
-    spellings = dict(sorted(zip(keys, map(site_name, values), strict=True), reverse=True))
-    found = {
-        k: named.get(k, name) for k, name in spellings.items() if k in named or k not in BLANKS
-    }
-    if not found:
-        raise InputError(f"No row has a site in column '{data.site}'. Check the table.")
-    if len(found) > 5 * limits.SITES:
-        raise InputError(
-            f"Column '{data.site}' has far more than {limits.SITES} sites, the limit. Check "
-            "`data.site`."
-        )
-    order = sorted(
-        found,
-        key=lambda k: [(len(p), p) if p.isdigit() else (99, p) for p in re.findall(r"\d+|\D+", k)],
-    )
-    place = np.array([order.index(key) if key in found else -1 for key in keys] + [-1])[codes]
-    siteless = frame[place < 0].astype(object).fillna("").map(lambda cell: str(cell).strip())
-    count = int((siteless != "").any(axis=1).sum())
-    notes = [
-        f"{count} rows with a blank in column '{data.site}' belong to no site and were left out."
-    ]
-    return {found[key]: place == index for index, key in enumerate(order)}, notes * bool(count)

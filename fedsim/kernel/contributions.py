@@ -156,6 +156,31 @@ class Labels:
 
 
 @dataclass(eq=False, slots=True)
+class CrossTable:
+    """How many patients of each of `groups` are in each of `cells`; a negative cell is none.
+
+    With `cumulative`, each count takes in all later cells. If any cell holds a few patients, the
+    whole table is coarse, so that no subtraction finds them: each count is rounded to a multiple
+    of `min_cell` and sent negated, or as `FEW` if it is below that.
+    """
+
+    groups: Array
+    cells: Array
+    shape: tuple[int, int]
+    cumulative: bool = False
+
+
+@dataclass(eq=False, slots=True)
+class Moments:
+    """The mean and standard deviation of `values`, in round steps of at least `min_cell` patients'
+    pull on the mean, or of `coarseness` standard deviations."""
+
+    values: Array
+    patients: Patients
+    coarseness: float = 0.0
+
+
+@dataclass(eq=False, slots=True)
 class Estimated:
     """An array that the site solved for from these records, and that is no sum over them."""
 
@@ -186,4 +211,6 @@ class Text:
 
 
 Additive = Total | WeightedTotal | Products | Gram | Information
-Contribution = Additive | Count | Labels | Estimated | FittedModel | Flags | Text
+Contribution = (
+    Additive | Count | Labels | CrossTable | Moments | Estimated | FittedModel | Flags | Text
+)

@@ -19,7 +19,7 @@ from fedsim.shipping import ship
 class Warn(Protocol):
     """`Federation.warn`, for code that needs nothing else of it."""
 
-    def __call__(self, text: str, site: str | None = None) -> None: ...
+    def __call__(self, text: str, site: str | None = None, serious: bool = False) -> None: ...
 
 
 TWO_SITES = (
@@ -30,7 +30,8 @@ ONE_SITE = "the other sites withheld their parts of a masked sum, so the total s
 
 
 class Federation:
-    """`warnings` and `risks` map each text to the sites that it is about, in order of mention."""
+    """`warnings`, `cautions` and `risks` map each text to the sites that it is about, in order of
+    mention. Cautions are the warnings that can change the answer."""
 
     def __init__(
         self, channel: Channel, max_rounds: int | None = None, layer: CoordinatorLayer | None = None
@@ -43,6 +44,7 @@ class Federation:
         """Start afresh at every site, or from the posts of a checkpoint or of a main analysis."""
         self.channel.begin(posts)
         self.warnings: dict[str, tuple[str, ...]] = {}
+        self.cautions: dict[str, tuple[str, ...]] = {}
         self.risks: dict[str, tuple[str, ...]] = {}
         self._plugins: dict[type, PluginKey] = {}
         if not self.channel.posts:
@@ -79,9 +81,9 @@ class Federation:
         """How many of `wanted` rounds the budget gives an iterating step that starts now."""
         return self.budget.allowance(step, wanted, self.channel.rounds)
 
-    def warn(self, text: str, site: str | None = None) -> None:
+    def warn(self, text: str, site: str | None = None, serious: bool = False) -> None:
         """Add a warning: a whole sentence, or with a site a clause about that site."""
-        _mention(self.warnings, text, site)
+        _mention(self.cautions if serious else self.warnings, text, site)
 
     def flag_risk(self, text: str) -> None:
         """Say in a sentence what the run may reveal. The ledger has it with the next request."""
@@ -114,6 +116,8 @@ class Federation:
         for site, reply in replies.items():
             for note in reply.notes:
                 self.warn(note, site)
+            for caution in reply.cautions:
+                self.warn(caution, site, serious=True)
             for risk in reply.risks:
                 _mention(self.risks, risk, site)
         self._flag_weak_masks(replies)

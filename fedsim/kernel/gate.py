@@ -13,9 +13,10 @@ from fedsim.kernel.codec import encode
 from fedsim.kernel.contributions import Array, Patients
 from fedsim.kernel.messages import FEW, RELAYED, Part, Reply
 from fedsim.kernel.policy import Policy, refuse_unless
-from fedsim.kernel.steps import Entry, Note, Output, Relayed, Risk, Sending, Shape
+from fedsim.kernel.rounding import cross_table, round_moments, round_off
+from fedsim.kernel.steps import Caution, Entry, Note, Output, Relayed, Risk, Sending, Shape
 
-_MOST_TEXTS = 2 * limits.COLUMNS
+_MOST_TEXTS = 4 * limits.VARIABLES
 _LONGEST_TEXT = 600
 _SYMMETRIC = (forms.Gram, forms.Information)
 _SAMPLE = 64  # records, which settle most entries without a pass over all of them
@@ -44,7 +45,7 @@ class Gate:
         self._policy, self._outputs, self._shapes = policy, outputs, shapes
         self._declared: dict[str, Mapping[Any, Shape]] = {}
         self._parts: dict[tuple[str, Hashable], _Gathering] = {}
-        self._said: dict[type, dict[str, None]] = {Note: {}, Risk: {}}
+        self._said: dict[type, dict[str, None]] = {Note: {}, Caution: {}, Risk: {}}
         self._texts = 0
         self._fewest: int | None = None
         self._opaque = False
@@ -53,15 +54,16 @@ class Gate:
     def reply(self, sending: Sending) -> Reply:
         """Sum, count and label all that a step yields, or raise `DisclosureError`."""
         for item in sending:
-            if isinstance(item, Note | Risk):
+            if isinstance(item, Note | Caution | Risk):
                 if item.text not in self._said[type(item)]:
                     self._said[type(item)][self._text(item.text)] = None
                 continue
             refuse_unless(type(item) is Entry, "something that is not a declared output")
             self._admit(item)
         parts = tuple(self._finish(*name, part) for name, part in self._parts.items())
-        notes, risks = tuple(self._said[Note]), tuple(self._said[Risk])
-        return Reply(parts, notes, risks, self._policy.min_cell, self._fewest, self._opaque)
+        notes, cautions, risks = (tuple(self._said[kind]) for kind in (Note, Caution, Risk))
+        min_cell = self._policy.min_cell
+        return Reply(parts, notes, risks, min_cell, self._fewest, self._opaque, cautions=cautions)
 
     def declared(self, output: Output[Any]) -> Mapping[Any, Shape]:
         """An output's parts, and the shape of each."""
@@ -83,6 +85,10 @@ class Gate:
             part.value = (*(part.value or ()), self._text(given.text))
         elif isinstance(given, forms.Labels):
             part.value = self._labels(given)
+        elif isinstance(given, forms.CrossTable):  # its declared shape is the largest allowed
+            fits = all(own <= most for own, most in zip(given.shape, shape, strict=True))
+            refuse_unless(fits, f"its {output.words} in an undeclared shape")
+            part.value = cross_table(given, self._policy.min_cell)
         elif isinstance(given, forms.FittedModel):
             part.value = self._model(output, shape, given)
         else:
@@ -121,13 +127,15 @@ class Gate:
         self,
         output: Output[Any],
         part: _Gathering,
-        given: forms.Count | forms.Estimated | forms.Flags,
+        given: forms.Count | forms.Moments | forms.Estimated | forms.Flags,
     ) -> Array:
         if isinstance(given, forms.Flags):
             return np.asarray(given.values, dtype=bool)
-        if isinstance(given, forms.Estimated):
+        if isinstance(given, forms.Estimated | forms.Moments):
             self._require_enough(self._count(given.patients), output)
             part.behind = [given.patients]
+            if isinstance(given, forms.Moments):
+                return round_moments(given, self._count(given.patients), self._policy.min_cell)
             return np.asarray(given.values, dtype=float)
         min_cell, selected = self._policy.min_cell, np.asarray(given.selected, dtype=bool)
         counts = np.asarray(selected.sum(axis=-1))
@@ -212,15 +220,6 @@ class Gate:
 
 def shape_as_sent(output: Output[Any], shape: Shape) -> Shape:
     return (shape[0] * (shape[0] + 1) // 2,) if output.form in _SYMMETRIC else shape
-
-
-def round_off(values: Array, scale: str, patients: int, min_cell: int) -> Array:
-    """Round totals to `min_cell`; or for any scale of value, to that share of the patients."""
-    if scale == "absolute":
-        return np.asarray(np.round(values / min_cell) * min_cell)
-    step = 2.0 ** np.floor(np.log2(min_cell / patients) + 1)  # which seldom moves with one patient
-    with np.errstate(divide="ignore"):
-        return np.asarray(np.sign(values) * np.exp(np.round(np.log(np.abs(values)) / step) * step))
 
 
 def require_enough_for_terms(coefficients: Array, patients: int, patients_per_term: int) -> None:

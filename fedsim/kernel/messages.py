@@ -71,6 +71,7 @@ class Reply:
     opaque: bool
     summed_among: int | None = None
     keys: Any = None
+    cautions: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "parts", tuple(map(Part._make, self.parts)))

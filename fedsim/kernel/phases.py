@@ -16,7 +16,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 CHECKPOINT = "checkpoint"
-CHECKPOINT_FORMAT = 3
+CHECKPOINT_FORMAT = 4
 """Part of a run's fingerprint, so a checkpoint of another format is set aside and not read."""
 
 Running = Generator[str, None, T]
@@ -45,6 +45,7 @@ class Checkpoint:
     tally: Tally
     budget: Budget
     warnings: dict[str, tuple[str, ...]]
+    cautions: dict[str, tuple[str, ...]]
     risks: dict[str, tuple[str, ...]]
     to_note: dict[str, Any]
     ledger_entries: int
@@ -104,6 +105,7 @@ class Phases:
                 tally=channel.tally,
                 budget=federation.budget,
                 warnings=federation.warnings,
+                cautions=federation.cautions,
                 risks=federation.risks,
                 to_note=channel.to_note,
                 ledger_entries=channel.ledger.messages,
@@ -126,3 +128,4 @@ class Phases:
         channel.tally, federation.risks = checkpoint.tally, checkpoint.risks
         channel.to_note = {key: list(items) for key, items in checkpoint.to_note.items()}
         federation.budget, federation.warnings = checkpoint.budget, checkpoint.warnings
+        federation.cautions = checkpoint.cautions

@@ -40,13 +40,19 @@ class Note(NamedTuple):
     text: str
 
 
+class Caution(NamedTuple):
+    """A note that can change the answer, and so stands beside it."""
+
+    text: str
+
+
 class Risk(NamedTuple):
     """A clause about what the site's replies may reveal, for the result and the audit."""
 
     text: str
 
 
-Sending = Iterator[Entry | Note | Risk]
+Sending = Iterator[Entry | Note | Caution | Risk]
 
 
 class Inspection(NamedTuple):

@@ -12,8 +12,9 @@ from fedsim.kernel.network import Connection
 from fedsim.kernel.phases import Phases, Running
 from fedsim.kernel.transports.base import Transport
 from fedsim.mediation.job import Job
-from fedsim.mediation.phases.descriptions import Description, describe, publish_reading
+from fedsim.mediation.phases.descriptions import Description, describe
 from fedsim.mediation.phases.handshake import agree
+from fedsim.mediation.phases.reading import publish_reading
 from fedsim.mediation.plugin_protocol import (
     PluginFindings,
     count_patients,
@@ -21,7 +22,7 @@ from fedsim.mediation.plugin_protocol import (
     usable_sources,
 )
 from fedsim.mediation.protocols import PROTOCOLS, Findings, schedule
-from fedsim.mediation.warnings import NOT_SECURE, list_risks, list_warnings
+from fedsim.mediation.warnings import NOT_SECURE, Warnings, list_risks, list_warnings
 from fedsim.privacy.secure import SecureCoordinator
 
 _MOST_AGREEMENTS = 3  # of keys, in one run
@@ -34,7 +35,7 @@ class Conclusion:
     findings: Findings | PluginFindings
     descriptions: dict[str, Description]
     lost: list[str]
-    warnings: list[str]
+    warnings: Warnings
     risks: list[str]
     communication: dict[str, Any]
 
@@ -45,7 +46,7 @@ class Rehearsal:
 
     problems: list[str]
     descriptions: dict[str, Description]
-    warnings: list[str]
+    warnings: Warnings
 
 
 def open_federation(job: Job, transport: Transport, ledger: Ledger | None = None) -> Federation:
@@ -72,7 +73,7 @@ def conduct(job: Job, transport: Transport, ledger: Ledger | None = None) -> Run
         descriptions, roles = findings.agreement.descriptions, findings.agreement.roles
     else:
         descriptions, roles = findings.descriptions, None
-    warnings = list_warnings(job, phases.lost, descriptions, roles, federation.warnings)
+    warnings = list_warnings(job, phases.lost, descriptions, roles, federation)
     communication = _communication(federation.channel)
     risks = list_risks(federation.risks)
     return Conclusion(findings, descriptions, list(phases.lost), warnings, risks, communication)
@@ -89,11 +90,11 @@ def rehearse(job: Job, transport: Transport) -> Rehearsal:
             usable_sources(descriptions, job)
         else:
             reading = publish_reading(federation, job)
-            descriptions = describe(federation, job.sites)
+            descriptions = describe(federation, job, job.sites)
             roles = agree(federation, job, reading, descriptions, schedule).roles
     except InputError as error:
         problems = error.problems
-    warnings = list_warnings(job, {}, descriptions, roles, federation.warnings)
+    warnings = list_warnings(job, {}, descriptions, roles, federation)
     return Rehearsal(problems, descriptions, warnings)
 
 
@@ -116,7 +117,8 @@ def _run_to_the_end(phases: Phases, job: Job) -> Running[Findings | PluginFindin
             phases.start_again()
         except InputError as error:
             if not phases.lost:
-                raise
+                doubts = list_warnings(job, {}, {}, None, phases.federation).serious
+                raise InputError(*error.problems, *doubts) from None
             lost = ", ".join(phases.lost)
             raise FederationError(f"Without {lost}, which was lost: {error}") from None
 

@@ -18,6 +18,18 @@ BLANK = "(blank)"
 
 
 @declare
+@dataclass(frozen=True, eq=False)
+class Mending:
+    """How one site's file differs from the study's terms. Each key is a column of the study."""
+
+    columns: dict[str, str]
+    missing: dict[str, tuple[str, ...]]
+    recode: dict[str, dict[str, str]]
+    multiply: dict[str, float]
+    date_format: str | None
+
+
+@declare
 @dataclass(frozen=True)
 class Reading:
     """Which rows and columns to read."""
@@ -25,13 +37,14 @@ class Reading:
     target: str
     treatment: str
     treated: str | None
+    control: str | None
     event: str
-    event_value: str | None
+    event_values: tuple[str, ...]
+    identifier: str | None
     time: tuple[str, ...]  # one column, or the first and last date
     blocks: tuple[tuple[str, ...], ...]  # the covariates, then each block of mediators
     categorical: tuple[str, ...]
     landmark: float | None
-    date_format: str | None
     dataset: str  # which replicate a simulated site draws
     verbatim: bool  # rows are analysed as they are, even those that stand out
 

@@ -28,6 +28,7 @@ class Job:
     optimizer: bytes | None = None
     protocol: bytes | None = None
     notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()  # sources whose unfit data do not stop the run
     dataset: str = ""
     in_region_study: bool = False

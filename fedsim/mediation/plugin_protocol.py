@@ -18,8 +18,8 @@ from fedsim.mediation.phases.descriptions import (
     Description,
     count_rows,
     problems_in,
-    publish_reading,
 )
+from fedsim.mediation.phases.reading import publish_reading
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,10 +131,12 @@ def count_patients(
     federation: Federation, job: Job, lost: Collection[str]
 ) -> dict[str, Description]:
     publish_reading(federation, job)
-    descriptions = count_rows(federation, [site for site in job.sites if site not in lost])
+    descriptions = count_rows(federation, job, [site for site in job.sites if site not in lost])
     for site, description in descriptions.items():
         if description.rows <= 0 and not description.problems:
-            federation.warn(f"it is left out, because {description.why_unusable}", site)
+            federation.warn(
+                f"it is left out, because {description.why_unusable}", site, serious=True
+            )
     return descriptions
 
 

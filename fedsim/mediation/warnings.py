@@ -1,7 +1,9 @@
 """A run's warnings and risks as sentences."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
+from fedsim.kernel.federation import Federation
 from fedsim.mediation.job import Job
 from fedsim.mediation.phases.descriptions import Description
 from fedsim.mediation.phases.roles import Roles, a_source_of
@@ -10,6 +12,21 @@ NOT_SECURE = (
     "With `privacy.secure = false`, the coordinator can read each site's own sums and models, and "
     "may be able to single out patients from them."
 )
+
+
+_MANY_ROWS = 0.05  # left out, as a share of those analysed
+
+
+@dataclass(frozen=True)
+class Warnings:
+    """The `serious` ones can change the answer, and stand beside it."""
+
+    serious: list[str]
+    other: list[str]
+
+    @property
+    def ranked(self) -> list[str]:
+        return [*self.serious, *self.other]
 
 
 def list_risks(remarks: Mapping[str, Sequence[str]]) -> list[str]:
@@ -21,26 +38,32 @@ def list_warnings(
     lost: Mapping[str, str],
     descriptions: Mapping[str, Description],
     roles: Roles | None,
-    remarks: Mapping[str, Sequence[str]],
-) -> list[str]:
-    """Sites left out come first, since they change what is estimated."""
-    found = [
+    federation: Federation,
+) -> Warnings:
+    """Doubts about the data come first, and then sites left out, which change what is estimated."""
+    idle = {each.site for each in roles.left_out} - set(roles.sources) if roles else set()
+    serious = [*job.cautions, *_sentences(federation.cautions, ())]
+    serious += [
         f"Site {site} was lost in the {phase} phase, and the analysis was redone without it."
         for site, phase in lost.items()
     ]
-    found += [*(_exclusions(roles) if roles else ()), *job.notes]
+    serious += _exclusions(roles) if roles else ()
+    other = list(job.notes)
     for site, description in descriptions.items():
         for reason, count in description.left_out.items():
             if reason.startswith("blank"):
                 rows = count if count > 0 else f"fewer than {description.min_cell}"
-                found.append(f"Site {site}: {rows} rows with a {reason} were left out.")
-    idle = {each.site for each in roles.left_out} - set(roles.sources) if roles else set()
+                ranked = serious if count > _MANY_ROWS * max(description.rows, 1) else other
+                ranked.append(f"Site {site}: {rows} rows with a {reason} were left out.")
+    return Warnings(serious, [*other, *_sentences(federation.warnings, idle)])
+
+
+def _sentences(remarks: Mapping[str, Sequence[str]], idle: Collection[str]) -> Iterator[str]:
     for text, sites in remarks.items():
         if named := [site for site in sites if site not in idle]:
-            found.append(f"{_subject(named)}: {text}.")
+            yield f"{_subject(named)}: {text}."
         elif not sites:
-            found.append(text)
-    return found
+            yield text
 
 
 def _exclusions(roles: Roles) -> list[str]:

@@ -14,6 +14,7 @@ from fedsim.mediation.job import Job
 from fedsim.mediation.phases.descriptions import Description
 from fedsim.mediation.plugin_protocol import PluginFindings, Quantity
 from fedsim.mediation.protocols import Findings
+from fedsim.results.baseline import baseline
 from fedsim.results.effects import Plain, Presentation, describe_estimator
 from fedsim.study.schema import Study
 
@@ -25,13 +26,15 @@ _VISIBLE_ADJUSTMENT = 1e-6
 def build_document(job: Job, conclusion: Conclusion) -> Plain:
     findings = conclusion.findings
     found = _mediation(job, findings) if isinstance(findings, Findings) else _plugin(job, findings)
+    warnings = conclusion.warnings
     return {
         "format": RESULT_FORMAT,
         **found,
         "level": job.study.analysis.level,
         "lost_sites": conclusion.lost,
         "communication": conclusion.communication,
-        "warnings": conclusion.warnings + _curve_warnings(found.get("estimators", {})),
+        "warnings": warnings.ranked + _curve_warnings(found.get("estimators", {})),
+        "serious_warnings": len(warnings.serious),
         "privacy": {"secure": job.study.privacy.secure, "risks": conclusion.risks},
         "patients": [patient_flow(site, each) for site, each in conclusion.descriptions.items()],
         "study": _resolved(job.study),
@@ -70,6 +73,7 @@ def _mediation(job: Job, findings: Findings) -> Plain:
             name: describe_estimator(name, estimate, presentation)
             for name, estimate in findings.estimates.items()
         },
+        "baseline": baseline(job, findings.agreement.descriptions),
         "notes": _notes(study, findings),
         "diagnostics": as_tables(findings.diagnostics),
     }
@@ -135,7 +139,8 @@ def _notes(study: Study, findings: Findings) -> list[str]:
         )
     if study.followup.landmark is not None:
         notes.append(
-            f"Effects hold among patients still followed after {study.followup.landmark:g}."
+            f"Effects hold among patients still followed after {study.followup.landmark:g}"
+            f"{' ' + study.followup.unit if study.followup.unit else ''}."
         )
     return notes
 

@@ -1,6 +1,7 @@
 """A self-contained HTML page made of sections. Every report is one, so all share a style."""
 
 from base64 import b64encode
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -29,7 +30,7 @@ class Section:
         """With `folded`, the table hides behind that caption until it is opened."""
         rows = [[str(cell) for cell in row] for row in frame.to_numpy().tolist()]
         numeric = [
-            all(cell[:1] in "0123456789-–<>" for cell in column)
+            all(cell[:1] in "0123456789-–<>~" for cell in column)
             for column in zip(*rows, strict=True)
         ]
         return (
@@ -57,13 +58,19 @@ def _templates() -> Environment:
     return Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
 
 
-def page(title: str, lead: list[str], sections: list[Section], alert: str = "") -> str:
-    """`alert` links to the section called Warnings."""
+def page(
+    title: str,
+    lead: list[str],
+    sections: list[Section],
+    alert: str = "",
+    beside: Sequence[str] = (),
+) -> str:
+    """`alert` links to the section called Warnings. Those `beside` the lead are shown in full."""
     filled = [section for section in sections if section.blocks]
     return (
         _templates()
         .get_template("page.html")
-        .render(title=title, lead=lead, sections=filled, alert=alert)
+        .render(title=title, lead=lead, sections=filled, alert=alert, beside=beside)
     )
 
 

@@ -16,6 +16,7 @@ from fedsim.folders import RESULT
 from fedsim.results.effects import Plain
 from fedsim.results.result import Result
 from fedsim.results.summary import communication, risks
+from fedsim.results.wording import SERIOUS, split_warnings
 
 
 def element_name(name: str, index: tuple[int, ...]) -> str:
@@ -35,12 +36,14 @@ class PluginResult(Result):
     """`tidy` has a row for each number. What only a mediation analysis has is refused by name."""
 
     def summary(self) -> str:
+        serious, other = split_warnings(self.document)
         parts = [
             f"{self.document['protocol']} on {', '.join(self.document['sources'])}:\n"
             + formatting.text_table(self._readable()),
+            formatting.bullets(SERIOUS, serious),
             communication(self.document),
             formatting.bullets("Privacy risks", risks(self.document)),
-            formatting.bullets("Warnings", self.warnings),
+            formatting.bullets("Warnings", other),
         ]
         return "\n\n".join(filter(None, parts))
 

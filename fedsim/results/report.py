@@ -9,10 +9,12 @@ from fedsim.auditing import read_ledger
 from fedsim.formatting import number
 from fedsim.kernel.ledger import LEDGER
 from fedsim.results import plots, tables, wording
+from fedsim.results.baseline import LEGEND, baseline_parts, baseline_table
 from fedsim.results.effects import Plain
 from fedsim.results.page import Section, fragment, page
 from fedsim.results.summary import communication, risks
 
+_MOST_BESIDE = 5
 _ASSUMPTIONS = [
     "The covariates include every common cause of treatment, mediator and outcome, and no cause of "
     "both mediator and outcome is itself affected by treatment.",
@@ -27,7 +29,6 @@ _ASSUMPTIONS = [
 
 
 def analysis_report(document: Plain, folder: Path) -> str:
-    variables = document["study"]["variables"]
     sections = [
         _effects(document),
         _sources(document),
@@ -40,9 +41,11 @@ def analysis_report(document: Plain, folder: Path) -> str:
         Section("Warnings").bullets(document["warnings"]),
         _settings(document),
     ]
-    mediators = ", ".join(variables["mediators"] + variables["later_mediators"])
-    title = f"How much of the effect of {variables['treatment']} runs through {mediators}?"
-    return page(title, wording.answer(document), sections, _alert(document))
+    treatment = wording.name_of(document, document["study"]["variables"]["treatment"])
+    title = (
+        f"How much of the effect of {treatment} runs through {wording.mediator_names(document)}?"
+    )
+    return page(title, wording.answer(document), sections, *_alerts(document))
 
 
 def plugin_report(document: Plain, quantities: pd.DataFrame, folder: Path) -> str:
@@ -54,13 +57,15 @@ def plugin_report(document: Plain, quantities: pd.DataFrame, folder: Path) -> st
         _settings(document),
     ]
     lead = f"A plug-in protocol, run on {', '.join(document['sources'])}."
-    return page(document["protocol"], [lead], sections, _alert(document))
+    return page(document["protocol"], [lead], sections, *_alerts(document))
 
 
-def _alert(document: Plain) -> str:
-    count = len(document["warnings"])
-    many = f"Read the {count} warnings before you use these numbers."
-    return many if count > 1 else " ".join(document["warnings"])
+def _alerts(document: Plain) -> tuple[str, list[str]]:
+    """A link to all warnings, and those that stand beside the answer."""
+    serious, other = wording.split_warnings(document)
+    beside, rest = serious[:_MOST_BESIDE], [*serious[_MOST_BESIDE:], *other]
+    many = f"Read the {len(rest)} {'other ' * bool(beside)}warnings before you use these numbers."
+    return many if len(rest) > 1 else " ".join(rest), beside
 
 
 def _settings(document: Plain) -> Section:
@@ -82,14 +87,16 @@ def _without_nulls(settings: Plain) -> Plain:
 
 
 def notebook_view(document: Plain) -> str:
-    answer = Section("Result").text(" ".join(wording.answer(document)))
-    warnings = Section("Warnings").bullets(document["warnings"])
+    serious, other = wording.split_warnings(document)
+    answer = Section("Result").text(" ".join(wording.answer(document))).bullets(serious)
+    warnings = Section("Warnings").bullets(other)
     return fragment([answer, _effects(document), _heterogeneity(document), warnings])
 
 
 def _effects(document: Plain) -> Section:
     section = Section("Effects").text(
-        f"Effects are differences in the probability of survival at time {document['horizon']:g}, "
+        "Effects are differences in the probability of survival at "
+        f"{wording.moment(document, document['horizon'])}, "
         "averaged over sources: above zero is better survival, and 0.01 is one percentage point. "
         "A risk ratio compares the chances of the event, so there below 1 is better. The "
         "restricted "
@@ -185,7 +192,12 @@ def _patients(document: Plain) -> Section:
     note = (
         "Counts below a site's smallest cell are hidden, and the number read is then a lower bound."
     )
-    return Section("Patient flow").text(note).table(table)
+    section = Section("Patients").text(note).table(table)
+    by_arm = baseline_table(document.get("baseline", []), document["study"])
+    for part in baseline_parts(by_arm, sites_at_once=4):
+        sites = dict.fromkeys(title.rpartition(", ")[0] or title for title in part.columns[1:])
+        section.table(part, f"By arm: {', '.join(sites)}")
+    return section.text(LEGEND) if len(by_arm) else section
 
 
 def _communication(document: Plain, folder: Path) -> Section:

@@ -16,6 +16,7 @@ from fedsim.errors import InputError
 from fedsim.folders import COVARIANCE, RESULT, RESULT_FILES, staged
 from fedsim.kernel.ledger import LEDGER, PAYLOADS
 from fedsim.results import tables, wording
+from fedsim.results.baseline import baseline_table
 from fedsim.results.document import RESULT_FORMAT
 from fedsim.results.effects import Plain
 from fedsim.results.summary import summarize
@@ -41,7 +42,7 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
-        """All that was dropped, folded, truncated or left unconverged."""
+        """All that was dropped, folded, truncated or left unconverged; the most serious first."""
         return list(self.document["warnings"])
 
     def summary(self) -> str:
@@ -89,6 +90,15 @@ class Result:
             >>> events = counted.quantity("events")
         """
         raise InputError("Only a plug-in protocol has quantities. For effects, use `tidy()`.")
+
+    def baseline(self) -> pd.DataFrame:
+        """The patients by site and arm, as text. It is empty for results of the first release.
+
+        Example:
+            >>> events = result.baseline().loc["Events"]
+        """
+        self._require_mediation()
+        return baseline_table(self.document.get("baseline", []), self.document["study"])
 
     def pairs(self) -> pd.DataFrame:
         """One row for each estimator, effect and combination of sources.

@@ -13,10 +13,13 @@ def summarize(document: Plain) -> str:
         + ", ".join(_unit(document, unit) for unit in document[f"{role}_sources"])
         for role in document["roles"]
     ]
+    serious, other = wording.split_warnings(document)
+    horizon = wording.moment(document, document["horizon"])
     parts = [
         wrap(" ".join(wording.answer(document))),
+        bullets(wording.SERIOUS, serious),
         "\n".join(wrap(line, "", "  ") for line in sources),
-        f"Effects are differences in survival probability at time {document['horizon']:g}; "
+        f"Effects are differences in survival probability at {horizon}; "
         "above zero is better survival.\n"
         + formatting.text_table(tables.readable_effects(document)),
     ]
@@ -28,7 +31,7 @@ def summarize(document: Plain) -> str:
         communication(document),
         bullets("Notes", document["notes"]),
         bullets("Privacy risks", risks(document)),
-        bullets("Warnings", document["warnings"]),
+        bullets("Other warnings" if serious else "Warnings", other),
     ]
     return "\n\n".join(filter(None, parts))
 

@@ -10,6 +10,7 @@ from fedsim.formatting import (
     percent,
 )
 from fedsim.results.effects import Plain
+from fedsim.tables.labels import fold
 
 EFFECT_TITLES = {
     "nie1": "Indirect, if treated",
@@ -22,6 +23,7 @@ EFFECT_TITLES = {
     "nie0_first": "Through the first mediator, if untreated",
     "nie0_second": "Through the later mediator alone, if untreated",
 }
+SERIOUS = "Warnings that can change the answer"
 NOT_INFORMATIVE = "not informative, because the total effect is compatible with zero"
 
 
@@ -52,11 +54,53 @@ def leading(document: Plain) -> tuple[str, str]:
     )
 
 
+def name_of(document: Plain, column: str) -> str:
+    """A column as the study would have it called."""
+    names = document["study"]["variables"].get("names", {})
+    return next((name for key, name in names.items() if fold(key) == fold(column)), column)
+
+
+def mediator_names(document: Plain) -> str:
+    variables = document["study"]["variables"]
+    return ", ".join(
+        name_of(document, x) for x in variables["mediators"] + variables["later_mediators"]
+    )
+
+
+def treatment_name(document: Plain) -> str:
+    variables = document["study"]["variables"]
+    name = name_of(document, variables["treatment"])
+    unnamed = name == variables["treatment"] and "treated" in variables
+    return f"{name} = {variables['treated']}" if unnamed else name
+
+
+def moment(document: Plain, time: float) -> str:
+    """Such as "6 months", or without a unit "time 6"."""
+    unit = time_unit(document)
+    return f"{time:g} {unit.removesuffix('s') if time == 1 else unit}" if unit else f"time {time:g}"
+
+
+def time_unit(document: Plain) -> str:
+    study = document["study"]
+    return study["followup"].get("unit", "days" if "end_date" in study["variables"] else "")
+
+
+def outcome_name(document: Plain) -> str:
+    column = document["study"]["variables"]["event"]
+    event = name_of(document, column)
+    return f"the chance of avoiding {event}" if event != column else "survival"
+
+
+def split_warnings(document: Plain) -> tuple[list[str], list[str]]:
+    """Those that can change the answer, and the rest. The first release did not rank them."""
+    count = document.get("serious_warnings", 0)
+    return document["warnings"][:count], document["warnings"][count:]
+
+
 def answer(document: Plain) -> list[str]:
     """The result in plain sentences."""
     estimator, effect = leading(document)
-    entry, variables = document["estimators"][estimator], document["study"]["variables"]
-    mediators = ", ".join(variables["mediators"] + variables["later_mediators"])
+    entry, mediators = document["estimators"][estimator], mediator_names(document)
 
     def points(name: str) -> str:
         value = entry["effects"][name]
@@ -70,13 +114,12 @@ def answer(document: Plain) -> list[str]:
         if effect in ("nie1", "nie0")
         else f"({EFFECT_TITLES[effect].lower()} effect)"
     )
-    treatment = variables["treatment"] + (
-        f" = {variables['treated']}" if "treated" in variables else ""
-    )
+    when, change = moment(document, document["horizon"]), f"changes {outcome_name(document)}"
+    clause = f"{treatment_name(document)} {change}"
+    clause = f"by {when}, {clause}" if time_unit(document) else f"{clause} past {when}"
     sentences = [
-        f"In {document['target']}, {treatment} changes survival past time "
-        f"{document['horizon']:g} by {points(effect)} {route}, as estimated by "
-        f"{estimator_title(estimator)}."
+        f"In {document['target']}, {clause} "
+        f"by {points(effect)} {route}, as estimated by {estimator_title(estimator)}."
     ]
     low, high = entry["effects"][effect]["ci"]
     if low <= 0 <= high:
@@ -84,7 +127,8 @@ def answer(document: Plain) -> list[str]:
     if proportion := entry.get("proportion_mediated", {}).get(effect):
         sentences.append(f"The total effect is {points('total')}.")
         sentences.append(f"The proportion mediated is {proportion_text(proportion)}.")
-    if left_out := {row["site"] for row in document["left_out"]} | set(document["lost_sites"]):
+    left_out = {row["site"] for row in document["left_out"]} | set(document["lost_sites"])
+    if left_out and "serious_warnings" not in document:
         sentences.append(f"Sources left out of a role: {len(left_out)}; see the warnings.")
     return sentences
 

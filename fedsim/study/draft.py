@@ -9,17 +9,20 @@ import tomli_w
 
 from fedsim import limits
 from fedsim.study.schema import STUDY_FORMAT, Privacy
-from fedsim.tables.files import FileOptions, read_table
+from fedsim.tables.files import read_table
 from fedsim.tables.labels import fold
+from fedsim.tables.table import FileOptions
 from fedsim.tables.values import Values, parse_values
 
-_HINTS = {
-    "site": "site|country|region|cent(er|re)|hospital|trial|study",
-    "treatment": "treat|^arm$|drug|expos|^rx|^trt",
-    "event": "event|status|died|death|dead|switch",
-    "time": "time|days|month|year|surv|follow",
-    "mediator": "mediat|respon",
+_NAMES = {  # what a column of each role is called, as words
+    "site": "site|country|region|cent(er|re)|hospital|clinic|trial|study|institution|cohort",
+    "treatment": "treat(ment|ed)?|arm|drug|expos(ure|ed)|rx|trt(0?1)?[pa]?n?",
+    "event": "event|status|died|death|dead|switch(ed)?|failure|cnsr|cens(or(ed)?)?",
+    "time": "time|days|weeks|months?|years|surv(ival)?|follow ?up|fu ?time|aval",
+    "mediator": "mediator|respon(se|der)",
+    "id": "id|(patient|subject|participant|pat)( ?(id|no|number))?|u?subjid",
 }
+_QUALIFIERS = "id|name|code|no|number|group|arm|assigned|random(i[sz]ed)?|os|flag|time|days|months"
 _UNKNOWN = "FILL IN"
 
 
@@ -42,9 +45,9 @@ def draft_study(table: Path, relative_path: str, options: FileOptions) -> str:
     frame = read_table(table, (), options).frame
     columns = {str(name): _profile(parse_values(cells)) for name, cells in frame.items()}
     guess: dict[str, str] = {}
-    for role, pattern in _HINTS.items():
+    for role in _NAMES:
         fitting = [n for n, c in columns.items() if n not in guess.values() and _suits(role, c)]
-        guess[role] = next((n for n in fitting if re.search(pattern, fold(n))), _UNKNOWN)
+        guess[role] = _named_for(role, fitting)
     sites = columns[guess["site"]].levels if guess["site"] in columns else None
     others = [
         n
@@ -54,7 +57,8 @@ def draft_study(table: Path, relative_path: str, options: FileOptions) -> str:
     quoted = {role: _as_toml(name) for role, name in guess.items()}
     listing = "\n".join(f"#   {name}: {column.describe()}" for name, column in columns.items())
     return f"""\
-# A draft: roles are guessed from column names. Check every line, then run `fedsim check` on it.
+# A draft: a role is filled in only where one column is named for it. Check every line, then run
+# `fedsim check` on it.
 # The table's columns:
 {listing}
 format = {STUDY_FORMAT}
@@ -65,12 +69,13 @@ site = {quoted["site"]}
 target = {_as_toml(sites[0] if sites else _UNKNOWN)}  # all other sites are sources
 
 [variables]
+{"# " * (guess["id"] == _UNKNOWN)}id = {quoted["id"]}  # finds repeats; never leaves a site
 treatment = {quoted["treatment"]}
 {_coding("treated", columns.get(guess["treatment"]))}
 mediators = [{quoted["mediator"]}]  # measured after treatment and before follow-up starts
 time = {quoted["time"]}  # or start_date and end_date
 event = {quoted["event"]}
-{_coding("event_value", columns.get(guess["event"]))}
+{_event_coding(guess["event"], columns.get(guess["event"]))}
 # List only what was measured before treatment. Candidates:
 #   {_as_toml(others)}
 covariates = []
@@ -78,11 +83,22 @@ covariates = []
 [followup]
 # landmark = 0  # keep only patients followed past this time, when the mediator is known
 grid = {_as_toml(_grid(columns.get(guess["time"])))}  # interval ends; the last is the horizon
+# unit = "days"  # of the time column, for the wording of the answer
 
 [analysis]
 preset = "auto"
 estimators = ["onestep", "tmle"]
 """
+
+
+def _named_for(role: str, names: list[str]) -> str:
+    """The one column with the role's very name; or else the one with it beside a word like "id"."""
+    exact = f"({_NAMES[role]})"
+    for pattern in (exact, f"(({_QUALIFIERS}) ?)?{exact}( ?({_QUALIFIERS}))?"):
+        found = [name for name in names if re.fullmatch(pattern, re.sub(r"[_.-]", " ", fold(name)))]
+        if found:
+            return found[0] if len(found) == 1 else _UNKNOWN
+    return _UNKNOWN
 
 
 def _as_toml(value: object) -> str:
@@ -110,7 +126,15 @@ def _suits(role: str, column: _Column) -> bool:
         return column.distinct == 2
     if role == "time":
         return column.values.kind == "number" and column.distinct > 2
+    if role == "id":
+        return column.levels is None
     return role == "mediator" or bool(column.levels)
+
+
+def _event_coding(name: str, column: _Column | None) -> str:
+    if re.search("cnsr|cens", fold(name)):
+        return f'event_value = "{_UNKNOWN}"  # 0, if 1 means censored'
+    return _coding("event_value", column)
 
 
 def _coding(key: str, column: _Column | None) -> str:

@@ -25,7 +25,7 @@ from fedsim.kernel.network import Link
 from fedsim.kernel.policy import Policy
 from fedsim.settings import SettingsTable
 from fedsim.study.specs import LearnerSpec, OptimizerChoice, PluginSpec, ProtocolChoice
-from fedsim.tables.labels import fold, site_key
+from fedsim.tables.labels import fold, label, site_key
 
 STUDY_FORMAT = 1
 
@@ -47,7 +47,37 @@ Probability = Annotated[float, Field(gt=0, lt=1)]
 SourceWeights = Literal["uniform", "size"] | dict[Label, NonNegativeFloat]
 
 
-class DataSettings(SettingsTable):
+Labels = Label | Annotated[list[Label], Field(min_length=1)]
+
+
+def listed(labels: str | list[str] | None) -> tuple[str, ...]:
+    """The values of a key that takes one or several."""
+    return () if labels is None else (labels,) if isinstance(labels, str) else tuple(labels)
+
+
+class FileSettings(SettingsTable):
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+    date_format: str | None = None
+
+
+class SiteSettings(FileSettings):
+    """How one site's file differs from the study's terms. Each key is a column of the study."""
+
+    columns: dict[str, str] = {}
+    recode: dict[str, dict[Label, Label]] = {}
+    multiply: dict[str, float] = {}
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for name, factor in self.multiply.items():
+            if not factor:
+                raise ValueError(f"`multiply` would make all of '{name}' zero; give its factor")
+        return self
+
+
+class DataSettings(FileSettings):
     file: Path | None = None
     files: dict[Label, Path] | None = None
     site: str | None = None
@@ -56,25 +86,32 @@ class DataSettings(SettingsTable):
     outcome_sources: Sites | None = None
     mediator_sources: Sites | None = None
     later_mediator_sources: Sites | None = None
-    encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
-    sheet: str | None = None
-    date_format: str | None = None
     nodes: dict[Label, str] = {}
+    sites: dict[Label, SiteSettings] = {}
+
+    def of_site(self, site: str) -> SiteSettings:
+        """A site's own settings, with the study's where it has none."""
+        own = next((s for name, s in self.sites.items() if site_key(name) == site_key(site)), None)
+        common = {key: getattr(self, key) for key in FileSettings.model_fields}
+        return SiteSettings(**common | (own.model_dump(exclude_none=True) if own else {}))
 
 
 class Variables(SettingsTable):
     treatment: str
     treated: Label | None = None
+    control: Label | None = None
     mediators: list[str] = Field(min_length=1)
     later_mediators: list[str] = []
     time: str | None = None
     start_date: str | None = None
     end_date: str | None = None
     event: str
-    event_value: Label | None = None
+    event_value: Labels | None = None
     covariates: list[str] = []
     categorical: list[str] = []
+    id: str | None = None
+    missing: dict[str, Labels] | list[Label] = []
+    names: dict[str, str] = {}
 
     @property
     def time_columns(self) -> list[str]:
@@ -86,13 +123,36 @@ class Variables(SettingsTable):
 
     @property
     def columns(self) -> list[str]:
-        return [self.treatment, self.event, *self.time_columns, *self.features]
+        identifier = [self.id] if self.id else []
+        return [self.treatment, self.event, *self.time_columns, *self.features, *identifier]
+
+    def spelt(self, name: str) -> str | None:
+        """A column as the study lists it, whatever the letter case and spacing of `name`."""
+        return next((own for own in self.columns if fold(own) == fold(name)), None)
+
+    @property
+    def missing_codes(self) -> dict[str, tuple[str, ...]]:
+        """By column."""
+        if isinstance(self.missing, dict):
+            return {str(self.spelt(name)): listed(codes) for name, codes in self.missing.items()}
+        codes = tuple(self.missing)
+        return {name: codes for name in self.columns if codes and name != self.id}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         given = tuple(map(bool, (self.time, self.start_date, self.end_date)))
         if given not in ((True, False, False), (False, True, True)):
             raise ValueError("give either `time`, or both `start_date` and `end_date`")
+        if len(self.features) > limits.VARIABLES:
+            raise ValueError(
+                f"{len(self.features):,} covariates and mediators are far over the limit of "
+                f"{limits.COLUMNS} columns; use fewer"
+            )
+        if self.control is not None and label(self.control) == label(self.treated or "1"):
+            raise ValueError("`control` and `treated` name the same arm; give two arms")
+        for key in ("missing", "names"):
+            for name in table if isinstance(table := getattr(self, key), dict) else ():
+                self.require_column(name, f"`{key}`")
         counts = Counter(map(fold, self.columns))
         for name in self.columns:
             if counts[fold(name)] > 1:
@@ -102,11 +162,19 @@ class Variables(SettingsTable):
                 raise ValueError(f"categorical column '{name}' is not a covariate or a mediator")
         return self
 
+    def require_column(self, name: str, where: str) -> None:
+        if self.spelt(name) is None:
+            raise ValueError(
+                f"{where} names '{name}', which is not a column of the study; use its name under "
+                "[variables]"
+            )
+
 
 class Followup(SettingsTable):
     landmark: NonNegativeFloat | None = None
     grid: list[NonNegativeFloat] = Field(min_length=1, max_length=limits.INTERVALS)
     horizon: float | None = None
+    unit: str | None = None
 
     @property
     def times(self) -> list[float]:
@@ -271,6 +339,8 @@ class Study(SettingsTable):
         analysis, federation = self.analysis, self.federation
         if self.data.site and fold(self.data.site) in map(fold, self.variables.columns):
             raise ValueError(f"column '{self.data.site}' has two roles; it already names the site")
+        for site, own in self.data.sites.items():
+            self._check_site(site, own)
         paths = set(self.effects) & set(PATH_EFFECTS) or self.data.later_mediator_sources
         if not self.variables.later_mediators and paths:
             raise ValueError("path-specific effects need `variables.later_mediators`")
@@ -282,6 +352,23 @@ class Study(SettingsTable):
         if federation.protocol == "oneshot" and not simple:
             raise ValueError("the one-shot protocol has no pooling, borrowing or later mediators")
         return self
+
+    def _check_site(self, site: str, own: SiteSettings) -> None:
+        variables, where = self.variables, f"`data.sites.{site}`"
+        for name in (*own.columns, *own.recode, *own.multiply):
+            variables.require_column(name, where)
+        renamed = {variables.spelt(name): other for name, other in own.columns.items()}
+        used = Counter(fold(renamed.get(name, name)) for name in variables.columns)
+        for other in (other for other in renamed.values() if used[fold(other)] > 1):
+            raise ValueError(f"{where} gives column '{other}' two roles; give each column one")
+        dates = (variables.start_date, variables.end_date)
+        for name in (name for name in own.multiply if variables.spelt(name) in dates):
+            raise ValueError(f"{where} multiplies '{name}', which holds dates; remove it")
+        if self.data.file and (own.encoding or own.decimal or own.sheet):
+            raise ValueError(
+                f"{where} cannot read the common file in a way of its own; set `encoding`, "
+                "`decimal` and `sheet` under [data]"
+            )
 
 
 class PluginData(DataSettings):

@@ -6,6 +6,11 @@ import unicodedata
 BLANKS = frozenset({"", "na", "n/a", "nan", "null", ".", "#n/a", "<na>", "nat"})
 TRUTHS = {"yes": "1", "y": "1", "true": "1", "no": "0", "n": "0", "false": "0"}
 
+_MISSING = re.compile(
+    r"(system |user )?missing( value| data)?|unknown|unk|refused|do(n.?t| not) know"
+    r"|no (answer|data)"
+    r"|not (known|recorded|available|stated|reported|measured|assessed|answered|done)"
+)
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _PLAIN: dict[int, int | None] = {  # without invisible marks, and with full-width forms narrowed
     **dict.fromkeys(map(ord, "\ufeff\u200b")),
@@ -50,3 +55,8 @@ def label(value: object) -> str:
     text = fold(value)
     number = as_number(text)
     return TRUTHS.get(text, text) if number is None else number_label(number)
+
+
+def says_missing(text: object) -> bool:
+    """Whether a label is one such as "Unknown" or "not recorded"."""
+    return _MISSING.fullmatch(fold(text).replace("_", " ").strip("()[]<>.")) is not None

@@ -1,161 +1,185 @@
-"""Delimited text: its encoding, its separator, and where its header is."""
+"""Delimited text, read a block at a time so that only the wanted columns are ever kept."""
 
-import codecs
 import csv
 import io
 import re
-from collections import Counter
-from collections.abc import Collection, Sequence
-from itertools import islice
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, islice
+from typing import Any, TextIO
 
 import pandas as pd
 
 from fedsim.errors import InputError
-from fedsim.tables.labels import fold
+from fedsim.tables import encodings
+from fedsim.tables.decimals import normalize_decimals
+from fedsim.tables.heading import SPACES, Heading, find_heading, split_cells
+from fedsim.tables.labels import tidy
+from fedsim.tables.pieces import Pieces
+from fedsim.tables.source import Source, require_bytes, require_extent
+from fedsim.tables.table import HEADER_SEARCH, FileOptions, OneSite, Table, places_of
 
-HEADER_SEARCH = 50  # lines
-_HEADER_CHARACTERS = 1_000_000
-_SEPARATORS = ",;\t|"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_BLOCK = 2**20  # characters
+_LONGEST_LINE = 2**26
 
 
-def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
-    """Text, with a note if its encoding had to be assumed."""
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    head = raw[:2000]
-    if not marked and head.count(0) > len(head) // 4:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if not marked:
-        try:  # `encoding` is for the files that are not UTF-8, since sites may differ
-            return raw.decode("utf-8"), []
-        except UnicodeDecodeError:
-            pass
-    name = marked or encoding or "cp1252"
+def read(
+    source: Source, columns: Sequence[str], options: FileOptions, site: OneSite | None
+) -> Table:
+    """`options.encoding` is for the files that are not UTF-8, since sites may differ."""
+    with source.stream() as stream:
+        evident = encodings.evident_encoding(stream.read(2000))
+    fallback = encodings.python_name(options.encoding or encodings.ASSUMED)
+    limit = csv.field_size_limit(_LONGEST_LINE)
     try:
-        text = raw.decode(name)
-    except (UnicodeError, LookupError):
-        raise InputError(
-            f"it is not {name} text. Save it as UTF-8, or set `data.encoding`."
-        ) from None
-    assumed = (
-        "its file is not UTF-8 and was read as Windows-1252; if that is wrong, set `data.encoding`"
-    )
-    return text, [] if marked or encoding else [assumed]
+        for encoding in [evident] if evident else ["utf-8", fallback]:
+            with io.TextIOWrapper(source.stream(), encoding, encodings.MARK_UNDECODED) as text:
+                table = _read_decoded(text, source, columns, options.decimal, site)
+            if table is not None:
+                assumed = encoding == fallback and not options.encoding
+                return replace(table, notes=(encodings.ASSUMED_NOTE,) * assumed)
+    finally:
+        csv.field_size_limit(limit)
+    raise encodings.not_encoded_as(evident or fallback)
 
 
-class HeaderRow(NamedTuple):
-    row: int
-    matches: int  # how many wanted columns it names
+def _read_decoded(
+    text: TextIO, source: Source, columns: Sequence[str], decimal: str | None, site: OneSite | None
+) -> Table | None:
+    """None if something that is wanted does not decode."""
+    import pyarrow.compute as pc
+
+    top = list(islice(_lines(text), 2 * HEADER_SEARCH))
+    heading = find_heading(top, columns)
+    places = places_of(columns, heading.names)
+    may_be_misread = len(places) < len(set(columns)) or not columns
+    if (
+        may_be_misread
+        and text.encoding == "utf-8"
+        and encodings.UNDECODED in "".join(heading.names)
+    ):
+        return None
+    require_extent(source.lines - heading.lines, len(places))
+    pieces, rows = {name: Pieces(decimal) for name in places}, 0
+    blocks = _blocks(text, top[heading.lines :], heading, list(places.values())) if places else ()
+    for block in blocks:
+        cells = dict(zip(places, block, strict=True))
+        if any(pc.any(pc.match_substring(x, encodings.UNDECODED)).as_py() for x in block):
+            return None
+        rows += len(block[0])
+        require_extent(rows, len(places))
+        kept = site.rows(cells[site.column].to_pandas()) if site else None
+        for name, column in cells.items():
+            pieces[name].add(column, kept)
+    seen = {name: each.evidence for name, each in pieces.items()}
+    usual = "," if heading.separator == ";" else "."
+    frame = pd.DataFrame({name: pieces.pop(name).joined() for name in places}, copy=False)
+    return Table(normalize_decimals(frame, decimal, usual, seen), tuple(map(tidy, heading.names)))
 
 
-def find_header(rows: Sequence[Sequence[object]], wanted: Collection[str]) -> HeaderRow:
-    """The row that names the most wanted columns. Without any, the first wide row."""
-    filled = [[fold(cell) for cell in row if fold(cell)] for row in rows]
-    matches = [len(set(row) & set(wanted)) for row in filled]
-    if any(matches):
-        return HeaderRow(matches.index(max(matches)), max(matches))
-    widest = max(map(len, filled), default=0)
-    wide = (index for index, row in enumerate(filled) if len(row) > max(widest / 2, 1))
-    return HeaderRow(next(wide, 0), 0)
+def _lines(text: TextIO) -> Iterator[str]:
+    while line := text.readline(_LONGEST_LINE):
+        if len(line) == _LONGEST_LINE:
+            raise InputError(
+                f"it has a line of over {_LONGEST_LINE >> 20} MB. Check that it is a table, with "
+                "one row a line."
+            )
+        yield line
 
 
-def parse(text: str, wanted: Collection[str]) -> tuple[pd.DataFrame, str]:
-    """The wanted columns as text, headed by the header row, and the separator."""
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    if "\0" in text:
-        raise InputError("it is not a text table. Give it the ending of its real format.")
-    try:
-        heading = _find_heading(text[:_HEADER_CHARACTERS], wanted)
-        kept = [i for i, name in enumerate(heading.names) if not wanted or fold(name) in wanted]
-        frame = _read_regular(text, heading, kept)
-        frame = _read_irregular(text, heading, kept) if frame is None else frame
-    except csv.Error:
-        raise InputError("its quotation marks do not pair up. Export it again as CSV.") from None
-    frame.columns = pd.Index([heading.names[index] for index in kept], dtype=object)
-    frame.attrs["header"] = heading.names
-    return frame, heading.separator
+def _blocks(
+    text: TextIO, first: list[str], heading: Heading, kept: list[int]
+) -> Iterator[list[Any]]:
+    """The kept columns of each block of rows, as Arrow arrays of text."""
+    block, line, size = "".join(first), heading.lines, 0
+    while block := (block + text.read(_BLOCK) + next(_lines(text), "")).rstrip("\x1a"):
+        size += len(block)
+        require_bytes(size)
+        columns, lines = _read_regular(block, heading, kept), block.count("\n")
+        if columns is None:
+            columns, lines = _read_irregular(block, _lines(text), heading, kept, line)
+        yield columns
+        block, line = "", line + lines
 
 
-class _Heading(NamedTuple):
-    """`rows` counts those down to the header, and with it."""
-
-    separator: str
-    names: list[str]
-    rows: int
-
-
-def _find_heading(top: str, wanted: Collection[str]) -> _Heading:
-    declared = re.match(r'"?sep=(.)"?[^\n]*\n', top)
-    samples = {
-        separator: list(islice(_reader(top, separator), HEADER_SEARCH))
-        for separator in (declared[1] if declared else _SEPARATORS)
-    }
-    headers = {separator: find_header(rows, wanted) for separator, rows in samples.items()}
-    separator = max(samples, key=lambda s: (headers[s].matches, _width(samples[s])))
-    row = headers[separator].row
-    names: list[str] = next(islice(_reader(top, separator, strict=True), row, None), [])
-    while names and not names[-1].strip():
-        names.pop()
-    return _Heading(separator, names, row + 1)
-
-
-def _read_regular(text: str, heading: _Heading, kept: list[int]) -> pd.DataFrame | None:
+def _read_regular(block: str, heading: Heading, kept: list[int]) -> list[Any] | None:
     """Read with pyarrow; or None where rows, blanks or quotation marks need a closer look."""
     import pyarrow as pa
+    import pyarrow.compute as pc
     from pyarrow import csv as arrow
 
-    separator, (*above, body) = heading.separator, text.split("\n", heading.rows)
-    if not kept or not separator.isascii() or len(above) < heading.rows:
-        return None
-    edge = rf"[^\n{re.escape(separator)}]"
-    if '"' in text and '"' in re.sub(rf'(?<!{edge})"(?:[^"\n]++|"")*+"(?!{edge})', "", text):
+    separator = re.escape(heading.separator)
+    edge = rf"[^\n{separator}]"
+    if '"' in block and '"' in re.sub(rf'(?<!{edge})"(?:[^"\n]++|"")*+"(?!{edge})', "", block):
         return None  # a mark that does not simply enclose a cell
-    if re.search(rf'\n(?:[^\S\n]|["{re.escape(separator)}])++(?:\n|$)', text):
+    if re.search(rf'\n(?:[^\S\n]|["{separator}])++(?:\n|$)', "\n" + block):
         return None  # a row of empty cells
-    names = [str(index) for index in range(len(heading.names))]
+    padded = heading.separator == SPACES and re.search(r"  |^ | $", block, re.MULTILINE)
+    if padded or not heading.separator.isascii():
+        return None
+    names, raw = [str(index) for index in range(len(heading.names))], block.encode()
     chosen = {names[index]: pa.string() for index in kept}
     try:
-        frame = arrow.read_csv(
-            pa.BufferReader(body.encode()),
-            arrow.ReadOptions(column_names=names, use_threads=False),
-            arrow.ParseOptions(delimiter=separator),
+        table = arrow.read_csv(
+            pa.BufferReader(raw),
+            arrow.ReadOptions(column_names=names, use_threads=False, block_size=len(raw) + 1),
+            arrow.ParseOptions(delimiter=heading.separator),
             arrow.ConvertOptions(include_columns=list(chosen), column_types=chosen),
-        ).to_pandas()
+        )
     except pa.ArrowInvalid:
         return None
-    header_again = frame.iloc[:, 0].str.lstrip() == heading.names[kept[0]]
-    return None if header_again.any() else frame
+    columns = [table.column(names[index]).combine_chunks() for index in kept]
+    header_again = pc.equal(pc.utf8_ltrim_whitespace(columns[0]), heading.names[kept[0]])
+    return None if pc.any(header_again).as_py() else columns
 
 
-def _read_irregular(text: str, heading: _Heading, kept: list[int]) -> pd.DataFrame:
-    """Skip empty rows and repeated headers. A row of another width may have shifted: refuse it."""
-    reader, width, rows = _reader(text, heading.separator, strict=True), len(heading.names), []
-    for row in islice(reader, heading.rows, None):
+def _read_irregular(
+    block: str, later: Iterator[str], heading: Heading, kept: list[int], above: int
+) -> tuple[list[Any], int]:
+    """Skip empty rows and repeated headers. A row of another width may have shifted: refuse it.
+
+    Also gives the number of lines read, since a quoted cell may run on into `later` ones.
+    """
+    import pyarrow as pa
+
+    width, rows, line = len(heading.names), [], 0
+    for line, row in _records(list(io.StringIO(block)), later, heading, kept):
         if not "".join(row).strip():
             continue
         if len(row) < width or "".join(row[width:]).strip():
             raise InputError(
-                f"line {reader.line_num} has {len(row)} cells where the header has {width}. "
+                f"line {above + line} has {len(row)} cells where the header has {width}. "
                 "Remove notes and totals, and quote cells that hold the separator."
             )
         if row[:width] != heading.names:
             rows.append([row[index] for index in kept])
-    return pd.DataFrame(rows, columns=kept, dtype=object)
+    return [pa.array([row[i] for row in rows], pa.string()) for i in range(len(kept))], line
 
 
-def _reader(text: str, separator: str, strict: bool = False) -> Any:
-    if strict and '" ' in text:  # spaces after a closing quote are harmless
-        text = re.sub(rf'" +(?={re.escape(separator)}|\n|$)', '"', text)
-    return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict)
+def _records(
+    lines: list[str], later: Iterator[str], heading: Heading, kept: list[int]
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row with its last line's number. A stray mark in an unused column is let pass."""
 
+    def remembered() -> Iterator[str]:
+        for line in later:
+            lines.append(line)
+            yield line
 
-def _width(rows: list[list[str]]) -> int:
-    widths = Counter(len(row) for row in rows if row)
-    return max(widths, key=widths.__getitem__, default=0)
+    done, wanted = 0, len(lines)
+    while done < wanted:
+        reader = split_cells(chain(lines[done:], remembered()), heading.separator, strict=True)
+        start = done
+        try:
+            while done < wanted:
+                row = next(reader)
+                done = start + reader.line_num
+                yield done, row
+        except csv.Error:
+            row = lines[done].rstrip("\n").split(heading.separator)
+            if len(row) != len(heading.names) or any('"' in row[index] for index in kept):
+                raise InputError(
+                    "its quotation marks do not pair up. Export it again as CSV."
+                ) from None
+            done, wanted = done + 1, len(lines)
+            yield done, row

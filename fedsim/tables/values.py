@@ -1,15 +1,13 @@
-"""Reading one column as numbers, labels or dates."""
+"""Reading one column as numbers or labels."""
 
-import re
 from dataclasses import dataclass, replace
-from datetime import date
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
-from fedsim.errors import InputError
+from fedsim.tables.dates import as_days
 from fedsim.tables.labels import BLANKS, TRUTHS, as_number, fold, number_label, tidy
 
 
@@ -18,6 +16,13 @@ class Levels(NamedTuple):
 
     labels: list[str]
     codes: IntArray
+
+    def in_order(self) -> "Levels":
+        """With sorted labels, so that the order of the rows cannot matter."""
+        if self.labels == sorted(self.labels):
+            return self
+        place = np.append(np.argsort(np.argsort(self.labels)), -1)
+        return Levels(sorted(self.labels), place[self.codes])
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +47,7 @@ class Values:
         return self.kind in ("number", "truth")
 
     def take(self, rows: BoolArray) -> "Values":
-        return replace(self, numbers=self.numbers[rows])
+        return self if rows.all() else replace(self, numbers=self.numbers[rows])
 
     def levels(self, most: int) -> Levels | None:
         """None if there are more than `most`."""
@@ -62,9 +67,12 @@ class Values:
 
 
 def parse_values(column: pd.Series) -> Values:
+    column = as_days(column)
     if pd.api.types.is_numeric_dtype(column):
         if column.dtype == np.float32:  # 0.1 in single precision must not land past a grid point
-            column = column.astype(str).astype(float)
+            import pyarrow as pa
+
+            column = pa.array(column).cast(pa.string()).cast(pa.float64()).to_pandas()
         numbers = column.to_numpy(dtype=float, na_value=np.nan)
         if not np.isinf(numbers).any():
             return Values("truth" if column.dtype == bool else "number", numbers)
@@ -88,46 +96,3 @@ def parse_values(column: pd.Series) -> Values:
     lookup = np.array([place.get(text or "", np.nan) for text in [*labels, None]])
     kind = "mixed" if written else "text"
     return Values(kind, lookup[codes], tuple(spellings), tuple(spellings.values()))
-
-
-_SLASHED = re.compile(r"\d{1,2}([./-])\d{1,2}\1\d{4}")
-
-
-def days_between(start: pd.Series, end: pd.Series, form: str | None) -> FloatArray:
-    """Days from one column of dates to another. Both must be written the same way."""
-    codes, distinct = pd.factorize(pd.concat([start.astype(object), end.astype(object)]))
-    dates = pd.Series(
-        [value if isinstance(value, date) else None for value in distinct], dtype=object
-    )
-    texts = pd.Series([tidy(value) for value in distinct], dtype=object)
-    written = dates.isna() & ~texts.map(fold).isin(BLANKS)
-    parsed = pd.to_datetime(dates, utc=True)
-    if written.any():
-        parsed = parsed.where(~written, _parse_dates(texts[written], form))
-    days = (parsed - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
-    both = np.append(days.to_numpy(dtype=float, na_value=np.nan), np.nan)[codes]
-    return both[len(start) :] - both[: len(start)]
-
-
-def _parse_dates(texts: pd.Series, form: str | None) -> pd.Series:
-    slashed = _SLASHED.fullmatch(texts.iloc[0])
-    forms = ["ISO8601", "%d%b%Y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"]
-    if slashed:
-        forms = [slashed[1].join(order) for order in (("%d", "%m", "%Y"), ("%m", "%d", "%Y"))]
-    elif texts.str.fullmatch(r"[\d.]{1,7}").any():  # a day count is no year
-        forms = []
-    for attempts in (
-        [form] if form else [],
-        forms[:1] if form and not slashed else [] if form else forms,
-    ):
-        readings = [pd.to_datetime(texts, format=f, errors="coerce", utc=True) for f in attempts]
-        whole = [reading for reading in readings if reading.notna().all()]
-        if len(whole) > 1 and not whole[0].equals(whole[1]):
-            raise InputError(
-                'may have the day or the month first. Set `data.date_format`, as "%d/%m/%Y".'
-            )
-        if whole:
-            return whole[0]
-    raise InputError(
-        "hold values that are not dates in one format. Write 2024-01-31, or set `data.date_format`."
-    )

@@ -7,14 +7,19 @@ from fedsim import limits
 from fedsim.errors import raise_all
 from fedsim.kernel.federation import Warn
 from fedsim.mediation.facts import BLANK, Coding, Reading
+from fedsim.mediation.phases.comparisons import compare_codes, compare_units
 from fedsim.mediation.phases.descriptions import ColumnSummary, Description
+from fedsim.study import remedies
+
+_WEIGHTY_SHARE = 0.1  # of the target, for a category that a source lacks to matter
 
 
 def agree_codings(
     reading: Reading, descriptions: Mapping[str, Description], one_pool: bool, warn: Warn
 ) -> tuple[Coding, ...]:
     """`one_pool` says that all sources serve as one unit."""
-    codings, problems = [], list[str]()
+    codings, problems = [], list(compare_codes(reading, descriptions, warn))
+    compare_units(reading, descriptions, warn)
     for depth, block in enumerate(reading.blocks):
         for name in block:
             columns = {
@@ -27,13 +32,6 @@ def agree_codings(
                     _check_overlap(reading.target, coding, columns, one_pool, warn)
             if depth or coding.columns:
                 codings.append(coding)
-    controls = {label: site for site, d in descriptions.items() for label in d.controls}
-    if len(controls) > 1:
-        problems.append(
-            f"Column '{reading.treatment}' has more than one level besides the treated one (see "
-            f"{', '.join(sorted(set(controls.values())))}). Keep two arms with the same labels at "
-            "every site, and check `variables.treated`."
-        )
     if sum(len(coding.columns) for coding in codings) > limits.COLUMNS:
         problems.append(
             f"The variables expand to over {limits.COLUMNS} columns, the limit. Use fewer."
@@ -51,7 +49,7 @@ def _coding(
     if worded and numbered and not listed:
         problems.append(
             f"Column '{name}' holds words at site {worded[0]} and numbers at site {numbered[0]}. "
-            "Code it alike everywhere, or list it under `variables.categorical`."
+            f"To code it alike, {remedies.recoding(worded[0], name, {'WORD': '1'})} or the like."
         )
     counts: Counter[str] = Counter()
     for column in filled.values():
@@ -100,7 +98,11 @@ def _check_covariate(
         return
     for site, column in columns.items():
         if not column.filled:
-            warn(f"column '{name}' is blank throughout, so it is not adjusted for there", site)
+            warn(
+                f"column '{name}' is blank throughout, so it is not adjusted for there",
+                site,
+                serious=True,
+            )
             continue
         if column.blank:
             treatment = "take the pooled mean" if coding.levels is None else "form a category"
@@ -119,14 +121,15 @@ def _check_overlap(
     sources = {site: c for site, c in columns.items() if site != target_site and c.filled}
     lacking = {}
     if target.blank > 0:
-        lacking["blanks in"] = [site for site, c in sources.items() if c.blank <= 0]
-    for level in (target.levels or ()) if coding.levels is not None else ():
+        lacking["blanks in", target.blank] = [s for s, c in sources.items() if c.blank <= 0]
+    for level, count in (target.levels or {}).items() if coding.levels is not None else ():
         absent = [site for site, c in sources.items() if level not in (c.levels or ())]
-        lacking[f"category '{target.spellings[level]}' of"] = absent
-    for what, sites in lacking.items():
+        lacking[f"category '{target.spellings[level]}' of", count] = absent
+    for (what, count), sites in lacking.items():
         for site in sites if len(sites) == len(sources) or not one_pool else ():
             warn(
                 f"poor overlap: the target has {what} column '{coding.name}', but the site has few "
                 "or none, so its models extrapolate",
                 site,
+                serious=count >= _WEIGHTY_SHARE * (target.filled + max(target.blank, 0)),
             )

@@ -7,10 +7,10 @@ from fedsim.kernel.codec import declare
 from fedsim.kernel.federation import Federation
 from fedsim.kernel.messages import FEW
 from fedsim.kernel.replies import Replies
-from fedsim.mediation.facts import Reading
 from fedsim.mediation.job import Job
+from fedsim.mediation.phases.tabulation import ByArm, by_arm
 from fedsim.mediation.steps.describe import EMPTY, CountRows, Describe
-from fedsim.tables.labels import fold, label
+from fedsim.tables.labels import label
 
 
 @declare
@@ -29,6 +29,24 @@ class ColumnSummary:
 
 @declare
 @dataclass(frozen=True)
+class Codes:
+    """The values of a column that has few, as a site spells them by label; and the frequent."""
+
+    spellings: dict[str, str]
+    main: tuple[str, ...]
+
+
+@declare
+@dataclass(frozen=True)
+class Size:
+    """The mean and the standard deviation of log |x|."""
+
+    centre: float
+    spread: float
+
+
+@declare
+@dataclass(frozen=True, eq=False)
 class Description:
     """`left_out` counts the rows that were read but are not among `rows`, by reason."""
 
@@ -37,7 +55,9 @@ class Description:
     left_out: dict[str, int]
     problems: tuple[str, ...]
     columns: dict[str, ColumnSummary] = field(default_factory=dict)
-    controls: tuple[str, ...] = ()
+    codes: dict[str, Codes] = field(default_factory=dict)
+    sizes: dict[str, Size] = field(default_factory=dict)
+    by_arm: ByArm | None = None
 
     @property
     def why_unusable(self) -> str:
@@ -45,43 +65,25 @@ class Description:
         return self.problems[0].split(". ")[0] if self.problems else few
 
 
-def publish_reading(federation: Federation, job: Job) -> Reading:
-    """Tell the sites what to read, and the study's disclosure rules."""
-    variables = job.study.variables
-    blocks = [
-        sorted(variables.covariates, key=fold),
-        variables.mediators,
-        variables.later_mediators,
-    ]
-    listed = set(map(fold, variables.categorical))
-    reading = Reading(
-        target=job.target,
-        treatment=variables.treatment,
-        treated=variables.treated,
-        event=variables.event,
-        event_value=variables.event_value,
-        time=tuple(variables.time_columns),
-        blocks=tuple(map(tuple, blocks[: len(job.suppliers)])),
-        categorical=tuple(name for name in variables.features if fold(name) in listed),
-        landmark=job.study.followup.landmark,
-        date_format=job.study.data.date_format,
-        dataset=job.dataset,
-        verbatim=job.study.analysis.preset == "textbook" or job.protocol is not None,
-    )
-    federation.publish(reading, lasting=True)
-    federation.publish(job.study.privacy.policy, lasting=True)
-    return reading
+def count_rows(federation: Federation, job: Job, sites: Iterable[str]) -> dict[str, Description]:
+    return _counts(federation.ask(CountRows(tuple(job.study.followup.grid)), sites))
 
 
-def count_rows(federation: Federation, sites: Iterable[str]) -> dict[str, Description]:
-    return _counts(federation.ask(CountRows(), sites))
-
-
-def describe(federation: Federation, sites: Iterable[str]) -> dict[str, Description]:
-    replies = federation.ask(Describe(), sites)
-    controls, columns = replies.gather(Describe.controls), _columns(replies)
+def describe(federation: Federation, job: Job, sites: Iterable[str]) -> dict[str, Description]:
+    replies = federation.ask(Describe(tuple(job.study.followup.grid)), sites)
+    columns, tables, sizes = _columns(replies), by_arm(replies), replies.gather_all(Describe.size)
+    codes, main = replies.gather_all(Describe.codes), replies.gather_all(Describe.main_codes)
     return {
-        site: replace(counts, columns=columns[site], controls=controls.get(site, ()))
+        site: replace(
+            counts,
+            columns=columns[site],
+            codes={
+                name: Codes({label(x): x for x in spelt}, tuple(map(label, main[site][name])))
+                for name, spelt in codes[site].items()
+            },
+            sizes={name: Size(*size.tolist()) for name, size in sizes[site].items()},
+            by_arm=tables.get(site),
+        )
         for site, counts in _counts(replies).items()
     }
 

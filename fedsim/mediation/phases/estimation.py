@@ -42,7 +42,8 @@ def estimate(federation: Federation, setup: Setup, layout: Layout) -> PointEstim
             if not -_MARGIN < solution.theta.min() <= solution.theta.max() < 1 + _MARGIN:
                 federation.warn(
                     f"For some sources, {estimator.name} puts survival well outside [0, 1]. "
-                    "Weights are extreme or models extrapolate, so do not rely on it."
+                    "Weights are extreme or models extrapolate, so do not rely on it.",
+                    serious=True,
                 )
             if estimator.targeted:
                 largest = significant(solution.largest_correction, 2)

@@ -11,8 +11,9 @@ from fedsim.kernel.steps import Step
 from fedsim.mediation.facts import Coding, Reading, Setup
 from fedsim.mediation.job import Job
 from fedsim.mediation.phases.codings import agree_codings
-from fedsim.mediation.phases.descriptions import Description, describe, problems_in, publish_reading
+from fedsim.mediation.phases.descriptions import Description, describe, problems_in
 from fedsim.mediation.phases.readiness import Readiness, prepare
+from fedsim.mediation.phases.reading import publish_reading
 from fedsim.mediation.phases.roles import Roles, assign_roles
 from fedsim.mediation.steps.prepare import Prepare
 from fedsim.study.presets import build_specifications
@@ -35,7 +36,7 @@ def handshake(
     federation: Federation, job: Job, lost: Collection[str], schedule: Schedule
 ) -> Agreement:
     reading = publish_reading(federation, job)
-    descriptions = describe(federation, [site for site in job.sites if site not in lost])
+    descriptions = describe(federation, job, [site for site in job.sites if site not in lost])
     return agree(federation, job, reading, descriptions, schedule)
 
 

@@ -54,6 +54,7 @@ def diagnose_overlap(
                 f"poor overlap: a few patients dominate its {name} weights, so its estimates are "
                 "unstable",
                 group.unit,
+                serious=True,
             )
         for row in _balance(replies, layout, keys[0], rows) if group.stage == 0 else ():
             yield Diagnostic("balance", {**labels, **row})
@@ -61,6 +62,7 @@ def diagnose_overlap(
                 warn(
                     f"poor overlap: even weighted, it differs from the target in '{row['column']}'",
                     group.unit,
+                    serious=True,
                 )
 
 

@@ -21,6 +21,7 @@ class Readiness:
     barred_from_pool: dict[int, str]
     arm_rows: tuple[int, ...]
     events_on_grid: bool
+    arms_with_events: tuple[bool, ...]
     outcomes_seen: dict[NuisanceKey, BoolArray]
 
     def bar(self, stages: Iterable[int], pooled: bool) -> str:
@@ -36,6 +37,7 @@ def prepare(federation: Federation, setup: Setup, sites: Iterable[str]) -> dict[
     from_pool = replies.gather_all(Prepare.barred_from_pool)
     arm_rows, seen = replies.gather_all(Prepare.arm_rows), replies.gather_all(Prepare.outcomes_seen)
     on_grid = replies.gather(Prepare.events_on_grid)
+    failed = replies.gather(Prepare.arms_with_events)
     return {
         site: Readiness(
             patients=int(patients),
@@ -43,6 +45,7 @@ def prepare(federation: Federation, setup: Setup, sites: Iterable[str]) -> dict[
             barred_from_pool={stage: reason for stage, (reason,) in from_pool[site].items()},
             arm_rows=tuple(int(arm_rows[site].get(arm, 0)) for arm in (0, 1)),
             events_on_grid=bool(on_grid.get(site, True)),
+            arms_with_events=tuple(map(bool, failed.get(site, (False, False)))),
             outcomes_seen=seen[site],
         )
         for site, patients in replies.gather(Prepare.patients).items()

@@ -92,7 +92,32 @@ def assign_roles(
         if pooling:
             roles = _check_pool(roles, supplier, stages, readiness, warn)
     roles.require_sources()
+    _check_events(roles, job, readiness, warn)
     return roles
+
+
+def _check_events(roles: Roles, job: Job, readiness: Mapping[str, Readiness], warn: Warn) -> None:
+    """An arm without events has a survival of 1 with no variance, whatever the mediator."""
+    variables, sites = job.study.variables, roles.serving[OUTCOME]
+    remedy = "Check `variables.event_value`, or choose a later `followup.horizon`"
+    for arm, name in enumerate(("untreated", "treated")):
+        lacking = [site for site in sites if not readiness[site].arms_with_events[arm]]
+        what = (
+            f"the {name} arm of '{variables.treatment}' has no events in '{variables.event}' by "
+            "the horizon"
+        )
+        if len(lacking) == len(sites):
+            raise InputError(
+                f"Site{'s' * (len(sites) > 1)} {', '.join(sites)}: {what}, so its survival cannot "
+                f"be estimated. {remedy}."
+            )
+        for site in lacking if OUTCOME not in roles.pooled else ():
+            warn(
+                f"{what}, so its own estimates show too little uncertainty. {remedy}, or pool with "
+                '`analysis.pooling = "outcome"`',
+                site,
+                serious=True,
+            )
 
 
 def _check_pool(
@@ -106,5 +131,5 @@ def _check_pool(
         if reason and (len(members) == 1 or not randomised):
             roles = roles.without(site, supplier, reason)
         elif not min(ready.arm_rows):
-            warn("it has one arm only, so pooling compares it with other sites", site)
+            warn("it has one arm only, so pooling compares it with other sites", site, serious=True)
     return roles

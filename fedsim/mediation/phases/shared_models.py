@@ -146,7 +146,8 @@ def _report(
         warn(
             f"The shared {shared.name} model did not converge: {optimizer} stopped after {rounds} "
             f"rounds with gradient norm {norm:.2g}. Estimates that use it may be biased. Allow "
-            "more rounds, or use newton with the auto preset."
+            "more rounds, or use newton with the auto preset.",
+            serious=True,
         )
     for site in sorted({site for fit in fits for site in fit.losses}):
         took_part = [fit for fit in fits if site in fit.losses]

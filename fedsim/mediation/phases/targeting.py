@@ -80,7 +80,8 @@ def _solve_in_pool(
         )
         if not solved.all():
             federation.warn(
-                "A pooled TMLE fluctuation did not converge in the rounds allowed. Allow more."
+                "A pooled TMLE fluctuation did not converge in the rounds allowed. Allow more.",
+                serious=True,
             )
 
     if stage < layout.outcome_stage:

@@ -8,9 +8,10 @@ from estimators.cohort import Cohort
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.supplies import provider
 from fedsim.mediation.facts import Reading, Setup
+from fedsim.mediation.site.checks.followup import ends_before
 from fedsim.mediation.site.encoding import Encoded
 from fedsim.mediation.site.groups import Groups
-from fedsim.mediation.site.intake import Records
+from fedsim.mediation.site.records import Records
 
 _HANDFUL = 15
 
@@ -29,6 +30,8 @@ class Eligibility:
         reading, min_cell = self.reading, self.policy.min_cell
         if self._is_outcome(stage) and self.records.event is None:
             return f"it has no outcome columns ('{reading.time[0]}' and '{reading.event}')"
+        if self._is_outcome(stage) and self._followup_ends_early():
+            return self._horizon_unreached("next to nobody in an arm is followed that long")
         counts = [self.groups.at(stage, arm).patients for arm in (0, 1)]
         if not any(counts):
             mediator = next(coding.name for coding in self.setup.codings if coding.depth)
@@ -55,7 +58,7 @@ class Eligibility:
         for rows in arms:
             if reason := self._thin_mediator(rows, stage, self.policy.min_cell):
                 return reason
-        return self._short_followup(arms) if self._is_outcome(stage) else ""
+        return self._thin_followup(arms) if self._is_outcome(stage) else ""
 
     def roughness(self, as_outcome: bool) -> list[str]:
         """Wald intervals are too narrow, too often, when they rest on a handful of patients."""
@@ -72,16 +75,31 @@ class Eligibility:
     def _is_outcome(self, stage: int) -> bool:
         return stage == len(self.setup.suppliers) - 1
 
-    def _short_followup(self, arms: list[Cohort]) -> str:
-        reading, setup, min_cell = self.reading, self.setup, self.policy.min_cell
-        horizon = f"the horizon {setup.grid[setup.intervals - 1]:g}"
-        if any((rows.last >= setup.intervals).sum() < min_cell for rows in arms):
-            return (
-                f"{horizon} is beyond its follow-up in '{reading.time[-1]}': fewer than {min_cell} "
-                "patients of an arm reach the last interval"
+    def _horizon_unreached(self, how: str) -> str:
+        return (
+            f"the horizon {self._horizon:g} is beyond its follow-up in '{self.reading.time[-1]}': "
+            f"{how}. Choose an earlier `followup.horizon`, or check that the grid and that column "
+            "have one unit"
+        )
+
+    @property
+    def _horizon(self) -> float:
+        return self.setup.grid[self.setup.intervals - 1]
+
+    def _followup_ends_early(self) -> bool:
+        records = self.records
+        assert records.time is not None and records.event is not None
+        arms = (records.arm == arm for arm in (0, 1))
+        return any(ends_before(records.time[x], records.event[x], self._horizon) for x in arms)
+
+    def _thin_followup(self, arms: list[Cohort]) -> str:
+        min_cell = self.policy.min_cell
+        if any((rows.last >= self.setup.intervals).sum() < min_cell for rows in arms):
+            return self._horizon_unreached(
+                f"fewer than {min_cell} patients of an arm reach the last interval"
             )
         if not any(rows.event.any() for rows in arms):
-            return f"it has no events in '{reading.event}' by {horizon}"
+            return f"it has no events in '{self.reading.event}' by the horizon {self._horizon:g}"
         return ""
 
     def _thin_mediator(self, rows: Cohort, stage: int, fewest: int) -> str:

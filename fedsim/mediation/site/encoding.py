@@ -11,9 +11,9 @@ from fedsim import limits
 from fedsim.kernel.policy import Policy, PolicyFile
 from fedsim.kernel.supplies import SiteName, provider
 from fedsim.mediation.facts import BLANK, Coding, Reading, Setup
-from fedsim.mediation.site.intake import Records
 from fedsim.mediation.site.picking import Picker, in_canonical_order
 from fedsim.mediation.site.rare_rows import hide_few_missing
+from fedsim.mediation.site.records import Records
 from fedsim.tables.labels import label
 from fedsim.tables.values import Values
 

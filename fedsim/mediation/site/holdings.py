@@ -1,31 +1,38 @@
 """What a site holds apart from any one analysis: its rows."""
 
 from fedsim.errors import InputError
+from fedsim.kernel.codec import encode
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.supplies import provider
-from fedsim.mediation.facts import Reading
-from fedsim.mediation.site.intake import Records, columns_to_read, take_in
+from fedsim.mediation.facts import Mending, Reading
+from fedsim.mediation.site.intake import Intake, columns_to_read
 from fedsim.mediation.site.loaders import Loader
 from fedsim.mediation.site.rare_rows import hide_lone_values
+from fedsim.mediation.site.records import Records, Remarks
 
 
 class Holdings:
     def __init__(self, site: str, loader: Loader) -> None:
         self._site, self._loader = site, loader
-        self._last_read: dict[Reading, Records] = {}
+        self._last_read: dict[bytes, Records] = {}
 
-    def records(self, reading: Reading) -> Records:
+    def records(self, reading: Reading, mending: Mending, min_cell: int) -> Records:
         """The last reading is kept, since bootstrap draws repeat it."""
-        if reading not in self._last_read:
-            try:
-                table = self._loader.load(columns_to_read(reading), reading.dataset)
-                records = take_in(table, reading, self._site == reading.target)
-            except InputError as error:
-                records = Records(problems=[str(error)])
-            self._last_read = {reading: records}
-        return self._last_read[reading]
+        key = encode((reading, mending, min_cell))
+        if key not in self._last_read:
+            self._last_read = {key: self._read(reading, mending, min_cell)}
+        return self._last_read[key]
+
+    def _read(self, reading: Reading, mending: Mending, min_cell: int) -> Records:
+        columns = [mending.columns.get(name, name) for name in columns_to_read(reading)]
+        try:
+            table = self._loader.load(columns, reading.dataset)
+        except InputError as error:
+            return Records(remarks=Remarks(problems=[str(error)]))
+        records = Intake(self._site, reading, mending).records(table)
+        return hide_lone_values(records, reading, min_cell)
 
 
 @provider
-def read_records(holdings: Holdings, reading: Reading, policy: Policy) -> Records:
-    return hide_lone_values(holdings.records(reading), reading, policy.min_cell)
+def read_records(holdings: Holdings, reading: Reading, mending: Mending, policy: Policy) -> Records:
+    return holdings.records(reading, mending, policy.min_cell)

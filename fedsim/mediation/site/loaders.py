@@ -1,18 +1,17 @@
 """Where a site's rows come from. A loader holds a path or a recipe, and opens it at the site."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
-import numpy as np
 import pandas as pd
 
 from fedsim.errors import InputError
 from fedsim.kernel.policy import PolicyFile
 from fedsim.study.loading import read_toml, validate
-from fedsim.tables.files import FileOptions, Table, read_table, select
-from fedsim.tables.labels import site_key
+from fedsim.tables.files import read_table, select
+from fedsim.tables.table import FileOptions, OneSite, Table
 
 
 class Loader(Protocol):
@@ -33,15 +32,15 @@ class FileLoader:
     options: FileOptions
     site: str
     site_column: str | None = None
-    read: Callable[[Path, tuple[str, ...], FileOptions], Table] = field(default=read_table)
+    read_whole: Callable[[Path, tuple[str, ...], FileOptions], Table] | None = None  # and share it
 
     def load(self, columns: Sequence[str], dataset: str) -> Table:
         if self.site_column is None:
-            return self.read(self.path, tuple(columns), self.options)
-        table = self.read(self.path, (self.site_column, *columns), self.options)
-        codes, names = pd.factorize(table.frame[self.site_column])
-        own = np.array([site_key(name) == site_key(self.site) for name in names] + [False])
-        return replace(table, frame=table.frame[own[codes]])
+            return read_table(self.path, columns, self.options)
+        wanted, own = (self.site_column, *columns), OneSite(self.site_column, self.site)
+        if self.read_whole:
+            return self.read_whole(self.path, wanted, self.options).of_site(own)
+        return read_table(self.path, wanted, self.options, own)
 
     @property
     def policy_path(self) -> Path:

@@ -9,17 +9,17 @@ import numpy as np
 
 from estimators.cohort import Cohort
 from fedsim.mediation.facts import Reading, Setup
-from fedsim.mediation.site.intake import Records
 from fedsim.mediation.site.picking import Picker
+from fedsim.mediation.site.records import Records
 
 _REMEDY = "The auto preset hides them"
 
 
 def hide_lone_values(records: Records, reading: Reading, min_cell: int) -> Records:
     """Give a continuous covariate its common value, where all but a few patients have that."""
-    if records.problems:
+    if records.remarks.problems:
         return records
-    variables, notes, risks = dict(records.variables), list(records.notes), list(records.risks)
+    variables, notes, risks = dict(records.variables), records.remarks.notes, records.remarks.risks
     for name in reading.blocks[0]:
         values = variables[name]
         if not values.is_numeric or name in reading.categorical:
@@ -37,7 +37,7 @@ def hide_lone_values(records: Records, reading: Reading, min_cell: int) -> Recor
         else:
             variables[name] = replace(values, numbers=np.where(values.blank, np.nan, common))
             notes.append(f"{few}, and were given the common value")
-    return replace(records, variables=variables, notes=notes, risks=risks)
+    return replace(records, variables=variables)
 
 
 def hide_few_missing(

@@ -10,7 +10,7 @@ from fedsim.kernel.contributions import Array
 from fedsim.kernel.plugins import PluginRows, relayed_so_far
 from fedsim.kernel.steps import Relayed
 from fedsim.kernel.supplies import SharedState, provider
-from fedsim.mediation.site.intake import Records
+from fedsim.mediation.site.records import Records
 
 
 class Rows(PluginRows):

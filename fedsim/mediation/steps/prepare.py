@@ -15,7 +15,7 @@ from fedsim.mediation.facts import Setup
 from fedsim.mediation.site.eligibility import Eligibility
 from fedsim.mediation.site.encoding import Encoded
 from fedsim.mediation.site.groups import Groups
-from fedsim.mediation.site.intake import Records
+from fedsim.mediation.site.records import Records
 
 
 def _by_stage(step: Step, setup: Setup) -> dict[int, Shape]:
@@ -45,6 +45,7 @@ class Prepare(Step):
     barred_alone = Gathered("eligibility", parts=_by_stage, form=Text)
     barred_from_pool = Gathered("eligibility", parts=_by_stage, form=Text)
     events_on_grid = Gathered[None]("eligibility", form=Flags)
+    arms_with_events = Gathered[None]("eligibility", (2,), form=Flags)
     outcomes_seen = Gathered("which outcomes occur", parts=_by_binary_nuisance, form=Flags)
 
     def at_site(
@@ -77,6 +78,9 @@ class Prepare(Step):
         for arm in (0, 1):
             yield self.arm_rows(_everyone(groups.at(latest, arm).rows), arm)
         yield self.events_on_grid(Flags(np.array(_events_on_grid(records, setup))))
+        if latest == stages[-1]:
+            failed = [groups.at(latest, arm).rows.event.any() for arm in (0, 1)]
+            yield self.arms_with_events(Flags(np.array(failed)))
         if setup.shares_models:
             yield from self._outcomes_seen(encoded.cohort, setup, policy.min_cell)
 

@@ -1,0 +1,81 @@
+"""A site's part of the table that a paper opens with. The target's rows all stand under arm 0."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from estimators.arrays import IntArray
+from estimators.cohort import TIME_TOLERANCE
+from fedsim import limits
+from fedsim.kernel.contributions import CrossTable, Moments
+from fedsim.kernel.steps import Entry, Gathered, Sending, Shape, Step
+from fedsim.mediation.facts import Reading
+from fedsim.mediation.site.records import Course, Records
+from fedsim.tables.values import Levels, Values
+
+_WORDS = "counts by arm"
+
+
+def by_feature(step: Step, reading: Reading) -> dict[str, Shape]:
+    return dict.fromkeys(reading.features, ())
+
+
+def _cells_by_feature(step: Step, reading: Reading) -> dict[str, Shape]:
+    return dict.fromkeys(reading.features, (2, limits.CATEGORIES + 1))
+
+
+def _by_feature_and_arm(step: Step, reading: Reading) -> dict[tuple[str, int], Shape]:
+    return {(name, arm): (2,) for name in reading.features for arm in (0, 1)}
+
+
+class Tabulating:
+    """Outputs of the first round. Each table is (arms, cells).
+
+    The cells of `endings` and `early_endings` are censored and event. Those of `at_risk` are the
+    start and each grid point. Those of `cells` are a column's common levels in the order of their
+    labels, or one for all its numbers; and then its blanks.
+    """
+
+    arm_sizes = Gathered[None](_WORDS, (2, 1), form=CrossTable)
+    endings = Gathered[None](_WORDS, (2, 2), form=CrossTable)
+    early_endings = Gathered[None](_WORDS, (2, 2), form=CrossTable)
+    at_risk = Gathered[None](_WORDS, (2, limits.INTERVALS + 1), form=CrossTable)
+    cells = Gathered(_WORDS, parts=_cells_by_feature, form=CrossTable)
+    moments = Gathered("rounded means by arm", parts=_by_feature_and_arm, form=Moments)
+
+    def tabulate_course(self, records: Records, reading: Reading, grid: Sequence[float]) -> Sending:
+        arm = _arms(records, records.rows)
+        yield self.arm_sizes(CrossTable(arm, np.zeros_like(arm), (2, 1)))
+        if records.time is None or records.event is None:
+            return
+        yield self.endings(CrossTable(arm, records.event.astype(int), (2, 2)))
+        reached = np.searchsorted(grid, records.time + TIME_TOLERANCE * grid[-1], side="right")
+        yield self.at_risk(CrossTable(arm, reached, (2, len(grid) + 1), cumulative=True))
+        if reading.landmark is not None and (early := records.early).event is not None:
+            ending = early.event.astype(int)
+            yield self.early_endings(CrossTable(_arms(early, len(ending)), ending, (2, 2)))
+
+    def tabulate_numbers(
+        self, name: str, values: Values, records: Records, min_cell: int
+    ) -> Sending:
+        """Both arms or neither, since the site's own mean would give the other's."""
+        arm, blank = _arms(records, records.rows), values.blank
+        yield self.cells(CrossTable(arm, blank.astype(int), (2, 2)), name)
+        by_arm = [np.flatnonzero((arm == each) & ~blank) for each in (0, 1)]
+        if not any(0 < len(rows) < min_cell for rows in by_arm):
+            for each, rows in enumerate(by_arm):
+                if len(rows):
+                    yield self.moments(Moments(values.numbers[rows], rows), (name, each))
+
+    def tabulate_levels(self, name: str, found: Levels, records: Records, min_cell: int) -> Entry:
+        """Rare levels join the largest, as they do in the site's own counts."""
+        counts = np.bincount(found.codes[found.codes >= 0], minlength=len(found.labels))
+        common = counts >= min_cell
+        place = np.cumsum(common) - 1
+        cell = np.append(np.where(common, place, place[counts.argmax()]), common.sum())
+        shape = (2, int(common.sum()) + 1)
+        return self.cells(CrossTable(_arms(records, records.rows), cell[found.codes], shape), name)
+
+
+def _arms(course: Course, rows: int) -> IntArray:
+    return np.zeros(rows, dtype=np.int64) if course.arm is None else course.arm.astype(np.int64)

@@ -1,0 +1,82 @@
+"""Spreadsheets: which sheet holds the table, and its wanted columns."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import pandas as pd
+
+from fedsim.errors import InputError
+from fedsim.tables.decimals import normalize_decimals
+from fedsim.tables.labels import fold, tidy
+from fedsim.tables.source import Source
+from fedsim.tables.table import HEADER_SEARCH, FileOptions, Table, find_header, places_of
+
+ENDINGS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+
+
+def read(source: Source, columns: Sequence[str], options: FileOptions) -> Table:
+    from python_calamine import CalamineWorkbook
+
+    with source.seekable() as stream, CalamineWorkbook.from_filelike(stream) as book:
+        sheet = _choose_sheet(book, columns, options.sheet)
+        header = find_header(list(islice(_rows(sheet), HEADER_SEARCH)), columns)
+        rows = islice(_rows(sheet), header.row, None)
+        headers = next(rows)
+        places = places_of(columns, headers)
+        cells: dict[str, list[Any]] = {name: [] for name in places}
+        for row in rows:
+            if any(map(tidy, row)):
+                for name, place in places.items():
+                    cells[name].append(row[place])
+    frame = pd.DataFrame({name: _column(cells.pop(name)) for name in places})
+    frame = normalize_decimals(frame, options.decimal, usual=None)
+    return Table(frame, tuple(map(tidy, headers)))
+
+
+def _choose_sheet(book: Any, columns: Sequence[str], chosen: str | None) -> Any:
+    """The one that names the most wanted columns. At most two sheets are in memory at a time."""
+    from python_calamine import CalamineError
+
+    names = [name for name in book.sheet_names if chosen is None or fold(name) == fold(chosen)]
+    if not names:
+        raise InputError(
+            f"it has no sheet '{chosen}'. Set `data.sheet` to one of {', '.join(book.sheet_names)}."
+        )
+    best, most, rival, unreadable = None, -1, None, []
+    for name in names:
+        try:
+            sheet = book.get_sheet_by_name(name)
+        except CalamineError:
+            unreadable.append(name)
+            continue
+        top = list(islice(_rows(sheet), HEADER_SEARCH))
+        matches = find_header(top, columns).matches if top else -1
+        if matches > most:
+            best, most, rival = sheet, matches, None
+        elif matches == most > 0:
+            rival = rival or name
+    if unreadable and (best is None or (columns and not most)):
+        raise InputError(
+            f"sheet '{unreadable[0]}' is damaged, or has a cell far outside its table. Copy the "
+            "table to a new sheet."
+        )
+    if best is None:
+        raise InputError("it is empty. Give a table with a header and rows.")
+    if rival:
+        raise InputError(
+            f"sheets '{best.name}' and '{rival}' both fit the study. Set `data.sheet`."
+        )
+    return best
+
+
+def _rows(sheet: Any) -> Iterator[list[Any]]:
+    """Whole numbers are given as such, so that a header or a site 7 is not "7.0"."""
+    for row in sheet.iter_rows() if sheet.height else ():
+        yield [int(x) if isinstance(x, float) and abs(x) < 1e15 and x == int(x) else x for x in row]
+
+
+def _column(cells: list[Any]) -> pd.Series:
+    if all(type(cell) in (int, float) or cell == "" for cell in cells):
+        return pd.Series([None if cell == "" else cell for cell in cells], dtype=float)
+    return pd.Series(cells, dtype=object)
