@@ -65,6 +65,15 @@ class TrainingSet:
         """The largest number of records that one patient has."""
         return int(np.bincount(self.patient).max(initial=1))
 
+    @property
+    def is_trivial(self) -> bool:
+        """Whether it has no features, or one class only."""
+        return not len(self.x) or bool(self.binary and np.ptp(self.y) == 0)
+
+    def leaf_records(self, wanted: int) -> int:
+        """Enough records in a leaf that they come from `min_cell` patients."""
+        return max(wanted, self.min_cell * self.most_records)
+
     def take(self, keep: BoolArray) -> "TrainingSet":
         x, y = self.x.compress(keep, axis=1), self.y.compress(keep, axis=1)
         return replace(self, x=x, y=y, patient=self.patient[keep])

@@ -1,4 +1,4 @@
-"""Learners from scikit-learn and EconML, and any estimator in their style."""
+"""Learners from scikit-learn, and any estimator in its style."""
 
 import io
 import warnings
@@ -33,47 +33,11 @@ class Boosting:
             max_iter=self.trees,
             max_leaf_nodes=self.leaves,
             learning_rate=self.learning_rate,
-            min_samples_leaf=_leaf_records(self.min_leaf, training),
+            min_samples_leaf=training.leaf_records(self.min_leaf),
             l2_regularization=1.0,
             early_stopping=False,
         )
         return _each_output(lambda one: fit_estimator(estimator, one), training)
-
-
-@dataclass(frozen=True)
-class Forest:
-    """scikit-learn's random forest, by default with the paper's settings."""
-
-    trees: int = 500
-    depth: int = 10
-    min_leaf: int = 20
-
-    def fit(self, training: TrainingSet) -> Fit:
-        from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
-
-        kind = RandomForestClassifier if training.binary else RandomForestRegressor
-        return fit_estimator(kind(**self._settings(training), max_features="sqrt"), training)
-
-    def _settings(self, training: TrainingSet) -> dict[str, int]:
-        return {
-            "n_estimators": self.trees,
-            "max_depth": self.depth,
-            "min_samples_leaf": _leaf_records(self.min_leaf, training),
-            "min_samples_split": 10,
-        }
-
-
-@dataclass(frozen=True)
-class HonestForest(Forest):
-    """EconML's honest regression forest, for b."""
-
-    def fit(self, training: TrainingSet) -> Fit:
-        from econml.grf import RegressionForest
-
-        if training.binary:
-            raise LearnerError("an honest forest is a regression: use it for `nested` alone")
-        forest = RegressionForest(**self._settings(training), inference=False, n_jobs=1)
-        return fit_estimator(forest, training)
 
 
 @dataclass(frozen=True)
@@ -100,8 +64,8 @@ def fit_estimator(template: Any, training: TrainingSet) -> Fit:
     """
     from sklearn.base import clone
 
-    if not len(training.x) or (training.binary and np.ptp(training.y) == 0):
-        return Glm(WEAK_PENALTY).fit(training)  # most libraries refuse one class or no features
+    if training.is_trivial:  # which most libraries refuse
+        return Glm(WEAK_PENALTY).fit(training)
     estimator = clone(template, safe=False)
     parameters = estimator.get_params() if hasattr(estimator, "get_params") else {}
     unseeded = [k for k, v in parameters.items() if k.endswith("random_state") and v is None]
@@ -166,8 +130,3 @@ def _each_output(fit: Callable[[TrainingSet], Fit], training: TrainingSet) -> Fi
     fits = [fit(replace(training, y=y[None])) for y in training.y]
     model = SideBySide(tuple(one.model for one in fits))
     return replace(fits[0], model=model, converged=all(one.converged for one in fits))
-
-
-def _leaf_records(wanted: int, training: TrainingSet) -> int:
-    """Enough records in a leaf that they come from `min_cell` patients."""
-    return max(wanted, training.min_cell * training.most_records)

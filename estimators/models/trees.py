@@ -22,6 +22,8 @@ def to_bins(x: FloatArray) -> IntArray:
 def distinct_rows(bins: IntArray) -> tuple[IntArray, IntArray]:
     """The distinct rows of (columns, rows) bins, and which of them each row is."""
     packed = np.ascontiguousarray(bins.T, dtype=np.uint8).view(f"V{len(bins)}").ravel()
+    if len(bins) < 8:  # a row then fits one integer, which sorts far faster
+        packed = 256 ** np.arange(len(bins))[::-1] @ bins
     _, first, which = np.unique(packed, return_index=True, return_inverse=True)
     return bins[:, first], which
 
@@ -76,11 +78,6 @@ class Trees:
 
 def leaves(trees: Trees, roots: IntArray, bins: IntArray) -> IntArray:
     """The leaf (roots, rows) that each row reaches in some of the trees."""
-    rows = np.arange(bins.shape[1])
-    node = np.repeat(roots[:, None], len(rows), axis=1)
-    while True:
-        goes_right = bins[trees.column[node], rows] > trees.threshold[node]
-        moved = np.where(goes_right, trees.right[node], trees.left[node])
-        if np.array_equal(moved, node):
-            return node
-        node = moved
+    from estimators.models.descent import descend
+
+    return descend(roots, trees.column, trees.threshold, trees.left, trees.right, bins)

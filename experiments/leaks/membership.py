@@ -69,7 +69,7 @@ class Inquiry:
 
 def means(inquiry: Inquiry) -> FloatArray | None:
     """A member pulls each of the site's means their own way: (x − μ)ᵀ Σ⁻¹ (x̄ − μ)."""
-    known = [*_described(inquiry), *_from_membership(inquiry)]
+    known = [*_described(inquiry), *_tabulated(inquiry), *_from_membership(inquiry)]
     if not known:
         return None
     of_site, of_candidates, of_reference = map(np.array, zip(*known, strict=True))
@@ -145,6 +145,32 @@ def _described(inquiry: Inquiry) -> Iterator[tuple[float, FloatArray, FloatArray
                 for place, level in enumerate(map(label, coding.levels[1:]), start=here):
                     if level in by_label:
                         yield by_label[level] / rows, both[0][place], both[1][place]
+
+
+def _tabulated(inquiry: Inquiry) -> Iterator[tuple[float, FloatArray, FloatArray]]:
+    """The same among the treated, from the table by arm, where its counts are exact."""
+    site, cohorts = inquiry.site, (inquiry.candidates, inquiry.reference)
+    for first in inquiry.view.rounds_of(Describe):
+        sizes, column = first.readable(Describe.arm_sizes)[site], 0
+        if (sizes <= 0).any():
+            return
+        rows, treated = sizes.sum(), [cohort.arm == 1 for cohort in cohorts]
+        yield sizes[1, 0] / rows, treated[0], treated[1]
+        for coding in inquiry.setup.codings:
+            here, column = column, column + len(coding.columns)
+            cells = first.readable(Describe.cells, coding.name).get(site)
+            if cells is None or (cells < 0).any():
+                continue
+            shares, known = cells[1] / rows, dict[int, float]()
+            moments = first.readable(Describe.moments, (coding.name, 1)).get(site)
+            if moments is not None:
+                known[here] = shares[0] * (moments[0] - coding.mean) / coding.scale
+            elif coding.levels and (counts := first.readable(Describe.levels, coding.name)[site]):
+                by_label = dict(zip(map(label, counts), shares, strict=False))
+                levels = enumerate(map(label, coding.levels[1:]), start=here)
+                known = {place: by_label[level] for place, level in levels if level in by_label}
+            for place, mean in known.items():
+                yield mean, cohorts[0].x[place] * treated[0], cohorts[1].x[place] * treated[1]
 
 
 def _from_membership(inquiry: Inquiry) -> Iterator[tuple[float, FloatArray, FloatArray]]:

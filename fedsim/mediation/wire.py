@@ -13,7 +13,8 @@ from estimators.fitted import (
 )
 from estimators.inference.estimate import JointEstimate
 from estimators.layout import Layout, Unit
-from estimators.learners.external import Boosting, Forest, HonestForest, ScikitLearner
+from estimators.learners.external import Boosting, ScikitLearner
+from estimators.learners.forests import Forest, HonestForest
 from estimators.learners.glm import Glm
 from estimators.learners.own import ShippedLearner
 from estimators.learners.stepwise import Stepwise

@@ -137,6 +137,11 @@ def _notes(study: Study, findings: Findings) -> list[str]:
             "Pooling assumes that the pooled sites share their outcome or mediator law, and their "
             "censoring and missingness."
         )
+    weights = as_tables(findings.diagnostics).get("weights", [])
+    if truncated := [row for row in weights if row["truncated"]]:
+        sites = ", ".join(dict.fromkeys(row["site"] for row in truncated))
+        share = max(row["truncated_share"] for row in truncated)
+        notes.append(f"Extreme weights were truncated at {sites}, for up to {share:.1%} of an arm.")
     if study.followup.landmark is not None:
         notes.append(
             f"Effects hold among patients still followed after {study.followup.landmark:g}"

@@ -4,7 +4,8 @@ from dataclasses import fields, replace
 from typing import Any
 
 from estimators.learners.base import Learner
-from estimators.learners.external import Boosting, Forest, HonestForest, ScikitLearner
+from estimators.learners.external import Boosting, ScikitLearner
+from estimators.learners.forests import Forest, HonestForest
 from estimators.learners.glm import SPLINES, WEAK_PENALTY, Glm
 from estimators.learners.own import PluginLearner, ShippedLearner
 from estimators.learners.stepwise import Stepwise

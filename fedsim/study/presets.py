@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from estimators.learners.base import Learner
-from estimators.learners.external import Forest, HonestForest
+from estimators.learners.forests import Forest, HonestForest
 from estimators.learners.glm import SPLINES, WEAK_PENALTY, Glm
 from estimators.learners.stepwise import Stepwise
 from estimators.methods.catalogue import FULL_PROTOCOL

@@ -14,6 +14,7 @@ from fedsim.mediation.facts import Setup
 from fedsim.mediation.steps.sum_residuals import SumResiduals, WeightKey, weight_scale
 
 _LOW_SHARE = 0.15  # of a group's rows, as its effective sample size
+_ROUTINE_SHARE = 0.02  # of a group's rows, whose truncation is noted but not warned of
 _IMBALANCE = 0.25  # target standard deviations, beyond three standard errors of chance
 _DECIMALS = 2  # of the published balance
 
@@ -43,7 +44,7 @@ def diagnose_overlap(
         labels = {"estimators": spec.title, "weight": name, "site": group.unit, "arm": group.arm}
         sizes = {"rows": rows, "effective_rows": effective, "truncated": truncated}
         yield Diagnostic("weights", {**labels, **sizes, "truncated_share": truncated / rows})
-        if truncated:
+        if truncated > _ROUTINE_SHARE * rows or (truncated and effective < _LOW_SHARE * rows):
             warn(
                 f"its {name} weights were truncated for up to {truncated} of {rows} patients in "
                 f"arm {group.arm}",

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from econml.grf import RegressionForest
-from scipy.special import expit
 from sklearn.base import clone
 from sklearn.ensemble import (
     HistGradientBoostingClassifier,
@@ -13,7 +12,6 @@ from sklearn.ensemble import (
 from sklearn.linear_model import LogisticRegression
 
 import fedsim.mediation.wire  # noqa: F401
-from estimators.cohort import Column
 from estimators.learners.base import TrainingSet
 from estimators.learners.external import Boosting, fit_estimator
 from estimators.learners.support import smallest_leaf
@@ -22,22 +20,7 @@ from estimators.models.composite import native_prediction
 from estimators.models.trees import leaves, to_bins
 from fedsim.kernel.codec import decode, encode
 
-COLUMNS = (Column("x", "covariate", True), Column("y", "covariate", True), Column("b", "covariate"))
-
-
-def curved(x):
-    return expit(-0.5 + 1.2 * (x[0] > 0.3) + np.cos(2 * x[1]) + 0.8 * x[1] * x[2])
-
-
-def sample(n, seed=0, truth=curved, outputs=0):
-    rng = np.random.default_rng(seed)
-    x = np.vstack([rng.normal(size=(2, n)), rng.random(n) < 0.5])
-    y = (
-        truth(x) + rng.normal(0, 0.1, (outputs, n))
-        if outputs
-        else 1.0 * (rng.random((1, n)) < truth(x))
-    )
-    return TrainingSet(x, y, np.arange(n), COLUMNS, not outputs, 5)
+from tests.support.samples import COLUMNS, sample
 
 
 @pytest.mark.parametrize(
