@@ -71,7 +71,11 @@ class TrainingSet:
         return not len(self.x) or bool(self.binary and np.ptp(self.y) == 0)
 
     def leaf_records(self, wanted: int) -> int:
-        """Enough records in a leaf that they come from `min_cell` patients."""
+        """Enough records in a leaf that they come from `min_cell` patients.
+
+        Args:
+            wanted: The learner's own smallest leaf.
+        """
         return max(wanted, self.min_cell * self.most_records)
 
     def take(self, keep: BoolArray) -> "TrainingSet":

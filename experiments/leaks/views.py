@@ -23,7 +23,7 @@ from fedsim.privacy.masking import unmask
 from fedsim.privacy.sealing import Sealed
 
 
-class Total(NamedTuple):
+class ReadTotal(NamedTuple):
     """An array that the coordinator can read, and the sites that it is summed over."""
 
     sites: tuple[str, ...]
@@ -45,17 +45,17 @@ class Round:
         parts = self.parts.get((output.name, key), {})
         return {site: part.value for site, part in parts.items() if part.protection == READABLE}
 
-    def total(self, output: Output[Any], key: Hashable = None) -> Total | None:
+    def total(self, output: Output[Any], key: Hashable = None) -> ReadTotal | None:
         parts = self.parts.get((output.name, key))
         if not parts:
             return None
         values = [part.value for part in parts.values()]
         masked = next(iter(parts.values())).protection == MASKED
-        return Total(tuple(parts), unmask(values) if masked else np.sum(values, axis=0))
+        return ReadTotal(tuple(parts), unmask(values) if masked else np.sum(values, axis=0))
 
-    def finest(self, output: Output[Any], key: Hashable = None) -> list[Total]:
+    def finest(self, output: Output[Any], key: Hashable = None) -> list[ReadTotal]:
         """Each site's own value if that can be read, and otherwise their total."""
-        own = [Total((site,), value) for site, value in self.readable(output, key).items()]
+        own = [ReadTotal((site,), value) for site, value in self.readable(output, key).items()]
         return own or list(filter(None, [self.total(output, key)]))
 
 

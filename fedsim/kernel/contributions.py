@@ -171,7 +171,7 @@ class CrossTable:
 
 
 @dataclass(eq=False, slots=True)
-class Moments:
+class RoundedMoments:
     """The mean and standard deviation of `values`, in round steps of at least `min_cell` patients'
     pull on the mean, or of `coarseness` standard deviations."""
 
@@ -212,5 +212,5 @@ class Text:
 
 Additive = Total | WeightedTotal | Products | Gram | Information
 Contribution = (
-    Additive | Count | Labels | CrossTable | Moments | Estimated | FittedModel | Flags | Text
+    Additive | Count | Labels | CrossTable | RoundedMoments | Estimated | FittedModel | Flags | Text
 )

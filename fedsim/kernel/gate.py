@@ -127,14 +127,14 @@ class Gate:
         self,
         output: Output[Any],
         part: _Gathering,
-        given: forms.Count | forms.Moments | forms.Estimated | forms.Flags,
+        given: forms.Count | forms.RoundedMoments | forms.Estimated | forms.Flags,
     ) -> Array:
         if isinstance(given, forms.Flags):
             return np.asarray(given.values, dtype=bool)
-        if isinstance(given, forms.Estimated | forms.Moments):
+        if isinstance(given, forms.Estimated | forms.RoundedMoments):
             self._require_enough(self._count(given.patients), output)
             part.behind = [given.patients]
-            if isinstance(given, forms.Moments):
+            if isinstance(given, forms.RoundedMoments):
                 return round_moments(given, self._count(given.patients), self._policy.min_cell)
             return np.asarray(given.values, dtype=float)
         min_cell, selected = self._policy.min_cell, np.asarray(given.selected, dtype=bool)

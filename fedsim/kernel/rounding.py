@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fedsim.kernel.contributions import Array, CrossTable, Moments
+from fedsim.kernel.contributions import Array, CrossTable, RoundedMoments
 from fedsim.kernel.messages import FEW
 
 
@@ -28,7 +28,7 @@ def cross_table(given: CrossTable, min_cell: int) -> Array:
     return np.where(counts < min_cell, FEW, -((counts + min_cell // 2) // min_cell * min_cell))
 
 
-def round_moments(given: Moments, patients: int, min_cell: int) -> Array:
+def round_moments(given: RoundedMoments, patients: int, min_cell: int) -> Array:
     """(mean, standard deviation), in steps of 1, 2 or 5 times a power of ten."""
     mean, deviation = float(given.values.mean()), float(given.values.std())
     if deviation <= 1e-12 * abs(mean):

@@ -98,7 +98,7 @@ def locate_code(value: Any, folder: Path, key: str = "") -> Any:
     if isinstance(value, list):
         return [locate_code(inner, folder, key) for inner in value]
     names_a_file = isinstance(value, str) and re.fullmatch(r".+\.py:\w+", value)
-    in_grid_or_table = key.rpartition(".")[2]
+    in_grid_or_table = str(key).rpartition(".")[2]
     return str(folder / value) if names_a_file and in_grid_or_table in _MAY_NAME_CODE else value
 
 

@@ -31,6 +31,8 @@ def test_every_study_key_and_scenario_is_documented():
     keys = {
         key for model in models for key, field in model.model_fields.items() if not field.exclude
     }
+    policy = (ROOT / "docs/privacy.md").read_text()
+    keys = {key for key in keys if key not in schema.Policy.model_fields or key not in policy}
     assert not [key for key in keys if f"`{key}`" not in text and f"[{key}]" not in text]
     assert all(f"`{name}`" in (ROOT / "docs/simulations.md").read_text() for name in BUILT_IN)
 

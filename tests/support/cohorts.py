@@ -94,6 +94,12 @@ def warned(result, *words):
     return any(all(word in warning for word in words) for warning in result.warnings)
 
 
+def serious(found, *words):
+    """The warnings of a result or a check that can change the answer, and have some words."""
+    count = found.serious if hasattr(found, "serious") else found.document["serious_warnings"]
+    return [text for text in found.warnings[:count] if all(word in text for word in words)]
+
+
 def command(*arguments, **options):
     return subprocess.run(
         [FEDSIM, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options

@@ -6,7 +6,7 @@ import numpy as np
 
 from fedsim import limits
 from fedsim.kernel.codec import declare
-from fedsim.kernel.contributions import Count, Labels, Mean, Moments, Text
+from fedsim.kernel.contributions import Count, Labels, Mean, RoundedMoments, Text
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.steps import Caution, Gathered, Note, Risk, Sending, Shape, Step
 from fedsim.kernel.supplies import SiteName
@@ -91,7 +91,7 @@ class Describe(CountRows, Tabulating):
     variance = Gathered("variances", parts=by_feature, form=Mean, thin_entries=True)
     codes = Gathered("categories", parts=_by_coded_column, form=Labels)
     main_codes = Gathered("categories", parts=_by_coded_column, form=Labels)
-    size = Gathered("orders of magnitude", parts=_by_measured_column, form=Moments)
+    size = Gathered("orders of magnitude", parts=_by_measured_column, form=RoundedMoments)
 
     def at_site(
         self, records: Records, reading: Reading, policy: Policy, site: SiteName
@@ -147,7 +147,9 @@ class Describe(CountRows, Tabulating):
     def _size(self, name: str, numbers: np.ndarray, min_cell: int) -> Sending:
         nonzero = np.flatnonzero(numbers)
         if len(nonzero) >= max(_FEWEST_FOR_SIZE, min_cell):
-            yield self.size(Moments(np.log(np.abs(numbers[nonzero])), nonzero, _SIZE_STEP), name)
+            yield self.size(
+                RoundedMoments(np.log(np.abs(numbers[nonzero])), nonzero, _SIZE_STEP), name
+            )
 
 
 def _identifies(found: Levels, min_cell: int) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from estimators.arrays import IntArray
 from estimators.cohort import TIME_TOLERANCE
 from fedsim import limits
-from fedsim.kernel.contributions import CrossTable, Moments
+from fedsim.kernel.contributions import CrossTable, RoundedMoments
 from fedsim.kernel.steps import Entry, Gathered, Sending, Shape, Step
 from fedsim.mediation.facts import Reading
 from fedsim.mediation.site.records import Course, Records
@@ -41,7 +41,7 @@ class Tabulating:
     early_endings = Gathered[None](_WORDS, (2, 2), form=CrossTable)
     at_risk = Gathered[None](_WORDS, (2, limits.INTERVALS + 1), form=CrossTable)
     cells = Gathered(_WORDS, parts=_cells_by_feature, form=CrossTable)
-    moments = Gathered("rounded means by arm", parts=_by_feature_and_arm, form=Moments)
+    moments = Gathered("rounded means by arm", parts=_by_feature_and_arm, form=RoundedMoments)
 
     def tabulate_course(self, records: Records, reading: Reading, grid: Sequence[float]) -> Sending:
         arm = _arms(records, records.rows)
@@ -65,7 +65,7 @@ class Tabulating:
         if not any(0 < len(rows) < min_cell for rows in by_arm):
             for each, rows in enumerate(by_arm):
                 if len(rows):
-                    yield self.moments(Moments(values.numbers[rows], rows), (name, each))
+                    yield self.moments(RoundedMoments(values.numbers[rows], rows), (name, each))
 
     def tabulate_levels(self, name: str, found: Levels, records: Records, min_cell: int) -> Entry:
         """Rare levels join the largest, as they do in the site's own counts."""

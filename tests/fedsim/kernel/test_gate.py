@@ -122,3 +122,28 @@ def test_rare_labels_stay_behind_and_cannot_be_found_by_subtraction():
     codes = np.repeat([0, 1, 2, -1], [9, 2, 20, 1])
     assert sent(forms.Labels("abc", codes))[0].value == {"a": 9, "c": 23}
     assert sent(forms.Labels("abc", codes, counted=False))[0].value == ("a", "c")
+
+
+@given(st.lists(st.integers(0, 12), min_size=6, max_size=6), st.booleans())
+def test_a_table_is_exact_unless_a_cell_is_small_and_then_coarse_throughout(counts, cumulative):
+    places, counts = np.repeat(np.arange(6), counts), np.reshape(counts, (2, 3))
+    table = forms.CrossTable(places // 3, places % 3, (2, 3), cumulative)
+    shown = sent(table, shape=(2, 3))[0].value
+    exact = counts[:, ::-1].cumsum(axis=1)[:, ::-1] if cumulative else counts
+    if ((counts > 0) & (counts < 5)).any():
+        assert (shown[exact < 5] == FEW).all() and (shown[exact >= 5] % 5 == 0).all()
+        assert (abs(exact + shown)[exact >= 5] <= 2).all()
+    else:
+        np.testing.assert_array_equal(shown, exact)
+
+
+def test_one_patient_seldom_moves_rounded_moments_and_a_few_have_none():
+    def shown(values):
+        return tuple(
+            sent(forms.RoundedMoments(values, np.arange(len(values))), shape=(2,))[0].value
+        )
+
+    samples = RNG.normal(60, 10, (100, 41))
+    assert np.mean([shown(values) != shown(values[1:]) for values in samples]) < 0.3
+    with pytest.raises(DisclosureError, match="fewer than 5"):
+        shown(samples[0, :4])

@@ -33,7 +33,7 @@ BAD = {
     "a third level between sites": (
         lambda d: d.assign(a=d.a.where((d.a == 1) | (d.site == "q"), 2)),
         {"variables": {"treated": 1}},
-        "'a'.*p, q",
+        "Site p: column 'a'.*site q.*codes differ",
     ),
     "a wrong treated level": (same, {"variables": {"treated": "drug"}}, "'a'.*neither is 'drug'"),
     "a wrong event value": (same, {"variables": {"event_value": "dead"}}, "no events in 'event'"),

@@ -5,7 +5,7 @@ import pytest
 import fedsim
 from fedsim import InputError
 
-from tests.support.cohorts import FIVE, effect
+from tests.support.cohorts import FIVE, effect, serious
 
 
 def test_the_stroke_trial(trials):
@@ -14,6 +14,7 @@ def test_the_stroke_trial(trials):
     )
     assert {row["site"] for row in result.document["left_out"]} == {"ARGE", "CZEC", "NORW", "SPAI"}
     assert result.document["communication"]["rounds"] <= 20
+    assert serious(result) == serious(result, "is left out as")  # no false alarm
     for estimator in FIVE:
         low, high = effect(result, estimator)["ci"]
         assert -0.01 < low < 0.001 < high < 0.01
@@ -42,6 +43,7 @@ def test_the_colorectal_trials(trials):
     study = study_of(trials / "colorectal.csv", "TRIAL", 1, 0.25, [0.5, 0.75, 1.0], **roles)
     result = fedsim.analyze(study=study, analysis={"estimators": FIVE})
     assert len(result.document["outcome_sources"]) >= 15
+    assert serious(result) == serious(result, "is left out as")
     for estimator in FIVE:
         low, high = effect(result, estimator)["ci"]
         assert 0.02 < low < high < 0.12

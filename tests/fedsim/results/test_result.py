@@ -153,7 +153,7 @@ def test_the_report_in_a_browser(saved):
         page.goto((folder / "report.html").as_uri())
         assert not events and [url for url in requests if not url.startswith("data:")] == [page.url]
         assert number(100 * effect(result)["estimate"]) in page.inner_text(".lead")
-        assert all(label in page.inner_text("#patient-flow") for label in HOSTILE)
+        assert all(label in page.inner_text("#patients") for label in HOSTILE)
         assert (
             page.evaluate("[...document.images].map(image => image.naturalWidth > 100)")
             == [True] * 5

@@ -77,6 +77,13 @@ TEXTS = {
     "the header again": (csv(ROWS[:400]) + csv(ROWS[400:])).encode(),
     "a cell of two lines": csv(ROWS.assign(m2='a "long",\nnote')).encode(),
     "spaces around quotes": csv(quoting=1).replace('","', '" , "').encode(),
+    "spaces": csv(sep=" ", na_rep="NA").encode(),
+    "aligned columns": ROWS.to_string(index=False).encode(),
+    "row names from R": ROWS.to_csv(sep=" ", na_rep="NA", index_label=False).encode(),
+    "a very long cell": csv(ROWS.assign(m2=["a, b " * 10**5, *ROWS.m2[1:]])).encode(),
+    "an unused column twice": csv(pd.concat([ROWS, ROWS.m2], axis=1)).encode(),
+    "bad bytes in an unused column": csv(ROWS.assign(m2="?")).encode().replace(b"?", b"\x81\xff"),
+    "a stray mark in an unused column": csv(ROWS.assign(m2="?")).replace("?", '"5', 1).encode(),
     "gzip": gzip.compress(csv().encode()),
 }
 
@@ -103,6 +110,7 @@ WRITERS = {
     "dta": lambda rows, path: rows.astype({"stage": "category"}).to_stata(
         path, write_index=False, version=118, value_labels={"a": {0: "control", 1: "drug"}}
     ),
+    "sav": lambda rows, path: pyreadstat.write_sav(rows, path),
     "xpt": lambda rows, path: pyreadstat.write_xport(rows, path),
 }
 
@@ -128,11 +136,59 @@ def dated(form, days=200):
     )
 
 
-@pytest.mark.parametrize("form", [None, "%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d%b%Y"])
+BARE_DATES = (None, "%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d%b%Y", "%d-%b-%y")
+DATES_WITH_TIMES = ("%d/%m/%Y 10:30", "%Y-%m-%dT08:00:00Z", "%m/%d/%Y 1:05 PM", "%d%b%Y:10:30:00")
+
+
+@pytest.mark.parametrize("form", [*BARE_DATES, *DATES_WITH_TIMES])
 def test_follow_up_as_two_dates(clean, form):
     np.testing.assert_allclose(
         numbers(analyze(dated(form), variables=DATED, analysis=TEXTBOOK)), clean, atol=1e-10
     )
+
+
+def test_serial_dates_and_durations(clean):
+    rows = dated(None)
+    serials = {name: (rows[name] - pd.Timestamp("1899-12-30")).dt.days for name in ("start", "end")}
+    durations = rows.end - rows.start
+    for result in (
+        analyze(rows.assign(**serials), variables=DATED, analysis=TEXTBOOK),
+        analyze(rows.assign(time=durations), analysis=TEXTBOOK),
+        analyze(rows.assign(time=durations.astype(str)), analysis=TEXTBOOK),
+    ):
+        np.testing.assert_allclose(numbers(result), clean, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("form", "never"), [("%Y-%m-%d", "9999-12-31"), ("%d/%m/%Y", "31/12/9999")]
+)
+def test_an_open_end_is_follow_up_to_the_latest_date(clean, form, never):
+    rows = dated(form)
+    rows.loc[(rows.time == 3) & (rows.event == 0) & (rows.index % 200 < 190), "end"] = never
+    result = analyze(rows, variables=DATED, analysis=TEXTBOOK)
+    np.testing.assert_allclose(numbers(result), clean, atol=1e-10)
+    assert warned(result, "open end", "'end'")
+
+
+@pytest.mark.parametrize("how", ["sav range", "sav label", "dta label"])
+def test_values_that_a_file_calls_missing_are_blanks(tmp_path, clean, how):
+    rows, path = ROWS.fillna({"m": 9}), tmp_path / f"rows.{how[:3]}"
+    write = pyreadstat.write_sav if "sav" in how else pyreadstat.write_dta
+    if "range" in how:
+        write(rows, path, missing_ranges={"m": [9]})
+    else:
+        write(rows, path, variable_value_labels={"m": {9: "Not recorded"}})
+    result = read(path)
+    np.testing.assert_allclose(numbers(result), clean, atol=1e-10)
+    assert warned(result, "'m'", "its file calls missing")
+
+
+@pytest.mark.parametrize("spelling", [None, "latin-1", "Latin1", "ISO_8859-1", "wlatin1", "l1"])
+def test_a_latin_1_sas_file_under_any_spelling(tmp_path, clean, spelling):
+    path = tmp_path / "rows.xpt"
+    pyreadstat.write_xport(ROWS.replace({"Île-de-France": "#le-de-France"}), path)
+    path.write_bytes(path.read_bytes().replace(b"#le-de", "Île-de".encode("latin-1")))
+    np.testing.assert_allclose(numbers(read(path, data={"encoding": spelling})), clean, atol=1e-10)
 
 
 def test_ambiguous_dates_need_their_format(clean):
@@ -185,6 +241,15 @@ def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
         file.truncate(limits.FILE_BYTES + 1)
     with pytest.raises(InputError, match="over the limit"):
         read(tmp_path / "rows.csv")
+
+
+def test_a_small_gzip_of_too_many_rows_and_too_many_covariates_are_refused(tmp_path):
+    block = gzip.compress(b"t,60,I,1,1,1,1,1\n" * 10**6)
+    (tmp_path / "rows.csv.gz").write_bytes(gzip.compress(csv().encode()) + block * 200)
+    with pytest.raises(InputError, match="over the limit of 10,000,000 rows"):
+        read(tmp_path / "rows.csv.gz")
+    with pytest.raises(InputError, match="5,001 covariates and mediators"):
+        read(tmp_path / "absent.csv", variables={"covariates": [f"x{i}" for i in range(5000)]})
 
 
 @pytest.mark.parametrize("treated", [None, 1, "drug"])

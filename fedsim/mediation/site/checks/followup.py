@@ -55,10 +55,10 @@ def check_followup(site: str, records: Records, reading: Reading, last: float) -
         )
     at_end = time == time.max()
     piled_up = at_end.sum() >= max(4 * _HANDFUL, 0.1 * len(time))
-    if piled_up and event[at_end].all() and event[~at_end].sum() < 0.75 * (~at_end).sum():
+    if piled_up and event[at_end].mean() > 0.95 and event[~at_end].sum() < 0.75 * (~at_end).sum():
         line = remedies.recoding(site, reading.event, {"0": "1", "1": "0"})
         yield (
-            f"everyone who reaches the end of its follow-up has an event in column "
+            "nearly all who reach the end of its follow-up have an event in column "
             f"'{reading.event}', so events and censoring may be swapped. Check "
             f"`variables.event_value`; or for this site alone, {line}"
         )
