@@ -6,7 +6,16 @@ from typing import Annotated
 import typer
 
 from experiments.progress import show_progress
-from fedsim.cli import Address, Assignments, Out, Overwrite, StudyFile, overrides, phase_printer
+from fedsim.cli import (
+    Address,
+    Assignments,
+    Out,
+    Overwrite,
+    StudyFile,
+    overrides,
+    phase_printer,
+    say,
+)
 from fedsim.errors import InputError
 
 ScenarioName = Annotated[
@@ -29,7 +38,7 @@ def demo(
     """Analyse a synthetic cohort of twelve regions, beside its known truth."""
     from experiments.demo import run_demo
 
-    print(run_demo(out, overrides(assignments, address), phase_printer()))
+    say(run_demo(out, overrides(assignments, address), phase_printer()))
 
 
 def simulate(
@@ -49,7 +58,7 @@ def simulate(
     experiment = experiment_from(scenario, replicates, None, overrides(assignments))
     with show_progress("replicates") as progress:
         result = run_simulation(experiment, out, address, cpus, actors, progress)
-    print(f"{result.summary()}\n\nThe report is {out / 'report.html'}")
+    say(f"{result.summary()}\n\nThe report is {out / 'report.html'}")
     _require_success(len(result.failures), experiment.replicates * len(experiment.cells))
 
 
@@ -62,7 +71,7 @@ def replay(
     """Run one replicate of a simulation in this process."""
     from experiments.simulation import experiment_from, replay_of
 
-    print(
+    say(
         replay_of(
             experiment_from(scenario, None, None, overrides(assignments)), replicate, cell
         ).summary()
@@ -84,7 +93,7 @@ def regions(
     deployment = deployment_from(study, None, overrides(assignments, address))
     with show_progress("analyses") as progress:
         result = run_regions(deployment, out, overwrite, cpus, progress)
-    print(f"{result.summary()}\n\nThe report is {out / 'report.html'}")
+    say(f"{result.summary()}\n\nThe report is {out / 'report.html'}")
 
 
 def stress(
@@ -121,7 +130,7 @@ def stress(
     experiment = sweep.experiment(scenario, replicates, None, overrides(assignments))
     with show_progress("replicates") as progress:
         result = run_stress(experiment, out, address, cpus, progress)
-    print(
+    say(
         f"{text_table(readable(stress_table(experiment, result.measures)))}\n\nThe report is "
         f"{out / 'report.html'}"
     )
@@ -148,7 +157,7 @@ def leakage(
     experiment = leakage_experiment(scenario, replicates, None, overrides(assignments))
     with show_progress("replicates") as progress:
         result = run_leakage(experiment, size or SIZES, out, address, cpus, progress)
-    print(f"{result.summary()}\n\nThe report is {out / 'report.html'}")
+    say(f"{result.summary()}\n\nThe report is {out / 'report.html'}")
 
 
 def _require_success(failed: int, total: int) -> None:

@@ -13,8 +13,10 @@ from numpy.typing import ArrayLike
 from pydantic import Field, PositiveInt
 
 from estimators.learners.own import PluginLearner
+from experiments.definitions import users_digest
 from experiments.scenarios.base import Scenario
 from experiments.scenarios.catalogue import find_scenario, make_scenario
+from fedsim import limits
 from fedsim.errors import InputError, suggestion
 from fedsim.mediation.plugin_protocol import PluginProtocol
 from fedsim.optimizers.base import Optimizer
@@ -73,12 +75,13 @@ class Cell:
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """`identity` is all that a replicate's numbers depend on, as plain data."""
+    """`identity` has its settings as plain data, and `definitions` a digest of the user's code."""
 
     name: str
     replicates: int
     cells: tuple[Cell, ...]
     identity: dict[str, Any]
+    definitions: str
 
     def cell(self, name: str | None) -> Cell:
         names = [cell.name for cell in self.cells]
@@ -135,9 +138,14 @@ def load_experiment(source: Any, changes: Mapping[str, Any]) -> Experiment:
             for cell in cells
         },
     }
-    if plugins := _plugin_digests(cells):
-        identity["plugins"] = plugins
-    return Experiment(name, own.replicates, cells, json.loads(_canonical(identity)))
+    if own.replicates * len(cells) > limits.REPLICATES:
+        raise InputError(
+            f"{own.replicates * len(cells):,} replicates are over the limit of "
+            f"{limits.REPLICATES:,}, counting every cell. Ask for fewer."
+        )
+    plugins = (instance for cell in cells for _, instance in instances_in(cell.study))
+    definitions = users_digest([maker, *plugins])
+    return Experiment(name, own.replicates, cells, json.loads(_canonical(identity)), definitions)
 
 
 def _cells(own: ExperimentFile, base: Settings, maker: Any, name: str) -> Iterator[Cell]:
@@ -185,20 +193,8 @@ def _canonical(value: Any) -> str:
     return json.dumps(value, sort_keys=True, default=repr)
 
 
-def _plugin_digests(cells: tuple[Cell, ...]) -> dict[str, str]:
-    """A plug-in's whole file where the study names one, and otherwise its class and settings."""
-    found = {}
-    for words, instance in (each for cell in cells for each in instances_in(cell.study)):
-        if isinstance(instance, _PLUGINS):
-            file = words.rpartition(":")[0]
-            in_file = file.endswith(".py") and Path(file).is_file()
-            whole = sha256(Path(file).read_bytes()).hexdigest()[:16] if in_file else None
-            found[words] = whole or _code_digest(instance)
-    return found
-
-
 def _code_digest(maker: Any) -> str:
-    """Tells one version of a user's scenario from another."""
+    """Of a scenario's own source alone. Run folders of format 1 have no other."""
     thing = maker if callable(maker) else type(maker)
     if getattr(thing, "__module__", "functools").split(".")[0] in ("experiments", "functools"):
         text = "" if callable(maker) else repr(maker)

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
-from experiments.fanout import Lost, fan_out
+from experiments.fanout import fan_out
 from fedsim import formatting
 from fedsim.api import StudyOrData, deployment_from
 from fedsim.deployment import Deployment
-from fedsim.errors import FedsimError, InputError
+from fedsim.errors import FedsimError, InputError, MachineError
 from fedsim.folders import staged
 from fedsim.formatting import bullets
 from fedsim.kernel.ledger import LEDGER, PAYLOADS, BranchLedger, Ledger
@@ -63,6 +63,9 @@ class _Task(NamedTuple):
     variation: Variation
     handles: dict[str, Any] | None  # of the site actors, on Ray
     ledger: Any  # the actor that keeps it, where there is a folder
+
+    def __str__(self) -> str:
+        return f"the analysis '{' '.join(self.variation)}'"
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,9 +213,7 @@ def run_regions(
         tasks = [_Task(variation, handles, ledger) for variation in jobs]
         results = fan_out(ray, partial(_analyse, jobs, loaders), tasks, cpus)
         for task, answer in stack.enter_context(closing(results)):
-            found[task.variation] = (
-                [{"error": answer.cause}] if isinstance(answer, Lost) else answer
-            )
+            found[task.variation] = answer
             if progress:
                 progress(len(found), len(jobs))
         rows = [variation._asdict() | row for variation in jobs for row in found[variation]]
@@ -256,6 +257,8 @@ def _analyse(
     )
     try:
         conclusion = finish(conduct(job, transport, _ledger_of(task, job)))
+    except MachineError:
+        raise
     except FedsimError as error:
         return [{"error": str(error)}]
     assert isinstance(conclusion.findings, Findings)

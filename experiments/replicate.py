@@ -9,7 +9,7 @@ from experiments.experiment import Cell
 from experiments.scenarios.base import Tables
 from experiments.scoring import Axes, Row, score
 from fedsim.deployment import Deployment, deploy, resolve_sites
-from fedsim.errors import FedsimError
+from fedsim.errors import OF_THE_MACHINE, MachineError, cause_of
 from fedsim.kernel.phases import finish
 from fedsim.kernel.policy import PolicyFile
 from fedsim.kernel.transports.base import Transport
@@ -66,11 +66,15 @@ def run_replicate(cell: Cell, index: int, actors: Transport | None = None) -> li
         scores = score(cell, conclusion, wanted, _scenario_sources(cell, list(deployment.loaders)))
         return [head | row for row in scores]
     except Exception as error:  # a user's scenario may raise anything
-        return [head | {"error": cause_of(error)}]
+        return [head | failure(error)]
 
 
-def cause_of(error: Exception) -> str:
-    return str(error) if isinstance(error, FedsimError) else f"{type(error).__name__}: {error}"
+def failure(error: Exception) -> Row:
+    """What is kept of a replicate that failed. A failure of the machine is raised instead."""
+    if isinstance(error, OF_THE_MACHINE):
+        lacking = ". Install it on every node" * isinstance(error, ModuleNotFoundError)
+        raise MachineError(f"{cause_of(error).rstrip('.')}{lacking}.") from None
+    return {"error": cause_of(error)}
 
 
 def _scenario_sources(cell: Cell, sites: list[str]) -> Axes:

@@ -14,8 +14,8 @@ from experiments.simulation_result import Simulation, write_files
 from experiments.store import Store
 from fedsim.api import analyze_deployment
 from fedsim.errors import InputError
+from fedsim.locks import locked
 from fedsim.results.result import Result
-from fedsim.storage import locked
 
 if TYPE_CHECKING:
     from fedsim.results.page import Section

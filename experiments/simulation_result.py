@@ -11,7 +11,7 @@ import pandas as pd
 from experiments.experiment import Experiment
 from experiments.paper_table import latex, paper_table
 from experiments.store import Store
-from fedsim.errors import InputError
+from fedsim.errors import InputError, printable
 from fedsim.formatting import bullets, csv_text, number, text_table
 from fedsim.results.wording import estimator_title
 from fedsim.storage import write_atomically
@@ -48,7 +48,8 @@ class Simulation:
             self._headline(),
             text_table(paper_table(self.measures)) if self._succeeded else "",
         ]
-        return "\n\n".join(filter(None, [*parts, bullets("Warnings", self._warnings())]))
+        parts.append(bullets("Warnings", self._warnings()))
+        return printable("\n\n".join(filter(None, parts)))
 
     def replicates(self) -> pd.DataFrame:
         """One row for each cell, replicate, estimator and effect.
@@ -125,6 +126,11 @@ class Simulation:
             f"{cell}: {count} replicates failed: {cause}"
             for (cell, cause), count in causes.most_common(20)
         ]
+        if mixed := self._store.manifest.mixed:
+            found.append(
+                "Two versions of fedsim ran these replicates. Their estimates agree, but not their "
+                f"{' or '.join(mixed)}, so those measures mix the two."
+            )
         texts = {
             "unconverged": "{}: a shared model did not converge in a share {} of replicates.",
             "sources_left_out": "{}: on average {} sources were left out of a role.",
@@ -154,7 +160,9 @@ def write_files(result: Simulation, first: "list[Section]", plots: bool) -> None
     write_atomically(result.folder / "failures.csv", csv_text(result.failures))
     figures = {}
     if result._succeeded:
-        write_atomically(result.folder / "table.tex", latex(paper_table(result.measures)))
+        write_atomically(
+            result.folder / "table.tex", printable(latex(paper_table(result.measures)))
+        )
         figures = {"lollipop": result.plot_lollipop()} if plots else {}
         figures |= {"zip": result.plot_zip()} if plots and result._has_intervals else {}
     section = Section("Plots")

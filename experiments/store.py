@@ -1,9 +1,7 @@
-"""A run folder: the experiment that it holds, and its replicates as Parquet."""
+"""A run folder's replicates, as Parquet."""
 
 import io
-import json
-from collections.abc import Sequence
-from importlib.metadata import version
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from secrets import token_hex
 from typing import Any
@@ -16,11 +14,10 @@ import pyarrow.parquet as pq
 
 from estimators.arrays import BoolArray
 from experiments.experiment import Cell, Experiment
+from experiments.manifest import Manifest
 from fedsim.errors import InputError
 from fedsim.storage import write_atomically
 
-RUN_FORMAT = 1
-MANIFEST = "experiment.json"
 _NUMBERS = pa.list_(pa.float64())
 SCHEMA = pa.schema(
     {
@@ -35,98 +32,102 @@ SCHEMA = pa.schema(
         ),
     }
 )
+_NAMING = ("cell", "replicate", "estimator", "effect", "party", "site", "reader")
+_LOST = "its worker was lost"  # format 1 stored a failure of the machines so
 
 
 class Store:
-    """Opening one refuses, and leaves untouched, a folder that holds anything else."""
+    """A replicate that is stored twice, as by copying files between folders, counts once."""
 
     def __init__(self, folder: Path, experiment: Experiment, schema: pa.Schema = SCHEMA) -> None:
+        self.manifest = Manifest(folder, experiment)
         self._parts, self._experiment, self._schema = folder / "replicates", experiment, schema
-        manifest = folder / MANIFEST
-        if manifest.exists():
-            _require_same(folder, manifest, experiment)
-        elif any(not path.name.endswith(".part") for path in folder.iterdir()):
-            raise InputError(
-                f"{folder} is not empty, and holds no experiment. Choose another folder."
-            )
-        else:
-            record = {
-                "format": RUN_FORMAT,
-                "version": version("fedsim-mediation"),
-                **experiment.identity,
-            }
-            write_atomically(manifest, json.dumps(record, indent=1))
+        self._cells = pd.Index([cell.name for cell in experiment.cells])
+        self._counted: dict[Path, BoolArray] | None = None
         self._parts.mkdir(exist_ok=True)
 
-    def done(self) -> BoolArray:
+    def done(self, with_lost: bool = False) -> BoolArray:
         """Which (cells, replicates) are stored."""
-        names = pd.Index([cell.name for cell in self._experiment.cells])
-        result = np.zeros((len(names), self._experiment.replicates), dtype=bool)
-        for part in self._files():
-            keys = _read(part, ["cell", "replicate"])
-            keys = keys[keys.replicate < result.shape[1]]
-            result[names.get_indexer(keys.cell), keys.replicate] = True
+        result = np.zeros((len(self._cells), self._experiment.replicates), dtype=bool)
+        for table in self._tables(["cell", "replicate", "error"]):
+            keys = table.to_pandas()
+            keys = keys if with_lost else keys[~_were_lost(keys)]
+            result[self._cells.get_indexer(keys.cell), keys.replicate] = True
         return result
 
     def write(self, rows: Sequence[dict[str, Any]]) -> None:
         if rows:
-            buffer = io.BytesIO()
-            pq.write_table(pa.Table.from_pylist(list(rows), self._schema), buffer)
+            buffer, self._counted = io.BytesIO(), None
+            pq.write_table(self.as_table(rows), buffer, write_page_checksum=True)
             write_atomically(self._parts / f"{token_hex(8)}.parquet", buffer.getvalue())
+
+    def as_table(self, rows: Sequence[dict[str, Any]]) -> pa.Table:
+        return pa.Table.from_pylist(list(rows), self._schema)
 
     def everything(self) -> pd.DataFrame:
         """All rows, in the order of cells and replicates."""
-        rows = pd.concat([_read(part, self._schema.names) for part in self._files()])
-        rows = rows[rows.replicate < self._experiment.replicates]
-        place = pd.Index([cell.name for cell in self._experiment.cells]).get_indexer(rows.cell)
+        rows = pa.concat_tables(self._tables(self._schema.names)).to_pandas()
+        place = self._cells.get_indexer(rows.cell)
         return rows.iloc[np.lexsort((rows.replicate, place))].reset_index(drop=True)
 
     def effects(self, cell: Cell) -> list[str]:
         """The study's effects, or the quantities that its plug-in protocol has given so far."""
         if not cell.runs_plugin:
             return cell.study.effects
-        stored = [_read(part, ["cell", "replicate", "effect"]).dropna() for part in self._files()]
-        own = pd.concat(stored).query("cell == @cell.name").sort_values("replicate", kind="stable")
+        stored = pa.concat_tables(self._tables(["cell", "replicate", "effect"])).to_pandas()
+        own = stored.dropna().query("cell == @cell.name").sort_values("replicate", kind="stable")
         return list(own.effect.unique()) or ["none"]
 
     def read(self, cell: str, effect: str | None) -> pd.DataFrame:
         """One effect of one cell, or with None its failures, in the order of replicates."""
         columns = [name for name in SCHEMA.names if name != "warnings"]
-        tables = [SCHEMA.empty_table().select(columns)]
         wanted = pc.field("effect") == effect if effect else pc.field("error").is_valid()
-        wanted &= (pc.field("cell") == cell) & (pc.field("replicate") < self._experiment.replicates)
-        tables += [
-            pq.ParquetFile(part).read(columns, use_threads=False).filter(wanted)
-            for part in self._files()
-        ]
-        return pa.concat_tables(tables).to_pandas().sort_values("replicate", kind="stable")
+        wanted &= pc.field("cell") == cell
+        rows = pa.concat_tables(table.filter(wanted) for table in self._tables(columns))
+        return rows.to_pandas().sort_values("replicate", kind="stable")
 
-    def _files(self) -> list[Path]:
-        return sorted(self._parts.glob("*.parquet"))
+    def replicate(self, cell: str, index: int) -> pa.Table:
+        wanted = (pc.field("cell") == cell) & (pc.field("replicate") == index)
+        return pa.concat_tables(table.filter(wanted) for table in self._tables(self._schema.names))
+
+    def _tables(self, columns: list[str]) -> Iterator[pa.Table]:
+        """The rows that count, file by file."""
+        if self._counted is None:
+            self._counted = self._choose_rows()
+        yield self._schema.empty_table().select(columns)
+        for part, counted in self._counted.items():
+            if counted.any():
+                yield self._read(part, columns).filter(counted)
+
+    def _choose_rows(self) -> dict[Path, BoolArray]:
+        """Each replicate's rows in the first file that has its result."""
+        naming = [name for name in _NAMING if name in self._schema.names]
+        taken = np.zeros((len(self._cells), self._experiment.replicates), dtype=bool)
+        counted: dict[Path, BoolArray] = {}
+        waiting = [(part, False) for part in sorted(self._parts.glob("*.parquet"))]
+        for part, lost in waiting:
+            keys = self._read(part, [*naming, "error"]).to_pandas()
+            cell, replicate = self._cells.get_indexer(keys.cell), keys.replicate.to_numpy()
+            own = (cell >= 0) & (replicate < taken.shape[1]) & (_were_lost(keys) == lost)
+            own &= ~keys.duplicated(naming).to_numpy()
+            own[own] = ~taken[cell[own], replicate[own]]
+            taken[cell[own], replicate[own]] = True
+            counted[part] = own | counted.get(part, False)
+            if not lost and _were_lost(keys).any():
+                waiting.append((part, True))
+        return counted
+
+    def _read(self, part: Path, columns: list[str]) -> pa.Table:
+        try:
+            table = pq.ParquetFile(part, page_checksum_verification=True).read(
+                columns, use_threads=False
+            )
+            return table.cast(self._schema.empty_table().select(columns).schema)
+        except (OSError, ValueError, pa.ArrowException):
+            raise InputError(
+                f"{part} is damaged. Delete it, and its replicates will be run again."
+            ) from None
 
 
-def _read(part: Path, columns: list[str]) -> pd.DataFrame:
-    try:
-        return pq.ParquetFile(part).read(columns).to_pandas()
-    except (OSError, pa.ArrowException):
-        raise InputError(
-            f"{part} is damaged. Delete it, and its replicates will be run again."
-        ) from None
-
-
-def _require_same(folder: Path, manifest: Path, experiment: Experiment) -> None:
-    try:
-        stored = json.loads(manifest.read_text())
-        newer = stored["format"] > RUN_FORMAT
-    except (ValueError, KeyError, TypeError):
-        raise InputError(
-            f"{manifest} is not an experiment's record. Choose another folder."
-        ) from None
-    if newer:
-        raise InputError(f"{folder} was written by a later fedsim. Upgrade to open it.")
-    differing = [key for key, value in experiment.identity.items() if stored.get(key) != value]
-    if differing:
-        raise InputError(
-            f"{folder} holds another experiment (it differs in: {', '.join(differing)}). Repeat "
-            f"the settings in its {MANIFEST} to resume it, or choose another folder."
-        )
+def _were_lost(keys: pd.DataFrame) -> BoolArray:
+    return np.array([str(error).startswith(_LOST) for error in keys.error], dtype=bool)

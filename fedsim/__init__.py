@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from fedsim.auditing import audit
     from fedsim.results.result import Result
 
+    __version__: str
+
 __all__ = [
     "DisclosureError",
     "FederationError",
@@ -32,6 +34,8 @@ _HOMES = {"analyze": "api", "check": "api", "audit": "auditing", "Result": "resu
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the command line and site actors start quickly."""
+    if name == "__version__":
+        return import_module("importlib.metadata").version("fedsim-mediation")
     if name == "plugins":
         return import_module("fedsim.plugins")
     if name not in _HOMES:

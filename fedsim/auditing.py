@@ -13,6 +13,7 @@ from fedsim.exposure import Exposure, contents_of
 from fedsim.folders import RESULT, UNFINISHED
 from fedsim.formatting import bullets, size, text_table
 from fedsim.kernel.ledger import (
+    DAMAGE,
     HASH_FIELD,
     LEDGER,
     LEDGER_FORMAT,
@@ -151,7 +152,7 @@ def audit(folder: str | Path) -> Audit:
                     f"The ledger does not end as {RESULT} says: it has {found.entries} of "
                     f"{recorded['messages']} entries, or its chain was rewritten."
                 )
-        except (ValueError, KeyError, TypeError):
+        except DAMAGE:
             found.problems.append(f"{RESULT} is damaged, so the ledger's end cannot be checked.")
     return found
 
@@ -164,7 +165,8 @@ def read_ledger(folder: Path) -> Audit:
             try:
                 entry = json.loads(line)
                 body, _, tail = line.rstrip().rpartition(HASH_FIELD)
-                if tail != f'{chain_hash(found.head, body)}"}}':
+                chained = tail == f'{chain_hash(found.head, body)}"}}'
+                if not chained:
                     found.problems.append(
                         f"Line {found.entries} was edited, or an entry before it is missing."
                     )
@@ -173,14 +175,22 @@ def read_ledger(folder: Path) -> Audit:
                         "This ledger was written by a later fedsim. Upgrade to read it."
                     )
                 found.head = str(entry["hash"])
-                _tally(found, entry)
+                if chained or _is_well_formed(entry):
+                    _tally(found, entry)
                 if payloads and not _payload_matches(payloads, entry["digest"]):
                     found.problems.append(
                         f"The payload of line {found.entries} is edited or missing."
                     )
-            except (ValueError, KeyError, TypeError):
+            except DAMAGE:
                 found.problems.append(f"Line {found.entries} is not a ledger entry.")
     return found
+
+
+def _is_well_formed(entry: LedgerEntry) -> bool:
+    """Whether an edited entry can still be counted beside the others."""
+    texts = [entry["sender"], entry["receiver"], entry["phase"], *entry.get("relays", ())]
+    counts = [entry["bytes"], entry.get("rows") or 0, entry.get("summed_among") or 0]
+    return all(type(text) is str for text in texts) and all(type(n) is int for n in counts)
 
 
 def _payload_matches(payloads: Path, digest: str) -> bool:

@@ -10,7 +10,8 @@ from typing import Annotated, Any
 
 import typer
 
-from fedsim.errors import FedsimError, InputError
+import fedsim
+from fedsim.errors import FedsimError, InputError, printable
 
 StudyFile = Annotated[Path, typer.Argument(help="The study file (TOML).", show_default=False)]
 Out = Annotated[Path, typer.Option(help="The output folder.")]
@@ -33,6 +34,10 @@ def overrides(assignments: list[str] | None, address: str | None = None) -> dict
     )
 
 
+def say(text: str) -> None:
+    print(printable(text))
+
+
 def phase_printer() -> Callable[[str], None]:
     start = time.monotonic()
     return lambda phase: print(
@@ -52,7 +57,7 @@ def analyze(
 
     deployment = api.deployment_from(study, None, overrides(assignments, address))
     result = api.analyze_deployment(deployment, out, overwrite, phase_printer())
-    print(f"{result.summary()}\n\nThe report is {out / 'report.html'}")
+    say(f"{result.summary()}\n\nThe report is {out / 'report.html'}")
 
 
 def check(study: StudyFile, assignments: Assignments = None, address: Address = None) -> None:
@@ -60,7 +65,7 @@ def check(study: StudyFile, assignments: Assignments = None, address: Address = 
     from fedsim import api
 
     found = api.check_study(study, None, overrides(assignments, address))
-    print(found.summary())
+    say(found.summary())
     if found.problems:
         raise typer.Exit(InputError.exit_status)
 
@@ -86,7 +91,7 @@ def init(
         raise InputError(f"{out} exists already. Choose another file with --out.")
     text = draft_study(table, os.path.relpath(table, out.parent), FileOptions(encoding, decimal))
     out.write_text(text, encoding="utf-8")
-    print(f"{text}\n# Written to {out}")
+    say(f"{text}\n# Written to {out}")
 
 
 def audit(folder: Annotated[Path, typer.Argument(help="An output folder of analyze.")]) -> None:
@@ -94,7 +99,7 @@ def audit(folder: Annotated[Path, typer.Argument(help="An output folder of analy
     from fedsim import auditing
 
     found = auditing.audit(folder)
-    print(found.summary())
+    say(found.summary())
     if found.problems:
         raise typer.Exit(InputError.exit_status)
 
@@ -108,9 +113,25 @@ def identity(
     print(identity_in(policy))
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"fedsim {fedsim.__version__}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Print the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Those that come before a command."""
+
+
 def build_app() -> typer.Typer:
     app = typer.Typer(
         help="Federated causal mediation analysis with survival outcomes.",
+        callback=_options,
         add_completion=False,
         no_args_is_help=True,
         pretty_exceptions_enable=False,
@@ -131,7 +152,7 @@ def main() -> None:
     except OSError as error:
         where = f" ({error.filename})" if error.filename else ""
         print(
-            f"Error: {error.strerror or error}{where}. Mend that, and run the command again.",
+            printable(f"Error: {error.strerror or error}{where}. Mend that, and run it again."),
             file=sys.stderr,
         )
         sys.exit(InputError.exit_status)

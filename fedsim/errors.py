@@ -9,6 +9,9 @@ class FedsimError(Exception):
 
     exit_status = 2
 
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
 
 class InputError(FedsimError):
     """The study or the data cannot be analysed as they are."""
@@ -19,8 +22,9 @@ class InputError(FedsimError):
 
     def __str__(self) -> str:
         if len(self.problems) == 1:
-            return self.problems[0]
-        return f"{len(self.problems)} problems:\n" + "\n".join(f"- {p}" for p in self.problems)
+            return printable(self.problems[0])
+        listed = "".join(f"\n- {problem}" for problem in self.problems)
+        return printable(f"{len(self.problems)} problems:{listed}")
 
 
 class DisclosureError(FedsimError):
@@ -33,6 +37,14 @@ class FederationError(FedsimError):
     exit_status = 3
 
 
+class MachineError(FederationError):
+    """The machines failed, and not the method. That is never kept as a result."""
+
+
+OF_THE_MACHINE = (ImportError, MemoryError, OSError, MachineError)
+"""Errors that the same code need not raise on another machine, or once this one is mended."""
+
+
 class SiteLostError(FederationError):
     """A site stayed out of reach after every retry."""
 
@@ -43,6 +55,20 @@ class SiteLostError(FederationError):
 
 class KeysLostError(FederationError):
     """A site has come back without its keys, as on another machine. A new agreement mends that."""
+
+
+def printable(text: str) -> str:
+    """Keep a label from steering the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
+
+
+def cause_of(error: BaseException) -> str:
+    return str(error) if isinstance(error, FedsimError) else f"{type(error).__name__}: {error}"
+
+
+def last_line(error: BaseException) -> str:
+    """Ray's own errors hold a whole traceback, which ends with the cause."""
+    return str(error).strip().rpartition("\n")[2].rstrip(".")
 
 
 def raise_all(problems: Iterable[str]) -> None:

@@ -12,7 +12,8 @@ from pathlib import Path
 
 from fedsim.errors import InputError
 from fedsim.kernel.ledger import LEDGER, PAYLOADS
-from fedsim.storage import locked, write_atomically
+from fedsim.locks import locked
+from fedsim.storage import write_atomically
 
 RESULT = "result.json"
 COVARIANCE = "covariance.npz"
@@ -40,7 +41,7 @@ def staged(
             )
         known = work / _FINGERPRINT
         if work.exists() and (
-            interrupted or not known.exists() or known.read_text() != fingerprint
+            interrupted or not known.exists() or known.read_text(errors="replace") != fingerprint
         ):
             _set_aside(
                 folder,

@@ -8,6 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from fedsim.errors import printable
+
 _WIDTH = 100
 _NEVER_WRAPPED = 10_000
 
@@ -59,20 +61,14 @@ def text_table(frame: pd.DataFrame) -> str:
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
 
-def printable(text: str) -> str:
-    """Keep a label from steering the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
-
-
 def csv_text(frame: pd.DataFrame) -> str:
-    """CSV in which no label can be taken for a spreadsheet formula."""
+    """CSV in which no label has a control character, or can be taken for a formula."""
 
     def defused(cell: Any) -> Any:
-        return (
-            f"'{cell}"
-            if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-            else cell
-        )
+        if not isinstance(cell, str):
+            return cell
+        text = printable(cell).replace("\n", " ")
+        return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
     safe = frame.map(defused).rename(columns=defused)
     return str(safe.to_csv(index=False, lineterminator="\n"))

@@ -10,3 +10,6 @@ ESTIMATES = 20_000  # θ values whose joint covariance is kept: 70 × 70 pairs w
 FILE_BYTES = 4 * 2**30  # unpacked
 ROWS = 10_000_000  # of one table
 CELLS = 200_000_000  # of one table, in the columns that the study uses
+DRAWS = 100_000  # of a bootstrap
+REPLICATES = 5_000_000  # of an experiment, over all its cells
+TREES = 100_000  # of one model

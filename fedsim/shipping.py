@@ -1,61 +1,76 @@
-"""Finding a user's own code, and packing it for workers that cannot import it."""
+"""Packing a user's own code for workers that cannot import it."""
 
-import importlib
-import importlib.util
+import io
+import pickle
 import sys
-import sysconfig
-from pathlib import Path
-from types import ModuleType
+from collections.abc import Mapping
+from types import FunctionType, ModuleType
 from typing import Any
 
 from fedsim.errors import InputError
 from fedsim.shadowing import own_estimators
-
-OWN_PACKAGES = ("fedsim", "estimators", "experiments")
-
-
-def import_object(reference: str, folder: Path) -> Any:
-    """Resolve "package.module:name", or "file.py:name" relative to a folder."""
-    where, _, name = reference.rpartition(":")
-    try:
-        if not where.endswith(".py"):
-            return getattr(importlib.import_module(where), name)
-        spec = importlib.util.spec_from_file_location(f"_user_{Path(where).stem}", folder / where)
-        assert spec is not None and spec.loader is not None
-        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(module)
-        return getattr(module, name)
-    except Exception as error:
-        raise InputError(
-            f"Cannot load '{reference}': {error}. Write package.module:name or file.py:name."
-        ) from error
+from fedsim.user_modules import ModuleText, imported_by, is_local, local_texts, provide
 
 
 def ship(thing: Any) -> bytes:
-    """Pickle an object, with the code of every module that is not an installed package."""
+    """Pickle an object, with the code of every module that is not an installed package.
+
+    Modules that its functions import only when they run go along as text.
+    """
     import cloudpickle
 
     registered = cloudpickle.list_registry_pickle_by_value()
-    local = [m for m in list(sys.modules.values()) if _is_local(m) and m.__name__ not in registered]
-    local = list({module.__name__: module for module in local}.values())
-    for module in local:
+    local = {
+        name: module
+        for name, module in list(sys.modules.items())
+        if is_local(module) and module.__name__ == name and name not in registered
+    }
+    for module in local.values():
         cloudpickle.register_pickle_by_value(module)
     try:
         with own_estimators():  # so that what a user's own `estimators.py` defines goes by value
-            return cloudpickle.dumps(thing)
+            pickled, imports = _pickle(thing)
     except Exception as error:
         raise InputError(f"{type(thing).__name__} cannot be pickled: {error}") from error
     finally:
-        for module in local:
+        for module in local.values():
             cloudpickle.unregister_pickle_by_value(module)
+    texts = local_texts(imports)
+    return pickle.dumps(_WithModules(texts, pickled)) if texts else pickled
 
 
-_INSTALLED = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"))
+def _pickle(thing: Any) -> tuple[bytes, set[str]]:
+    """Also gives the modules that the functions sent by value import."""
+    import cloudpickle
+
+    buffer, imports = io.BytesIO(), set[str]()
+
+    def reducer_override(pickler: Any, part: Any) -> Any:
+        if type(part) is ModuleType and is_local(part):  # without its loader, which holds its text
+            own = {k: v for k, v in vars(part).items() if k not in _OF_THE_IMPORT}
+            return ModuleType, (part.__name__,), own
+        reduced = cloudpickle.Pickler.reducer_override(pickler, part)
+        if isinstance(part, FunctionType) and reduced is not NotImplemented:
+            imports.update(imported_by(part.__code__, part.__globals__.get("__package__")))
+        return reduced
+
+    type("Watching", (cloudpickle.Pickler,), {"reducer_override": reducer_override})(buffer).dump(
+        thing
+    )
+    return buffer.getvalue(), imports
 
 
-def _is_local(module: Any) -> bool:
-    if type(module) is not ModuleType or module.__name__.split(".")[0] in OWN_PACKAGES:
-        return False
-    file = vars(module).get("__file__") or ""
-    installed = file.startswith(_INSTALLED) or "site-packages" in file or "dist-packages" in file
-    return file.endswith(".py") and not installed and sys.modules.get(module.__name__) is module
+_OF_THE_IMPORT = ("__builtins__", "__loader__", "__spec__")
+
+
+class _WithModules:
+    def __init__(self, texts: Mapping[str, ModuleText], pickled: bytes) -> None:
+        self._parts = texts, pickled
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpack, self._parts
+
+
+def _unpack(texts: Mapping[str, ModuleText], pickled: bytes) -> Any:
+    provide(texts)
+    return pickle.loads(pickled)

@@ -1,12 +1,7 @@
-"""Writing files so that a crash, a full disk or a second writer loses nothing."""
+"""Writing files so that a crash or a full disk loses nothing."""
 
-import fcntl
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-
-from fedsim.errors import InputError
 
 
 def write_atomically(path: Path, content: bytes | str, private: bool = False) -> None:
@@ -22,25 +17,3 @@ def write_atomically(path: Path, content: bytes | str, private: bool = False) ->
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Make a folder and hold it. The lock leaves no file, and ends with the process."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(folder, os.O_RDONLY)
-    except OSError as error:
-        raise InputError(
-            f"Cannot use {folder} as a folder: {error.strerror}. Choose another."
-        ) from None
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"{folder} is in use by another run. Wait, or choose another."
-            ) from None
-        yield
-    finally:
-        os.close(descriptor)

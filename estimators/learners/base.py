@@ -120,6 +120,7 @@ class Fit:
     withheld: tuple[str, ...] = ()
     redundant: bool = False
     converged: bool = True
+    calibrated: bool = True
 
 
 class Learner(Protocol):

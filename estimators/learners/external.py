@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from estimators.learners.base import Fit, LearnerError, TrainingSet
+from estimators.learners.calibration import with_predictions_checked
 from estimators.learners.export import export_linear, export_trees, exportable_as
 from estimators.learners.glm import WEAK_PENALTY, Glm, select_terms
+from estimators.models.base import Model
 from estimators.models.basis import design, polynomial_terms
 from estimators.models.composite import Opaque, SideBySide, native_prediction
 from estimators.models.trees import to_bins
@@ -54,7 +56,8 @@ class ScikitLearner:
         if training.binary != hasattr(estimator, "predict_proba"):
             wanted = "a classifier with predict_proba" if training.binary else "a regressor"
             raise LearnerError(f"{self.name} does not suit this model: give {wanted}")
-        return _each_output(lambda one: fit_estimator(estimator, one), training)
+        fit = _each_output(lambda one: fit_estimator(estimator, one), training)
+        return with_predictions_checked(fit, training, self.name)
 
 
 def fit_estimator(template: Any, training: TrainingSet) -> Fit:
@@ -78,10 +81,7 @@ def fit_estimator(template: Any, training: TrainingSet) -> Fit:
     converged = _run(estimator, features, training)
     if kind is None:
         return Fit(_opaque(estimator, training), converged=converged)
-    model = export_trees(estimator, training)
-    native = native_prediction(estimator, features[:, :200])
-    if not np.allclose(model.predict(training.x[:, :200]), native, atol=1e-6):
-        raise LearnerError(f"{type(estimator).__name__} cannot be exported with these settings")
+    model = _faithful([export_trees(estimator, training)], estimator, features, training)
     return Fit(model, converged=converged)
 
 
@@ -92,7 +92,23 @@ def _fit_linear(estimator: Any, training: TrainingSet) -> Fit:
     if not len(used):
         return Glm(WEAK_PENALTY).fit(training)
     converged = _run(estimator, training.x[used], training)
-    return Fit(export_linear(estimator, used, training), withheld, redundant, converged)
+    plain = export_linear(estimator, used, training)
+    # A multinomial fit of two classes keeps one's coefficients, and the other's are their negative.
+    doubled = replace(plain, coefficients=2 * plain.coefficients)
+    model = _faithful([plain, doubled], estimator, training.x[used], training)
+    return Fit(model, withheld, redundant, converged)
+
+
+def _faithful(exports: list[Model], estimator: Any, features: Any, training: TrainingSet) -> Model:
+    """The first export that predicts, for every record, what the estimator itself does."""
+    native = native_prediction(estimator, features)
+    for model in exports:
+        if np.allclose(model.predict(training.x), native, rtol=0, atol=1e-6):
+            return model
+    raise LearnerError(
+        f"{type(estimator).__name__} cannot be exported with these settings: as plain data it "
+        "would predict otherwise. Change its parameters, or choose another learner."
+    )
 
 
 def _run(estimator: Any, features: Any, training: TrainingSet) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.learners.base import Fit, Learner, LearnerError, TrainingSet
+from estimators.learners.calibration import with_predictions_checked
 from estimators.learners.external import ScikitLearner
 from estimators.learners.super_learner import SuperLearner
 from estimators.models.linear import Linear
@@ -45,12 +46,13 @@ class ShippedLearner:
         import cloudpickle
 
         model = cloudpickle.loads(self.pickled).fit(training)
-        if problem := _malformed(model, training) or _mispredicts(model, training):
+        if problem := _malformed(model, training):
             raise LearnerError(f"{self.name}.fit returned {problem}.")
         used = set(_columns_used(model))
         unused = [column.name for i, column in enumerate(training.columns) if i not in used]
         # Trees choose their own splits. A linear model without a column was never shown it.
-        return Fit(model, withheld=tuple(unused) if isinstance(model, Linear) else ())
+        fit = Fit(model, withheld=tuple(unused) if isinstance(model, Linear) else ())
+        return with_predictions_checked(fit, training, self.name)
 
 
 def plugin_names(learners: Iterable[Learner]) -> Iterator[str]:
@@ -84,13 +86,4 @@ def _malformed(model: object, training: TrainingSet) -> str:
         return "terms that repeat, or do not begin with the intercept ()"
     if np.shape(model.coefficients) != (len(training.y), len(model.terms)):
         return "coefficients that are not an array of (outputs, terms)"
-    return ""
-
-
-def _mispredicts(model: Linear | Trees, training: TrainingSet) -> str:
-    predicted = model.predict(training.x)
-    if predicted.shape != training.y.shape or not np.isfinite(predicted).all():
-        return "a model whose predictions are not finite, or not one for each output"
-    if training.binary and not 0 <= predicted.min() <= predicted.max() <= 1:
-        return 'a model whose predictions are not probabilities; use the "logit" link'
     return ""

@@ -31,6 +31,7 @@ class SuperLearner:
             withheld=tuple(sorted({name for fit in fits for name in fit.withheld})),
             redundant=any(fit.redundant for fit in fits),
             converged=all(fit.converged for fit in fits),
+            calibrated=all(fit.calibrated for fit in fits),
         )
 
     def _held_out_predictions(self, training: TrainingSet) -> FloatArray:

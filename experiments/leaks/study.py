@@ -17,8 +17,9 @@ from experiments.simulation import Counting, experiment_from
 from experiments.store import Store
 from fedsim.errors import InputError
 from fedsim.formatting import bullets, csv_text, text_table
+from fedsim.locks import locked
 from fedsim.results.page import Section, page
-from fedsim.storage import locked, write_atomically
+from fedsim.storage import write_atomically
 
 LEAKAGE_FORMAT = 1
 SIZES = (60, 200, 1000)

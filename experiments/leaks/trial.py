@@ -15,7 +15,7 @@ from experiments.experiment import Cell
 from experiments.leaks import membership, recovery
 from experiments.leaks.population import Frames, Population, encoded, joined, stand_in
 from experiments.leaks.views import TappedRun, View, run_tapped
-from experiments.replicate import cause_of, deployment_of
+from experiments.replicate import deployment_of, failure
 from fedsim.errors import FedsimError
 from fedsim.mediation.protocols import Findings
 
@@ -36,7 +36,7 @@ def run_trial(cell: Cell, index: int, sizes: Sequence[int]) -> list[Row]:
             head | row for row in _Trial(cell, index, Population.draw(cell, index, sizes)).rows()
         ]
     except Exception as error:  # a user's scenario may raise anything
-        return [head | {"error": cause_of(error)}]
+        return [head | failure(error)]
 
 
 def auc(scores: FloatArray, members: int) -> float:

@@ -12,7 +12,7 @@ from experiments.scenarios.registries import Psoriasis, Uneven
 from experiments.scenarios.small_sites import SmallSites
 from experiments.scenarios.smooth import Nonlinear, TwoMediators
 from fedsim.errors import InputError, suggestion
-from fedsim.shipping import import_object
+from fedsim.user_modules import import_object
 
 BUILT_IN: dict[str, Callable[..., Scenario]] = {
     "paper": Paper,

@@ -6,7 +6,14 @@ from dataclasses import dataclass, field
 from secrets import token_hex
 from typing import Any, NamedTuple
 
-from fedsim.errors import DisclosureError, FederationError, InputError, KeysLostError, SiteLostError
+from fedsim.errors import (
+    DisclosureError,
+    FederationError,
+    InputError,
+    KeysLostError,
+    MachineError,
+    SiteLostError,
+)
 from fedsim.kernel.codec import declare, decode, encode
 from fedsim.kernel.ledger import COORDINATOR, Ledger, LedgerEntry
 from fedsim.kernel.messages import READABLE, RELAYED, Envelope, Refusal, Reply
@@ -15,7 +22,12 @@ from fedsim.kernel.steps import Output, Summed
 from fedsim.kernel.transports.base import Transport
 
 _MOST_RESTARTS = 3  # of one site in one round
-_ERRORS = {"input": InputError, "disclosure": DisclosureError, "keys": KeysLostError}
+_ERRORS = {
+    "input": InputError,
+    "disclosure": DisclosureError,
+    "keys": KeysLostError,
+    "machine": MachineError,
+}
 
 
 @declare

@@ -20,6 +20,9 @@ PAYLOADS = "payloads"
 COORDINATOR = "coordinator"
 HASH_FIELD = ', "hash": "'
 
+DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
+"""What reading JSON that has been tampered with may raise."""
+
 LedgerEntry = dict[str, Any]
 Recorded = tuple[LedgerEntry, bytes | None]
 
@@ -128,7 +131,7 @@ class FileLedger(Ledger):
 
     def _carry_on_from(self, line: bytes) -> None:
         self.messages += 1
-        with suppress(ValueError, KeyError, TypeError):  # a damaged line stays, for the audit
+        with suppress(*DAMAGE):  # a damaged line stays, for the audit
             entry = json.loads(line)
-            self.head = str(entry["hash"])
-            self.bytes += entry["bytes"]
+            self.head = bytes.fromhex(entry["hash"]).hex()
+            self.bytes += int(entry["bytes"])

@@ -82,5 +82,5 @@ class Reply:
 class Refusal:
     """A "stale" site has restarted, and must be sent every post again."""
 
-    cause: Literal["input", "disclosure", "failure", "stale", "keys"]
+    cause: Literal["input", "disclosure", "failure", "machine", "stale", "keys"]
     message: str

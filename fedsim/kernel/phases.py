@@ -3,6 +3,7 @@
 from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass
+from hashlib import sha256
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -16,8 +17,10 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 CHECKPOINT = "checkpoint"
-CHECKPOINT_FORMAT = 4
+CHECKPOINT_FORMAT = 5
 """Part of a run's fingerprint, so a checkpoint of another format is set aside and not read."""
+
+_DIGEST_BYTES = 32  # with which the file starts
 
 Running = Generator[str, None, T]
 """Yields the name of each phase as it starts, and returns what was found."""
@@ -68,7 +71,7 @@ class Phases:
         self._path = folder / CHECKPOINT if folder else None
         self._unsaved = False
         if self._path and self._path.exists():
-            self._restore(decode(self._path.read_bytes()))
+            self._restore(self._path.read_bytes())
 
     def run(
         self,
@@ -111,11 +114,19 @@ class Phases:
                 ledger_entries=channel.ledger.messages,
                 ledger_head=channel.ledger.head,
             )
-            write_atomically(self._path, encode(checkpoint))
+            content = encode(checkpoint)
+            write_atomically(self._path, sha256(content).digest() + content)
         self._unsaved = False
 
-    def _restore(self, checkpoint: Checkpoint) -> None:
+    def _restore(self, stored: bytes) -> None:
         federation, channel = self.federation, self.federation.channel
+        digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+        if sha256(content).digest() != digest:
+            federation.warn(
+                "The checkpoint of an earlier attempt was damaged, so the analysis started again."
+            )
+            return
+        checkpoint: Checkpoint = decode(content)
         if not channel.ledger.passed_through(checkpoint.ledger_entries, checkpoint.ledger_head):
             channel.to_note["missing"] = checkpoint.ledger_entries
             federation.warn(

@@ -2,6 +2,7 @@
 
 import io
 import logging
+import re
 import sys
 import traceback
 import warnings
@@ -11,7 +12,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-from fedsim.errors import DisclosureError, InputError, KeysLostError
+from fedsim.errors import OF_THE_MACHINE, DisclosureError, InputError, KeysLostError
 from fedsim.kernel.codec import decode, encode
 from fedsim.kernel.gate import Gate, shape_as_sent
 from fedsim.kernel.layers import SiteLayer, Summand
@@ -20,11 +21,12 @@ from fedsim.kernel.plugins import PluginAtSite, PluginRequest, PluginRows
 from fedsim.kernel.policy import Policy, PolicyFile, Subsets, strictest
 from fedsim.kernel.steps import Output, Shape, Step, Summed, outputs_of
 from fedsim.kernel.supplies import SharedState, SiteName, Supplies
-from fedsim.shipping import OWN_PACKAGES
+from fedsim.user_modules import OWN_PACKAGES
 
 OPEN_SESSIONS = 8
 """How many analyses a site keeps up with at once. An older one must catch up again."""
 
+_PACKAGE = re.compile(r"[A-Za-z_][\w.]{0,60}")
 _SHIPPED = "<dynamic-code>"  # what cloudpickle calls the file of code that it sent by value
 
 
@@ -86,8 +88,10 @@ class Site:
                 return Refusal("keys", str(error))
             if isinstance(error, (InputError, *self._equipment.input_errors)):
                 return Refusal("input", str(error))
+        if isinstance(error, ModuleNotFoundError) and _PACKAGE.fullmatch(error.name or ""):
+            return Refusal("machine", f"its machine has no module '{error.name}'. Install it.")
         return Refusal(
-            "failure",
+            "machine" if isinstance(error, OF_THE_MACHINE) else "failure",
             f"it raised {type(error).__name__} at {_place(error)}. The error's text stays at the "
             "site, since it may quote patients' values.",
         )

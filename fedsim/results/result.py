@@ -14,7 +14,7 @@ from estimators.inference.estimate import JointEstimate, normal_quantile
 from fedsim import formatting
 from fedsim.errors import InputError
 from fedsim.folders import COVARIANCE, RESULT, RESULT_FILES, staged
-from fedsim.kernel.ledger import LEDGER, PAYLOADS
+from fedsim.kernel.ledger import DAMAGE, LEDGER, PAYLOADS
 from fedsim.results import tables, wording
 from fedsim.results.baseline import baseline_table
 from fedsim.results.document import RESULT_FORMAT
@@ -24,6 +24,7 @@ from fedsim.results.summary import summarize
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_RESTORE = "Restore it from a copy, or run the analysis again with --overwrite."
 _MOST_ESTIMATES_IN_JSON = 700
 
 
@@ -250,8 +251,10 @@ class Result:
                 name: _read_estimate(entry.pop("covariance"), shape, path.parent, name)
                 for name, entry in document["estimators"].items()
             }
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{path} is not a whole fedsim result: {error!r}.") from None
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+        except DAMAGE:
+            raise InputError(f"{path} is not a whole fedsim result. {_RESTORE}") from None
         return cls(document, estimates, path.parent.resolve())
 
     def __repr__(self) -> str:
@@ -297,10 +300,17 @@ class Result:
         (folder / RESULT).write_text(text, encoding="utf-8")
 
 
+def _read_covariance(path: Path, name: str, size: int) -> FloatArray:
+    try:
+        with np.load(path) as arrays:
+            return arrays[name].reshape(size * (size + 1) // 2)
+    except Exception:  # a damaged archive raises errors of many kinds
+        raise InputError(f"{path} is missing or damaged. {_RESTORE}") from None
+
+
 def _read_estimate(record: Plain, shape: tuple[int, ...], folder: Path, name: str) -> JointEstimate:
     if "file" in record:
-        with np.load(folder / COVARIANCE) as arrays:
-            packed = arrays[name]
+        packed = _read_covariance(folder / COVARIANCE, name, len(record["values"]))
     else:
         packed = np.array(record["lower_triangle"])
     return JointEstimate(tuple(record["thetas"]), shape, np.array(record["values"]), unpack(packed))

@@ -8,6 +8,7 @@ import numpy as np
 import tomli_w
 
 from fedsim import limits
+from fedsim.errors import printable
 from fedsim.study.schema import STUDY_FORMAT, Privacy
 from fedsim.tables.files import read_table
 from fedsim.tables.labels import fold
@@ -60,7 +61,7 @@ def draft_study(table: Path, relative_path: str, options: FileOptions) -> str:
 # A draft: a role is filled in only where one column is named for it. Check every line, then run
 # `fedsim check` on it.
 # The table's columns:
-{listing}
+{printable(listing)}
 format = {STUDY_FORMAT}
 
 [data]
@@ -140,7 +141,7 @@ def _event_coding(name: str, column: _Column | None) -> str:
 def _coding(key: str, column: _Column | None) -> str:
     if column is None or set(column.levels or ()) <= {"0", "1"}:
         return f'# {key} = "..."  # needed unless the column is 0/1, true/false or yes/no'
-    return f'{key} = "{_UNKNOWN}"  # one of: {", ".join(column.levels or ())}'
+    return f'{key} = "{_UNKNOWN}"  # one of: {printable(", ".join(column.levels or ()))}'
 
 
 def _grid(column: _Column | None) -> list[float]:

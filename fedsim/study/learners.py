@@ -1,6 +1,8 @@
 """From a study's `[learners]` to learners that can be sent to the sites."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
+from functools import lru_cache
 from typing import Any
 
 from estimators.learners.base import Learner
@@ -8,6 +10,7 @@ from estimators.learners.external import Boosting, ScikitLearner
 from estimators.learners.forests import Forest, HonestForest
 from estimators.learners.glm import SPLINES, WEAK_PENALTY, Glm
 from estimators.learners.own import PluginLearner, ShippedLearner
+from estimators.learners.rehearsal import failure_on_any_data
 from estimators.learners.stepwise import Stepwise
 from estimators.learners.super_learner import SuperLearner
 from fedsim.errors import InputError
@@ -37,6 +40,31 @@ def chosen_learners(study: Study) -> dict[str, Learner]:
             "`learners.membership` is fitted across sites, so it must be glm, ridge or splines."
         )
     return chosen
+
+
+def rehearse_learners(study: Study) -> None:
+    """Refuse a scikit-learn-compatible estimator whose parameters no data could suit."""
+    for kind, spec in study.learners:
+        for each in _estimators_with_parameters(spec):
+            if failure := _rehearsed(_build(each), binary=kind != "nested"):
+                raise InputError(
+                    f"`learners.{kind}`: {type(each.instance).__name__} fails on made-up rows, "
+                    f"before any patient's: {failure.rstrip('.')}. Check its parameters."
+                )
+
+
+# The cells of an experiment share learners.
+_rehearsed: Callable[..., str | None] = lru_cache(maxsize=32)(failure_on_any_data)
+
+
+def _estimators_with_parameters(spec: LearnerSpec | None) -> Iterator[LearnerSpec]:
+    if spec is None:
+        return
+    for candidate in spec.candidates or ():
+        yield from _estimators_with_parameters(candidate)
+    has_parameters = bool(getattr(spec.instance, "__dict__", None))
+    if has_parameters and not isinstance(spec.instance, PluginLearner):
+        yield spec
 
 
 def _build(spec: LearnerSpec) -> Learner:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from fedsim.errors import InputError, raise_all, suggestion
+from fedsim.study.learners import rehearse_learners
 from fedsim.study.schema import Learners, PluginStudy, Study
 from fedsim.study.specs import PROTOCOLS
 from fedsim.study.user_code import with_instances
@@ -37,8 +38,10 @@ def read_toml(path: Path) -> Settings:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except UnicodeDecodeError:
         raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply to be settings. Check the file.") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Correct it there.") from None
 
 
 def parse_overrides(assignments: Iterable[str]) -> Settings:
@@ -48,7 +51,7 @@ def parse_overrides(assignments: Iterable[str]) -> Settings:
         key, equals, text = assignment.partition("=")
         try:
             parsed = tomllib.loads(assignment)
-        except tomllib.TOMLDecodeError:
+        except (ValueError, RecursionError):
             if not equals or not text.strip() or text.strip()[0] in "[{\"'":
                 raise InputError(
                     f"Cannot read --set {assignment}: write section.key=VALUE."
@@ -83,6 +86,7 @@ def load_study(source: str | Path | Mapping[str, Any] | None, changes: Mapping[s
     protocol = federation.get("protocol", "full") if isinstance(federation, Mapping) else "full"
     kind: type[Study] = Study if protocol in PROTOCOLS else PluginStudy
     study = with_instances(validate(kind, locate_code(settings, folder)))
+    rehearse_learners(study)
     data, files = study.data, study.data.files
     located = {
         "file": data.file and folder / data.file.expanduser(),

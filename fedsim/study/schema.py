@@ -208,7 +208,7 @@ class Analysis(SettingsTable):
     truncate: bool | None = None
     ipcw: Literal["tie_safe", "printed"] = "tie_safe"
     curves: bool = True
-    bootstrap: NonNegativeInt = 0
+    bootstrap: int = Field(0, ge=0, le=limits.DRAWS)
     level: Probability = 0.95
     seed: int = 1
 

@@ -13,6 +13,7 @@ from pydantic import (
     model_validator,
 )
 
+from fedsim import limits
 from fedsim.settings import SettingsTable
 
 
@@ -71,7 +72,7 @@ class LearnerSpec(SettingsTable):
     interactions: int | None = Field(None, ge=0, le=4)
     max_terms: PositiveInt | None = None
     threshold: PositiveFloat | None = None
-    trees: PositiveInt | None = None
+    trees: int | None = Field(None, ge=1, le=limits.TREES)
     leaves: int | None = Field(None, ge=2)
     depth: PositiveInt | None = None
     learning_rate: PositiveFloat | None = None

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from fedsim.errors import InputError
-from fedsim.shipping import import_object
 from fedsim.study.schema import FederationSettings, Learners, Study
 from fedsim.study.specs import LearnerSpec, PluginSpec
+from fedsim.user_modules import import_object
 
 
 def with_instances(study: Study) -> Study:
@@ -62,5 +62,5 @@ def _with_learner(spec: LearnerSpec) -> LearnerSpec:
 def _make(reference: str, params: Mapping[str, Any] | None) -> Any:
     try:
         return import_object(reference, Path.cwd())(**(params or {}))
-    except TypeError as error:
+    except (TypeError, ValueError) as error:
         raise InputError(f"Cannot make '{reference}': {error}. Check `params`.") from None

@@ -2,24 +2,30 @@
 
 import errno
 import os
+import shutil
 import signal
 import subprocess
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from scipy import stats
+from sklearn.linear_model import LogisticRegression
 
 import experiments
-from experiments import store
+from experiments import manifest
 from experiments.paper_table import latex
-from fedsim import InputError
-from fedsim.kernel.transports.runtime import available_cpus
-from fedsim.storage import locked
+from experiments.store import SCHEMA
+from fedsim import FederationError, InputError
+from fedsim.kernel.transports.cpus import available_cpus
+from fedsim.locks import locked
 
-from tests.support.cohorts import FEDSIM, STUDY, cohort, effect
+from tests.support.cohorts import FEDSIM, STORED, STUDY, cohort, effect
 from tests.support.processes import alive, descendants, wait_until
 
 SMALL = {"parameters": {"n": 3000}, "analysis": {"preset": "textbook"}}
@@ -177,7 +183,85 @@ def test_labels_stay_text_in_latex():
 
 def test_a_later_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(store, "RUN_FORMAT", store.RUN_FORMAT + 1)
+        patch.setattr(manifest, "RUN_FORMAT", manifest.RUN_FORMAT + 1)
         simulate(tmp_path, 2)
     with pytest.raises(InputError, match="later fedsim"):
         simulate(tmp_path, 2)
+
+
+def test_a_changed_constant_is_another_experiment(tmp_path):
+    text = "from experiments.scenarios.paper import Paper\nimport sizes\n"
+    text += "def make(): return Paper(sizes.N, shift=SHIFT)\nSHIFT = 1.0"
+    (tmp_path / "sizes.py").write_text("N = 3000")
+    for content, replicates in ((text, 1), (text + "  # a remark", 2)):
+        (tmp_path / "mine.py").write_text(content)
+        experiments.simulate(
+            f"{tmp_path}/mine.py:make", out=tmp_path / "out", replicates=replicates
+        )
+    (tmp_path / "mine.py").write_text(text.replace("1.0", "2.0"))
+    before = contents(tmp_path / "out")
+    with pytest.raises(InputError, match=r"another experiment.*code of its scenario"):
+        experiments.simulate(f"{tmp_path}/mine.py:make", out=tmp_path / "out", replicates=3)
+    assert contents(tmp_path / "out") == before
+
+
+def test_a_replicate_stored_twice_counts_once(clean, tmp_path):
+    shutil.copytree(clean.folder, tmp_path, dirs_exist_ok=True)
+    parts = list(tmp_path.glob("replicates/*.parquet"))
+    rows = pa.concat_tables(map(pq.read_table, parts * 2))
+    pq.write_table(rows, tmp_path / "replicates/0.parquet")
+    assert len(simulate(tmp_path).replicates()) == 2 * 12 and same_summary(tmp_path, clean)
+
+
+def test_a_released_folder_is_extended_only_where_its_replicates_repeat(clean, tmp_path):
+    shutil.copytree(STORED / "run-b7c952b", tmp_path / "textbook")
+    extended = simulate(tmp_path / "textbook")
+    np.testing.assert_allclose(
+        extended.replicates().estimate, clean.replicates().estimate, atol=1e-9
+    )
+    assert "but not their bytes" in " ".join(extended.summary().split())
+    shutil.copytree(STORED / "run-1", tmp_path / "auto")
+    before = contents(tmp_path / "auto")
+    with pytest.raises(InputError, match=r"cannot be extended.*fedsim 0\.1\.0.*Ask for 3"):
+        simulate(tmp_path / "auto", analysis={})
+    assert contents(tmp_path / "auto") == before
+
+
+def test_a_lost_worker_that_a_release_stored_is_run_again(clean, tmp_path):
+    shutil.copytree(STORED / "run-b7c952b", tmp_path, dirs_exist_ok=True)
+    lost = {"cell": "paper", "replicate": 3, "error": "its worker was lost 5 times (RayTaskError)"}
+    pq.write_table(pa.Table.from_pylist([lost], SCHEMA), tmp_path / "replicates/0.parquet")
+    result = simulate(tmp_path, 4)
+    assert result.failures.empty and len(result.replicates()) == 2 * 4
+
+
+@pytest.mark.parametrize("fault", ["crash", "memory", "file", "learner"])
+def test_a_failure_of_the_machine_is_not_kept_and_the_same_call_goes_on(
+    tmp_path, fault, monkeypatch
+):
+    monkeypatch.setattr("experiments.fanout._MOST_LOSSES", 0)
+    broken = tmp_path / "broken"
+
+    class Importing(LogisticRegression):
+        def fit(self, x, y):
+            if broken.exists() and fault == "learner":
+                import_module("an_absent_package")
+            return super().fit(x, y)
+
+    def draw(rng):
+        if broken.exists() and fault != "learner":
+            {"crash": os._exit, "memory": np.ones, "file": os.fstat}[fault](
+                10**15 if fault == "memory" else 999
+            )
+        return cohort(900, seed=rng.integers(1000))
+
+    def run(replicates):
+        settings = STUDY | {"privacy": {"allow_opaque": True}, "learners": {"hazard": Importing()}}
+        return experiments.simulate(draw, out=tmp_path / "out", replicates=replicates, **settings)
+
+    causes = {"crash": "lost", "memory": "MemoryError", "file": "Bad file", "learner": "an_absent"}
+    broken.touch()
+    with pytest.raises(FederationError, match=f"(?s){causes[fault]}.*0 of 1 replicates are kept"):
+        run(1)
+    broken.unlink()
+    assert run(1).failures.empty

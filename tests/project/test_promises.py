@@ -15,9 +15,8 @@ import experiments
 import fedsim
 from fedsim.study.schema import Study
 
-from tests.support.cohorts import REFERENCE, ROOT, effect
+from tests.support.cohorts import REFERENCE, STORED, effect
 
-STORED = ROOT / "tests" / "stored"
 TEXTBOOK = json.loads((STORED / "textbook-b7c952b.json").read_text())
 NAMES = json.loads((STORED / "names-b7c952b.json").read_text())
 

@@ -2,7 +2,10 @@
 
 import ast
 import os
+import tomllib
 from collections import Counter
+
+import fedsim
 
 from tests.support.cohorts import FIVE, ROOT, command
 
@@ -32,3 +35,8 @@ def test_nothing_branches_on_an_estimators_name():
         tests = (node for node in ast.walk(tree) if isinstance(node, ast.Compare | ast.Subscript))
         constants = {getattr(part, "value", None) for node in tests for part in ast.walk(node)}
         assert not constants & set(FIVE), path
+
+
+def test_the_version_is_the_projects():
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert fedsim.__version__ == declared and command("--version").stdout == f"fedsim {declared}\n"

@@ -14,6 +14,7 @@ from fedsim.study.loading import merge
 
 ROOT = Path(__file__).parents[2]
 REFERENCE = ROOT / "tests" / "reference"
+STORED = ROOT / "tests" / "stored"
 FEDSIM = str(Path(sys.executable).with_name("fedsim"))
 FIVE = ["gformula", "ipw", "ipcw", "onestep", "tmle"]
 PHASES = [

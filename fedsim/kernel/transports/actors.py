@@ -5,22 +5,33 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import ray
-from ray.exceptions import ActorDiedError, ActorUnavailableError, GetTimeoutError, RayError
+from ray.exceptions import (
+    ActorDiedError,
+    ActorUnavailableError,
+    GetTimeoutError,
+    RayError,
+    RayTaskError,
+)
 
-from fedsim.errors import InputError
+from fedsim.errors import InputError, MachineError, last_line
 from fedsim.kernel.ledger import FileLedger, Recorded
 from fedsim.kernel.transports.base import Transport
+from fedsim.kernel.transports.cpus import await_cpus
 from fedsim.kernel.transports.runtime import ONE_THREAD
+from fedsim.kernel.transports.silence import unsupported
 
 T = TypeVar("T")
 
 NODE_LABEL = "ray.io/node-id"
 _DRAWS_IN_FLIGHT = 4  # within what a site keeps open
+_START_SECONDS = 900
+_MOST_STARTS = 10  # tries to reach a site that is being restarted
+_KNOWN_METHODS = {"__init__", "answer", "__ray_call__", "__ray_ready__", "__ray_terminate__"}
 
 
 def use_one_thread() -> None:
@@ -68,8 +79,21 @@ def _sealed(actor_class: Any) -> Any:
     def refuse(self: Any, *args: Any, **kwargs: Any) -> None:
         raise PermissionError("A site answers declared requests only.")
 
-    actor_class.__ray_metadata__.modified_class.__ray_call__ = refuse
+    with suppress(AttributeError):  # `_require_sealed` then finds it open
+        actor_class.__ray_metadata__.modified_class.__ray_call__ = refuse
     return actor_class
+
+
+def _require_sealed(handle: Any) -> None:
+    """Try the way in that is known, and refuse a Ray that has added another."""
+    methods = set(getattr(handle, "_ray_method_signatures", ["unknown"]))
+    try:
+        attempt = handle.__ray_call__.remote(bool) if "__ray_call__" in methods else None
+        is_open = attempt is not None and ray.get(attempt, timeout=_START_SECONDS)
+    except RayTaskError as error:
+        is_open = not isinstance(error.cause, PermissionError)
+    if is_open or methods - _KNOWN_METHODS:
+        raise unsupported(ray, "seal a site's actor against other calls")
 
 
 @contextmanager
@@ -78,24 +102,46 @@ def site_actors(
 ) -> Iterator[dict[str, Any]]:
     """Start an actor for each site, on the node that `nodes` names if it names one.
 
-    Actors take no CPU slot: they mostly wait, and would otherwise starve each other.
+    Actors hold no CPU slot: they mostly wait, and would otherwise starve each other. But one that
+    asks for no number needs a CPU to be placed. That keeps it off a head without any, and is
+    demand to an autoscaler.
     """
-    actor_class = _sealed(ray.remote(num_cpus=0, max_restarts=-1)(SiteActor))
+    actor_class = _sealed(ray.remote(max_restarts=-1, scheduling_strategy="SPREAD")(SiteActor))
     handles: dict[str, Any] = {}
     kept = {name: ray.put(make) for name, make in makers.items()}  # a restart needs them again
     try:
         for name, make in kept.items():
-            placed = (
-                {"label_selector": {NODE_LABEL: _node_id(name, nodes[name])}}
-                if name in nodes
-                else {}
-            )
+            placed = {}
+            if name in nodes:
+                placed = {
+                    "num_cpus": 0,
+                    "label_selector": {NODE_LABEL: _node_id(name, nodes[name])},
+                }
             with _muted():  # Ray's core warns that the argument might not be kept
                 handles[name] = actor_class.options(**placed).remote(make)
+        if handles.keys() - nodes.keys():
+            await_cpus(ray)
+        _await_start(handles)
         yield handles
     finally:
         for handle in handles.values():
             ray.kill(handle)
+
+
+def _await_start(handles: Mapping[str, Any]) -> None:
+    """No site has read a row yet, so what stops one can be told in full."""
+    for site, handle in handles.items():
+        for attempt in range(1, _MOST_STARTS + 1):
+            try:
+                _require_sealed(handle)
+                break
+            except RayError as error:
+                if isinstance(error, ActorDiedError | GetTimeoutError) or attempt == _MOST_STARTS:
+                    raise MachineError(
+                        f"Site {site} did not start: {last_line(error)}. Every node needs the "
+                        "driver's install of fedsim, and the packages that the study uses."
+                    ) from None
+                time.sleep(1.0)
 
 
 def _node_id(site: str, wanted: str) -> str:
@@ -111,8 +157,10 @@ def _node_id(site: str, wanted: str) -> str:
 
 
 class RayTransport:
-    def __init__(self, handles: Mapping[str, Any]) -> None:
-        self._handles = dict(handles)
+    """If the sites are `vital`, as in a simulation, the real loss of one is no outcome to keep."""
+
+    def __init__(self, handles: Mapping[str, Any], vital: bool = False) -> None:
+        self._handles, self._vital = dict(handles), vital
 
     def call(self, envelopes: Mapping[str, bytes], timeout: float) -> dict[str, bytes]:
         deadline = time.monotonic() + timeout
@@ -146,6 +194,8 @@ class RayTransport:
                 ray.kill(handle, no_restart=False)
                 killed = True
                 time.sleep(0.2)
+        if self._vital:
+            raise MachineError(f"The actor of site {site} died, and Ray did not start it again.")
         return False
 
     def map(self, work: Callable[[Transport, int], T], items: Iterable[int]) -> Iterator[T]:

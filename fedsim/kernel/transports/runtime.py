@@ -10,7 +10,6 @@ import secrets
 import shutil
 import signal
 import site
-import socket
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping
@@ -18,7 +17,10 @@ from contextlib import ExitStack, chdir, contextmanager
 from pathlib import Path
 from typing import Any
 
-from fedsim.errors import FederationError
+from fedsim.errors import FederationError, InputError
+from fedsim.kernel.transports.addresses import RUN_ON_A_NODE, is_loopback, resolve_address
+from fedsim.kernel.transports.cpus import available_cpus
+from fedsim.kernel.transports.silence import require_loopback, silence_head
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _QUIET = {
@@ -32,36 +34,21 @@ _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 _LONGEST_FOLDER = 35  # socket paths beneath it must fit in about 103 bytes
 
 
-def available_cpus() -> int:
-    """The cores that this process may use: its affinity, cgroup quota and Slurm allocation."""
-    counts = [
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    ]
-    slurm = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE") or ""
-    if slurm.isdigit():
-        counts.append(int(slurm))
-    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        paths = [Path("/sys/fs/cgroup", name) for name in files]
-        words = " ".join(path.read_text() for path in paths if path.exists()).split()
-        if len(words) == 2 and words[0].isdigit():
-            counts.append(int(words[0]) // int(words[1]))
-    return max(min(counts), 1)
-
-
 @contextmanager
 def ray_runtime(address: str | None = None, cpus: int | None = None) -> Iterator[Any]:
-    """Give the `ray` module, connected: to the caller's Ray, to `address`, or to a private one.
+    """Give the `ray` module, connected: to the caller's Ray, to `address` or else `RAY_ADDRESS`,
+    or to a private one.
 
     What this starts, it ends, also after an error, Ctrl-C or SIGTERM.
     """
     import ray
 
     if ray.is_initialized():
+        if ray.util.client.ray.is_connected():
+            raise InputError(f"A coordinator cannot run through Ray Client. {RUN_ON_A_NODE}")
         yield ray
         return
-    address = None if address in ("", "local") else address  # Ray takes these as "start one"
-    if address is not None:
-        _require_listening(address)
+    address = resolve_address(ray, address)
     # After the shutdown, one stray call would make Ray start itself again with its defaults.
     # That may come from a finaliser at any later time, so this is never switched back on.
     ray._private.auto_init_hook.enable_auto_connect = False
@@ -69,15 +56,16 @@ def ray_runtime(address: str | None = None, cpus: int | None = None) -> Iterator
         folder = _private_folder()
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
         stack.enter_context(_termination_as_interrupt())
-        on_loopback = address is None or address.startswith(("127.", "localhost"))
+        on_loopback = address is None or is_loopback(address)
         stack.enter_context(_constants(ray, on_loopback))
         options: dict[str, Any] = {"address": address}
         during_start = _QUIET | (_LOOPBACK if on_loopback else {})
+        during_start["RAY_ADDRESS"] = address or ""  # which Ray may prefer to what it is given
         if address is None:
             stack.callback(_forget_token, ray)
             stack.enter_context(_environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}))
             _forget_token(ray)
-            (folder / "ray_bootstrap_config.yaml").write_text("{}\n")  # stops the metadata probe
+            silence_head(ray, folder)
             during_start |= ONE_THREAD | _KEEP_MEMORY
             during_start |= {"HOME": str(folder), "PYTHONUSERBASE": site.getuserbase()}
             options = _embedded(folder, min(cpus or available_cpus(), available_cpus()))
@@ -92,20 +80,9 @@ def ray_runtime(address: str | None = None, cpus: int | None = None) -> Iterator
                 f"Ray did not start at {address or 'this machine'}: {error}"
             ) from None
         _on_termination(handler)
+        if address is None:
+            require_loopback(ray)
         yield ray
-
-
-def _require_listening(address: str) -> None:
-    """Ray itself would keep trying for many minutes."""
-    host, _, port = address.removeprefix("ray://").rpartition(":")
-    if address == "auto":
-        return
-    try:
-        socket.create_connection((host.strip("[]"), int(port)), timeout=20).close()
-    except (OSError, ValueError, OverflowError):
-        raise FederationError(
-            f"No Ray answers at '{address}'. Give HOST:PORT of a running head."
-        ) from None
 
 
 def _embedded(folder: Path, cpus: int) -> dict[str, Any]:

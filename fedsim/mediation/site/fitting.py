@@ -15,7 +15,7 @@ from estimators.models.base import Model
 from estimators.nuisance import Nuisance, StratifiedModel, count_outcomes, stratify
 from estimators.specification import Specification
 from fedsim.kernel.policy import Policy
-from fedsim.kernel.steps import Note
+from fedsim.kernel.steps import Caution, Note
 from fedsim.kernel.supplies import provider
 from fedsim.mediation.facts import Setup
 from fedsim.mediation.site.disclosure import TrainedOn
@@ -25,6 +25,11 @@ from fedsim.mediation.site.picking import Picker
 SMALL_ARM = 100
 """Below this many patients in an arm, the default learner is one GLM fitted on all rows."""
 
+NOT_CALIBRATED = (
+    "does not predict probabilities: they disagree with the rows that it was fitted to, which "
+    "biases the estimates. Remove class weights and resampling from the learner, or calibrate it"
+)
+
 
 class NuisanceFit(NamedTuple):
     """A model for each fold, with each record's loss: out of fold, if there are several."""
@@ -33,7 +38,7 @@ class NuisanceFit(NamedTuple):
     trained_on: TrainedOn
     losses: FloatArray
     patients: IntArray
-    notes: list[Note]
+    notes: list[Note | Caution]
 
 
 @provider
@@ -80,7 +85,7 @@ class LocalFitter:
 
         models: list[dict[int, Model]] = [{} for _ in range(folds)]
         losses: list[FloatArray] = [np.zeros(0)]
-        patients, notes = [cohort.patient[:0]], list[Note]()
+        patients, notes = [cohort.patient[:0]], list[Note | Caution]()
         if folds < spec.folds and learner is spec.learners[nuisance.kind]:
             notes.append(
                 Note(f"it has too few patients for {spec.folds} folds, so it does not cross-fit")
@@ -114,8 +119,10 @@ def _fit_effect(learner: Learner, training: TrainingSet, nuisance: Nuisance) -> 
     return fit
 
 
-def fit_notes(fit: Fit, kind: str) -> Iterator[Note]:
+def fit_notes(fit: Fit, kind: str) -> Iterator[Note | Caution]:
     """Say what a fit left out, or that it did not settle."""
+    if not fit.calibrated:
+        yield Caution(f"its {kind} model {NOT_CALIBRATED}")
     if fit.withheld:
         yield Note(f"its {kind} model leaves out terms that too few patients support")
     if fit.redundant:

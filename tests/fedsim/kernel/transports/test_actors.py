@@ -16,6 +16,7 @@ from fedsim.api import deployment_from
 from fedsim.kernel.codec import decode, encode
 from fedsim.kernel.messages import Envelope
 from fedsim.kernel.phases import finish
+from fedsim.kernel.transports import actors
 from fedsim.kernel.transports.actors import RayTransport, site_actors
 from fedsim.mediation.conduct import conduct
 from fedsim.study.loading import merge
@@ -62,6 +63,16 @@ def test_a_site_has_no_private_or_inherited_method_to_call(sites):
         handle._answer.remote(b"")
 
 
+@pytest.mark.parametrize("change", ["the seal does not take", "a new method"])
+def test_an_actor_that_is_not_sealed_is_never_used(sites, monkeypatch, change):
+    if change == "a new method":
+        monkeypatch.setattr(actors, "_KNOWN_METHODS", actors._KNOWN_METHODS - {"__ray_ready__"})
+    else:
+        monkeypatch.setattr(actors, "_sealed", lambda actor_class: actor_class)
+    with pytest.raises(FederationError, match="cannot seal"), site_actors({"p": dict}, {}):
+        pass
+
+
 def test_constructor_arguments_hold_a_path_and_no_rows(sites):
     import cloudpickle
 
@@ -95,14 +106,15 @@ def test_prints_and_exceptions_stay_in_the_site_and_out_of_rays_logs(ray, sites,
     assert session.parents[1].stat().st_mode & 0o777 == 0o700
 
 
-def test_a_site_killed_in_every_phase_is_restarted_with_identical_results(ray, sites):
+def test_a_site_killed_in_three_phases_is_restarted_with_identical_results(ray, sites):
     deployment, handles, _, clean = sites
 
     def kill(phase):
-        os.kill(process_of(ray, handles["p" if len(phase) % 2 else "q"]), signal.SIGKILL)
+        if phase in PHASES[::3]:  # test_faults.py crashes them in every round
+            os.kill(process_of(ray, handles["p" if len(phase) % 2 else "q"]), signal.SIGKILL)
 
     outcome = finish(conduct(deployment.job, RayTransport(handles)), kill)
-    assert outcome.communication["restarts"] == len(PHASES)
+    assert outcome.communication["restarts"] == 3
     for name, thetas in outcome.findings.estimates.items():
         np.testing.assert_array_equal(thetas.value, clean.findings.estimates[name].value)
         np.testing.assert_array_equal(thetas.covariance, clean.findings.estimates[name].covariance)

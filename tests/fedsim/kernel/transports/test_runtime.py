@@ -7,8 +7,12 @@ import signal
 import socket
 import subprocess
 import sys
+from contextlib import suppress
 
 import pytest
+
+from fedsim import FederationError, InputError
+from fedsim.kernel.transports.runtime import ray_runtime
 
 from tests.support.cohorts import FEDSIM, cohort, command, write_study
 from tests.support.processes import alive, descendants, wait_until
@@ -108,3 +112,26 @@ def test_an_address_where_nothing_listens_fails_at_once(study, tmp_path):
         address = f"127.0.0.1:{reserved.getsockname()[1]}"
         done = command("analyze", study, "--out", tmp_path / "out", "--address", address)
     assert done.returncode == 3 and address in done.stderr
+
+
+@pytest.mark.parametrize("address", ["ray://127.0.0.1:10001", "http://127.0.0.1:8265"])
+def test_ray_client_is_refused_with_advice(monkeypatch, address):
+    with pytest.raises(InputError, match="ray job submit"), ray_runtime(address):
+        pass
+    monkeypatch.setenv("RAY_ADDRESS", address)
+    with pytest.raises(InputError, match="from RAY_ADDRESS"), ray_runtime():
+        pass
+
+
+def test_a_ray_whose_head_would_look_up_a_host_is_never_started(monkeypatch):
+    import ray
+    from ray._common.usage import usage_lib
+
+    def get_cluster_config_to_report(path):
+        with suppress(OSError):
+            socket.create_connection(("127.0.0.1", 9))
+
+    monkeypatch.setattr(usage_lib, "get_cluster_config_to_report", get_cluster_config_to_report)
+    monkeypatch.setattr(ray, "init", lambda **options: pytest.fail("it was started"))
+    with pytest.raises(FederationError, match="cloud metadata"), ray_runtime():
+        pass

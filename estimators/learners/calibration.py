@@ -1,0 +1,31 @@
+"""Whether a user's learner predicts probabilities, judged on the records that it was fitted to."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from estimators.learners.base import Fit, LearnerError, TrainingSet, record_losses
+
+_UNLIKELY = 3.0  # standard errors. A fit to these very records should be off by far less than one
+_WORSE = 10.0  # in log likelihood
+
+
+def with_predictions_checked(fit: Fit, training: TrainingSet, name: str) -> Fit:
+    """Refuse what cannot be a prediction. Flag one whose mean is not the share of events, or that
+    fits worse than that share alone."""
+    predicted = fit.model.predict(training.x)
+    if predicted.shape != training.y.shape or not np.isfinite(predicted).all():
+        raise LearnerError(f"{name} gave predictions that are not finite, or not one an output.")
+    if not training.binary:
+        return fit
+    if not -1e-9 <= predicted.min() <= predicted.max() <= 1 + 1e-9:
+        raise LearnerError(
+            f"{name} gave predictions that are not probabilities. Use a classifier, or the "
+            '"logit" link.'
+        )
+    share, records = training.y.mean(), training.y.size
+    error = np.sqrt(share * (1 - share) / records) + 1 / records
+    constant = record_losses(np.full_like(predicted, share), training).sum()
+    is_off = abs(predicted.mean() - share) > _UNLIKELY * error
+    is_worse = record_losses(predicted, training).sum() > constant + _WORSE
+    return replace(fit, calibrated=not (is_off or is_worse))
