@@ -4,12 +4,16 @@ import io
 import pickle
 import sys
 from collections.abc import Mapping
+from functools import lru_cache
 from types import FunctionType, ModuleType
 from typing import Any
 
 from fedsim.errors import InputError
 from fedsim.shadowing import own_estimators
 from fedsim.user_modules import ModuleText, imported_by, is_local, local_texts, provide
+
+_OF_THE_IMPORT = ("__builtins__", "__loader__", "__spec__")
+_CACHE: Any = type(lru_cache(len))
 
 
 def ship(thing: Any) -> bytes:
@@ -49,18 +53,24 @@ def _pickle(thing: Any) -> tuple[bytes, set[str]]:
         if type(part) is ModuleType and is_local(part):  # without its loader, which holds its text
             own = {k: v for k, v in vars(part).items() if k not in _OF_THE_IMPORT}
             return ModuleType, (part.__name__,), own
+        if isinstance(part, _CACHE) and _goes_by_value(part.__module__):  # else sent as its name
+            return _cached, (part.__wrapped__, part.cache_parameters())
         reduced = cloudpickle.Pickler.reducer_override(pickler, part)
         if isinstance(part, FunctionType) and reduced is not NotImplemented:
             imports.update(imported_by(part.__code__, part.__globals__.get("__package__")))
         return reduced
 
-    type("Watching", (cloudpickle.Pickler,), {"reducer_override": reducer_override})(buffer).dump(
-        thing
-    )
+    watching = type("Watching", (cloudpickle.Pickler,), {"reducer_override": reducer_override})
+    watching(buffer).dump(thing)
     return buffer.getvalue(), imports
 
 
-_OF_THE_IMPORT = ("__builtins__", "__loader__", "__spec__")
+def _goes_by_value(module: str) -> bool:
+    return module == "__main__" or module not in sys.modules or is_local(sys.modules[module])
+
+
+def _cached(function: Any, parameters: Mapping[str, Any]) -> Any:
+    return lru_cache(**parameters)(function)
 
 
 class _WithModules:

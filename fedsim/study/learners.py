@@ -1,6 +1,7 @@
 """From a study's `[learners]` to learners that can be sent to the sites."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import fields, replace
 from functools import lru_cache
 from typing import Any
@@ -45,26 +46,33 @@ def chosen_learners(study: Study) -> dict[str, Learner]:
 def rehearse_learners(study: Study) -> None:
     """Refuse a scikit-learn-compatible estimator whose parameters no data could suit."""
     for kind, spec in study.learners:
-        for each in _estimators_with_parameters(spec):
-            if failure := _rehearsed(_build(each), binary=kind != "nested"):
+        for estimator in _estimators(spec):
+            if failure := _failure_from_parameters(estimator, binary=kind != "nested"):
                 raise InputError(
-                    f"`learners.{kind}`: {type(each.instance).__name__} fails on made-up rows, "
-                    f"before any patient's: {failure.rstrip('.')}. Check its parameters."
+                    f"`learners.{kind}`: {type(estimator).__name__} fails on made-up rows, before "
+                    f"any patient's: {failure.rstrip('.')}. Check its parameters."
                 )
 
 
-# The cells of an experiment share learners.
-_rehearsed: Callable[..., str | None] = lru_cache(maxsize=32)(failure_on_any_data)
+def _estimators(spec: LearnerSpec | None) -> Iterator[Any]:
+    if spec is not None:
+        if spec.instance is not None and not isinstance(spec.instance, PluginLearner):
+            yield spec.instance
+        for candidate in spec.candidates or ():
+            yield from _estimators(candidate)
 
 
-def _estimators_with_parameters(spec: LearnerSpec | None) -> Iterator[LearnerSpec]:
-    if spec is None:
-        return
-    for candidate in spec.candidates or ():
-        yield from _estimators_with_parameters(candidate)
-    has_parameters = bool(getattr(spec.instance, "__dict__", None))
-    if has_parameters and not isinstance(spec.instance, PluginLearner):
-        yield spec
+def _failure_from_parameters(estimator: Any, binary: bool) -> str | None:
+    """One that the same class does not have with its defaults."""
+    name = type(estimator).__name__
+    given, default = ScikitLearner(name, ship(estimator)), None
+    with suppress(TypeError):  # it has no defaults
+        default = ScikitLearner(name, ship(type(estimator)()))
+    failure = None if given == default else _rehearsed(given, binary)
+    return None if failure and default and _rehearsed(default, binary) == failure else failure
+
+
+_rehearsed = lru_cache(maxsize=32)(failure_on_any_data)  # the cells of an experiment share learners
 
 
 def _build(spec: LearnerSpec) -> Learner:

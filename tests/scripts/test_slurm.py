@@ -1,4 +1,4 @@
-"""The Slurm script with stand-ins for Slurm's commands. `scripts/check-slurm` uses the real ones."""
+"""The Slurm script with stand-ins for Slurm's commands. `scripts/check-slurm` has real ones."""
 
 import os
 import subprocess
