@@ -1,6 +1,6 @@
-"""One replicate of the paper's scenario: the default preset against the paper's recipe.
+"""One replicate of the paper's scenario: the `auto` and `forest` presets against the paper's recipe.
 
-The baseline is that recipe written plainly on pooled rows, with scikit-learn and EconML. Both give
+The baseline is that recipe written plainly on pooled rows, with scikit-learn and EconML. All give
 one-step and TMLE estimates of nie1 for 25 pairs, with variances, on one core.
 """
 
@@ -89,8 +89,9 @@ def baseline(rows):
     return {name: (estimates[name], np.sqrt((influence[name] ** 2).sum())) for name in estimates}
 
 
-def ours(tables):
-    result = fedsim.analyze(tables, study=Paper().study(), federation={"backend": "local"})
+def ours(tables, preset="auto"):
+    settings = {"federation": {"backend": "local"}, "analysis": {"preset": preset}}
+    result = fedsim.analyze(tables, study=Paper().study(), **settings)
     return {row.estimator: (row.estimate, row.se) for row in result.tidy().itertuples()}
 
 
@@ -107,20 +108,22 @@ def own_expit():
     print(f"SciPy's expit takes {scipys / own:.1f} times as long as ours")
 
 
+def median_run(tables, preset, turns):
+    """The first turn loads libraries and compiled code, and does not count."""
+    runs = [timed(partial(ours, preset=preset), tables) for _ in range(turns + 1)][1:]
+    return sorted(runs, key=lambda run: run[0])[turns // 2]
+
+
 def main():
     own_expit()
     tables = Paper().draw(np.random.default_rng(0))
     pooled = pd.concat([rows.assign(site=index) for index, rows in enumerate(tables.values())])
     with threadpool_limits(1):
-        before = [timed(ours, tables) for _ in range(4)][1:]
         plain = timed(baseline, pooled)
-        fast = sorted([*before, *(timed(ours, tables) for _ in range(2))], key=lambda run: run[0])[
-            2
-        ]
-    for name, (seconds, found) in {"paper's recipe": plain, "auto, median of 5": fast}.items():
+        runs = {"forest": median_run(tables, "forest", 3), "auto": median_run(tables, "auto", 5)}
+    for name, (seconds, found) in {"paper's recipe": plain, **runs}.items():
         shown = ", ".join(f"{key} {value:.4f} (SE {se:.4f})" for key, (value, se) in found.items())
-        print(f"{name}: {seconds:.2f} CPU seconds; {shown}")
-    print(f"ratio: {plain[0] / fast[0]:.0f}")
+        print(f"{name}: {seconds:.2f} CPU seconds, ratio {plain[0] / seconds:.0f}; {shown}")
 
 
 if __name__ == "__main__":

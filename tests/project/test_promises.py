@@ -96,3 +96,22 @@ def test_a_stored_run_of_format_1_opens_whole(tmp_path, folder, settings):
         stored = result.replicates().query("estimator == 'tmle' and replicate == 2").estimate.item()
         replayed = experiments.replay("paper", 2, parameters={"n": 3000}, **settings)
         assert effect(replayed)["estimate"] == pytest.approx(stored, abs=1e-9)
+
+
+def test_a_stored_result_with_a_ledger_of_format_2_opens_whole():
+    result, found = fedsim.Result.load(STORED / "ledger-2"), fedsim.audit(STORED / "ledger-2")
+    assert not found.problems and found.head == result.document["communication"]["ledger_head"]
+    assert "masked" in " ".join(found.table().contents) and "Events" in result.baseline().index
+
+
+def test_a_stored_leakage_study_in_a_run_folder_of_format_2_opens_whole(tmp_path):
+    shutil.copytree(STORED / "leakage-1", tmp_path, dirs_exist_ok=True)
+    counts = []
+    experiments.leakage(
+        out=tmp_path, replicates=1, privacy={"secure": True}, progress=lambda *c: counts.append(c)
+    )
+    assert counts == [(1, 1)]
+    stored, now = (
+        pd.read_csv(folder / "leakage.csv") for folder in (STORED / "leakage-1", tmp_path)
+    )
+    pd.testing.assert_frame_equal(now, stored)
