@@ -1,4 +1,4 @@
-"""One replicate of the paper's scenario: the `auto` and `forest` presets against the paper's recipe.
+"""One replicate of the paper's scenario: `auto` and `forest` against the paper's recipe.
 
 The baseline is that recipe written plainly on pooled rows, with scikit-learn and EconML. All give
 one-step and TMLE estimates of nie1 for 25 pairs, with variances, on one core.
