@@ -1,7 +1,7 @@
 """One site's rows as arrays, with follow-up on the grid and folds for cross-fitting."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def history(columns: Sequence[Column], depth: int) -> tuple[Column, ...]:
 
 @dataclass(frozen=True)
 class Cohort:
-    """Encoded rows. All but `x` (columns, rows) and `folds` (splits, rows) are (rows,)."""
+    """Encoded rows. `x` is (columns, rows), `folds` (splits, rows), and the rest are (rows,)."""
 
     x: FloatArray
     arm: IntArray
@@ -39,12 +39,21 @@ class Cohort:
     event: BoolArray  # the event happened in interval `last`
     patient: IntArray  # repeats where a bootstrap drew a patient twice
     folds: IntArray
+    imputed: FloatArray | None = None  # (imputations, covariates, rows), where some were blank
 
     def __len__(self) -> int:
         return len(self.arm)
 
     def take(self, rows: IntArray) -> "Cohort":
-        return Cohort(*(getattr(self, f.name).take(rows, axis=-1) for f in fields(self)))
+        parts = (getattr(self, field.name) for field in fields(self))
+        return Cohort(*(part.take(rows, axis=-1) for part in parts if part is not None))
+
+    def completed(self, imputation: int) -> "Cohort":
+        """With the covariates of one imputation. `x` itself has those of the first."""
+        if self.imputed is None or not imputation:
+            return self
+        covariates = self.imputed[imputation]
+        return replace(self, x=np.vstack([covariates, self.x[len(covariates) :]]), imputed=None)
 
 
 def count_patients(patient: IntArray) -> int:

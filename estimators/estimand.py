@@ -72,6 +72,10 @@ class Effect(NamedTuple):
     def labels(self) -> tuple[str, str]:
         return self.plus.label, self.minus.label
 
+    @property
+    def is_indirect(self) -> bool:
+        return self.plus.treatment == self.minus.treatment
+
 
 _NATURAL_EFFECTS = {
     "nie1": Effect(Counterfactual(1, 1, 1), Counterfactual(1, 0, 0)),

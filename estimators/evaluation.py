@@ -54,7 +54,7 @@ class Evaluation:
             for power in self.spec.weight(stage).powers:
                 so_far, value = by_stage.get(power.stage, 1.0), self._probability(power)
                 by_stage[power.stage] = so_far * value if power.exponent > 0 else so_far / value
-            result = by_stage.pop(None) * by_stage.pop(stage)
+            result = by_stage.pop(None) * by_stage.pop(stage) * self._emphasis(stage)
             for part in by_stage.values():
                 result = result * part
             return result
@@ -63,16 +63,16 @@ class Evaluation:
 
     def weight_cap(self, stage: int) -> FloatArray:
         arm, target_rows = self.arms[stage], self.layout.target_rows
-        return self.over_units(
+        return self._emphasis(stage) * self.over_units(
             stage, lambda unit: np.full((1, 1), weight_cap(unit.arm_rows[arm], target_rows))
         )
 
+    def _emphasis(self, stage: int) -> float:
+        site, own = self.predictor.site, self.layout.units_of(self.predictor.site).get(stage)
+        return own.emphasis(site, self.arms[stage]) if (own,) == self.units(stage) and own else 1.0
+
     def hazard(self, mediator: int | None = None) -> FloatArray:
         """λ, with intervals in place of horizons."""
-        several = len(self.units(self.outcome_stage)) > 1
-        if self.spec.mediator_density and mediator is None and several:
-            # b needs both levels here anyway, so pick from them.
-            return np.where(self._binary_mediator, self.hazard(1), self.hazard(0))
         return self._binary(self.spec.hazard.nuisance, self.outcome_stage, mediator)
 
     def uncensored(self) -> FloatArray:
@@ -91,52 +91,69 @@ class Evaluation:
     def regression(self, stage: int) -> FloatArray:
         """The initial regression of a stage: S at the last, and b before it."""
         if stage == self.outcome_stage:
+            if self.spec.mediator_density and len(self.units(stage)) > 1:
+                # b needs both levels here anyway, so pick from them.
+                return np.where(self._binary_mediator, self._survival(1), self._survival(0))
             return self._survival(None)
         if not self.spec.mediator_density:
             return self._nested(stage, refit=False)
-        density = self._binary(Nuisance("mediator", 0), 0)
-        return nested_survival_from_density(self._survival(0), self._survival(1), density)
+        return nested_survival_from_density(self._survival(0), self._survival(1), self._density())
+
+    def mediator_deviation(self) -> FloatArray:
+        """√(μ(1 − μ)) · (S(L, 1) − S(L, 0)): the signed standard deviation of S − b, given L."""
+        density = self._density()
+        return np.sqrt(density * (1.0 - density)) * (self._survival(1) - self._survival(0))
+
+    def _density(self) -> FloatArray:
+        return self._binary(Nuisance("mediator", 0), 0)
 
     def hazard_residual(self) -> FloatArray:
         """The outcome stage's residual, at the initial hazard."""
-        residual = hazard_residual(self.hazard(), self.inverse_uncensored(), self.risk())
-        return self.at_horizons(residual)
+
+        def compute() -> FloatArray:
+            residual = hazard_residual(self.hazard(), self.inverse_uncensored(), self.risk())
+            return self.at_horizons(residual).copy()
+
+        return self._remember(("hazard residual", self.arms[self.outcome_stage]), compute)
 
     def at_horizons(self, by_interval: FloatArray) -> FloatArray:
         return by_interval[..., self.layout.horizons[0] - 1 : self.layout.horizons[-1], :]
 
     def hazard_targeting(self, own_rows: bool) -> BackwardTargeting:
         """Algorithm 2, ready to run. `own_rows` says that the rows are the outcome group's."""
-        weighted = self.spec.weighted_targeting
-        hazard = self.hazard()
-        needs_clever_covariate = own_rows or not weighted
         return BackwardTargeting(
-            hazard,
-            self.inverse_uncensored() if needs_clever_covariate else hazard,
-            self.weight(self.outcome_stage) if needs_clever_covariate else hazard,
+            self.hazard(),
+            self.inverse_uncensored(),
+            self.weight(self.outcome_stage),
             self.shape,
             self.layout.horizons,
-            weighted,
             self.risk() if own_rows else None,
         )
 
-    def targeted_hazard_residual(self) -> FloatArray:
-        """The outcome stage's residual, at the targeted hazard."""
-        return self._targeted_hazard(own_rows=True)
-
-    def nested_fluctuation(self, stage: int) -> Fluctuation:
-        """The regressions that target b at a stage, on that stage's own rows."""
-        initial, outcome = self._before_fluctuation(stage), self.targeted(stage + 1)
+    def fluctuation(self, stage: int) -> Fluctuation:
+        """The regressions that target a stage in one step, on that stage's own rows."""
+        initial, outcome = self._before_fluctuation(stage), self._fluctuation_outcome(stage)
         return Fluctuation(initial, outcome, self.weight(stage), self.spec.weighted_targeting)
 
     def targeted(self, stage: int) -> FloatArray:
         """The targeted regression of a stage."""
-        if stage == self.outcome_stage:
+        if self.spec.targets_by_interval(stage):
             return self._targeted_hazard(own_rows=False)
         amount = self._epsilon(stage)[..., None]
         if not self.spec.weighted_targeting:
             amount = amount * self.weight(stage)
         return shift(self._before_fluctuation(stage), amount)
+
+    def targeted_residual(self, stage: int) -> FloatArray:
+        if self.spec.targets_by_interval(stage):
+            return self._targeted_hazard(own_rows=True)
+        return self._fluctuation_outcome(stage) - self.targeted(stage)
+
+    def _fluctuation_outcome(self, stage: int) -> FloatArray:
+        """For S, that is S plus the hazard residual: its mean is survival, despite censoring."""
+        if stage == self.outcome_stage:
+            return self.regression(stage) + self.hazard_residual()
+        return self.targeted(stage + 1)
 
     def _targeted_hazard(self, own_rows: bool) -> FloatArray:
         """The residual on the outcome group's own rows, and survival on any others."""
@@ -150,6 +167,8 @@ class Evaluation:
         return self._remember(("targeted", self.index, own_rows), compute)
 
     def _before_fluctuation(self, stage: int) -> FloatArray:
+        if stage == self.outcome_stage:
+            return self.regression(stage)
         refitted = self.spec.regresses(refit=True)
         initial = self._nested(stage, refit=True) if refitted else self.regression(stage)
         return np.clip(initial, _NESTED_EDGE, 1.0 - _NESTED_EDGE)
@@ -196,9 +215,16 @@ class Evaluation:
 
     def _binary(self, nuisance: Nuisance, stage: int, mediator: int | None = None) -> FloatArray:
         arm = 0 if nuisance.kind == "treatment" else self.arms[stage]  # π and τ span both arms
-        return self.over_units(
-            stage, lambda unit: self.predictor.probability(nuisance, unit, arm, mediator)
-        )
+
+        def compute() -> FloatArray:
+            return self.over_units(
+                stage, lambda unit: self.predictor.probability(nuisance, unit, arm, mediator)
+            )
+
+        if mediator is not None:  # only the survival that follows from it is worth keeping
+            return compute()
+        chosen = self.selection[self.layout.axes[stage]].start
+        return self.predictor.remember((nuisance, stage, chosen, arm), compute)
 
     @property
     def _binary_mediator(self) -> FloatArray:

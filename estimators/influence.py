@@ -4,7 +4,7 @@ import numpy as np
 
 from estimators.arrays import IntArray
 from estimators.fitted import NuisanceKey
-from estimators.layout import Layout
+from estimators.layout import Layout, Unit
 from estimators.methods.base import Estimator
 from estimators.specification import Specification
 
@@ -15,7 +15,14 @@ def own_pairs(layout: Layout, spec: Specification, estimator: Estimator, site: s
         positions = np.arange(layout.size if estimator.target_has_influence(spec) else 0)
     else:
         units = layout.units_of(site).items()
-        positions = layout.positions_touching([layout.select(j, unit) for j, unit in units])
+        apart = layout.outcome_stage if spec.predicted_variance else None
+        positions = layout.positions_touching([layout.select(j, u) for j, u in units if j != apart])
+    return positions[positions < layout.mean_positions[0]]
+
+
+def outcome_pairs(layout: Layout, unit: Unit) -> IntArray:
+    """Those of one outcome unit. A predicted variance keeps them apart from `own_pairs`."""
+    positions = layout.positions_touching([layout.select(layout.outcome_stage, unit)])
     return positions[positions < layout.mean_positions[0]]
 
 

@@ -18,6 +18,14 @@ UnitSelection = tuple[slice, ...]
 
 
 @dataclass(frozen=True)
+class Member:
+    """A site within a pool. `share` is its part of the pool's."""
+
+    share: float
+    arm_rows: tuple[int, ...]
+
+
+@dataclass(frozen=True)
 class Unit:
     """`share` is its weight in the mean over sources, and `arm_rows` its rows by arm."""
 
@@ -25,10 +33,21 @@ class Unit:
     sites: tuple[str, ...]
     share: float
     arm_rows: tuple[int, ...]
+    members: tuple[Member, ...] = ()  # for each site, if they keep their own weights in a pool
 
     @property
     def is_pool(self) -> bool:
         return len(self.sites) > 1
+
+    def emphasis(self, site: str, arm: int) -> float:
+        """What gives a site's patients, in either arm, that site's share of the unit's weight.
+
+        It also keeps a site's mix of arms from confounding the pool.
+        """
+        if not self.members:
+            return 1.0
+        own = self.members[self.sites.index(site)]
+        return own.share * self.arm_rows[arm] / own.arm_rows[arm]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +99,14 @@ class Layout:
 
     def sites_at(self, stage: int) -> list[str]:
         return [site for unit in self.units(stage) for site in unit.sites]
+
+    def sites_before(self, stage: int) -> list[str]:
+        """Those that use a stage's regression: the sites of earlier stages, or else the target."""
+        return [s for j in range(stage) for s in self.sites_at(j)] if stage else [self.target]
+
+    def pools(self, stage: int) -> list[Unit]:
+        """A stage has one at most."""
+        return [unit for unit in self.units(stage) if unit.is_pool]
 
     def units_of(self, site: str) -> dict[int, Unit]:
         """For each stage at which a site serves, its unit."""
@@ -137,6 +164,10 @@ class Layout:
         full = np.broadcast_to(values, (*shares.shape, len(self.horizons), values.shape[-1]))
         flat = full.reshape(shares.size, *full.shape[-2:])
         return np.concatenate([flat[:, -1], np.tensordot(shares.ravel(), flat, axes=1)])
+
+    def pair_shares(self, selection: UnitSelection) -> FloatArray:
+        """Each of some pairs' weight in the mean."""
+        return self._pair_shares[selection]
 
     def vector(self, theta: FloatArray) -> FloatArray:
         """The reported estimates of an (estimands, units…, horizons) array."""

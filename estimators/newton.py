@@ -15,6 +15,10 @@ EXACT = 1e-7
 ROUGH = 1e-2
 """The same for adaptive fits: a last step of a tenth of a standard error."""
 
+WEAK_PENALTY = 0.25
+"""A normal prior with standard deviation 2 on a log odds ratio: enough to survive separation."""
+
+_CLEAR = 9.0  # the χ² around which a coefficient comes to be spared: three standard errors
 _SETTLED = 20.0  # penalties are tuned until the decrement falls below this
 _LONGEST_STEP = 5.0
 _ALLOWED_RISE = 1.0  # withheld terms make the loss a slightly inexact guide
@@ -55,7 +59,8 @@ class _Point(NamedTuple):
 
 
 class NewtonSolver:
-    """Iterates on flat coefficients. Those in one positive `groups` value share a tuned penalty."""
+    """Iterates on flat coefficients. Those with one `groups` value other than zero share a tuned
+    penalty. In a negative group, one that clearly matters is spared it."""
 
     def __init__(
         self,
@@ -70,7 +75,7 @@ class NewtonSolver:
         self.separated = False
         self.steps = 0
         self.gradient_norm = float("inf")
-        self._groups = [] if groups is None else [groups == g for g in set(groups.tolist()) if g]
+        self._groups = {} if groups is None else {g: groups == g for g in set(groups.tolist()) if g}
         self._tolerance = tolerance
         self._best: _Point | None = None
         self._halvings = 0
@@ -110,7 +115,12 @@ class NewtonSolver:
             covariance = invert(hessian + np.diag(self.penalty))
             squares = (covariance @ working) ** 2
             determined = 1.0 - self.penalty * covariance.diagonal()
-            for group in self._groups:
-                self.penalty[group] = (determined[group].sum() + 0.5) / (
-                    squares[group].sum() + 2e-3
+            chi_squared = squares / np.maximum(covariance.diagonal() * determined, 1e-300)
+            for label, group in self._groups.items():
+                shrunk = (
+                    0.5 - 0.5 * np.tanh((chi_squared[group] - _CLEAR) / 2) if label < 0 else 1.0
                 )
+                precision = (np.sum(shrunk * determined[group]) + 0.5) / (
+                    np.sum(shrunk * squares[group]) + 2e-3
+                )
+                self.penalty[group] = precision**shrunk * WEAK_PENALTY ** (1 - shrunk)

@@ -10,6 +10,7 @@ import numpy as np
 from estimators.arrays import BoolArray, FloatArray, IntArray
 from estimators.cohort import Cohort, Column, history
 from estimators.learners.base import TrainingSet
+from estimators.learners.person_periods import PersonPeriods, RecordGrid
 from estimators.models.base import Model
 
 _EDGE = 1e-12
@@ -125,6 +126,25 @@ class Strata:
         x = np.vstack([x, self.extras(arm[row], interval)])
         y = outcome[interval, row].astype(float)[None]
         return TrainingSet(x, y, cohort.patient[row], self.columns(columns), True, min_cell), row
+
+    def person_periods(
+        self, cohort: Cohort, columns: Sequence[Column], min_cell: int
+    ) -> tuple[TrainingSet, IntArray]:
+        """The same for the one stratum of an unstratified model, without listing every record."""
+        if not len(self._steps):
+            return self.training_set(0, cohort, columns, min_cell)
+        at_risk, outcome = risk_sets(self.nuisance, cohort, columns, self.fixed.shape[1])
+        at_risk = at_risk & np.isnan(self.fixed).T[:, cohort.arm]
+        rows = np.flatnonzero(at_risk.any(axis=0))
+        at_risk, y = at_risk[:, rows], (outcome & at_risk)[:, rows]
+        x = cohort.x[: len(history(columns, self.nuisance.depth))].take(rows, axis=1)
+        steps = 1.0 * np.less_equal.outer(self._steps, np.arange(len(y)))
+        grid = RecordGrid(np.vstack([x, cohort.arm[rows]]), steps, 1.0 * at_risk, 1.0 * y)
+        ends = np.append(at_risk.argmax(axis=0), len(y) - 1 - at_risk[::-1].argmax(axis=0))
+        twice = np.tile(np.arange(len(rows)), 2)
+        listed = np.vstack([grid.by_row[:, twice], steps[:, ends]]), grid.y[None, ends, twice]
+        patient, names = cohort.patient[rows[twice]], self.columns(columns)
+        return PersonPeriods(*listed, patient, names, True, min_cell, grid=grid), rows[twice]
 
     @cached_property
     def _steps(self) -> IntArray:

@@ -18,7 +18,8 @@ T = TypeVar("T")
 
 
 class Predictor:
-    """Evaluates the models of one specification. `name` tells its rows apart within `cache`."""
+    """Evaluates the models of one specification. `name` tells its rows apart within `cache`,
+    and `site` says whose they are."""
 
     def __init__(
         self,
@@ -29,9 +30,10 @@ class Predictor:
         min_cell: int,
         cache: Cache,
         name: Hashable,
+        site: str,
     ) -> None:
         self.layout, self.spec, self.fitted = layout, spec, fitted
-        self.rows, self.min_cell = rows, min_cell
+        self.rows, self.min_cell, self.site = rows.completed(spec.imputation), min_cell, site
         self._cache, self._name = cache, name
 
     def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
@@ -53,14 +55,10 @@ class Predictor:
         self, nuisance: Nuisance, unit: Unit, arm: int, mediator: int | None = None
     ) -> FloatArray:
         """A binary nuisance (intervals, rows), optionally with the binary mediator set."""
-
-        def compute() -> FloatArray:
-            models = self.fitted.binary(NuisanceKey(self.spec.number, nuisance, unit.name))
-            return self.out_of_fold(
-                models, nuisance.depth, lambda model, x: model.predict(x, arm), mediator
-            )
-
-        return self.remember((nuisance, unit.name, arm, mediator), compute)
+        models = self.fitted.binary(NuisanceKey(self.spec.number, nuisance, unit.name))
+        return self.out_of_fold(
+            models, nuisance.depth, lambda model, x: model.predict(x, arm), mediator
+        )
 
     def out_of_fold(
         self,

@@ -9,7 +9,8 @@ from estimators.arrays import FloatArray
 from estimators.cohort import history
 from estimators.layout import Layout, Unit
 from estimators.learners.base import TrainingSet
-from estimators.learners.glm import Glm, across_sites, least_squares
+from estimators.learners.glm import Glm, least_squares
+from estimators.learners.stepwise import across_sites
 from estimators.models.basis import Term, design
 from estimators.models.linear import Linear
 from estimators.nuisance import RiskSets
@@ -35,6 +36,20 @@ def hazard_residual(
     result = inverse_uncensored[..., :intervals, :] * (hazard - risk.outcome) * risk.at_risk
     for interval in range(1, intervals):
         result[..., interval, :] += result[..., interval - 1, :] * (1.0 - hazard[..., interval, :])
+    return result
+
+
+def hazard_residual_variance(
+    hazard: FloatArray, inverse_uncensored: FloatArray, risk: RiskSets
+) -> FloatArray:
+    """vᵥ = Σₜ≤ᵥ I(T̃ ≥ t) · 𝒢ₜ² · λₜ(1 − λₜ): what λ predicts for the square of that residual.
+
+    Its product with the residual at a later horizon μ is predicted as vᵥ · S(μ) / S(ν).
+    """
+    intervals, spared = len(risk.outcome), 1.0 - hazard
+    result = inverse_uncensored[..., :intervals, :] ** 2 * hazard * spared * risk.at_risk
+    for interval in range(1, intervals):
+        result[..., interval, :] += result[..., interval - 1, :] * spared[..., interval, :] ** 2
     return result
 
 

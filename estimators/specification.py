@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 from estimators.learners.base import Learner
+from estimators.learners.stepwise import is_seedless
 from estimators.nuisance import Nuisance
 from estimators.weights import (
     Ratio,
@@ -28,7 +29,8 @@ class Need(NamedTuple):
 
 @dataclass(frozen=True)
 class Specification:
-    """The parametric estimators have one of these, and so has each split into folds."""
+    """The parametric estimators have one of these, and so has each split into folds; each once
+    for every imputation of blank covariates."""
 
     estimators: "tuple[Estimator, ...]"
     learners: Mapping[str, Learner]
@@ -36,12 +38,26 @@ class Specification:
     number: int = 0  # among an analysis's specifications
     folds: int = 1
     split: int = 0  # which random split into folds
+    imputation: int = 0
     stratified: bool = True  # a model for each arm and interval, in place of one for all
     mediator_density: bool = False  # a binary mediator's own model μ gives b and Ω
-    weighted_targeting: bool = False  # the clever covariate is a weight, and b is not refitted
+    weighted_targeting: bool = (
+        False  # each regression is shifted once, by weights; b is not refitted
+    )
     truncate: bool = False
     normalize: bool = False
     censoring_at_horizon: bool = False  # g is also fitted at ν itself
+    predicted_variance: bool = False  # λ and μ give their residuals' variance, for all estimators
+
+    @property
+    def is_repeat(self) -> bool:
+        """Whether it follows another split or imputation, whose diagnostics stand for it."""
+        return bool(self.split or self.imputation)
+
+    @property
+    def depends_on_seed(self) -> bool:
+        """Other than through imputations."""
+        return self.folds > 1 or not all(map(is_seedless, self.learners.values()))
 
     @property
     def hazard(self) -> Need:
@@ -81,6 +97,10 @@ class Specification:
     @property
     def implies_weights(self) -> bool:
         return any(estimator.implies_weights for estimator in self.estimators)
+
+    def targets_by_interval(self, stage: int) -> bool:
+        """Whether a stage is targeted by Algorithm 2, with an ε for each interval of its hazard."""
+        return stage == self.stages - 1 and not self.weighted_targeting
 
     def regresses(self, refit: bool) -> bool:
         """Whether sites fit b: on the initial survival, or with `refit` on the targeted one."""

@@ -103,11 +103,10 @@ class BackwardTargeting:
         weight: FloatArray,
         shape: tuple[int, ...],
         horizons: tuple[int, ...],
-        weighted: bool,
         risk: RiskSets | None,
     ) -> None:
         self._hazard, self._inverse, self._weight = hazard, inverse_uncensored, weight
-        self._horizons, self._weighted, self._risk = horizons, weighted, risk
+        self._horizons, self._risk = horizons, risk
         self.survival = np.ones((*shape, len(horizons), hazard.shape[-1]))
         self.residual = np.zeros(self.survival.shape if risk else 0)
 
@@ -118,14 +117,12 @@ class BackwardTargeting:
         clever = self._weight * self._interval_weight(interval)
         initial = self._hazard[..., interval, None, :]
         outcome = self._risk.outcome[interval, rows].astype(float)
-        return Fluctuation(initial.take(rows, -1), outcome, clever.take(rows, -1), self._weighted)
+        return Fluctuation(initial.take(rows, -1), outcome, clever.take(rows, -1), weighted=False)
 
     def apply(self, interval: int, epsilon: FloatArray) -> None:
         """Apply ε (units…, horizons) to one interval. Later intervals must come first."""
         later = reaching(self._horizons, interval)
-        amount = epsilon[..., later, None]
-        if not self._weighted:
-            amount = amount * self._weight * self._interval_weight(interval)
+        amount = epsilon[..., later, None] * self._weight * self._interval_weight(interval)
         targeted = shift(self._hazard[..., interval, None, :], amount)
         if self._risk:
             at_risk, event = self._risk.at_risk[interval], self._risk.outcome[interval]

@@ -19,6 +19,7 @@ COLUMNS = ["cell", "estimator", "effect", "level", "measure", "value", "mcse"]
 Measure = tuple[str, float, float]
 
 _AVERAGED = {
+    "seed_se": "seed_se",
     "rounds": "rounds",
     "bytes": "bytes",
     "simulated_seconds": "simulated_seconds",
@@ -60,7 +61,8 @@ def _of_means(rows: pd.DataFrame) -> Iterator[Measure]:
     yield "estimate", *_mean(estimate.ravel())
     if not np.isnan(truth).all():
         yield "truth", *_mean(truth.ravel())
-    yield from _performance(estimate, se, truth, rows.level.iloc[0])
+    half = normal_quantile(rows.level.iloc[0]) * se * rows.widening.fillna(1).to_numpy()[:, None]
+    yield from _performance(estimate, se, half, truth)
     for column, name in _AVERAGED.items():
         if rows[column].notna().any():
             yield name, *_mean(rows[column].dropna().to_numpy(float))
@@ -83,16 +85,19 @@ def _of_pairs(rows: pd.DataFrame) -> Iterator[Measure]:
     estimate, se, truth = (_matrix(rows[f"pair_{name}"]) for name in ("estimate", "se", "truth"))
     served = ~np.isnan(estimate).all(axis=0)
     truth = truth if truth.size else np.full_like(estimate, np.nan)
-    yield from _performance(
-        estimate[:, served], se[:, served], truth[:, served], rows.level.iloc[0]
-    )
+    widening = _matrix(rows.pair_widening)
+    half = normal_quantile(rows.level.iloc[0]) * se * (widening if widening.size else 1.0)
+    yield from _performance(*(each[:, served] for each in (estimate, se, half, truth)))
 
 
 def _performance(
-    estimate: FloatArray, se: FloatArray, truth: FloatArray, level: float
+    estimate: FloatArray, se: FloatArray, half: FloatArray, truth: FloatArray
 ) -> Iterator[Measure]:
-    """Arrays are (replicates, estimands), with NaN where an estimand is missing."""
-    half, error = normal_quantile(level) * se, estimate - truth
+    """Arrays are (replicates, estimands), with NaN where an estimand is missing.
+
+    `half` is half the width of each interval.
+    """
+    error = estimate - truth
     known = not np.isnan(truth).all()
     varying = error if known else estimate  # the truth moves when a replicate loses a source
     counts = (~np.isnan(varying)).sum(axis=0)

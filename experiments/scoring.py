@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from estimators.arrays import FloatArray
 from estimators.inference.curves import area_weights, band
@@ -94,6 +93,10 @@ def _scores(
         "corrected": [c.corrected for c in components.values()],
         "p_value": [np.nan if c.p_value is None else c.p_value for c in components.values()],
     }
+    if pairs.outcome_part is not None:
+        row["widening"] = curve.widening[-1]
+        row["pair_widening"] = _on_full_grid(pairs.widening, layout, wanted)
+    row["seed_se"] = joint.seed_se(effect) or None
     true_pairs, true_curve = truth.of(effect), truth.mean(effect)
     if true_pairs is None or true_curve is None:
         return row
@@ -115,11 +118,13 @@ def _scores(
 
 
 def _on_full_grid(values: FloatArray, layout: Layout, wanted: Axes) -> FloatArray:
-    """Flatten over all the sources asked for, with NaN for those that this replicate left out."""
+    """Flatten over all the sources asked for, with NaN for those that this replicate left out.
+
+    A small site has the values of the pool that it served in.
+    """
     for axis, units in enumerate(reversed(layout.suppliers.values())):
-        if not any(unit.is_pool for unit in units):
+        if all(unit.members or not unit.is_pool for unit in units):
+            place = {site: index for index, unit in enumerate(units) for site in unit.sites}
             padded = np.insert(values, len(units), np.nan, axis=axis)
-            values = padded.take(
-                pd.Index([unit.name for unit in units]).get_indexer(wanted[axis]), axis=axis
-            )
+            values = padded.take([place.get(site, -1) for site in wanted[axis]], axis=axis)
     return values.ravel()

@@ -77,6 +77,7 @@ class Simulation:
         for cell in self._experiment.cells[:_MOST_PANELS]:
             effect = self._store.effects(cell)[0]
             rows = self._store.read(cell.name, effect).dropna(subset=["truth", "se"])
+            rows = rows.assign(se=rows.se * rows.widening.fillna(1))
             for name, own in rows.groupby("estimator", sort=False):
                 title = f"{estimator_title(name)}, {effect}\n{cell.name}"
                 panels[title] = own[["estimate", "se", "truth", "level"]].head(_MOST_INTERVALS)

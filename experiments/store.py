@@ -24,7 +24,8 @@ SCHEMA = pa.schema(
         **dict.fromkeys(("cell", "estimator", "effect", "error"), pa.string()),
         **dict.fromkeys(("replicate", "rounds", "bytes", "sources_left_out"), pa.int64()),
         **dict.fromkeys(("estimate", "se", "truth", "level", "simulated_seconds"), pa.float64()),
-        **dict.fromkeys(("pair_estimate", "pair_se", "pair_truth"), _NUMBERS),
+        **dict.fromkeys(("widening", "seed_se"), pa.float64()),
+        **dict.fromkeys(("pair_estimate", "pair_se", "pair_truth", "pair_widening"), _NUMBERS),
         **dict.fromkeys(("plugin", "corrected", "p_value", "true_component"), _NUMBERS),
         **dict.fromkeys(("component", "warnings"), pa.list_(pa.string())),
         **dict.fromkeys(
@@ -33,6 +34,7 @@ SCHEMA = pa.schema(
     }
 )
 _NAMING = ("cell", "replicate", "estimator", "effect", "party", "site", "reader")
+_SINCE_FORMAT_2 = {"widening", "seed_se", "pair_widening"}
 _LOST = "its worker was lost"  # format 1 stored a failure of the machines so
 
 
@@ -122,8 +124,10 @@ class Store:
             table = pq.ParquetFile(part, page_checksum_verification=True).read(
                 columns, use_threads=False
             )
-            return table.cast(self._schema.empty_table().select(columns).schema)
-        except (OSError, ValueError, pa.ArrowException):
+            for name in _SINCE_FORMAT_2 & set(columns) - set(table.column_names):
+                table = table.append_column(name, pa.nulls(len(table)))
+            return table.select(columns).cast(self._schema.empty_table().select(columns).schema)
+        except (OSError, ValueError, KeyError, pa.ArrowException):
             raise InputError(
                 f"{part} is damaged. Delete it, and its replicates will be run again."
             ) from None

@@ -1,12 +1,13 @@
 """A scenario's truth, lined up with what one analysis estimated."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.estimand import EFFECTS
-from estimators.layout import Layout
+from estimators.layout import Layout, Unit
 from experiments.experiment import Cell
 from fedsim.errors import InputError
 
@@ -38,12 +39,10 @@ class Truth:
                 f"The scenario's truth for {name} does not broadcast to {shape}."
             ) from None
         for axis, units in enumerate(reversed(self.layout.suppliers.values())):
-            members = [site for unit in units for site in unit.sites]
-            values = values.take([self.sources[axis].index(site) for site in members], axis=axis)
-            if len(members) > len(units):  # a pool has one truth only if its sites agree
-                if np.ptp(values, axis=axis).max() > 1e-9:
-                    return None
-                values = values.take([0], axis=axis)
+            of_units = [_of_unit(values, axis, unit, self.sources[axis]) for unit in units]
+            if any(each is None for each in of_units):
+                return None
+            values = np.stack(cast(list[FloatArray], of_units), axis=axis)
         return values
 
     def mean(self, name: str) -> FloatArray | None:
@@ -75,3 +74,14 @@ class Truth:
             for key in keys
             if section in own
         )
+
+
+def _of_unit(
+    values: FloatArray, axis: int, unit: Unit, sources: tuple[str, ...]
+) -> FloatArray | None:
+    """A pool of small sites stands for their weighted mean. Any other has one truth only if its
+    sites agree."""
+    own = np.moveaxis(values, axis, 0)[[sources.index(site) for site in unit.sites]]
+    if unit.members:
+        return np.tensordot([member.share for member in unit.members], own, axes=1)
+    return own[0] if np.ptp(own, axis=0).max() <= 1e-9 else None

@@ -113,7 +113,7 @@ def _report_siteless(
     frame: pd.DataFrame, column: str, siteless: BoolArray
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """A note, or a caution where the rows are many or may be a site such as North America."""
-    cells = frame[siteless].astype(object).fillna("").map(lambda cell: str(cell).strip())
+    cells = frame[siteless].astype(object).map(lambda x: "" if pd.isna(x) else str(x).strip())
     count = int((cells != "").any(axis=1).sum())
     if not count:
         return (), ()

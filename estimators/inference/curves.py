@@ -28,7 +28,8 @@ def band(curve: Estimate, level: float) -> tuple[FloatArray, FloatArray]:
         root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
         noise = _standard_normals(len(root))
         critical = max(critical, float(np.quantile(np.abs(root @ noise).max(axis=0), level)))
-    return curve.value - critical * se, curve.value + critical * se
+    half = critical * se * curve.widening
+    return curve.value - half, curve.value + half
 
 
 def as_survival(values: FloatArray) -> FloatArray:

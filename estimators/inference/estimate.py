@@ -2,13 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import erfc, sqrt
 from statistics import NormalDist
 
 import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
 from estimators.estimand import EFFECTS
+from estimators.inference.block_covariance import BlockCovariance, Covariance, of_difference
 from estimators.layout import Layout
+
+_FEW_SOURCES = 20
+_MOST_ADDED = 1 / 3  # of a variance
 
 
 def normal_quantile(level: float) -> float:
@@ -18,22 +23,60 @@ def normal_quantile(level: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """An array of estimates, and the covariance of its flattened values."""
+    """An array of estimates, and the covariance of its flattened values.
+
+    For an indirect effect, `outcome_part` may give the part of that which is from the outcomes.
+    """
 
     value: FloatArray
     covariance: FloatArray
+    outcome_part: FloatArray | None = None
 
     @property
     def se(self) -> FloatArray:
         return np.sqrt(np.maximum(self.covariance.diagonal(), 0.0)).reshape(self.value.shape)
 
+    @property
+    def widening(self) -> FloatArray:
+        """What multiplies `se` in every interval and test: √(1 + Vₒ·Vₘ / (θ²·V)), at most 1.15.
+
+        An indirect effect θ is a product of two estimates, and its variance V is Vₒ + Vₘ from the
+        outcomes and the mediators. Where both factors come out small, so does V. Vₒ·Vₘ / θ² is the
+        product of their variances, which Aroian's (1947) form adds.
+        """
+        if self.outcome_part is None:
+            return np.ones(self.value.shape)
+        variance, outcome = self.se**2, self.outcome_part.diagonal().reshape(self.value.shape)
+        share = outcome * (variance - outcome) / np.maximum(self.value**2 * variance, 1e-300)
+        return np.sqrt(1.0 + np.clip(share, 0.0, _MOST_ADDED))
+
+    @property
+    def p_value(self) -> FloatArray:
+        """Of the test that agrees with `interval`. It is NaN without any variance."""
+        scale = np.where(self.se > 0, self.se * self.widening, np.nan)
+        return np.vectorize(erfc)(np.abs(self.value) / scale / sqrt(2))
+
     def interval(self, level: float) -> tuple[FloatArray, FloatArray]:
-        half = normal_quantile(level) * self.se
+        half = normal_quantile(level) * self.se * self.widening
         return self.value - half, self.value + half
 
     def mapped(self, matrix: FloatArray) -> "Estimate":
         """Linear combinations, one for each row of `matrix`."""
-        return Estimate(matrix @ self.value.ravel(), matrix @ self.covariance @ matrix.T)
+        part = None if self.outcome_part is None else matrix @ self.outcome_part @ matrix.T
+        return Estimate(matrix @ self.value.ravel(), matrix @ self.covariance @ matrix.T, part)
+
+    def margin(self, shares: Sequence[Sequence[float]], axis: int) -> "Estimate":
+        """The weighted means over every other axis."""
+        from scipy.sparse import csr_array
+
+        matrix = np.ones((1, 1))
+        for index, share in enumerate(shares):
+            matrix = np.kron(matrix, np.eye(len(share)) if index == axis else np.array([share]))
+        return self.mapped(csr_array(matrix) if len(matrix) > _FEW_SOURCES else matrix)
+
+    def widened(self, factors: FloatArray) -> "Estimate":
+        """With each standard error multiplied, for a function of an effect that is widened."""
+        return Estimate(self.value, self.covariance * np.outer(factors, factors))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +84,20 @@ class JointEstimate:
     """Every θ of one estimator: each pair at the main horizon, then the mean at each horizon.
 
     `shape` has the outcome sources first. `draws` (draws, estimates) holds bootstrap values.
+    `seed_noise` is N (anything, estimates), where NᵀN is the covariance that another seed would
+    bring; or None where that is not known.
     """
 
     names: tuple[str, ...]
     shape: tuple[int, ...]
     value: FloatArray
-    covariance: FloatArray
+    covariance: Covariance
     draws: FloatArray | None = None
+    seed_noise: FloatArray | None = None
+    outcome_part: BlockCovariance | None = None  # of the covariance
 
     @classmethod
-    def of(cls, layout: Layout, theta: FloatArray, covariance: FloatArray) -> "JointEstimate":
+    def of(cls, layout: Layout, theta: FloatArray, covariance: Covariance) -> "JointEstimate":
         """From θ as (estimands, units…, horizons)."""
         labels = tuple(estimand.label for estimand in layout.estimands)
         return cls(labels, layout.shape[::-1], layout.vector(theta), covariance)
@@ -64,36 +111,49 @@ class JointEstimate:
         horizons = (len(self.value) - pairs) // len(self.names)
         return pairs + self.names.index(theta) * horizons + np.arange(horizons)
 
+    def pair_values(self, effect: str) -> FloatArray:
+        plus, minus = map(self.pair_positions, EFFECTS[effect].labels)
+        return self.value[plus] - self.value[minus]
+
     def pairs(self, effect: str) -> Estimate:
         """An effect for every pair, at the main horizon."""
-        return self._difference(*map(self.pair_positions, EFFECTS[effect].labels))
+        sides = map(self.pair_positions, EFFECTS[effect].labels)
+        runs = [slice(positions.min(), positions.max() + 1) for positions in sides]
+        parts = (
+            each.of_difference(*runs)
+            if isinstance(each, BlockCovariance)
+            else of_difference(each, *runs)
+            for each in self._covariances(effect)
+        )
+        return Estimate(self.pair_values(effect), *parts)
 
     def over_time(self, effect: str) -> Estimate:
         """The weighted mean of an effect, at every horizon."""
-        return self._difference(*map(self.mean_positions, EFFECTS[effect].labels))
+        plus, minus = map(self.mean_positions, EFFECTS[effect].labels)
+        both, runs = np.append(plus, minus), (slice(len(plus)), slice(len(plus), None))
+        parts = (of_difference(_between(each, both), *runs) for each in self._covariances(effect))
+        return Estimate(self.value[plus] - self.value[minus], *parts)
 
     def means(self, thetas: Sequence[str]) -> Estimate:
         """The weighted means of some θ, as (θ, horizons)."""
         positions = np.array([self.mean_positions(theta) for theta in thetas])
-        return Estimate(
-            self.value[positions], self.covariance[np.ix_(positions.ravel(), positions.ravel())]
-        )
+        return Estimate(self.value[positions], _between(self.covariance, positions.ravel()))
 
-    def _difference(self, plus: IntArray, minus: IntArray) -> Estimate:
-        first, second = (slice(positions.min(), positions.max() + 1) for positions in (plus, minus))
-        whole = self.covariance
-        cross = whole[first, second]
-        covariance = whole[first, first] + whole[second, second] - cross - cross.T
-        return Estimate(self.value[plus] - self.value[minus], covariance)
+    def seed_se(self, effect: str) -> float | None:
+        """How far an effect's mean at the main horizon would move with the seed."""
+        if self.seed_noise is None:
+            return None
+        plus, minus = (self.mean_positions(theta)[-1] for theta in EFFECTS[effect].labels)
+        return float(np.linalg.norm(self.seed_noise[:, plus] - self.seed_noise[:, minus]))
+
+    def _covariances(self, effect: str) -> list[Covariance]:
+        """The whole, and for an indirect effect the outcomes' part, if that is known."""
+        if self.outcome_part is None or not EFFECTS[effect].is_indirect:
+            return [self.covariance]
+        return [self.covariance, self.outcome_part]
 
 
-def average_splits(splits: Sequence[JointEstimate]) -> JointEstimate:
-    """The mean over repeated splits, with the spread between them added to the covariance."""
-    if len(splits) == 1:
-        return splits[0]
-    values = np.array([split.value for split in splits])
-    deviations = values - values.mean(axis=0)
-    covariance = (sum(split.covariance for split in splits) + deviations.T @ deviations) / len(
-        splits
-    )
-    return JointEstimate(splits[0].names, splits[0].shape, values.mean(axis=0), covariance)
+def _between(covariance: Covariance, means: IntArray) -> FloatArray:
+    if isinstance(covariance, BlockCovariance):
+        return covariance.between_means(means)
+    return covariance[np.ix_(means, means)]

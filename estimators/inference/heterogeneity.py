@@ -2,7 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import combinations
+from math import isqrt, prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +19,7 @@ _NAMES = {
         "second_x_first", "three_way",
     ),
 }  # fmt: skip
+_MOST_EXACT, _LEADING, _POWER_STEPS = 400, 16, 3
 
 
 @dataclass(frozen=True)
@@ -30,64 +34,131 @@ class Component:
     p_value: float | None
 
 
-def decompose(effect: Estimate, shares: Sequence[Sequence[float]]) -> dict[str, Component]:
+class Spectrum(NamedTuple):
+    """The eigenvalues of a quadratic form's covariance, each with its degrees of freedom."""
+
+    values: FloatArray
+    counts: FloatArray
+
+
+Spectra = dict[str, Spectrum | None]
+"""By component. There is none where a side has one source."""
+
+
+def decompose(
+    effect: Estimate, shares: Sequence[Sequence[float]], spectra: Spectra | None = None
+) -> dict[str, Component]:
     """Main effects and interactions of the sources along each axis, and their total."""
-    weights = [np.array(share) for share in shares]
-    axes = range(len(weights))
+    spectra = spectra or noise_spectra(effect, shares)
+    return {
+        name: _component(contrast(effect.value, 0).ravel(), spectra[name])
+        for name, contrast in _contrasts(shares).items()
+    }
+
+
+def noise_spectra(
+    effect: Estimate, shares: Sequence[Sequence[float]], exact: bool = True
+) -> Spectra:
+    """Unless `exact`, a large covariance has its lesser eigenvalues summarised."""
+    found: Spectra = {}
+    for name, contrast in _contrasts(shares).items():
+        found[name] = None
+        if contrast.is_testable:
+            on_rows = contrast(effect.covariance.reshape(effect.value.shape * 2), 0)
+            both = contrast(on_rows, len(shares))
+            found[name] = _spectrum(both.reshape(isqrt(both.size), -1), exact)
+    return found
+
+
+class _Contrast(NamedTuple):
+    """The map √w (ζ − its weighted mean) along each of `groups` of axes in turn, after a weighted
+    mean along every other axis."""
+
+    weights: list[FloatArray]
+    groups: list[tuple[int, ...]]
+
+    @property
+    def is_testable(self) -> bool:
+        counts = [np.count_nonzero(each) for each in self.weights]
+        return all(prod(counts[axis] for axis in group) > 1 for group in self.groups)
+
+    def __call__(self, values: FloatArray, first: int) -> FloatArray:
+        """Apply it to the axes from `first` on."""
+        kept = [axis for group in self.groups for axis in group]
+        values = self._mean(values, first, [a for a in range(len(self.weights)) if a not in kept])
+        for group in self.groups:
+            values = values - self._mean(values, first, group)
+        roots = [np.sqrt(w) if axis in kept else np.ones(1) for axis, w in enumerate(self.weights)]
+        scale = reduce(np.multiply.outer, roots)
+        values *= scale.reshape(scale.shape + (1,) * (values.ndim - first - scale.ndim))
+        return values
+
+    def _mean(self, values: FloatArray, first: int, axes: Sequence[int]) -> FloatArray:
+        for axis in axes:
+            shape, place = values.shape, first + axis
+            flat = values.reshape(prod(shape[:place]), shape[place], -1)
+            weights = self.weights[axis]
+            mean = flat[..., 0] @ weights if flat.shape[-1] == 1 else weights @ flat
+            values = mean.reshape(*shape[:place], 1, *shape[place + 1 :])
+        return values
+
+
+def _contrasts(shares: Sequence[Sequence[float]]) -> dict[str, _Contrast]:
+    weights, axes = [np.array(share) for share in shares], range(len(shares))
     subsets = [chosen for size in axes for chosen in combinations(axes, size + 1)]
-    result = {}
-    for name, chosen in zip(_NAMES[len(weights)], subsets, strict=True):
-        maps = [
-            np.sqrt(w)[:, None] * (np.eye(len(w)) - w) if axis in chosen else w[None]
-            for axis, w in enumerate(weights)
-        ]
-        value = _along_axes(effect.value, maps).ravel()
-        covariance = _along_axes(effect.covariance.reshape(effect.value.shape * 2), maps * 2)
-        testable = all(np.count_nonzero(weights[axis]) > 1 for axis in chosen)
-        result[name] = _component(value, covariance.reshape(len(value), -1), testable)
-    share = _along_axes(np.ones((1,) * len(weights)), [w[:, None] for w in weights]).ravel()
-    flat, root, towards = effect.value.ravel(), np.sqrt(share), effect.covariance @ share
-    centred = effect.covariance - towards - towards[:, None] + share @ towards
-    result["total"] = _component(
-        root * (flat - share @ flat), root * centred * root[:, None], np.count_nonzero(share) > 1
+    named = zip(_NAMES[len(weights)], subsets, strict=True)
+    found = {name: _Contrast(weights, [(axis,) for axis in chosen]) for name, chosen in named}
+    return found | {"total": _Contrast(weights, [tuple(axes)])}
+
+
+def _spectrum(covariance: FloatArray, exact: bool) -> Spectrum:
+    """The summary has a few leading eigenvalues, and one χ² with the rest's mean and variance."""
+    if exact or len(covariance) <= _MOST_EXACT:
+        return Spectrum(np.linalg.eigvalsh(covariance), np.ones(len(covariance)))
+    axes = covariance[np.argsort(-covariance.diagonal())[:_LEADING]].T
+    for _ in range(_POWER_STEPS):
+        basis = np.linalg.qr(axes).Q
+        axes = covariance @ basis
+    leading = np.linalg.eigvalsh(basis.T @ axes)
+    total = max(np.trace(covariance) - leading.sum(), 1e-150)
+    squares = np.clip(np.vdot(covariance, covariance) - leading @ leading, 1e-300, total**2)
+    return Spectrum(
+        np.append(leading, squares / total), np.append(np.ones(_LEADING), total**2 / squares)
     )
-    return result
 
 
-def _along_axes(values: FloatArray, maps: Sequence[FloatArray]) -> FloatArray:
-    for matrix in maps:  # each product moves the first axis to the end
-        values = np.tensordot(values, matrix, axes=(0, 1))
-    return values
-
-
-def _component(value: FloatArray, covariance: FloatArray, testable: bool | np.bool_) -> Component:
-    if not testable:
+def _component(value: FloatArray, spectrum: Spectrum | None) -> Component:
+    if spectrum is None:
         return Component(0.0, 0.0, None)
-    plugin, noise = float(value @ value), float(np.trace(covariance))
-    p_value = weighted_chi2_tail(plugin, np.linalg.eigvalsh(covariance)) if noise > 0 else None
+    plugin, noise = float(value @ value), float(spectrum.values @ spectrum.counts)
+    p_value = weighted_chi2_tail(plugin, *spectrum) if noise > 0 else None
     return Component(plugin, plugin - noise, p_value)
 
 
-def weighted_chi2_tail(threshold: float, weights: FloatArray) -> float:
-    """P(Σ weightᵢ χ²₁ > threshold), by inverting the moment generating function.
+def weighted_chi2_tail(
+    threshold: float, weights: FloatArray, counts: FloatArray | None = None
+) -> float:
+    """P(Σ weightᵢ χ²(countᵢ) > threshold), by inverting the moment generating function.
 
     The contour crosses the real axis at the saddlepoint and bends to the right, so the integrand
     decays fast and small tails keep their relative accuracy.
     """
     largest = weights.max()
-    scaled, level = weights[weights > 1e-12 * largest] / largest, threshold / largest
+    used = weights > 1e-12 * largest
+    scaled, level = weights[used] / largest, threshold / largest
+    degrees = np.ones(len(scaled)) if counts is None else counts[used]
     if level < 1e-12:
         return 1.0
     low, high = 0.0, 0.5
     for _ in range(50):
         centre = (low + high) / 2
-        rising = (scaled / (1 - 2 * scaled * centre)).sum() > level + 1 / centre
+        rising = degrees @ (scaled / (1 - 2 * scaled * centre)) > level + 1 / centre
         low, high = (low, centre) if rising else (centre, high)
-    width = 1 / np.sqrt(2 * ((scaled / (1 - 2 * scaled * centre)) ** 2).sum() + 1 / centre**2)
+    width = 1 / np.sqrt(2 * degrees @ (scaled / (1 - 2 * scaled * centre)) ** 2 + 1 / centre**2)
     step = 0.05
     u = np.arange(step / 2, np.log(400 / min(width * level, 1.0)), step)
     path = centre + width * (1j * np.sinh(u) + 0.5 * (np.cosh(u) - 1))
     direction = width * (1j * np.cosh(u) + 0.5 * np.sinh(u))
-    exponent = -0.5 * np.log(1 - 2 * scaled[:, None] * path).sum(axis=0) - level * path
+    exponent = -0.5 * degrees @ np.log(1 - 2 * scaled[:, None] * path) - level * path
     tail = (np.exp(exponent) * direction / path).imag.sum() * step / np.pi
     return float(np.clip(tail, 0.0, 1.0))

@@ -82,6 +82,14 @@ class TrainingSet:
         x, y = self.x.compress(keep, axis=1), self.y.compress(keep, axis=1)
         return replace(self, x=x, y=y, patient=self.patient[keep])
 
+    def losses(self, model: Model) -> tuple[FloatArray, IntArray]:
+        """A model's loss on each record, and whose record that is.
+
+        Args:
+            model: One that predicts from these columns.
+        """
+        return record_losses(model.predict(self.x), self), self.patient
+
     def is_thin(self, values: FloatArray, fewest: int) -> bool:
         """Whether a term sets apart some patients, but fewer than `fewest`."""
         for apart in (values != 0, values != 1):

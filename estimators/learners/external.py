@@ -11,11 +11,12 @@ import numpy as np
 from estimators.learners.base import Fit, LearnerError, TrainingSet
 from estimators.learners.calibration import with_predictions_checked
 from estimators.learners.export import export_linear, export_trees, exportable_as
-from estimators.learners.glm import WEAK_PENALTY, Glm, select_terms
+from estimators.learners.glm import Glm, select_terms
 from estimators.models.base import Model
 from estimators.models.basis import design, polynomial_terms
 from estimators.models.composite import Opaque, SideBySide, native_prediction
 from estimators.models.trees import to_bins
+from estimators.newton import WEAK_PENALTY
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,23 @@
 """Regression on a basis that is fixed in advance, so that it can also be fitted across sites."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
 from estimators.cohort import Column
-from estimators.learners.base import CannotFitError, Fit, Learner, TrainingSet
+from estimators.learners.base import CannotFitError, Fit, TrainingSet
 from estimators.models.basis import Term, design, polynomial_terms, spline_terms
 from estimators.models.linear import Linear, likelihood_terms, logistic_information
-from estimators.newton import EXACT, ROUGH, NewtonSolver, independent, invert_independent
-
-WEAK_PENALTY = 0.25
-"""A normal prior with standard deviation 2 on a log odds ratio: enough to survive separation."""
+from estimators.newton import (
+    EXACT,
+    ROUGH,
+    WEAK_PENALTY,
+    NewtonSolver,
+    independent,
+    invert_independent,
+)
 
 MOST_STEPS = 50
 _ROWS_PER_SPLINE_TERM = 25
@@ -25,13 +29,14 @@ class Glm:
 
     `penalty` is the ridge precision of each coefficient; None tunes it by empirical Bayes.
     `interactions` is the highest order of products. With `splines`, the basis grows with the
-    rows, up to `max_terms`.
+    rows, up to `max_terms`. With `sparing`, a tuned penalty spares covariates that clearly matter.
     """
 
     penalty: float | None = 0.0
     interactions: int = 1
     splines: bool = False
     max_terms: int = 80
+    sparing: bool = False
 
     @property
     def is_parametric(self) -> bool:
@@ -54,6 +59,7 @@ class Glm:
         else:
             penalty = np.full(len(terms), self.penalty)
         penalty[0] *= 0.01  # just enough to keep the intercept finite without events
+        groups[groups == 1] = -1 if self.sparing else 1
         return penalty, groups if self.penalty is None else None
 
     def fit(self, training: TrainingSet) -> Fit:
@@ -82,11 +88,7 @@ class Glm:
 
 
 SPLINES = Glm(penalty=None, splines=True)
-
-
-def across_sites(learner: Learner) -> Glm:
-    """The learner that stands in where a model is fitted by federated optimisation."""
-    return learner if isinstance(learner, Glm) else SPLINES
+SPARING_SPLINES = replace(SPLINES, sparing=True)
 
 
 def select_terms(

@@ -9,7 +9,7 @@ from estimators.methods.base import Estimator
 
 @dataclass(frozen=True)
 class Tmle(Estimator):
-    """θ = E₀[b*], where λ and then b are fluctuated until their weighted residuals sum to zero."""
+    """θ = E₀[b*], where S and then b are fluctuated until their weighted residuals sum to zero."""
 
     name = "tmle"
     title = "TMLE"
@@ -20,9 +20,7 @@ class Tmle(Estimator):
         return evaluation.targeted(0)
 
     def residual(self, evaluation: Evaluation, stage: int) -> FloatArray:
-        if stage == evaluation.outcome_stage:
-            return evaluation.targeted_hazard_residual()
-        return evaluation.targeted(stage + 1) - evaluation.targeted(stage)
+        return evaluation.targeted_residual(stage)
 
     def corrected(self, plug_in: FloatArray, correction: FloatArray) -> FloatArray:
         return plug_in

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from experiments.scenarios.base import FunctionScenario, Scenario
+from experiments.scenarios.clinical import Blanks, Clinical, Rare, Shift, Skew, Small, Wide
 from experiments.scenarios.paper import Paper
 from experiments.scenarios.registries import Psoriasis, Uneven
 from experiments.scenarios.small_sites import SmallSites
@@ -27,6 +28,13 @@ BUILT_IN: dict[str, Callable[..., Scenario]] = {
     "uneven": Uneven,
     "demo": Psoriasis,
     "small_sites": SmallSites,
+    "clinical": Clinical,
+    "small": Small,
+    "rare": Rare,
+    "wide": Wide,
+    "shift": Shift,
+    "skew": Skew,
+    "blanks": Blanks,
 }
 
 

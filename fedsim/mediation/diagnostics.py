@@ -24,7 +24,7 @@ def significant(value: float, figures: int) -> float:
 def loss_rows(
     spec: Specification, nuisance: Nuisance, site: str, loss: float, held_out: bool
 ) -> list[Diagnostic]:
-    """One row; but none for a repeated split, whose losses would say the same again."""
+    """One row; but none for a further split or imputation, which would say the same again."""
     given = nuisance.depth and nuisance.kind in ("treatment", "membership", "missingness", "nested")
     name = f"{nuisance.kind} given mediator block {nuisance.depth}" if given else nuisance.kind
     row = {
@@ -34,7 +34,7 @@ def loss_rows(
         "loss": significant(loss, 3),
         "held_out": held_out,
     }
-    return [] if spec.split else [Diagnostic("losses", row)]
+    return [] if spec.is_repeat else [Diagnostic("losses", row)]
 
 
 def as_tables(diagnostics: Iterable[Diagnostic]) -> dict[str, list[dict[str, Any]]]:

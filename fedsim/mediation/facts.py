@@ -56,7 +56,10 @@ class Reading:
 @declare
 @dataclass(frozen=True)
 class Coding:
-    """How all sites turn a variable into columns: dummies for `levels[1:]`, or a standard score."""
+    """How all sites turn a variable into columns: dummies for `levels[1:]`, or a standard score.
+
+    With `logged`, the score is that of the logarithm. With `tamed`, its far tails are drawn in.
+    """
 
     name: str
     depth: int
@@ -64,6 +67,9 @@ class Coding:
     mean: float = 0.0
     scale: float = 1.0
     flags_blank: bool = False
+    imputed: bool = False
+    logged: bool = False
+    tamed: bool = False
 
     @property
     def columns(self) -> list[Column]:
@@ -90,6 +96,7 @@ class Setup:
     known_treatment: dict[str, float]
     seed: int
     shares_models: bool  # binary nuisances may be fitted across sites
+    pools_small_sites: bool
     draws: int  # of the bootstrap, in all
     resample: int | None = None
 
@@ -101,6 +108,10 @@ class Setup:
     def suppliers(self) -> tuple[str, ...]:
         """Who supplies each stage."""
         return tuple(stage.supplier for stage in self.estimands[0].stages)
+
+    @property
+    def may_share_models(self) -> bool:
+        return self.shares_models or self.pools_small_sites
 
     def stages_of(self, supplier: str) -> list[int]:
         return [stage for stage, name in enumerate(self.suppliers) if name == supplier]
@@ -126,6 +137,7 @@ class Regression:
     strata: Strata | None = None
     stratum: int = 0
     free: BoolArray | None = None
+    imputation: int = 0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "terms", as_terms(self.terms))

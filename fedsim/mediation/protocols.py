@@ -27,6 +27,7 @@ from fedsim.mediation.phases.shared_models import (
     fit_shared_models,
     shared_model_steps,
 )
+from fedsim.mediation.phases.support import warn_of_thin_support
 from fedsim.mediation.phases.targeting import fluctuate_regressions, targeting_steps
 from fedsim.mediation.phases.units import lay_out
 from fedsim.mediation.phases.variance import VARIANCE_STEPS, estimate_variance
@@ -67,6 +68,7 @@ def full_protocol(phases: Phases, job: Job) -> Running[Findings]:
         shared.common,
         point.solutions,
     )
+    estimates = {k: v for k, v in estimates.items() if k in job.study.analysis.estimators}
     agreement = replace(agreement, roles=local.roles)
     if job.study.analysis.bootstrap:
         estimates = yield from bootstrap(phases.federation, job, agreement, _full_draw, estimates)
@@ -89,6 +91,7 @@ def _fit_and_estimate(phases: Phases, job: Job, agreement: Agreement) -> Running
 def one_shot_protocol(phases: Phases, job: Job) -> Running[Findings]:
     agreement = yield from phases.run("handshake", handshake, job, phases.lost, schedule)
     layout = lay_out(agreement, agreement.roles, job.study.analysis)
+    warn_of_thin_support(agreement, layout, phases.federation.warn)
     estimates = yield from phases.run("one shot", ask_once, layout)
     if job.study.analysis.bootstrap:
         estimates = yield from bootstrap(
@@ -100,16 +103,18 @@ def one_shot_protocol(phases: Phases, job: Job) -> Running[Findings]:
 PROTOCOLS = {"full": full_protocol, "oneshot": one_shot_protocol}
 
 
-def schedule(job: Job, setup: Setup, pooled: Collection[str]) -> list[type[Step]]:
+def schedule(
+    job: Job, setup: Setup, pooled: Collection[str], with_pool: Collection[str]
+) -> list[type[Step]]:
     """The steps after the handshake, in order, for the budget of rounds."""
     if job.study.federation.protocol == "oneshot":
         return ONE_SHOT_STEPS
     borrow = job.study.analysis.borrow
     return [
         *local_model_steps(setup, pooled, borrow),
-        *shared_model_steps(setup, pooled, borrow),
+        *shared_model_steps(setup, with_pool, borrow),
         *handoff_steps(setup),
-        *targeting_steps(setup, pooled),
+        *targeting_steps(setup, with_pool),
         *ESTIMATION_STEPS,
         *VARIANCE_STEPS,
     ]

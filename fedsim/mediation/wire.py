@@ -11,8 +11,9 @@ from estimators.fitted import (
     OwnTermsKey,
     TargetMeanKey,
 )
+from estimators.inference.block_covariance import BlockCovariance
 from estimators.inference.estimate import JointEstimate
-from estimators.layout import Layout, Unit
+from estimators.layout import Layout, Member, Unit
 from estimators.learners.external import Boosting, ScikitLearner
 from estimators.learners.forests import Forest, HonestForest
 from estimators.learners.glm import Glm
@@ -28,7 +29,7 @@ from estimators.nuisance import Nuisance, Strata, StratifiedModel
 from estimators.specification import Specification
 from fedsim.kernel.codec import declare
 
-_PLANS = (Column, Stage, Estimand, Unit, Layout, Specification)
+_PLANS = (Column, Stage, Estimand, Member, Unit, Layout, Specification)
 _KEYS = (NuisanceKey, NestedKey, FluctuationKey, TargetMeanKey, MomentKey, OwnTermsKey)
 _NUISANCES = (Nuisance, Strata, StratifiedModel, BorrowedModel)
 _MODELS = (Linear, Trees, Blend, SideBySide, Opaque)
@@ -36,7 +37,7 @@ _LEARNERS = (
     *(Glm, Stepwise, SuperLearner, ShippedLearner),
     *(Boosting, Forest, HonestForest, ScikitLearner),
 )
-_ESTIMATES = (*map(type, ESTIMATORS.values()), Centring, Solution, JointEstimate)
+_ESTIMATES = (*map(type, ESTIMATORS.values()), Centring, Solution, JointEstimate, BlockCovariance)
 
 for _kind in (*_PLANS, *_KEYS, *_NUISANCES, *_MODELS, *_LEARNERS, *_ESTIMATES):
     declare(_kind)

@@ -2,10 +2,12 @@
 
 import platform
 from importlib.metadata import PackageNotFoundError, version
+from itertools import product
 from typing import Any
 
 import numpy as np
 
+from estimators.inference.block_covariance import BlockCovariance
 from estimators.methods.catalogue import ESTIMATORS
 from fedsim.kernel.messages import FEW
 from fedsim.mediation.conduct import Conclusion
@@ -15,10 +17,12 @@ from fedsim.mediation.phases.descriptions import Description
 from fedsim.mediation.plugin_protocol import PluginFindings, Quantity
 from fedsim.mediation.protocols import Findings
 from fedsim.results.baseline import baseline
-from fedsim.results.effects import Plain, Presentation, describe_estimator
+from fedsim.results.effects import Plain, Presentation, describe_estimators
 from fedsim.study.schema import Study
 
-RESULT_FORMAT = 1
+RESULT_FORMAT = 2
+"""Only a result whose covariance is kept in blocks needs it. Any other is written as format 1."""
+
 _PACKAGES = ("fedsim-mediation", "numpy", "scipy", "pandas", "ray", "scikit-learn", "econml")
 _VISIBLE_ADJUSTMENT = 1e-6
 
@@ -28,7 +32,7 @@ def build_document(job: Job, conclusion: Conclusion) -> Plain:
     found = _mediation(job, findings) if isinstance(findings, Findings) else _plugin(job, findings)
     warnings = conclusion.warnings
     return {
-        "format": RESULT_FORMAT,
+        "format": RESULT_FORMAT if _has_blocks(findings) else 1,
         **found,
         "level": job.study.analysis.level,
         "lost_sites": conclusion.lost,
@@ -40,6 +44,11 @@ def build_document(job: Job, conclusion: Conclusion) -> Plain:
         "study": _resolved(job.study),
         "versions": {"python": platform.python_version()} | {p: _version(p) for p in _PACKAGES},
     }
+
+
+def _has_blocks(findings: Findings | PluginFindings) -> bool:
+    estimates = findings.estimates.values() if isinstance(findings, Findings) else ()
+    return any(isinstance(each.covariance, BlockCovariance) for each in estimates)
 
 
 def _mediation(job: Job, findings: Findings) -> Plain:
@@ -69,10 +78,7 @@ def _mediation(job: Job, findings: Findings) -> Plain:
             {"site": each.site, "role": each.supplier, "reason": each.reason}
             for each in findings.agreement.roles.left_out
         ],
-        "estimators": {
-            name: describe_estimator(name, estimate, presentation)
-            for name, estimate in findings.estimates.items()
-        },
+        "estimators": describe_estimators(findings.estimates, presentation),
         "baseline": baseline(job, findings.agreement.descriptions),
         "notes": _notes(study, findings),
         "diagnostics": as_tables(findings.diagnostics),
@@ -137,17 +143,40 @@ def _notes(study: Study, findings: Findings) -> list[str]:
             "Pooling assumes that the pooled sites share their outcome or mediator law, and their "
             "censoring and missingness."
         )
+    units = (unit for units in findings.layout.suppliers.values() for unit in units)
+    for name, sites in {unit.name: unit.sites for unit in units if unit.members}.items():
+        notes.append(
+            f"Sites {', '.join(sites)} serve as one, '{name}', since some or all are too small to "
+            "serve alone. They share their models, and each keeps its own weight in the mean."
+        )
+    notes += _seed_note(study, findings)
+    if logged := [coding.name for coding in findings.agreement.setup.codings if coding.logged]:
+        notes.append(f"Skewed columns enter the models by their logarithm: {', '.join(logged)}.")
     weights = as_tables(findings.diagnostics).get("weights", [])
     if truncated := [row for row in weights if row["truncated"]]:
-        sites = ", ".join(dict.fromkeys(row["site"] for row in truncated))
+        where = ", ".join(dict.fromkeys(row["site"] for row in truncated))
         share = max(row["truncated_share"] for row in truncated)
-        notes.append(f"Extreme weights were truncated at {sites}, for up to {share:.1%} of an arm.")
+        notes.append(f"Extreme weights were truncated at {where}, for up to {share:.1%} of an arm.")
     if study.followup.landmark is not None:
         notes.append(
             f"Effects hold among patients still followed after {study.followup.landmark:g}"
             f"{' ' + study.followup.unit if study.followup.unit else ''}."
         )
     return notes
+
+
+def _seed_note(study: Study, findings: Findings) -> list[str]:
+    """Nothing, if the seed plays no part."""
+    shares = []
+    for joint, effect in product(findings.estimates.values(), study.effects):
+        if (seed_se := joint.seed_se(effect)) is None:
+            return [
+                "The estimates depend on `analysis.seed`, through folds or learners. Set "
+                "`analysis.repeats` to reduce that, and to measure it."
+            ]
+        shares.append(seed_se / max(joint.over_time(effect).se[-1], 1e-300))
+    text = f"Another seed would move an estimate by up to about {max(shares):.2f} standard errors."
+    return [text] if max(shares) else []
 
 
 def _resolved(study: Study) -> Plain:

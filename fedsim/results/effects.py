@@ -1,17 +1,17 @@
 """Everything that is reported for one estimator, as the plain data of `result.json`."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from math import erfc, sqrt
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.estimand import EFFECTS
+from estimators.inference.block_covariance import BlockCovariance
 from estimators.inference.curves import area_weights, as_survival, band, fieller, log_risk_ratio
 from estimators.inference.estimate import Estimate, JointEstimate
-from estimators.inference.heterogeneity import decompose
+from estimators.inference.heterogeneity import Spectra, decompose, noise_spectra
 from estimators.methods.catalogue import ESTIMATORS
 
 Plain = dict[str, Any]
@@ -30,16 +30,36 @@ class Presentation:
     stepwise: bool
 
 
-def describe_estimator(name: str, joint: JointEstimate, presentation: Presentation) -> Plain:
+def describe_estimators(
+    estimates: Mapping[str, JointEstimate], presentation: Presentation
+) -> Plain:
+    """Estimators that share a covariance share the work on it too."""
+    effects: dict[str, Plain] = {name: {} for name in estimates}
+    for effect in presentation.effects:
+        shared = None
+        for name, joint in estimates.items():
+            if joint.covariance is not shared:
+                shared, pairs = joint.covariance, joint.pairs(effect)
+                exact = not isinstance(shared, BlockCovariance)
+                spectra = noise_spectra(pairs, presentation.shares, exact)
+            pairs = replace(pairs, value=joint.pair_values(effect))
+            effects[name][effect] = _effect(joint, effect, pairs, spectra, presentation)
+    return {
+        name: _estimator(name, joint, effects[name], presentation)
+        for name, joint in estimates.items()
+    }
+
+
+def _estimator(
+    name: str, joint: JointEstimate, effects: Plain, presentation: Presentation
+) -> Plain:
     entry: Plain = {
         "variance": ESTIMATORS[name].variance,
         "theta": {
             theta: joint.value[joint.pair_positions(theta)].tolist()
             for theta in sorted(joint.names)
         },
-        "effects": {
-            effect: _effect(joint, effect, presentation) for effect in presentation.effects
-        },
+        "effects": effects,
     }
     if "total" in presentation.effects:
         indirect = [effect for effect in ("nie1", "nie0") if effect in presentation.effects]
@@ -82,17 +102,25 @@ def _last(values: Plain) -> Plain:
     return {key: by_time[-1] for key, by_time in values.items()}
 
 
-def _effect(joint: JointEstimate, effect: str, presentation: Presentation) -> Plain:
-    pairs, curve, level = joint.pairs(effect), joint.over_time(effect), presentation.level
+def _effect(
+    joint: JointEstimate, effect: str, pairs: Estimate, spectra: Spectra, presentation: Presentation
+) -> Plain:
+    curve, level = joint.over_time(effect), presentation.level
     entry = _last(_wald(curve, level))
-    entry["p_value"] = erfc(abs(entry["estimate"]) / entry["se"] / sqrt(2)) if entry["se"] else None
+    entry["p_value"] = float(curve.p_value[-1]) if entry["se"] else None
+    entry["seed_se"] = joint.seed_se(effect)
     entry["pairs"], entry["pairs_se"] = pairs.value.tolist(), pairs.se.tolist()
+    if pairs.outcome_part is not None:
+        entry["widening"], entry["pairs_widening"] = (
+            curve.widening[-1].item(),
+            pairs.widening.tolist(),
+        )
     entry["heterogeneity"] = {
-        k: asdict(v) for k, v in decompose(pairs, presentation.shares).items()
+        k: asdict(v) for k, v in decompose(pairs, presentation.shares, spectra).items()
     }
     for axis, role in enumerate(presentation.roles):
-        entry[f"by_{role}_source"] = _wald(pairs.mapped(_margin(presentation.shares, axis)), level)
-    ratios = _risk_ratios(joint.means(EFFECTS[effect].labels), level)
+        entry[f"by_{role}_source"] = _wald(pairs.margin(presentation.shares, axis), level)
+    ratios = _risk_ratios(joint.means(EFFECTS[effect].labels), curve.widening, level)
     entry["risk_ratio"] = ratios[-1]
     if presentation.times:
         limits = np.stack(band(curve, level), axis=-1).tolist()
@@ -104,17 +132,9 @@ def _effect(joint: JointEstimate, effect: str, presentation: Presentation) -> Pl
     return entry
 
 
-def _margin(shares: Sequence[Sequence[float]], axis: int) -> FloatArray:
-    """The matrix that averages over every other axis."""
-    matrix = np.ones((1, 1))
-    for index, share in enumerate(shares):
-        matrix = np.kron(matrix, np.eye(len(share)) if index == axis else np.array([share]))
-    return matrix
-
-
-def _risk_ratios(survival: Estimate, level: float) -> list[Plain | None]:
+def _risk_ratios(survival: Estimate, widening: FloatArray, level: float) -> list[Plain | None]:
     """By horizon; None where a risk is not positive."""
-    logged = log_risk_ratio(survival)
+    logged = log_risk_ratio(survival).widened(widening)
     with np.errstate(over="ignore"):
         values = np.exp([logged.value, *logged.interval(level)]).T
     return [
@@ -127,7 +147,7 @@ def _proportion(joint: JointEstimate, effect: str, level: float) -> Plain:
     survival = joint.means([*EFFECTS[effect].labels, *EFFECTS["total"].labels])
     last = np.eye(survival.value.shape[1])[-1:]
     both = survival.mapped(np.kron([[1.0, -1.0, 0.0, 0.0], [0.0, 0.0, 1.0, -1.0]], last))
-    limits = fieller(both, level)
+    limits = fieller(both.widened(np.array([joint.over_time(effect).widening[-1], 1.0])), level)
     ratio = float(both.value[0] / both.value[1]) if both.value[1] else None
     return {
         "estimate": ratio,

@@ -5,27 +5,23 @@ import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from estimators.arrays import FloatArray
-from estimators.covariance import pack, unpack
-from estimators.inference.estimate import JointEstimate, normal_quantile
+from estimators.inference.estimate import JointEstimate
 from fedsim import formatting
 from fedsim.errors import InputError
-from fedsim.folders import COVARIANCE, RESULT, RESULT_FILES, staged
+from fedsim.folders import RESULT, RESULT_FILES, staged
 from fedsim.kernel.ledger import DAMAGE, LEDGER, PAYLOADS
 from fedsim.results import tables, wording
 from fedsim.results.baseline import baseline_table
+from fedsim.results.covariance_file import RESTORE, read_estimate, write_estimates
 from fedsim.results.document import RESULT_FORMAT
 from fedsim.results.effects import Plain
 from fedsim.results.summary import summarize
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_RESTORE = "Restore it from a copy, or run the analysis again with --overwrite."
-_MOST_ESTIMATES_IN_JSON = 700
 
 
 class Result:
@@ -65,7 +61,7 @@ class Result:
         return tables.tidy(self.document)
 
     def confint(self, level: float | None = None) -> pd.DataFrame:
-        """Wald limits, by estimator and effect.
+        """The limits of `tidy` at any level, by estimator and effect.
 
         Args:
             level: Default: the study's.
@@ -76,9 +72,8 @@ class Result:
         level = self.document["level"] if level is None else level
         if not 0 < level < 1:
             raise InputError("`level` must lie between 0 and 1, such as 0.95.")
-        table = self.tidy().set_index(["estimator", "effect"])
-        half = normal_quantile(level) * table.se
-        return pd.DataFrame({"lower": table.estimate - half, "upper": table.estimate + half})
+        self._require_mediation()
+        return tables.limits(self.document, level)
 
     def quantity(self, name: str) -> Any:
         """A number or an array that a plug-in protocol returned.
@@ -248,13 +243,13 @@ class Result:
                 return PluginResult(document, {}, path.parent.resolve())
             shape = tuple(len(document[f"{role}_sources"]) for role in document["roles"])
             estimates = {
-                name: _read_estimate(entry.pop("covariance"), shape, path.parent, name)
+                name: read_estimate(entry.pop("covariance"), shape, path.parent, name)
                 for name, entry in document["estimators"].items()
             }
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
         except DAMAGE:
-            raise InputError(f"{path} is not a whole fedsim result. {_RESTORE}") from None
+            raise InputError(f"{path} is not a whole fedsim result. {RESTORE}") from None
         return cls(document, estimates, path.parent.resolve())
 
     def __repr__(self) -> str:
@@ -284,33 +279,12 @@ class Result:
         """Write all but the ledger, `result.json` last."""
         from fedsim.results.report import analysis_report
 
-        document, large, entries = self.document, {}, {}
-        for name, joint in self._estimates.items():
-            record: Plain = {"thetas": joint.names, "values": joint.value.tolist()}
-            if len(joint.value) > _MOST_ESTIMATES_IN_JSON:
-                large[name], record["file"] = pack(joint.covariance), COVARIANCE
-            else:
-                record["lower_triangle"] = pack(joint.covariance).tolist()
-            entries[name] = document["estimators"][name] | {"covariance": record}
-        if large:
-            np.savez(folder / COVARIANCE, allow_pickle=False, **large)
+        document, records = self.document, write_estimates(self._estimates, folder)
+        entries = {
+            name: document["estimators"][name] | {"covariance": record}
+            for name, record in records.items()
+        }
         (folder / "pairs.csv").write_text(formatting.csv_text(self.pairs()), encoding="utf-8")
         (folder / "report.html").write_text(analysis_report(document, folder), encoding="utf-8")
         text = json.dumps(document | {"estimators": entries}, ensure_ascii=False, allow_nan=False)
         (folder / RESULT).write_text(text, encoding="utf-8")
-
-
-def _read_covariance(path: Path, name: str, size: int) -> FloatArray:
-    try:
-        with np.load(path) as arrays:
-            return arrays[name].reshape(size * (size + 1) // 2)
-    except Exception:  # a damaged archive raises errors of many kinds
-        raise InputError(f"{path} is missing or damaged. {_RESTORE}") from None
-
-
-def _read_estimate(record: Plain, shape: tuple[int, ...], folder: Path, name: str) -> JointEstimate:
-    if "file" in record:
-        packed = _read_covariance(folder / COVARIANCE, name, len(record["values"]))
-    else:
-        packed = np.array(record["lower_triangle"])
-    return JointEstimate(tuple(record["thetas"]), shape, np.array(record["values"]), unpack(packed))

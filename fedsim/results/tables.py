@@ -29,6 +29,13 @@ def tidy(document: Plain) -> pd.DataFrame:
     )
 
 
+def limits(document: Plain, level: float) -> pd.DataFrame:
+    table = tidy(document).set_index(["estimator", "effect"])
+    widening = [values.get("widening", 1.0) for _, _, values in _effects(document)]
+    half = normal_quantile(level) * table.se * widening
+    return pd.DataFrame({"lower": table.estimate - half, "upper": table.estimate + half})
+
+
 def pairs(document: Plain) -> pd.DataFrame:
     roles, frames = document["roles"], []
     sources = list(product(*(document[f"{role}_sources"] for role in roles)))
@@ -37,7 +44,7 @@ def pairs(document: Plain) -> pd.DataFrame:
         frame.insert(0, "effect", effect)
         frame.insert(0, "estimator", estimator)
         estimate, se = np.ravel(values["pairs"]), np.ravel(values["pairs_se"])
-        half = normal_quantile(document["level"]) * se
+        half = normal_quantile(document["level"]) * se * np.ravel(values.get("pairs_widening", 1.0))
         frames.append(
             frame.assign(estimate=estimate, se=se, lower=estimate - half, upper=estimate + half)
         )

@@ -23,6 +23,7 @@ EFFECT_TITLES = {
     "nie0_first": "Through the first mediator, if untreated",
     "nie0_second": "Through the later mediator alone, if untreated",
 }
+_NOTABLE_SEED = 0.15  # standard errors
 SERIOUS = "Warnings that can change the answer"
 NOT_INFORMATIVE = "not informative, because the total effect is compatible with zero"
 
@@ -124,6 +125,9 @@ def answer(document: Plain) -> list[str]:
     low, high = entry["effects"][effect]["ci"]
     if low <= 0 <= high:
         sentences.append("This is compatible with no effect.")
+    seed_se, se = entry["effects"][effect].get("seed_se"), entry["effects"][effect]["se"]
+    if seed_se and seed_se > _NOTABLE_SEED * se:
+        sentences.append(f"Another seed would move it by about {seed_se / se:.1f} standard errors.")
     if proportion := entry.get("proportion_mediated", {}).get(effect):
         sentences.append(f"The total effect is {points('total')}.")
         sentences.append(f"The proportion mediated is {proportion_text(proportion)}.")

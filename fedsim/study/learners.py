@@ -9,11 +9,12 @@ from typing import Any
 from estimators.learners.base import Learner
 from estimators.learners.external import Boosting, ScikitLearner
 from estimators.learners.forests import Forest, HonestForest
-from estimators.learners.glm import SPLINES, WEAK_PENALTY, Glm
+from estimators.learners.glm import SPLINES, Glm
 from estimators.learners.own import PluginLearner, ShippedLearner
 from estimators.learners.rehearsal import failure_on_any_data
 from estimators.learners.stepwise import Stepwise
 from estimators.learners.super_learner import SuperLearner
+from estimators.newton import WEAK_PENALTY
 from fedsim.errors import InputError
 from fedsim.shipping import ship
 from fedsim.study.schema import Study

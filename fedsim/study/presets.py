@@ -1,14 +1,17 @@
 """What the presets mean, and how a study's learners change them."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from estimators.learners.base import Learner
 from estimators.learners.forests import Forest, HonestForest
-from estimators.learners.glm import SPLINES, WEAK_PENALTY, Glm
-from estimators.learners.stepwise import Stepwise
+from estimators.learners.glm import SPARING_SPLINES, Glm
+from estimators.learners.stepwise import Stepwise, is_seedless
 from estimators.methods.catalogue import FULL_PROTOCOL
 from estimators.methods.ipcw import Ipcw
 from estimators.methods.oneshot import OneShot
+from estimators.methods.onestep import OneStep
+from estimators.newton import WEAK_PENALTY
 from estimators.specification import Specification
 from fedsim.errors import InputError
 from fedsim.study.schema import Learners, Study
@@ -17,6 +20,14 @@ _LARGE_SITE = 5000
 """From this size two folds do. Below it they add variance that the influence function misses."""
 
 _KINDS = tuple(Learners.model_fields)
+
+
+class DataShape(NamedTuple):
+    """What the presets take from the sites' descriptions."""
+
+    binary_mediator: bool
+    smallest_source: int
+    has_blanks_to_impute: bool
 
 
 def _every(learner: Learner, **others: Learner) -> dict[str, Learner]:
@@ -45,18 +56,35 @@ _PRESETS = {  # for the parametric estimators, then for one-step and TMLE
         _GUARDED,
         replace(
             _GUARDED,
-            learners=_every(Stepwise(), membership=SPLINES),
+            learners=_every(Stepwise(), membership=SPARING_SPLINES),
             folds=5,
             weighted_targeting=True,
+            predicted_variance=True,
         ),
     ),
 }
 
 
+def blanks_are_imputed(study: Study) -> bool:
+    by_default = study.analysis.preset == "auto" and study.federation.protocol == "full"
+    return study.analysis.blanks == "impute" if study.analysis.blanks else by_default
+
+
+def small_sites_are_pooled(study: Study) -> bool:
+    by_default = study.analysis.preset == "auto" and study.federation.protocol == "full"
+    return study.analysis.small_sites == "pool" if study.analysis.small_sites else by_default
+
+
+def scales_are_tamed(study: Study) -> bool:
+    """A learner that the study names gets its columns as they are, but for their standard score."""
+    return study.analysis.preset == "auto" and not any(spec for _, spec in study.learners)
+
+
 def build_specifications(
-    study: Study, chosen: dict[str, Learner], binary_mediator: bool, smallest_source: int
+    study: Study, chosen: dict[str, Learner], shape: DataShape
 ) -> tuple[Specification, ...]:
-    """One for the parametric estimators, and one for each split of the other two."""
+    """One for the parametric estimators, and one for each split of the other two; and all those
+    again for each imputation."""
     analysis = study.analysis
     parametric, efficient = (
         replace(
@@ -71,29 +99,47 @@ def build_specifications(
     if "nested" in fixed:
         fixed["nested"] = replace(fixed["nested"], penalty=0.0)
     parametric = replace(parametric, learners={**parametric.learners, **fixed})
-    density = binary_mediator and "nested" not in chosen
-    efficient = replace(
-        efficient,
-        learners={**efficient.learners, **chosen},
-        folds=analysis.folds or min(efficient.folds, 2 if smallest_source >= _LARGE_SITE else 5),
-        mediator_density=density and (analysis.preset == "auto" or "mediator" in chosen),
+    efficient = _with_choices(efficient, study, chosen, shape)
+    if study.federation.protocol == "oneshot":
+        return (replace(efficient, estimators=(OneShot(),), predicted_variance=False),)
+    asked = tuple(each for each in FULL_PROTOCOL if each.name in analysis.estimators)
+    specs = [replace(parametric, estimators=asked)]
+    if parametric != efficient:
+        others = tuple(each for each in asked if not each.parametric)
+        if others and efficient.predicted_variance:  # which is taken at the one-step's fits
+            others = tuple(dict.fromkeys((OneStep(), *others)))
+        specs = [replace(parametric, estimators=tuple(each for each in asked if each.parametric))]
+        specs += [replace(efficient, estimators=others, split=n) for n in range(analysis.repeats)]
+    imputations = range(analysis.imputations if shape.has_blanks_to_impute else 1)
+    used = (replace(spec, imputation=n) for n in imputations for spec in specs if spec.estimators)
+    return tuple(replace(spec, number=number) for number, spec in enumerate(used))
+
+
+def _with_choices(
+    preset: Specification, study: Study, chosen: dict[str, Learner], shape: DataShape
+) -> Specification:
+    """The default learner needs no folds. Another does, and so do repeated splits."""
+    analysis, learners = study.analysis, {**preset.learners, **chosen}
+    needs_folds = analysis.repeats > 1 or not all(map(is_seedless, learners.values()))
+    folds = (
+        min(preset.folds, 2 if shape.smallest_source >= _LARGE_SITE else 5) if needs_folds else 1
     )
-    if "mediator" in chosen and not efficient.mediator_density:
+    density = shape.binary_mediator and "nested" not in chosen
+    adaptive = all(isinstance(learners[kind], Stepwise) for kind in ("hazard", "mediator"))
+    spec = replace(
+        preset,
+        learners=learners,
+        folds=analysis.folds or folds,
+        mediator_density=density and (analysis.preset == "auto" or "mediator" in chosen),
+        predicted_variance=preset.predicted_variance and adaptive,
+    )
+    if "mediator" in chosen and not spec.mediator_density:
         raise InputError(
             "`learners.mediator` models one binary mediator, in place of `learners.nested`. "
             "Keep one of the two; with other mediators keep `nested`."
         )
-    if analysis.repeats > 1 and efficient.folds == 1:
+    if analysis.repeats > 1 and spec.folds == 1:
         raise InputError(
             "`analysis.repeats` needs folds to repeat: set `analysis.folds` to 2 or more."
         )
-    if study.federation.protocol == "oneshot":
-        return (replace(efficient, estimators=(OneShot(),)),)
-    asked = tuple(each for each in FULL_PROTOCOL if each.name in analysis.estimators)
-    if parametric == efficient:
-        return (replace(parametric, estimators=asked),)
-    specs = [replace(parametric, estimators=tuple(each for each in asked if each.parametric))]
-    efficient = replace(efficient, estimators=tuple(each for each in asked if not each.parametric))
-    specs += [replace(efficient, split=split) for split in range(analysis.repeats)]
-    used = (spec for spec in specs if spec.estimators)
-    return tuple(replace(spec, number=number) for number, spec in enumerate(used))
+    return spec

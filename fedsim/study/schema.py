@@ -205,6 +205,9 @@ class Analysis(SettingsTable):
     treatment_probability: Probability | dict[Label, Probability] | None = None
     folds: int | None = Field(None, ge=1, le=20)
     repeats: int = Field(1, ge=1, le=50)
+    small_sites: Literal["pool", "leave_out"] | None = None
+    blanks: Literal["impute", "flag"] | None = None
+    imputations: int = Field(4, ge=2, le=100, multiple_of=2)
     truncate: bool | None = None
     ipcw: Literal["tie_safe", "printed"] = "tie_safe"
     curves: bool = True
@@ -351,6 +354,9 @@ class Study(SettingsTable):
         simple = not (self.variables.later_mediators or analysis.shares_models)
         if federation.protocol == "oneshot" and not simple:
             raise ValueError("the one-shot protocol has no pooling, borrowing or later mediators")
+        in_rounds = analysis.small_sites == "pool" or analysis.blanks == "impute"
+        if federation.protocol == "oneshot" and in_rounds:
+            raise ValueError("the one-shot protocol neither pools small sites nor imputes blanks")
         return self
 
     def _check_site(self, site: str, own: SiteSettings) -> None:

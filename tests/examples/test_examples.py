@@ -144,5 +144,5 @@ class TestOnRay:
         assert set(table.method) == {"KaplanMeier"} and table.failed.tolist() == [2, 2, 0, 0]
         with (tmp_path / "kaplan_meier.py").open("a") as file:
             file.write("CountByInterval.contribute = None\n")
-        with pytest.raises(InputError, match="differs in: plugins"):
+        with pytest.raises(InputError, match="differs in: the code of its scenario or plug-ins"):
             experiments.stress(**sweep, **settings)

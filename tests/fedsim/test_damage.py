@@ -10,7 +10,7 @@ import pytest
 import experiments
 import fedsim
 from fedsim import FedsimError, InputError
-from fedsim.results import result as saving
+from fedsim.results import covariance_file
 
 from tests.support.cohorts import analyze, cohort, command, numbers, warned, write_study
 
@@ -32,7 +32,7 @@ def damaged(content, seed=0):
 def saved(tmp_path_factory):
     folder = tmp_path_factory.mktemp("saved")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(saving, "_MOST_ESTIMATES_IN_JSON", 0)
+        patch.setattr(covariance_file, "MOST_DENSE", 0)
         return analyze(ROWS, out=folder, analysis=TEXTBOOK), folder
 
 

@@ -109,6 +109,6 @@ def _confirm_roles(main: Agreement, readiness: Mapping[str, Readiness]) -> Roles
             serving[supplier] = able
             continue
         for site in sites:
-            if reason := readiness[site].bar(stages, pooled=False):
+            if reason := readiness[site].bar(stages, site in main.roles.together.get(supplier, ())):
                 raise InputError(f"Site {site}: {reason}.")
     return replace(main.roles, serving=serving, left_out=())

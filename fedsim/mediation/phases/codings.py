@@ -2,6 +2,8 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from math import log, log1p
+from typing import NamedTuple
 
 from fedsim import limits
 from fedsim.errors import raise_all
@@ -10,14 +12,27 @@ from fedsim.mediation.facts import BLANK, Coding, Reading
 from fedsim.mediation.phases.comparisons import compare_codes, compare_units
 from fedsim.mediation.phases.descriptions import ColumnSummary, Description
 from fedsim.study import remedies
+from fedsim.study.presets import blanks_are_imputed, scales_are_tamed
+from fedsim.study.schema import Study
 
 _WEIGHTY_SHARE = 0.1  # of the target, for a category that a source lacks to matter
+_SKEWED = 0.65  # a positive column's standard deviation over its mean. A uniform one has up to 0.58
+
+
+class CodingRules(NamedTuple):
+    one_pool: bool  # all sources serve as one unit
+    impute: bool
+    tame: bool
+
+    @classmethod
+    def of(cls, study: Study) -> "CodingRules":
+        one_pool = study.analysis.pooling == "both"
+        return cls(one_pool, blanks_are_imputed(study), scales_are_tamed(study))
 
 
 def agree_codings(
-    reading: Reading, descriptions: Mapping[str, Description], one_pool: bool, warn: Warn
+    reading: Reading, descriptions: Mapping[str, Description], rules: CodingRules, warn: Warn
 ) -> tuple[Coding, ...]:
-    """`one_pool` says that all sources serve as one unit."""
     codings, problems = [], list(compare_codes(reading, descriptions, warn))
     compare_units(reading, descriptions, warn)
     for depth, block in enumerate(reading.blocks):
@@ -25,11 +40,11 @@ def agree_codings(
             columns = {
                 site: d.columns[name] for site, d in descriptions.items() if name in d.columns
             }
-            coding = _coding(name, depth, columns, name in reading.categorical, problems)
+            coding = _coding(name, depth, columns, name in reading.categorical, rules, problems)
             if depth == 0:
                 _check_covariate(reading.target, coding, columns, problems, warn)
                 if coding.columns:
-                    _check_overlap(reading.target, coding, columns, one_pool, warn)
+                    _check_overlap(reading.target, coding, columns, rules.one_pool, warn)
             if depth or coding.columns:
                 codings.append(coding)
     if sum(len(coding.columns) for coding in codings) > limits.COLUMNS:
@@ -41,7 +56,12 @@ def agree_codings(
 
 
 def _coding(
-    name: str, depth: int, columns: Mapping[str, ColumnSummary], listed: bool, problems: list[str]
+    name: str,
+    depth: int,
+    columns: Mapping[str, ColumnSummary],
+    listed: bool,
+    rules: CodingRules,
+    problems: list[str],
 ) -> Coding:
     filled = {site: column for site, column in columns.items() if column.filled}
     worded = [site for site, column in filled.items() if column.kind == "text"]
@@ -55,10 +75,14 @@ def _coding(
     for column in filled.values():
         counts.update(column.levels or {})
     has_blanks = depth == 0 and any(column.blank > 0 for column in columns.values())
+    imputed = rules.impute and has_blanks
+    flagged = has_blanks and not imputed
     few_valued = len(counts) <= 2 and all(column.levels is not None for column in filled.values())
     if not (listed or worded or few_valued):
         mean, scale = _pooled_scale(list(filled.values()))
-        return Coding(name, depth, None, mean, scale or 1.0, has_blanks)
+        logged = rules.tame and scale > _SKEWED * mean and all(c.positive for c in filled.values())
+        mean, scale = _on_log_scale(mean, scale) if logged else (mean, scale)
+        return Coding(name, depth, None, mean, scale or 1.0, flagged, imputed, logged, rules.tame)
     if len(counts) > limits.CATEGORIES:
         problems.append(
             f"Column '{name}' has over {limits.CATEGORIES} categories, the limit. Group them."
@@ -66,7 +90,14 @@ def _coding(
     spellings = {k: v for column in reversed(filled.values()) for k, v in column.spellings.items()}
     # The largest level is the reference.
     ordered = sorted(counts, key=lambda level: (-counts[level], level))
-    return Coding(name, depth, (*(spellings[level] for level in ordered), *[BLANK] * has_blanks))
+    levels = (*(spellings[level] for level in ordered), *[BLANK] * flagged)
+    return Coding(name, depth, levels, imputed=imputed and len(levels) > 1)
+
+
+def _on_log_scale(mean: float, scale: float) -> tuple[float, float]:
+    """Those of log x, if x is log-normal. They need only be rough, and alike at all sites."""
+    variance = log1p((scale / mean) ** 2)
+    return log(mean) - variance / 2, variance**0.5
 
 
 def _pooled_scale(columns: list[ColumnSummary]) -> tuple[float, float]:
@@ -106,7 +137,14 @@ def _check_covariate(
             continue
         if column.blank:
             treatment = "take the pooled mean" if coding.levels is None else "form a category"
-            warn(f"blanks in column '{name}' {treatment}", site)
+            many = column.blank > _WEIGHTY_SHARE * (column.filled + column.blank)
+            if coding.imputed:
+                treatment = "were imputed, as missing at random"
+            elif many:
+                treatment += (
+                    ', which adjusts for it only in part. Prefer `analysis.blanks = "impute"`'
+                )
+            warn(f"blanks in column '{name}' {treatment}", site, many and not coding.imputed)
 
 
 def _check_overlap(
@@ -120,7 +158,7 @@ def _check_overlap(
     target = columns[target_site]
     sources = {site: c for site, c in columns.items() if site != target_site and c.filled}
     lacking = {}
-    if target.blank > 0:
+    if target.blank > 0 and not coding.imputed:
         lacking["blanks in", target.blank] = [s for s, c in sources.items() if c.blank <= 0]
     for level, count in (target.levels or {}).items() if coding.levels is not None else ():
         absent = [site for site, c in sources.items() if level not in (c.levels or ())]

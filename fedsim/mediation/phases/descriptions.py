@@ -25,6 +25,7 @@ class ColumnSummary:
     spellings: dict[str, str] = field(default_factory=dict)
     mean: float = 0.0
     variance: float = 0.0
+    positive: bool = False  # but for a few patients
 
 
 @declare
@@ -103,7 +104,7 @@ def _counts(replies: Replies) -> dict[str, Description]:
 
 
 def _columns(replies: Replies) -> dict[str, dict[str, ColumnSummary]]:
-    rows = replies.gather(Describe.rows)
+    rows, signs = replies.gather(Describe.rows), replies.gather_all(Describe.positive)
     blanks, levels = replies.gather_all(Describe.blank), replies.gather_all(Describe.levels)
     means, variances = replies.gather_all(Describe.mean), replies.gather_all(Describe.variance)
 
@@ -113,9 +114,8 @@ def _columns(replies: Replies) -> dict[str, dict[str, ColumnSummary]]:
         blank = int(blanks[site][name])
         counted = ColumnSummary(kind, int(rows[site]) - max(blank, 0), blank)
         if name in means[site]:
-            return replace(
-                counted, mean=float(means[site][name]), variance=float(variances[site][name])
-            )
+            mean, variance = float(means[site][name]), float(variances[site][name])
+            return replace(counted, mean=mean, variance=variance, positive=bool(signs[site][name]))
         return replace(
             counted,
             levels={label(spelling): count for spelling, count in levels[site][name].items()},

@@ -45,7 +45,7 @@ def estimate(federation: Federation, setup: Setup, layout: Layout) -> PointEstim
                     "Weights are extreme or models extrapolate, so do not rely on it.",
                     serious=True,
                 )
-            if estimator.targeted:
+            if estimator.targeted and not spec.imputation:
                 largest = significant(solution.largest_correction, 2)
                 row = {"split": spec.split, "largest_mean_influence": largest}
                 diagnostics.append(Diagnostic("targeting", row))

@@ -1,6 +1,7 @@
 """The hand-off: each stage regresses the next stage's predictions, and passes b on."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -38,7 +39,7 @@ def regress(federation: Federation, setup: Setup, layout: Layout, step: Regress)
     stage, specs = step.stage, step.specs(setup)
     with_target = stage == 0 and not step.refit and any(spec.implies_weights for spec in specs)
     replies = federation.ask(step, layout.sites_at(stage) + [layout.target] * with_target)
-    earlier = [s for j in range(stage) for s in layout.sites_at(j)] if stage else [layout.target]
+    earlier = layout.sites_before(stage)
     for key in replies.keys(Regress.models):
         replies.relay(Regress.models, key, to=[key.unit, *earlier])
     for mean in replies.keys(Regress.target_mean):
@@ -46,9 +47,8 @@ def regress(federation: Federation, setup: Setup, layout: Layout, step: Regress)
         replies.relay(Regress.target_mean, mean, to=regressing)
     for carry in replies.keys(Regress.carry):
         replies.relay(Regress.carry, carry, to=layout.sites_at(stage + 1))
-    unit = layout.units(stage)[0]
-    for spec in specs if unit.is_pool else ():
-        _solve_in_pool(federation, replies, step, spec, layout, [*unit.sites, *earlier])
+    for pool, spec in product(layout.pools(stage), specs):
+        _solve_in_pool(federation, replies, step, spec, layout, [*pool.sites, *earlier])
     return replies
 
 
@@ -60,7 +60,7 @@ def _solve_in_pool(
     layout: Layout,
     audience: list[str],
 ) -> None:
-    (pool,) = layout.units(step.stage)
+    (pool,) = layout.pools(step.stage)
     regressions = step.regressions(spec, layout, pool)
     for arm in sorted(set(regressions.values())):
         inverse_key = step.moment("inverse", spec, pool, arm)

@@ -10,16 +10,16 @@ from fedsim.kernel.federation import Federation
 from fedsim.kernel.steps import Step
 from fedsim.mediation.facts import Coding, Reading, Setup
 from fedsim.mediation.job import Job
-from fedsim.mediation.phases.codings import agree_codings
+from fedsim.mediation.phases.codings import CodingRules, agree_codings
 from fedsim.mediation.phases.descriptions import Description, describe, problems_in
 from fedsim.mediation.phases.readiness import Readiness, prepare
 from fedsim.mediation.phases.reading import publish_reading
 from fedsim.mediation.phases.roles import Roles, assign_roles
 from fedsim.mediation.steps.prepare import Prepare
-from fedsim.study.presets import build_specifications
+from fedsim.study.presets import DataShape, build_specifications, small_sites_are_pooled
 
-Schedule = Callable[[Job, Setup, Collection[str]], list[type[Step]]]
-"""The steps after the handshake, given the suppliers whose sites form a pool."""
+Schedule = Callable[[Job, Setup, Collection[str], Collection[str]], list[type[Step]]]
+"""The steps after the handshake, given the suppliers that are one pool, and those that have one."""
 
 
 @declare
@@ -51,16 +51,16 @@ def agree(
     study = job.study
     raise_all(problems_in(descriptions, job))
     usable = {site: each for site, each in descriptions.items() if each.rows > 0}
-    codings = agree_codings(reading, usable, study.analysis.pooling == "both", federation.warn)
+    codings = agree_codings(reading, usable, CodingRules.of(study), federation.warn)
     setup = _setup(job, codings, descriptions)
     if federation.budget.limit == federation.channel.rounds:
         pooled = [
             name for name, sites in job.wanted.items() if study.pools(name) and len(sites) > 1
         ]
-        _plan_budget(federation, [Prepare, *schedule(job, setup, pooled)])
+        _plan_budget(federation, [Prepare, *schedule(job, setup, pooled, pooled)])
     readiness = prepare(federation, setup, usable)
     roles = assign_roles(job, setup, descriptions, readiness, federation.warn)
-    _plan_budget(federation, schedule(job, setup, roles.pooled))
+    _plan_budget(federation, schedule(job, setup, roles.pooled, [*roles.pooled, *roles.together]))
     return Agreement(reading, descriptions, setup, readiness, roles)
 
 
@@ -69,6 +69,7 @@ def _setup(job: Job, codings: tuple[Coding, ...], descriptions: Mapping[str, Des
     mediators = [column for coding in codings if coding.depth for column in coding.columns]
     binary = len(job.suppliers) == 2 and len(mediators) == 1 and not mediators[0].continuous
     smallest = min((d.rows for site, d in descriptions.items() if site != job.target), default=0)
+    imputed = any(coding.imputed for coding in codings)
     known = study.analysis.treatment_probability or {}
     return Setup(
         codings=codings,
@@ -76,12 +77,13 @@ def _setup(job: Job, codings: tuple[Coding, ...], descriptions: Mapping[str, Des
         grid=tuple(study.followup.grid),
         intervals=len(study.followup.times),
         estimands=estimands_of(study.effects, job.suppliers),
-        specs=build_specifications(study, job.learners, binary, smallest),
+        specs=build_specifications(study, job.learners, DataShape(binary, smallest, imputed)),
         known_treatment=(
             job.by_site(known) if isinstance(known, dict) else dict.fromkeys(job.sites, known)
         ),
         seed=study.analysis.seed,
         shares_models=study.analysis.shares_models,
+        pools_small_sites=small_sites_are_pooled(study),
         draws=study.analysis.bootstrap,
     )
 

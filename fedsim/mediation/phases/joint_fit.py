@@ -25,11 +25,15 @@ _DIVERGED = 1e6
 
 @dataclass(frozen=True, eq=False)
 class JointRegression:
-    """A regression as the sites see it and as an optimiser does. Each site has its `own` terms."""
+    """A regression as the sites see it and as an optimiser does. Each site has its `own` terms.
+
+    `class_sizes` is given for a multinomial model whose Hessian need not be sent.
+    """
 
     regression: Regression
     objective: Objective
     own: tuple[int, ...]
+    class_sizes: FloatArray | None = None
 
     def at_site(self, site: str, parameters: FloatArray) -> FloatArray:
         """A site's coefficients (classes − 1, terms)."""

@@ -16,6 +16,7 @@ from fedsim.mediation.diagnostics import Diagnostic, loss_rows
 from fedsim.mediation.facts import Setup
 from fedsim.mediation.phases.handshake import Agreement
 from fedsim.mediation.phases.roles import Roles
+from fedsim.mediation.phases.support import warn_of_thin_support
 from fedsim.mediation.phases.units import lay_out
 from fedsim.mediation.steps.fit_locally import FitLocally
 from fedsim.study.schema import Analysis
@@ -53,7 +54,7 @@ def fit_local_models(
     setup, roles = agreement.setup, agreement.roles
     stages: dict[str, list[int]] = {}
     for stage in _local_stages(setup, roles.pooled, analysis.borrow):
-        for site in roles.serving[setup.suppliers[stage]]:
+        for site in roles.alone(setup.suppliers[stage]):
             stages.setdefault(site, []).append(stage)
     replies = federation.ask_each({site: FitLocally(tuple(at)) for site, at in stages.items()})
     for site, declined in replies.gather_all(FitLocally.declined).items():
@@ -62,7 +63,10 @@ def fit_local_models(
     roles.require_sources()
     layout = lay_out(agreement, roles, analysis)
     federation.publish(layout)
-    fitted = [key for key in replies.keys(FitLocally.models) if key.unit in layout.sources]
+    if setup.resample is None:
+        warn_of_thin_support(agreement, layout, federation.warn)
+    units = {unit.name for each in layout.suppliers.values() for unit in each}
+    fitted = [key for key in replies.keys(FitLocally.models) if key.unit in units]
     for key in fitted:
         replies.relay(FitLocally.models, key, to=audience(layout, setup.specs[key.spec], key))
     diagnostics = [
@@ -76,10 +80,13 @@ def fit_local_models(
 
 
 def audience(layout: Layout, spec: Specification, key: NuisanceKey) -> list[str]:
-    """Who needs a binary model. Unless TMLE's covariates are regressors, the target needs few."""
-    gives_b = spec.mediator_density and key.nuisance.kind in ("hazard", "mediator")
-    with_target = gives_b or spec.regresses(refit=True)
-    return [layout.target, *layout.sources] if with_target else layout.sources
+    """Who needs a unit's binary model. With weighted targeting, most are needed at home alone."""
+    kind, units = key.nuisance.kind, (unit for j in layout.stages for unit in layout.units(j))
+    if not spec.weighted_targeting:
+        return [layout.target] * spec.regresses(refit=True) + layout.sources
+    if kind == "censoring" or (spec.mediator_density and kind in ("treatment", "missingness")):
+        return list(next(unit for unit in units if unit.name == key.unit).sites)
+    return [layout.target] * spec.mediator_density + layout.sources
 
 
 def _publish_known_treatment(

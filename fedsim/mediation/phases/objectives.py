@@ -4,17 +4,18 @@ They are GLMs on a basis fixed in advance, which cannot overfit as an adaptive l
 they are fitted once on all rows and serve every fold.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from estimators.arrays import BoolArray, IntArray
 from estimators.borrowing import own_terms, parameter_positions
-from estimators.cohort import history
+from estimators.cohort import Column, history
 from estimators.fitted import NuisanceKey
 from estimators.layout import Layout, Unit
-from estimators.learners.glm import Glm, across_sites
+from estimators.learners.glm import Glm
+from estimators.learners.stepwise import across_sites
 from estimators.nuisance import Nuisance, Strata, stratify
 from estimators.specification import Specification
 from fedsim.errors import InputError
@@ -22,6 +23,9 @@ from fedsim.mediation.facts import Reading, Regression
 from fedsim.mediation.phases.handshake import Agreement
 from fedsim.mediation.phases.joint_fit import JointRegression
 from fedsim.optimizers.base import Objective
+
+_SMALL_HESSIAN = 100  # parameters
+_INTERACTION_PENALTY = 10.0  # a prior standard deviation of a third, on a log odds ratio
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +104,8 @@ def _membership(
     patients = {site: agreement.readiness[site].patients for site in sorted(classes)}
     sizes = np.bincount([classes[site] for site in patients], list(patients.values()))
     learner = across_sites(spec.learners[nuisance.kind])
-    joint = _joint(Regression(nuisance, (), len(sizes)), layout, learner, patients, kappa, False)
+    without_terms = Regression(nuisance, (), len(sizes), imputation=spec.imputation)
+    joint = _joint(without_terms, layout, learner, patients, kappa, False)
     start = np.zeros(joint.regression.shape)
     start[:, 0] = np.log(sizes[1:] / sizes[0])  # the intercepts
     free = _free_terms(joint.regression, learner, layout, sizes)
@@ -108,6 +113,7 @@ def _membership(
         joint,
         regression=replace(joint.regression, free=free),
         objective=replace(joint.objective, start=start.ravel()),
+        class_sizes=1.0 * sizes if learner.sparing and start.size > _SMALL_HESSIAN else None,
     )
     return SharedNuisance(spec, nuisance, (), None, {0: joint})
 
@@ -136,7 +142,8 @@ def _binary(
     kappa: float | None,
 ) -> SharedNuisance:
     members = {s: agreement.readiness[s] for s in sorted(s for unit in units for s in unit.sites)}
-    key = NuisanceKey(spec.number, nuisance)
+    first = next(each for each in agreement.setup.specs if each.estimators == spec.estimators)
+    key = NuisanceKey(first.number, nuisance)
     seen = np.any([ready.outcomes_seen[key] for ready in members.values()], axis=0)
     if nuisance.kind == "hazard":
         _require_followup_and_events(agreement.reading, seen)
@@ -145,11 +152,28 @@ def _binary(
     learner, borrows = across_sites(spec.learners[nuisance.kind]), len(units) > 1
     regressions = {
         stratum: _joint(
-            Regression(nuisance, (), 2, strata, stratum), layout, learner, patients, kappa, borrows
+            Regression(nuisance, (), 2, strata, stratum, None, spec.imputation),
+            layout,
+            learner,
+            patients,
+            kappa,
+            borrows,
         )
         for stratum in strata.modelled
     }
+    for joint in regressions.values() if units[0].members and kappa is None else ():
+        _steady_interactions(joint, strata.columns(layout.columns))
     return SharedNuisance(spec, nuisance, units, strata, regressions)
+
+
+def _steady_interactions(joint: JointRegression, columns: Sequence[Column]) -> None:
+    """Most small sites withhold arm × mediator, so a handful of patients would decide it.
+
+    Shrinking it costs no bias to first order, since every patient's residual corrects the estimate.
+    """
+    for place, term in enumerate(joint.regression.terms):
+        if {columns[factor.column].role for factor in term} == {"arm", "mediator"}:
+            joint.objective.penalty[place] += _INTERACTION_PENALTY
 
 
 def _require_followup_and_events(reading: Reading, seen: BoolArray) -> None:

@@ -32,8 +32,8 @@ def ask_once(federation: Federation, layout: Layout) -> dict[str, JointEstimate]
     federation.warn(
         "The one-shot protocol gives its own estimator in place of `analysis.estimators`. It "
         "assumes that survival is linear in an agreed basis of covariates and mediators, and that "
-        "the mediators' mean is linear in a basis of covariates. No weights correct it if not.",
-        serious=True,
+        "the mediators' mean is linear in a basis of covariates. No weights correct it if not, "
+        "but each site tests the fit."
     )
     return {
         OneShot.name: JointEstimate.of(layout, solved.solution.theta, _covariance(layout, solved))

@@ -9,6 +9,7 @@ from fedsim.kernel.replies import Replies
 from fedsim.mediation.facts import Regression, Setup
 from fedsim.mediation.phases.joint_fit import JointFit, JointRegression
 from fedsim.mediation.phases.profiled_fit import ProfiledFit
+from fedsim.mediation.phases.secant_fit import SecantFit
 from fedsim.mediation.steps.fit_jointly import FitJointly, Query, RegressionKey
 from fedsim.optimizers.base import Optimizer
 from fedsim.seeds import generator
@@ -26,8 +27,7 @@ def optimize(
     fits: list[JointFit] = []
     for number, joint in enumerate(regressions):
         federation.publish(joint.regression, RegressionKey(number), to=joint.objective.patients)
-        kind = ProfiledFit if joint.own and optimizer._profiles else JointFit
-        fits.append(kind(number, joint, optimizer))
+        fits.append(_kind_of_fit(joint, optimizer)(number, joint, optimizer))
     wanted = min(settings.max_iterations, optimizer._most_rounds or settings.max_iterations)
     rng = generator(setup.seed, "participation")
     for _ in range(federation.allowance(FitJointly, wanted) if fits else 0):
@@ -54,6 +54,13 @@ def optimize(
             "sums are further equations in their rows. Newton takes few."
         )
     return fits
+
+
+def _kind_of_fit(joint: JointRegression, optimizer: Optimizer) -> type[JointFit]:
+    """Newton's method has two short cuts, which another optimiser may not expect."""
+    if optimizer._profiles and joint.own:
+        return ProfiledFit
+    return SecantFit if optimizer._profiles and joint.class_sizes is not None else JointFit
 
 
 def _intervals_to_count(regression: Regression, setup: Setup) -> int:

@@ -23,6 +23,9 @@ class Readiness:
     events_on_grid: bool
     arms_with_events: tuple[bool, ...]
     outcomes_seen: dict[NuisanceKey, BoolArray]
+    marginal: dict[int, bool]  # these two are given only where small sites may be pooled
+    can_lead_pool: dict[int, bool]
+    roughness: tuple[str, ...]  # why its own intervals would be rough
 
     def bar(self, stages: Iterable[int], pooled: bool) -> str:
         """The first reason why it cannot serve all of some stages."""
@@ -37,7 +40,8 @@ def prepare(federation: Federation, setup: Setup, sites: Iterable[str]) -> dict[
     from_pool = replies.gather_all(Prepare.barred_from_pool)
     arm_rows, seen = replies.gather_all(Prepare.arm_rows), replies.gather_all(Prepare.outcomes_seen)
     on_grid = replies.gather(Prepare.events_on_grid)
-    failed = replies.gather(Prepare.arms_with_events)
+    failed, rough = replies.gather(Prepare.arms_with_events), replies.gather(Prepare.rough)
+    marginal, leading = map(replies.gather_all, (Prepare.marginal, Prepare.can_lead_pool))
     return {
         site: Readiness(
             patients=int(patients),
@@ -47,6 +51,9 @@ def prepare(federation: Federation, setup: Setup, sites: Iterable[str]) -> dict[
             events_on_grid=bool(on_grid.get(site, True)),
             arms_with_events=tuple(map(bool, failed.get(site, (False, False)))),
             outcomes_seen=seen[site],
+            marginal={stage: bool(flag) for stage, flag in marginal[site].items()},
+            can_lead_pool={stage: bool(flag) for stage, flag in leading[site].items()},
+            roughness=rough.get(site, ()),
         )
         for site, patients in replies.gather(Prepare.patients).items()
     }

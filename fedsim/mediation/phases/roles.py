@@ -1,7 +1,7 @@
 """Who serves as each supplier of the chain, and why the others do not."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from estimators.estimand import OUTCOME
 from fedsim.errors import InputError
@@ -11,6 +11,7 @@ from fedsim.mediation.facts import Setup
 from fedsim.mediation.job import Job
 from fedsim.mediation.phases.descriptions import Description
 from fedsim.mediation.phases.readiness import Readiness
+from fedsim.mediation.phases.small_sites import small_pool
 
 
 @declare
@@ -24,12 +25,16 @@ class Exclusion:
 @declare
 @dataclass(frozen=True)
 class Roles:
-    """`serving` holds the sites of each supplier. `pooling` names those that the study pools."""
+    """`serving` holds the sites of each supplier. `pooling` names those that the study pools.
+
+    `together` holds, for any other that has them, its sites that serve as one for being small.
+    """
 
     serving: dict[str, tuple[str, ...]]
     pooling: tuple[str, ...]
     lost: tuple[str, ...]
     left_out: tuple[Exclusion, ...] = ()
+    together: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def pooled(self) -> list[str]:
@@ -40,6 +45,11 @@ class Roles:
     def sources(self) -> list[str]:
         """The sites that serve in some role."""
         return sorted({site for sites in self.serving.values() for site in sites})
+
+    def alone(self, supplier: str) -> list[str]:
+        """The sites that are units by themselves."""
+        sites = () if supplier in self.pooled else self.serving[supplier]
+        return [site for site in sites if site not in self.together.get(supplier, ())]
 
     def without(self, site: str, supplier: str, reason: str) -> "Roles":
         if site not in self.serving[supplier]:
@@ -84,15 +94,27 @@ def assign_roles(
     )
     for supplier, sites in roles.serving.items():
         stages, pooling = setup.stages_of(supplier), supplier in roles.pooling
+        small = (
+            small_pool(sites, stages, readiness) if setup.pools_small_sites and not pooling else ()
+        )
+        if small:
+            roles = replace(roles, together=roles.together | {supplier: small})
         for site in sites:
             ready = readiness.get(site)
-            reason = ready.bar(stages, pooling) if ready else descriptions[site].why_unusable
+            reason = (
+                ready.bar(stages, pooling or site in small)
+                if ready
+                else descriptions[site].why_unusable
+            )
             if reason:
                 roles = roles.without(site, supplier, reason)
         if pooling:
             roles = _check_pool(roles, supplier, stages, readiness, warn)
     roles.require_sources()
     _check_events(roles, job, readiness, warn)
+    for site in dict.fromkeys(site for supplier in roles.serving for site in roles.alone(supplier)):
+        for text in readiness[site].roughness:
+            warn(text, site)
     return roles
 
 
@@ -111,7 +133,7 @@ def _check_events(roles: Roles, job: Job, readiness: Mapping[str, Readiness], wa
                 f"Site{'s' * (len(sites) > 1)} {', '.join(sites)}: {what}, so its survival cannot "
                 f"be estimated. {remedy}."
             )
-        for site in lacking if OUTCOME not in roles.pooled else ():
+        for site in (site for site in lacking if site in roles.alone(OUTCOME)):
             warn(
                 f"{what}, so its own estimates show too little uncertainty. {remedy}, or pool with "
                 '`analysis.pooling = "outcome"`',

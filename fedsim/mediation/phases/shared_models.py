@@ -68,7 +68,8 @@ def fit_shared_models(
         diagnostics += _report(
             shared, list(fits.values()), settings.optimizer_name, federation.warn
         )
-        splits = [spec for spec in setup.specs if spec.estimators == shared.spec.estimators]
+        own = shared.spec.estimators, shared.spec.imputation
+        splits = [spec for spec in setup.specs if (spec.estimators, spec.imputation) == own]
         _publish(federation, layout, splits, shared, fits)
         common |= _common_parameters(shared, list(fits.values()))
     return SharedModels(CommonModels(common), tuple(diagnostics))
@@ -90,7 +91,10 @@ def _publish(
             federation.publish(fits[0].model_of(any_site) if fits else one_class, key)
         return
     for unit in shared.units:
-        site, receivers = unit.sites[0], audience(layout, shared.spec, keys[0])
+        site, receivers = (
+            unit.sites[0],
+            audience(layout, shared.spec, replace(keys[0], unit=unit.name)),
+        )
         for fit in fits.values():
             _require_effect(layout, shared.strata, fit, unit)
         model = StratifiedModel(shared.strata, {s: fit.model_of(site) for s, fit in fits.items()})
@@ -139,9 +143,9 @@ def _report(
     rounds = max(fit.rounds for fit in fits)
     converged = all(fit.standing.converged for fit in fits)
     labels = {"estimators": shared.spec.title, "model": shared.name, "optimizer": optimizer}
-    yield Diagnostic(
-        "convergence", {**labels, "rounds": rounds, "converged": converged, "gradient_norm": norm}
-    )
+    if not (converged and shared.spec.is_repeat):
+        row = {**labels, "rounds": rounds, "converged": converged, "gradient_norm": norm}
+        yield Diagnostic("convergence", row)
     if not converged:
         warn(
             f"The shared {shared.name} model did not converge: {optimizer} stopped after {rounds} "

@@ -1,6 +1,6 @@
-"""TMLE's targeting: the hazard first, then each earlier regression."""
+"""TMLE's targeting: survival first, then each earlier regression."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -9,12 +9,14 @@ from estimators.fitted import FluctuationKey
 from estimators.layout import Layout, Unit
 from estimators.targeting import MOST_STEPS, FluctuationSums, reaching, solve
 from fedsim.kernel.federation import Federation
+from fedsim.kernel.replies import Replies
 from fedsim.kernel.steps import Step
 from fedsim.mediation.facts import Setup
 from fedsim.mediation.phases.handoff import regress
 from fedsim.mediation.steps.fluctuate import (
     SolveFluctuations,
     SumFluctuations,
+    by_interval,
     epsilon_shape,
     fluctuation_keys,
 )
@@ -30,16 +32,14 @@ def _refits(setup: Setup, stage: int) -> bool:
     return stage < len(setup.suppliers) - 1 and any(s.regresses(refit=True) for s in setup.specs)
 
 
-def targeting_steps(setup: Setup, pooled: Collection[str]) -> list[type[Step]]:
+def targeting_steps(setup: Setup, with_pool: Collection[str]) -> list[type[Step]]:
     steps: list[type[Step]] = []
     for stage in _stages_to_target(setup):
         steps += [Regress] if _refits(setup, stage) else []
-        if setup.suppliers[stage] not in pooled:
+        if setup.suppliers[stage] not in with_pool:
             steps.append(SolveFluctuations)
         else:
-            steps += [SumFluctuations] * (
-                setup.intervals if stage == len(setup.suppliers) - 1 else 1
-            )
+            steps += [SumFluctuations] * (setup.intervals if by_interval(setup, stage) else 1)
     return steps
 
 
@@ -47,29 +47,45 @@ def fluctuate_regressions(federation: Federation, setup: Setup, layout: Layout) 
     for stage in _stages_to_target(setup):
         if _refits(setup, stage):
             regress(federation, setup, layout, Regress(stage, refit=True))
-        audience = layout.sources if stage else [layout.target, *layout.sources]
-        unit = layout.units(stage)[0]
-        if unit.is_pool:
-            for key, epsilon in _solve_in_pool(federation, setup, layout, stage, unit).items():
-                federation.publish(epsilon, key, to=audience)
-            continue
-        replies = federation.ask(SolveFluctuations(stage), layout.sites_at(stage))
+        targeting, pools = _StageTargeting(federation, layout, stage), layout.pools(stage)
+        for pool in pools:
+            for key, epsilon in _solve_in_pool(targeting, setup, pool).items():
+                federation.publish(epsilon, key, to=[*pool.sites, *targeting.earlier])
+        if not pools:
+            targeting.ask({})
+
+
+class _StageTargeting:
+    """Sites that serve alone solve their own fluctuations in the first round of any pool's."""
+
+    def __init__(self, federation: Federation, layout: Layout, stage: int) -> None:
+        self.federation, self.layout, self.stage = federation, layout, stage
+        self.earlier = layout.sites_before(stage)
+        self._alone = [unit.name for unit in layout.units(stage) if not unit.is_pool]
+
+    def ask(self, of_pool: Mapping[str, Step]) -> Replies:
+        alone, self._alone = dict.fromkeys(self._alone, SolveFluctuations(self.stage)), []
+        replies = self.federation.ask_each({**alone, **of_pool})
         for key in replies.keys(SolveFluctuations.epsilon):
-            replies.relay(SolveFluctuations.epsilon, key, to=audience)
+            replies.relay(SolveFluctuations.epsilon, key, to=[key.unit, *self.earlier])
+        return replies
 
 
 def _solve_in_pool(
-    federation: Federation, setup: Setup, layout: Layout, stage: int, pool: Unit
+    targeting: _StageTargeting, setup: Setup, pool: Unit
 ) -> dict[FluctuationKey, FloatArray]:
-    """Solve each fluctuation from the pool's sums; the hazard's go backwards in time."""
+    """Solve each fluctuation from the pool's sums; those of Algorithm 2 go backwards in time."""
+    federation, layout, stage = targeting.federation, targeting.layout, targeting.stage
     keys = fluctuation_keys(setup, stage, pool)
-    epsilon = np.zeros((len(keys), *epsilon_shape(layout, stage)))
+    epsilon = np.zeros((len(keys), *epsilon_shape(setup, layout, stage)))
     by_key = dict(zip(keys, epsilon, strict=True))  # views, so each request has the latest ε
 
     def solve_part(part: FloatArray, interval: int | None) -> None:
         def sums(trial: FloatArray) -> FluctuationSums:
             part[...] = trial
-            replies = federation.ask(SumFluctuations(stage, interval, by_key), pool.sites)
+            replies = targeting.ask(
+                dict.fromkeys(pool.sites, SumFluctuations(stage, interval, by_key))
+            )
             totals = np.zeros((len(FluctuationSums._fields), *part.shape))
             for key in replies.keys(SumFluctuations.sums):
                 totals[:, keys.index(key)] = replies.sum(SumFluctuations.sums, key)
@@ -84,7 +100,7 @@ def _solve_in_pool(
                 serious=True,
             )
 
-    if stage < layout.outcome_stage:
+    if not by_interval(setup, stage):
         solve_part(epsilon, None)
     else:
         for interval in reversed(range(setup.intervals)):

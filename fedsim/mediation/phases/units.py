@@ -1,9 +1,10 @@
 """Laying the sites that serve out as units, once their roles are settled."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from math import prod
 
-from estimators.layout import Layout, Unit
+from estimators.layout import Layout, Member, Unit
 from fedsim import limits
 from fedsim.errors import InputError
 from fedsim.mediation.phases.handshake import Agreement
@@ -20,14 +21,28 @@ def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
         by_site = (agreement.readiness[site].arm_rows for site in sites)
         return Unit(name, sites, share, tuple(map(sum, zip(*by_site, strict=True))))
 
+    def small_pool(name: str, shares: Mapping[str, float]) -> Unit:
+        total = sum(shares.values())
+        members = (
+            Member(share / total if total else 1 / len(shares), agreement.readiness[site].arm_rows)
+            for site, share in shares.items()
+        )
+        return replace(unit(name, tuple(shares), total), members=tuple(members))
+
+    taken = [*rows, *roles.lost]
     suppliers: dict[str, tuple[Unit, ...]] = {}
     for supplier, sites in roles.serving.items():
         if supplier in roles.pooled:
-            name = _pool_name(roles, supplier, [*rows, *roles.lost])
+            pools = {name: roles.serving[name] for name in roles.pooled}
+            name = _pool_name("all", supplier, pools, taken)
             suppliers[supplier] = (unit(name, tuple(sorted(sites)), 1.0),)
         else:
             shares = _shares(analysis.weights, {site: rows[site] for site in sites})
-            suppliers[supplier] = tuple(unit(site, (site,), shares[site]) for site in sites)
+            units = [unit(site, (site,), shares[site]) for site in roles.alone(supplier)]
+            if small := roles.together.get(supplier):
+                name = _pool_name("small", supplier, roles.together, taken)
+                units.append(small_pool(name, {site: shares[site] for site in small}))
+            suppliers[supplier] = tuple(units)
     if len(setup.estimands) * prod(map(len, suppliers.values())) > limits.ESTIMATES:
         raise InputError(
             f"The sources form over {limits.ESTIMATES:,} estimates, the limit. Use fewer sources "
@@ -48,9 +63,12 @@ def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
     )
 
 
-def _pool_name(roles: Roles, supplier: str, taken: Collection[str]) -> str:
-    pools = {frozenset(roles.serving[name]) for name in roles.pooled}
-    name = "all sources" if len(pools) == 1 else f"all {supplier} sources"
+def _pool_name(
+    which: str, supplier: str, pools: Mapping[str, tuple[str, ...]], taken: Collection[str]
+) -> str:
+    """Pools of the same sites have one name, and so share their models."""
+    alike = len(set(map(frozenset, pools.values()))) == 1
+    name = f"{which} sources" if alike else f"{which} {supplier} sources"
     return f"{name} (pooled)" if name in taken else name
 
 

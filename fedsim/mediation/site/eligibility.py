@@ -1,13 +1,16 @@
 """Why a source cannot serve at a stage. Each reason is a clause, and empty where it can."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from estimators.arrays import FloatArray
 from estimators.cohort import Cohort
+from estimators.learners.base import ROWS_PER_PARAMETER
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.supplies import provider
-from fedsim.mediation.facts import Reading, Setup
+from fedsim.mediation.facts import Coding, Reading, Setup
 from fedsim.mediation.site.checks.followup import ends_before
 from fedsim.mediation.site.encoding import Encoded
 from fedsim.mediation.site.groups import Groups
@@ -60,6 +63,43 @@ class Eligibility:
                 return reason
         return self._thin_followup(arms) if self._is_outcome(stage) else ""
 
+    def is_marginal(self, stage: int) -> bool:
+        """Whether its smaller arm could by chance have too few events, or too few patients at a
+        level of a mediator. It counts over both arms, so it knows nothing of the effect."""
+        min_cell, arms = self.policy.min_cell, [self.groups.at(stage, arm) for arm in (0, 1)]
+        smaller = min(arm.patients for arm in arms) / max(sum(arm.patients for arm in arms), 1)
+        events = sum(arm.rows.event.sum() for arm in arms) if self._is_outcome(stage) else np.inf
+        safe = min_cell + 2 * np.sqrt(min_cell)
+        return bool(smaller * self._rarest_level(stage) < safe or smaller * events < min_cell)
+
+    def can_lead_pool(self, stage: int) -> bool:
+        """Whether its rows alone would show every term that a pool's models cannot do without."""
+        arms, min_cell = [self.groups.at(stage, arm) for arm in (0, 1)], self.policy.min_cell
+        enough = ROWS_PER_PARAMETER * (len(self.setup.columns) + 2)
+        followed = [(arm.rows.last >= self.setup.intervals).sum() >= min_cell for arm in arms]
+        has_outcome = all(followed) and any(arm.rows.event.any() for arm in arms)
+        shows = self._rarest_level(stage) >= min_cell and min(a.patients for a in arms) >= enough
+        return bool(shows and (has_outcome or not self._is_outcome(stage)))
+
+    def _rarest_level(self, stage: int) -> float:
+        """Over both arms. A continuous mediator has two levels: its median, and all else."""
+        x = np.hstack([self.groups.at(stage, arm).rows.x for arm in (0, 1)])
+        return min((count for _, count in self._rarest_levels(x, stage)), default=0.0)
+
+    def _rarest_levels(self, x: FloatArray, stage: int) -> Iterator[tuple[Coding, float]]:
+        end = 0
+        for coding in self.setup.codings:
+            start, end = end, end + len(coding.columns)
+            own = x[start:end]
+            if not 0 < coding.depth <= stage + 1:
+                continue
+            if not own.size:
+                yield coding, 0.0
+            elif coding.levels is None:
+                yield coding, (own != np.median(own)).sum()
+            else:
+                yield coding, min(own.shape[1] - own.sum(), own.sum(axis=1).min())
+
     def roughness(self, as_outcome: bool) -> list[str]:
         """Wald intervals are too narrow, too often, when they rest on a handful of patients."""
         found = []
@@ -103,16 +143,10 @@ class Eligibility:
         return ""
 
     def _thin_mediator(self, rows: Cohort, stage: int, fewest: int) -> str:
-        end = 0
-        for coding in self.setup.codings:
-            start, end = end, end + len(coding.columns)
-            if not 0 < coding.depth <= stage + 1:
-                continue
-            x = rows.x[start:end]
-            if coding.levels is None:
-                if (x != np.median(x)).sum() < fewest:
-                    return f"the mediator '{coding.name}' hardly varies in an arm"
-            elif min(len(rows) - x.sum(), x.sum(axis=1).min()) < fewest:
+        for coding, count in self._rarest_levels(rows.x, stage):
+            if count < fewest and coding.levels is None:
+                return f"the mediator '{coding.name}' hardly varies in an arm"
+            if count < fewest:
                 return (
                     f"fewer than {fewest} patients of an arm are at a level of the mediator "
                     f"'{coding.name}'"

@@ -11,13 +11,16 @@ from fedsim import limits
 from fedsim.kernel.policy import Policy, PolicyFile
 from fedsim.kernel.supplies import SiteName, provider
 from fedsim.mediation.facts import BLANK, Coding, Reading, Setup
+from fedsim.mediation.site.completion import with_imputations
 from fedsim.mediation.site.picking import Picker, in_canonical_order
 from fedsim.mediation.site.rare_rows import hide_few_missing
 from fedsim.mediation.site.records import Records
 from fedsim.tables.labels import label
 from fedsim.tables.values import Values
 
-_UNKNOWN = -2
+_BLANK, _UNKNOWN = -1, -2
+_USUAL = 3.0  # standard deviations
+_LOWEST_LOG = 8.0  # where the few values that are not positive stand
 
 
 @dataclass(eq=False)
@@ -68,6 +71,8 @@ def encode_rows(
             elif (codes == _UNKNOWN).any():
                 unknown.append(coding.name)
             blocks.append((codes == np.arange(1, len(coding.levels))[:, None]).astype(float))
+        if values is not None and coding.imputed and (~values.blank).sum() >= min_cell:
+            blocks[-1][:, values.blank] = np.nan
     x = np.vstack(blocks)
     observed = _blocks_observed(records, setup, min_cell, notes)
     x[np.array([column.depth for column in setup.columns])[:, None] > observed] = 0.0
@@ -87,20 +92,32 @@ def encode_rows(
     cohort = picker.with_folds(cohort)
     if setup.resample is not None:
         cohort = picker.resampled(cohort, setup.resample)
+    cohort = with_imputations(cohort, picker, setup, min_cell)
     return Encoded(cohort, picker, notes, risks, unknown)
 
 
 def _standardise(values: Values, coding: Coding, min_cell: int) -> FloatArray:
     """A blank takes the pooled mean, and is flagged unless that would single patients out."""
-    score = np.where(values.blank, 0.0, (values.numbers - coding.mean) / coding.scale)
+    numbers = np.log(np.maximum(values.numbers, 1e-300)) if coding.logged else values.numbers
+    score = np.where(values.blank, 0.0, (numbers - coding.mean) / coding.scale)
+    if coding.logged:
+        score = np.maximum(score, -_LOWEST_LOG)
+    if coding.tamed:
+        score = _tamed(score)
     flag = values.blank & (values.blank.sum() >= min_cell)
     return np.array([score, flag] if coding.flags_blank else [score], dtype=float)
+
+
+def _tamed(score: FloatArray) -> FloatArray:
+    """Beyond three standard deviations, distance counts by its logarithm. The order is kept."""
+    beyond = np.maximum(np.abs(score) - _USUAL, 0.0)
+    return score + np.sign(score) * (np.log1p(beyond) - beyond)
 
 
 def _codes(values: Values, coding: Coding) -> IntArray:
     assert coding.levels is not None
     place = {label(level): index for index, level in enumerate(coding.levels)}
-    blank = place.get(BLANK, _UNKNOWN) if coding.depth == 0 else -1
+    blank = place.get(BLANK, _UNKNOWN) if coding.depth == 0 and not coding.imputed else _BLANK
     found = values.levels(limits.CATEGORIES)
     if found is None:  # values so few or so scattered that the site described none
         return np.where(values.blank, blank, _UNKNOWN)
@@ -111,7 +128,7 @@ def _fold_rare(codes: IntArray, coding: Coding, min_cell: int, notes: list[str])
     """Move rows in a rare category to the site's most common one."""
     assert coding.levels is not None
     counts = np.bincount(codes[codes >= 0], minlength=len(coding.levels))
-    rare = (codes < 0) | (counts[np.maximum(codes, 0)] < min_cell)
+    rare = (codes == _UNKNOWN) | ((codes >= 0) & (counts[np.maximum(codes, 0)] < min_cell))
     if not rare.any():
         return codes
     common = int(counts.argmax()) if counts.max() >= min_cell else 0

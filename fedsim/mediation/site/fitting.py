@@ -8,8 +8,7 @@ import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
 from estimators.cohort import Cohort
-from estimators.learners.base import CannotFitError, Fit, Learner, TrainingSet, record_losses
-from estimators.learners.glm import Glm
+from estimators.learners.base import CannotFitError, Fit, Learner, TrainingSet
 from estimators.learners.stepwise import Stepwise
 from estimators.models.base import Model
 from estimators.nuisance import Nuisance, StratifiedModel, count_outcomes, stratify
@@ -23,7 +22,7 @@ from fedsim.mediation.site.groups import Groups
 from fedsim.mediation.site.picking import Picker
 
 SMALL_ARM = 100
-"""Below this many patients in an arm, the default learner is one GLM fitted on all rows."""
+"""Below this many patients in an arm, the default learner adds no terms, and has no folds."""
 
 NOT_CALIBRATED = (
     "does not predict probabilities: they disagree with the rows that it was fitted to, which "
@@ -61,7 +60,7 @@ class LocalFitter:
         """
         learner = spec.learners[kind]
         if self._smaller_arm < SMALL_ARM and isinstance(learner, Stepwise):
-            return Glm(penalty=None), 1
+            return replace(learner, max_terms=0), 1
         return learner, spec.folds if self._smaller_arm >= spec.folds * self._min_cell else 1
 
     def seed(self, nuisance: Nuisance, *purpose: int) -> int:
@@ -69,13 +68,15 @@ class LocalFitter:
 
     def fit(self, spec: Specification, nuisance: Nuisance) -> NuisanceFit:
         """Fit a binary nuisance, or raise `CannotFitError`."""
-        setup, cohort = self._setup, self._cohort
+        setup, cohort = self._setup, self._cohort.completed(spec.imputation)
         extent = spec.extent(nuisance, setup.intervals)
         seen = count_outcomes(nuisance, cohort, setup.columns, *extent) > 0
         strata = stratify(nuisance, seen, spec.stratified, setup.arms_modelled(nuisance))
         learner, folds = self.learner(spec, nuisance.kind)
         records = {
-            stratum: strata.training_set(stratum, cohort, setup.columns, self._min_cell)
+            stratum: strata.person_periods(cohort, setup.columns, self._min_cell)
+            if isinstance(learner, Stepwise) and not spec.stratified
+            else strata.training_set(stratum, cohort, setup.columns, self._min_cell)
             for stratum in strata.modelled
         }
 
@@ -98,8 +99,9 @@ class LocalFitter:
                 notes += fit_notes(fit, nuisance.kind)
                 scored = whole.take(cohort.folds[spec.split, rows] == fold) if folds > 1 else whole
                 if len(scored.patient):
-                    losses.append(record_losses(fit.model.predict(scored.x), scored))
-                    patients.append(scored.patient)
+                    loss, patient = scored.losses(fit.model)
+                    losses.append(loss)
+                    patients.append(patient)
         fitted = tuple(StratifiedModel(strata, by_stratum) for by_stratum in models)
         return NuisanceFit(
             fitted, trained_on, np.concatenate(losses), np.concatenate(patients), notes

@@ -66,7 +66,8 @@ class Evaluations:
     ) -> None:
         self._units, self._cohort, self._groups = layout.units_of(site), cohort, groups
         self._layout, self._fitted, self._min_cell = layout, FittedModels(state), policy.min_cell
-        self._cache = Cache(max(_CACHE_BYTES_PER_ROW * len(cohort), 2**24))
+        self._cache = Cache(max(_CACHE_BYTES_PER_ROW * len(cohort), 2**23))
+        self._site = site
         self._predictors: dict[Hashable, Predictor] = {}
 
     def of_stage(self, spec: Specification, stage: int) -> Iterator[tuple[Group, Evaluation]]:
@@ -104,5 +105,12 @@ class Evaluations:
 
     def _predictor(self, spec: Specification, group: Group) -> Predictor:
         return Predictor(
-            self._layout, spec, self._fitted, group.rows, self._min_cell, self._cache, group.name
+            self._layout,
+            spec,
+            self._fitted,
+            group.rows,
+            self._min_cell,
+            self._cache,
+            group.name,
+            self._site,
         )

@@ -35,7 +35,8 @@ class RegressionReader:
         self._min_cell = policy.min_cell
 
     def records(self, regression: Regression) -> RegressionRecords:
-        cohort, columns, depth = self._cohort, self._layout.columns, regression.nuisance.depth
+        cohort = self._cohort.completed(regression.imputation)
+        columns, depth = self._layout.columns, regression.nuisance.depth
         if regression.strata is None:
             rows = np.flatnonzero(cohort.observed >= depth)
             own_class = self._layout.site_classes[depth][self._site]

@@ -30,7 +30,9 @@ def in_canonical_order(cohort: Cohort, columns: Sequence[Column]) -> tuple[Cohor
     A continuous value enters by its rank, so the file's order, format and units cannot matter.
     """
     features = (
-        np.unique(values, return_inverse=True)[1] if column.continuous else values
+        np.unique(values, return_inverse=True)[1]
+        if column.continuous
+        else np.nan_to_num(values, nan=2)
         for column, values in zip(columns, cohort.x, strict=True)
     )
     hashes = np.zeros(len(cohort), dtype=np.uint64)
@@ -54,6 +56,10 @@ class Picker:
     def generator(self, *purpose: str | int) -> np.random.Generator:
         return np.random.default_rng(self.seed(*purpose))
 
+    def steady_generator(self, *purpose: str | int) -> np.random.Generator:
+        """For a choice that protects patients, and that the study's seed should not change."""
+        return np.random.default_rng(derive_seed(self._secret, self._site, *purpose))
+
     def with_folds(self, cohort: Cohort) -> Cohort:
         columns, specs = self._setup.columns, self._setup.specs
         discrete = [i for i, column in enumerate(columns) if column.depth and not column.continuous]
@@ -71,6 +77,6 @@ class Picker:
         drawn = cohort.take(np.sort(rng.integers(len(cohort), size=len(cohort))))
         for column, values in zip(self._setup.columns, drawn.x, strict=True):
             if column.continuous:
-                noise = JITTER * rng.standard_normal(len(values)) * (values - np.median(values))
+                noise = JITTER * rng.standard_normal(len(values)) * (values - np.nanmedian(values))
                 values += noise * (values != 0)
         return drawn

@@ -55,7 +55,7 @@ def hide_few_missing(
     """
     fits_v = any(n.is_membership and n.depth for spec in setup.specs for n, _ in spec.needs)
     depths = np.array([column.depth for column in setup.columns])
-    for depth in range(1, len(setup.suppliers)) if fits_v or setup.shares_models else ():
+    for depth in range(1, len(setup.suppliers)) if fits_v or setup.may_share_models else ():
         lacking, having = (
             (cohort.observed == depth - 1).sum(),
             np.flatnonzero(cohort.observed == depth),
@@ -69,7 +69,7 @@ def hide_few_missing(
                 f"{few}, so sums with and without them may give their covariates. {_REMEDY}"
             )
             continue
-        chosen = picker.generator("missing", depth).choice(
+        chosen = picker.steady_generator("missing", depth).choice(
             having, min_cell - lacking, replace=False
         )
         observed = cohort.observed.copy()

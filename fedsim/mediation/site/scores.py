@@ -20,7 +20,7 @@ from estimators.newton import invert
 from estimators.sandwich import parameter_count, parameters_by_stratum
 from fedsim.kernel.contributions import Information
 from fedsim.kernel.supplies import SharedState, SiteName, transient_provider
-from fedsim.mediation.facts import Regression
+from fedsim.mediation.facts import Regression, Setup
 from fedsim.mediation.site.likelihood import RegressionReader
 
 
@@ -41,10 +41,15 @@ class Scores(NamedTuple):
 @transient_provider
 class ModelScores:
     def __init__(
-        self, site: SiteName, cohort: Cohort, reader: RegressionReader, state: SharedState
+        self,
+        site: SiteName,
+        cohort: Cohort,
+        reader: RegressionReader,
+        state: SharedState,
+        setup: Setup,
     ) -> None:
         self._site, self._rows, self._reader = site, len(cohort), reader
-        self._fitted = FittedModels(state)
+        self._fitted, self._specs = FittedModels(state), setup.specs
         self._found: dict[NuisanceKey, Scores] = {}
 
     def of(self, key: NuisanceKey) -> Scores:
@@ -58,10 +63,11 @@ class ModelScores:
         scores, information = np.zeros((count, self._rows)), np.zeros((count, count))
         is_own, penalty = np.full(count, key.unit == self._site), np.zeros(count)
         strata, behind = None if isinstance(model, Linear) else model.strata, []
+        imputation = self._specs[key.spec].imputation
         for stratum, (linear, place) in parameters_by_stratum(model).items():
             classes = len(linear.coefficients) + 1
             records = self._reader.records(
-                Regression(key.nuisance, linear.terms, classes, strata, stratum)
+                Regression(key.nuisance, linear.terms, classes, strata, stratum, None, imputation)
             )
             here = likelihood_terms(linear.coefficients, records.design, records.outcome)
             estimated = records.released * np.any(linear.coefficients.T, axis=1, keepdims=True)

@@ -9,9 +9,10 @@ import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray
 from estimators.cache import Cache
-from estimators.cohort import Cohort
+from estimators.cohort import Cohort, history
 from estimators.evaluation import Evaluation
 from estimators.fitted import FittedModels, NuisanceKey
+from estimators.lack_of_fit import lack_of_fit
 from estimators.layout import Layout
 from estimators.learners.base import CannotFitError, regression_set
 from estimators.methods.oneshot import bases, regress
@@ -20,7 +21,7 @@ from estimators.prediction import Predictor
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, Gram, Mean, Products
 from fedsim.kernel.policy import Policy
-from fedsim.kernel.steps import Gathered, Note, Relayed, Sending, Shape, Step, Summed
+from fedsim.kernel.steps import Caution, Gathered, Note, Relayed, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SharedState, SiteName, provider
 from fedsim.mediation.facts import Setup
 from fedsim.mediation.site.fitting import LocalFitter
@@ -28,6 +29,7 @@ from fedsim.mediation.site.groups import Group, Groups
 from fedsim.mediation.site.picking import Picker
 
 MEDIATOR_STAGE, OUTCOME_STAGE = 0, 1
+_FALSE_ALARMS = 0.02  # in a study, over two regressions in each arm of each source
 _WITHHELD = Note("its one-shot regression leaves out terms that too few patients support")
 
 
@@ -71,7 +73,7 @@ class SummarizeTarget(Step):
 class _ArmFit(NamedTuple):
     coefficients: FloatArray
     influence: FloatArray  # (anything…, the group's rows)
-    withholds: np.bool_
+    remarks: list[Note | Caution]
 
 
 @provider
@@ -82,6 +84,7 @@ class OneShotRegressions:
     site: SiteName
     layout: Layout
     policy: Policy
+    setup: Setup
 
     def project(self, group: Group, of_target: FloatArray) -> _ArmFit:
         """The mediated terms' projection on ψ, times `of_target`, and their mean's influence."""
@@ -90,7 +93,8 @@ class OneShotRegressions:
         mediated = design(phi, group.rows.x)[both.mediated]
         coefficients, solver, residuals = regress(compress(psi, kept), matrix[kept], mediated)
         influence = residuals * (of_target[kept, 0] @ solver)
-        return _ArmFit(coefficients @ of_target[kept], influence, matrix[~kept].any())
+        remarks = self._remarks("the mediators", 0, group, matrix, kept, solver, residuals)
+        return _ArmFit(coefficients @ of_target[kept], influence, remarks)
 
     def slopes(self, group: Group, evaluation: Evaluation, of_target: FloatArray) -> _ArmFit:
         """γ by horizon, condensed, from the doubly robust outcome S + hazard residual."""
@@ -104,7 +108,32 @@ class OneShotRegressions:
         )
         condensing = both.condensing(of_target)[:, kept]
         influence = condensing[: len(both.mediated) + 1] @ solver * residuals[:, None]
-        return _ArmFit(slopes @ condensing.T, influence, matrix[~kept].any())
+        remarks = self._remarks("survival", 1, group, matrix, kept, solver, residuals[-1:])
+        return _ArmFit(slopes @ condensing.T, influence, remarks)
+
+    def _remarks(
+        self,
+        what: str,
+        depth: int,
+        group: Group,
+        matrix: FloatArray,
+        kept: BoolArray,
+        solver: FloatArray,
+        residuals: FloatArray,
+    ) -> list[Note | Caution]:
+        """Whether terms were withheld, and whether the basis misses. A draw is not tested."""
+        found: list[Note | Caution] = [_WITHHELD] if matrix[~kept].any() else []
+        columns, mediators = self.layout.columns, len(with_role(self.layout.columns, "mediator"))
+        if self.setup.resample is None:
+            own = history(columns, depth), matrix[kept], solver, residuals[:mediators]
+            if lack_of_fit(group.rows.x, *own) < _FALSE_ALARMS / (4 * len(self.layout.sources)):
+                found.append(
+                    Caution(
+                        f"the one-shot basis does not fit {what}, so the estimates may be biased. "
+                        'Use `federation.protocol = "full"`'
+                    )
+                )
+        return found
 
     def _basis(self, terms: tuple[Term, ...], group: Group) -> tuple[FloatArray, BoolArray]:
         """The design matrix, and which of its terms the rows can support."""
@@ -187,7 +216,7 @@ class AnswerOnce(Step):
                 fit = regressions.project(group, of_target)
                 influence[arm][..., group.places] = fit.influence
                 yield self.projection(Estimated(fit.coefficients, group.rows.patient), arm)
-                yield from [_WITHHELD] * bool(fit.withholds)
+                yield from fit.remarks
             own.append(influence.reshape(-1, rows))
         if OUTCOME_STAGE in units:
             influence = np.zeros((2, len(layout.horizons), 1 + mediated, rows))
@@ -223,9 +252,11 @@ class AnswerOnce(Step):
         by_arm = {each.arms[OUTCOME_STAGE]: index for index, each in enumerate(layout.estimands)}
         for arm, index in by_arm.items():
             group, fitted = groups.at(OUTCOME_STAGE, arm), FittedModels(models)
-            predictor = Predictor(layout, spec, fitted, group.rows, min_cell, Cache(2**26), arm)
+            predictor = Predictor(
+                layout, spec, fitted, group.rows, min_cell, Cache(2**26), arm, site
+            )
             evaluation = Evaluation(predictor, index, layout.select(OUTCOME_STAGE, unit))
-            slopes, influence[arm][..., group.places], withholds = regressions.slopes(
+            slopes, influence[arm][..., group.places], remarks = regressions.slopes(
                 group, evaluation, of_target
             )
             yield self.slopes(Estimated(slopes[-1:], group.rows.patient), arm)
@@ -233,7 +264,7 @@ class AnswerOnce(Step):
                 yield self.earlier_slopes(
                     Estimated(unit.share * slopes[:-1], group.rows.patient), arm
                 )
-            yield from [_WITHHELD] * bool(withholds)
+            yield from remarks
 
 
 class _Terms(NamedTuple):

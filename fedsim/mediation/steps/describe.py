@@ -6,7 +6,7 @@ import numpy as np
 
 from fedsim import limits
 from fedsim.kernel.codec import declare
-from fedsim.kernel.contributions import Count, Labels, Mean, RoundedMoments, Text
+from fedsim.kernel.contributions import Count, Flags, Labels, Mean, RoundedMoments, Text
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.steps import Caution, Gathered, Note, Risk, Sending, Shape, Step
 from fedsim.kernel.supplies import SiteName
@@ -89,6 +89,7 @@ class Describe(CountRows, Tabulating):
     # A column may be zero for all but a few patients, and the scale still needs its mean.
     mean = Gathered("means", parts=by_feature, form=Mean, thin_entries=True)
     variance = Gathered("variances", parts=by_feature, form=Mean, thin_entries=True)
+    positive = Gathered("orders of magnitude", parts=by_feature, form=Flags)
     codes = Gathered("categories", parts=_by_coded_column, form=Labels)
     main_codes = Gathered("categories", parts=_by_coded_column, form=Labels)
     size = Gathered("orders of magnitude", parts=_by_measured_column, form=RoundedMoments)
@@ -120,6 +121,7 @@ class Describe(CountRows, Tabulating):
             numbers = np.sort(values.numbers[filled])  # so that row order cannot matter
             yield self.mean(Mean(numbers, filled), name)
             yield self.variance(Mean((numbers - numbers.mean()) ** 2, filled), name)
+            yield self.positive(Flags((numbers <= 0).sum() < min_cell and numbers.mean() > 0), name)
             yield from self._size(name, numbers, min_cell)
             yield from self.tabulate_numbers(name, values, records, min_cell)
         elif found is None or _identifies(found, min_cell):

@@ -12,7 +12,7 @@ from estimators.fitted import OwnTermsKey
 from estimators.learners.base import ROWS_PER_PARAMETER
 from estimators.models.linear import LikelihoodTerms, likelihood_terms, logistic_information
 from fedsim.kernel.codec import declare
-from fedsim.kernel.contributions import Estimated, Flags, Information, Products, WeightedTotal
+from fedsim.kernel.contributions import Estimated, Flags, Gram, Information, Products, WeightedTotal
 from fedsim.kernel.steps import Gathered, Note, Output, Relayed, Risk, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SharedState, SiteName, transient_provider
 from fedsim.mediation.facts import Regression
@@ -52,6 +52,7 @@ class Query:
     descent: Descent | None = None
     own_penalty: FloatArray | None = None
     intervals: int = 0  # if not zero, count the outcomes in so many
+    gram: bool = False  # give Σ x xᵀ, from which a Hessian is estimated
 
     @property
     def profiled(self) -> bool:
@@ -111,6 +112,11 @@ class FitJointly(Step):
     def _squares(self) -> dict[int, Shape]:
         return {number: (size, size) for number, size in self._sizes(False).items()}
 
+    def _grams(self) -> dict[int, Shape]:
+        return {
+            n: (terms, terms) for n, (_, terms) in self._common().items() if self.queries[n].gram
+        }
+
     def _triangles(self) -> dict[int, Shape]:
         return {number: (size * (size + 1) // 2,) for number, size in self._sizes(True).items()}
 
@@ -142,6 +148,9 @@ class FitJointly(Step):
     )
     hessian = Summed(
         "Hessians", parts=_squares, form=Information, thin_entries=True, among=_asked, bounded=True
+    )
+    gram = Summed(
+        "Hessians", parts=_grams, form=Gram, thin_entries=True, among=_asked, bounded=True
     )
     move = Summed("local updates", parts=_moves, form=Estimated, among=_asked)  # times patients
 
@@ -205,6 +214,8 @@ class FitJointly(Step):
         yield from self._at_point(number, query, records, here)
         if len(common) and query.hessian:
             yield self.hessian(Information(common, here.probabilities, patient), number)
+        if query.gram:
+            yield self.gram(Gram(common, patient), number)
         if len(common) and move is not None:
             yield self.move(Estimated(records.patients * move[:, query.common], patient), number)
         if own:

@@ -28,9 +28,13 @@ def fluctuation_keys(setup: Setup, stage: int, unit: Unit) -> list[FluctuationKe
     ]
 
 
-def epsilon_shape(layout: Layout, stage: int) -> Shape:
-    by_interval = (layout.horizons[-1],) if stage == layout.outcome_stage else ()
-    return (*layout.shape_at(stage), len(layout.horizons), *by_interval)
+def by_interval(setup: Setup, stage: int) -> bool:
+    return any(spec.targeted and spec.targets_by_interval(stage) for spec in setup.specs)
+
+
+def epsilon_shape(setup: Setup, layout: Layout, stage: int) -> Shape:
+    intervals = (layout.horizons[-1],) if by_interval(setup, stage) else ()
+    return (*layout.shape_at(stage), len(layout.horizons), *intervals)
 
 
 def _key_of(evaluation: Evaluation, stage: int) -> FluctuationKey:
@@ -51,20 +55,20 @@ class SolveFluctuations(Step):
 
     def _shapes(self, setup: Setup, layout: Layout, site: SiteName) -> dict[FluctuationKey, Shape]:
         keys = fluctuation_keys(setup, self.stage, layout.units_of(site)[self.stage])
-        return dict.fromkeys(keys, epsilon_shape(layout, self.stage))
+        return dict.fromkeys(keys, epsilon_shape(setup, layout, self.stage))
 
     epsilon = Relayed("fluctuation coefficients", parts=_shapes, form=Estimated)
 
     def at_site(
         self, evaluations: Evaluations, setup: Setup, layout: Layout, policy: Policy
     ) -> Sending:
-        shape = epsilon_shape(layout, self.stage)
+        shape = epsilon_shape(setup, layout, self.stage)
         for spec in (spec for spec in setup.specs if spec.targeted):
             for group, evaluation in evaluations.of_stage(spec, self.stage):
-                if self.stage == layout.outcome_stage:
+                if spec.targets_by_interval(self.stage):
                     epsilon, solved = _solve_hazard(evaluation, shape, policy.min_cell)
                 else:
-                    epsilon, done = solve(evaluation.nested_fluctuation(self.stage).sums, shape)
+                    epsilon, done = solve(evaluation.fluctuation(self.stage).sums, shape)
                     solved = bool(done.all())
                 key = _key_of(evaluation, self.stage)
                 yield self.epsilon(Estimated(epsilon, group.rows.patient), key)
@@ -90,7 +94,7 @@ def _solve_hazard(evaluation: Evaluation, shape: Shape, min_cell: int) -> tuple[
 @declare
 @dataclass(frozen=True, eq=False)
 class SumFluctuations(Step):
-    """Give your `FluctuationSums` for a pool's fluctuations at ε; for a hazard, of one interval."""
+    """Give your `FluctuationSums` for a pool at ε; in Algorithm 2, of one interval."""
 
     stage: int
     interval: int | None
@@ -103,14 +107,19 @@ class SumFluctuations(Step):
         shape = (len(FluctuationSums._fields), *layout.shape_at(self.stage), len(horizons))
         return dict.fromkeys(self.epsilon, shape)
 
-    sums = Summed("fluctuation sums", parts=_shapes, form=WeightedTotal, thin_entries=True)
+    def _pool(self, key: FluctuationKey, layout: Layout, site: SiteName) -> tuple[str, ...]:
+        return layout.units_of(site)[self.stage].sites
+
+    sums = Summed(
+        "fluctuation sums", parts=_shapes, form=WeightedTotal, thin_entries=True, among=_pool
+    )
 
     def at_site(self, evaluations: Evaluations, setup: Setup, policy: Policy) -> Sending:
         for spec in (spec for spec in setup.specs if spec.targeted):
             for group, evaluation in evaluations.of_stage(spec, self.stage):
                 key = _key_of(evaluation, self.stage)
                 if self.interval is None:
-                    fluctuation = evaluation.nested_fluctuation(self.stage)
+                    fluctuation = evaluation.fluctuation(self.stage)
                     yield from self._add(key, fluctuation, self.epsilon[key], group.rows.patient)
                 else:
                     yield from self._hazard(key, evaluation, self.interval, policy.min_cell)

@@ -31,7 +31,7 @@ def _by_binary_nuisance(step: Step, setup: Setup) -> dict[NuisanceKey, Shape]:
         NuisanceKey(spec.number, nuisance): (2, *spec.extent(nuisance, setup.intervals))
         for spec in setup.specs
         for nuisance, _ in spec.needs
-        if not nuisance.is_membership
+        if not nuisance.is_membership and not spec.is_repeat
     }
 
 
@@ -44,6 +44,9 @@ class Prepare(Step):
     arm_rows = Gathered("arm sizes", parts=_by_arm, form=Count)
     barred_alone = Gathered("eligibility", parts=_by_stage, form=Text)
     barred_from_pool = Gathered("eligibility", parts=_by_stage, form=Text)
+    marginal = Gathered("eligibility", parts=_by_stage, form=Flags)
+    can_lead_pool = Gathered("eligibility", parts=_by_stage, form=Flags)
+    rough = Gathered[None]("eligibility", form=Text)
     events_on_grid = Gathered[None]("eligibility", form=Flags)
     arms_with_events = Gathered[None]("eligibility", (2,), form=Flags)
     outcomes_seen = Gathered("which outcomes occur", parts=_by_binary_nuisance, form=Flags)
@@ -73,7 +76,13 @@ class Prepare(Step):
         yield from map(Note, encoded.notes)
         yield from map(Risk, encoded.risks)
         if not all(alone) and not setup.shares_models:
-            yield from map(Note, eligibility.roughness(as_outcome=not alone[-1]))
+            for text in eligibility.roughness(as_outcome=not alone[-1]):
+                yield self.rough(Text(text))
+        for stage in (
+            stage for stage in stages if setup.pools_small_sites and not from_pool[stage]
+        ):
+            yield self.marginal(Flags(np.array(eligibility.is_marginal(stage))), stage)
+            yield self.can_lead_pool(Flags(np.array(eligibility.can_lead_pool(stage))), stage)
         latest = max(stage for stage in stages if not from_pool[stage])
         for arm in (0, 1):
             yield self.arm_rows(_everyone(groups.at(latest, arm).rows), arm)
@@ -81,7 +90,7 @@ class Prepare(Step):
         if latest == stages[-1]:
             failed = [groups.at(latest, arm).rows.event.any() for arm in (0, 1)]
             yield self.arms_with_events(Flags(np.array(failed)))
-        if setup.shares_models:
+        if setup.may_share_models:
             yield from self._outcomes_seen(encoded.cohort, setup, policy.min_cell)
 
     def _outcomes_seen(self, cohort: Cohort, setup: Setup, min_cell: int) -> Sending:
@@ -94,9 +103,9 @@ class Prepare(Step):
 
 def _repeated_releases(setup: Setup, policy: Policy, patients: int) -> Sending:
     """Refuse more releases of the same rows than the policy allows, before any is made."""
-    fits = max(spec.folds * (spec.split + 1) for spec in setup.specs)
+    fits = max(spec.folds * (spec.split + 1) * (spec.imputation + 1) for spec in setup.specs)
     policy.require_within("max_bootstrap", setup.draws, "bootstrap draws")
-    policy.require_within("max_fits", fits, "fits of one model (folds × repeats)")
+    policy.require_within("max_fits", fits, "fits of one model (folds × repeats × imputations)")
     if fits >= patients:
         yield Risk("other sites receive more fits of each of its models than it has patients")
 

@@ -134,8 +134,8 @@ class Regress(Step):
         implying = (spec for spec in self.specs(setup) if spec.implies_weights)
         return {TargetMeanKey(spec.number): (_first_terms(spec, layout, 0),) for spec in implying}
 
-    def _pool(self, key: Hashable, layout: Layout) -> list[str]:
-        return layout.sites_at(self.stage)
+    def _pool(self, key: Hashable, layout: Layout, site: SiteName) -> tuple[str, ...]:
+        return layout.units_of(site)[self.stage].sites
 
     def moment(
         self, kind: Literal["inverse", "carry"], spec: Specification, unit: Unit, arm: int
@@ -176,8 +176,10 @@ class Regress(Step):
     ) -> Sending:
         if site == layout.target:
             for mean in self._mean_shapes(setup, layout):
-                terms = nested_terms(setup.specs[mean.spec], layout, 0, layout.units(0)[0])
-                yield self.target_mean(Mean(design(terms, cohort.x), cohort.patient), mean)
+                spec = setup.specs[mean.spec]
+                terms = nested_terms(spec, layout, 0, layout.units(0)[0])
+                x = cohort.completed(spec.imputation).x
+                yield self.target_mean(Mean(design(terms, x), cohort.patient), mean)
             return
         unit = layout.units_of(site)[self.stage]
         for spec in self.specs(setup):

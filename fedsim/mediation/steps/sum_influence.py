@@ -15,6 +15,7 @@ from estimators.fitted import NuisanceKey
 from estimators.influence import own_pairs
 from estimators.layout import Layout
 from estimators.methods.base import Centring, Estimator
+from estimators.methods.onestep import OneStep
 from estimators.specification import Specification
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, Gram, Products
@@ -68,8 +69,9 @@ class _Widths(NamedTuple):
 
 
 def estimators_of(setup: Setup) -> Iterator[tuple[EstimatorKey, Specification, Estimator]]:
+    """Those that have a variance of their own. A predicted one stands under the one-step's key."""
     for spec in setup.specs:
-        for estimator in spec.estimators:
+        for estimator in (OneStep(),) if spec.predicted_variance else spec.estimators:
             yield EstimatorKey(spec.number, estimator.name), spec, estimator
 
 
@@ -123,6 +125,10 @@ def _triangles(step: Step, shared: CommonModels, site: SiteName) -> dict[Stratum
 
 
 def _same_units(step: Step, key: PairsKey, layout: Layout, site: SiteName) -> list[str]:
+    return _with_same_units(layout, site)
+
+
+def _with_same_units(layout: Layout, site: str) -> list[str]:
     own = layout.units_of(site)
     candidates = min((unit.sites for unit in own.values()), key=len, default=(site,))
     return [other for other in candidates if layout.units_of(other) == own]
@@ -171,6 +177,8 @@ class SumInfluence(Step):
                             Estimated(pack(matrix), patients), StratumKey(model, stratum)
                         )
         for key, spec, estimator in estimators_of(setup):
+            if spec.predicted_variance:
+                continue
             own = PairsKey.of(key, layout, site)
             if site == layout.target:
                 for terms in influences.of_target(spec, estimator, self.centring[CentringKey(key)]):
@@ -187,8 +195,7 @@ class SumInfluence(Step):
                 of_pairs, of_means = np.split(slopes, [len(terms.pairs)])
                 yield self.pair_slopes(Estimated(of_pairs, terms.patient), own)
                 yield self.mean_slopes(Estimated(of_means, terms.patient), key)
-            if len(_same_units(self, own, layout, site)) == 1:
-                yield from _risks(terms, spec, shared.columns(spec, estimator), shared, site)
+            yield from risks_of(terms, spec, shared.columns(spec, estimator), shared, layout, site)
 
     def _products(self, key: PairsKey, terms: RowTerms) -> Sending:
         yield self.common(Gram(terms.common, terms.patient), key.estimator)
@@ -197,14 +204,17 @@ class SumInfluence(Step):
             yield self.pairs_with_common(Products(terms.common, terms.pairs, terms.patient), key)
 
 
-def _risks(
+def risks_of(
     terms: RowTerms,
     spec: Specification,
     used: Iterable[NuisanceKey],
     shared: CommonModels,
+    layout: Layout,
     site: str,
 ) -> Sending:
-    """Of a site whose own cross-products the coordinator can read."""
+    """A source has them only if the coordinator can read its own cross-products."""
+    if len(_with_same_units(layout, site)) > 1:
+        return
     if len(terms.pairs) >= len(terms.patient):
         yield Risk(
             "its cross-products have more columns than it has patients, so whoever also has the "

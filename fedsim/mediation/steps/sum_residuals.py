@@ -93,7 +93,7 @@ class SumResiduals(Step):
 
     def _diagnosed(self, setup: Setup, layout: Layout, site: SiteName) -> dict[WeightKey, Shape]:
         shapes = self._weight_shapes(setup, layout, site) if self.diagnose else {}
-        return {key: shape for key, shape in shapes.items() if not setup.specs[key.spec].split}
+        return {key: shape for key, shape in shapes.items() if not setup.specs[key.spec].is_repeat}
 
     def _truncation_shapes(
         self, setup: Setup, layout: Layout, site: SiteName
@@ -155,7 +155,7 @@ class SumResiduals(Step):
                 for estimator in summing:
                     weighted = WeightedTotal(weight, estimator.residual(evaluation, stage), patient)
                     yield self.residuals(weighted, ResidualKey(estimator.name, key))
-                if not self.diagnose or spec.split:
+                if not self.diagnose or spec.is_repeat:
                     continue
                 yield self.squared_weights(WeightedTotal(weight, weight, patient), key)
                 if spec.truncate:

@@ -1,0 +1,106 @@
+"""A hazard's records as a grid of intervals by rows, so that the long table is never built.
+
+Every term of a model is a function of the row times a function of the interval. Its sums over the
+records then cost about as much as sums over the rows.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.arrays import BoolArray, FloatArray, IntArray
+from estimators.learners.base import TrainingSet
+from estimators.models.base import Model
+from estimators.models.basis import Term, evaluate
+
+
+class RecordGrid(NamedTuple):
+    """The columns are those of `by_row` (columns, rows), and then of `by_interval` (columns,
+    intervals). `at_risk` and `y` are (intervals, rows), and both are zero where there is no record.
+    """
+
+    by_row: FloatArray
+    by_interval: FloatArray
+    at_risk: FloatArray
+    y: FloatArray
+
+    @classmethod
+    def of(cls, training: TrainingSet) -> "RecordGrid":
+        """Any other training set is a grid of one interval."""
+        if isinstance(training, PersonPeriods):
+            return training.grid
+        return cls(training.x, np.zeros((0, 1)), np.ones_like(training.y), training.y)
+
+    def factors(self, term: Term) -> tuple[FloatArray, FloatArray]:
+        """A term's values by row and by interval."""
+        width, (intervals, rows) = len(self.by_row), self.y.shape
+        static = tuple(factor for factor in term if factor.column < width)
+        timed = tuple(f._replace(column=f.column - width) for f in term if f.column >= width)
+        return (
+            evaluate(static, self.by_row) if static else np.ones(rows),
+            evaluate(timed, self.by_interval) if timed else np.ones(intervals),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class PersonPeriods(TrainingSet):
+    """Lists only each row's first record, and then each row's last. `grid` has them all.
+
+    An interval's column only steps up, so these two show every patient that a term sets apart.
+    """
+
+    grid: RecordGrid = field(kw_only=True)
+
+    def take(self, keep: BoolArray) -> "PersonPeriods":
+        """`keep` must agree for a row's two records."""
+        rows, (by_row, by_interval, at_risk, y) = keep[: len(keep) // 2], self.grid
+        grid = RecordGrid(by_row[:, rows], by_interval, at_risk[:, rows], y[:, rows])
+        ends = self.x[:, keep], self.y[:, keep], self.patient[keep]
+        return replace(self, x=ends[0], y=ends[1], patient=ends[2], grid=grid)
+
+    def losses(self, model: Model) -> tuple[FloatArray, IntArray]:
+        """One for each row, whose mean is that over the records."""
+        by_row, by_interval, at_risk, y = self.grid
+        predicted = model.predict(by_row, by_interval[..., None])
+        losses = -at_risk * np.log(np.maximum(np.abs(1.0 - y - predicted), 1e-9))
+        return losses.sum(axis=0) * y.shape[1] / at_risk.sum(), self.patient[: y.shape[1]]
+
+
+class SeparableDesign:
+    """Term j of record (t, i) is `intervals[j, t]` × `rows[j, i]`."""
+
+    def __init__(self, grid: RecordGrid, terms: Sequence[Term]) -> None:
+        self.grid, self.terms = grid, list(terms)
+        self.rows, self.intervals = map(np.array, zip(*map(grid.factors, terms), strict=True))
+
+    def add(self, term: Term) -> None:
+        by_row, by_interval = self.grid.factors(term)
+        self.terms.append(term)
+        self.rows = np.vstack([self.rows, by_row])
+        self.intervals = np.vstack([self.intervals, by_interval])
+
+    def times(self, coefficients: FloatArray) -> FloatArray:
+        """Xβ, as (intervals, rows)."""
+        return (self.intervals.T * coefficients) @ self.rows
+
+    def weighted_by_row(self, weights: FloatArray) -> FloatArray:
+        """Each term times the weights (intervals, rows), summed over a row's intervals."""
+        return self.rows * (weights if len(weights) == 1 else self.intervals @ weights)
+
+    def total(self, weights: FloatArray) -> FloatArray:
+        """Xᵀw."""
+        return np.vecdot(self.rows @ weights.T, self.intervals)
+
+    def gram(self, weights: FloatArray) -> FloatArray:
+        """XᵀWX. The first product is right for every term that ignores the interval."""
+        result = self.weighted_by_row(weights) @ self.rows.T
+        timed = np.flatnonzero((self.intervals != 1).any(axis=1))
+        if len(timed):
+            result[:, timed] = (self.rows @ weights.T * self.intervals) @ self.intervals[timed].T
+        for place in (place for place in timed if len(self.terms[place]) > 1):
+            result[:, place] = self.total(
+                weights * np.outer(self.intervals[place], self.rows[place])
+            )
+        return result

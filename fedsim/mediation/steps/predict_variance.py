@@ -1,0 +1,165 @@
+"""The variance round under the default learner: one covariance for one-step and TMLE alike.
+
+`estimators.predicted_variance` has the formulas.
+"""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.arrays import FloatArray
+from estimators.evaluation import Evaluation
+from estimators.inference.block_covariance import MOST_DENSE, leading_factor, target_rank
+from estimators.influence import outcome_pairs, own_pairs
+from estimators.layout import Layout
+from estimators.methods.onestep import OneStep
+from estimators.predicted_variance import nested_deviation, outcome_factors, scaled_weight
+from estimators.specification import Specification
+from fedsim.kernel.codec import declare
+from fedsim.kernel.contributions import Estimated, Gram, Products
+from fedsim.kernel.steps import Gathered, Sending, Shape, Step, Summed
+from fedsim.kernel.supplies import SiteName
+from fedsim.mediation.facts import CommonModels, Setup
+from fedsim.mediation.site.influence import Influences, RowTerms
+from fedsim.mediation.steps.sum_influence import CentringKey, PairsKey, SumInfluence, risks_of
+from fedsim.mediation.steps.sum_residuals import EstimatorKey
+
+_PRODUCTS = "cross-products"
+
+
+@declare
+@dataclass(frozen=True)
+class OutcomeKey:
+    spec: int
+    unit: str
+
+
+def _predicting(setup: Setup) -> Iterator[Specification]:
+    return (spec for spec in setup.specs if spec.predicted_variance)
+
+
+def _by_means(step: Step, setup: Setup, layout: Layout, site: SiteName) -> dict[OutcomeKey, Shape]:
+    unit = layout.units_of(site).get(layout.outcome_stage)
+    if unit is None:
+        return {}
+    shape = len(outcome_pairs(layout, unit)), len(layout.mean_positions)
+    return {OutcomeKey(spec.number, unit.name): shape for spec in _predicting(setup)}
+
+
+def _squares(step: Step, setup: Setup, layout: Layout, site: SiteName) -> dict[OutcomeKey, Shape]:
+    return {key: (pairs, pairs) for key, (pairs, _) in _by_means(step, setup, layout, site).items()}
+
+
+def _over_time(step: Step, setup: Setup, layout: Layout, site: SiteName) -> dict[int, Shape]:
+    shapes = _by_means(step, setup, layout, site)
+    return {key.spec: (means, means) for key, (_, means) in shapes.items()}
+
+
+def _factors(step: Step, setup: Setup, layout: Layout) -> dict[int, Shape]:
+    shape = (int(layout.mean_positions[0]), target_rank(layout.target_rows))
+    return {spec.number: shape for spec in _predicting(setup)}
+
+
+def _unit(step: Step, key: Hashable, layout: Layout, site: SiteName) -> tuple[str, ...]:
+    return layout.units_of(site)[layout.outcome_stage].sites
+
+
+def _outcome_sources(step: Step, key: Hashable, layout: Layout) -> list[str]:
+    return layout.sites_at(layout.outcome_stage)
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class PredictVariance(SumInfluence):
+    """The same, with predicted variances where a specification has them.
+
+    The outcome stage then has outputs of its own. With very many pairs, the target gives a factor
+    in place of its cross-products.
+    """
+
+    outcome = Summed(_PRODUCTS, parts=_squares, form=Gram, thin_entries=True, among=_unit)
+    outcome_with_means = Summed(
+        _PRODUCTS, parts=_by_means, form=Products, thin_entries=True, among=_unit
+    )
+    outcome_means = Summed(
+        _PRODUCTS, parts=_over_time, form=Products, thin_entries=True, among=_outcome_sources
+    )
+    target_factor = Gathered(_PRODUCTS, parts=_factors, form=Estimated)
+
+    def at_site(
+        self,
+        influences: Influences,
+        setup: Setup,
+        layout: Layout,
+        shared: CommonModels,
+        site: SiteName,
+    ) -> Sending:
+        yield from super().at_site(influences, setup, layout, shared, site)
+        for spec in _predicting(setup):
+            own = PairsKey.of(EstimatorKey(spec.number, OneStep.name), layout, site)
+            if site == layout.target:
+                yield from self._target(own, spec, influences)
+                continue
+            terms = self._earlier_stages(spec, influences)
+            yield from self._products(own, terms)
+            yield from risks_of(terms, spec, (), shared, layout, site)
+            for arm in (0, 1) if layout.outcome_stage in layout.units_of(site) else ():
+                yield from self._outcome_stage(spec, influences, arm)
+
+    def _target(self, own: PairsKey, spec: Specification, influences: Influences) -> Sending:
+        layout, centring = influences.layout, self.centring[CentringKey(own.estimator)]
+        chunks = influences.of_target(spec, OneStep(), centring)
+        if layout.size <= MOST_DENSE:
+            for terms in chunks:
+                yield from self._products(own, terms)
+            return
+        rank, factor = target_rank(layout.target_rows), np.zeros((layout.mean_positions[0], 0))
+        for pairs, means, patient in chunks:
+            yield self.common(Gram(means, patient), own.estimator)
+            yield self.pairs_with_common(Products(means, pairs, patient), own)
+            factor = leading_factor(factor, pairs, 2 * rank)
+        yield self.target_factor(
+            Estimated(factor[:, :rank], influences.cohort.patient), spec.number
+        )
+
+    def _earlier_stages(self, spec: Specification, influences: Influences) -> RowTerms:
+        layout, site, patient = influences.layout, influences.site, influences.cohort.patient
+        pairs = own_pairs(layout, spec, OneStep(), site)
+        positions = np.append(pairs, layout.mean_positions)
+        terms = np.zeros((len(positions), len(patient)))
+        for stage in sorted(layout.units_of(site).keys() - {layout.outcome_stage}):
+            for group, on in influences.evaluations.of_stage(spec, stage):
+                influence = self._weight(on, stage) * nested_deviation(on, stage)
+                lines = np.searchsorted(positions, layout.positions(on.index, on.selection))
+                terms[np.ix_(lines, group.places)] += layout.reported(influence, on.selection)
+        return RowTerms(terms[: len(pairs)], terms[len(pairs) :], patient)
+
+    def _outcome_stage(self, spec: Specification, influences: Influences, arm: int) -> Sending:
+        """Every θ of one arm rests on the same rows."""
+        layout, stage = influences.layout, influences.layout.outcome_stage
+        unit, every = (
+            layout.units_of(influences.site)[stage],
+            influences.evaluations.of_stage(spec, stage),
+        )
+        evaluations = [on for _, on in every if on.arms[stage] == arm]
+        if not evaluations:
+            return
+        pairs, patient = outcome_pairs(layout, unit), evaluations[0].rows.patient
+        deviation, pair_as_later = np.zeros((2, len(pairs), len(patient)))
+        earlier, later = np.zeros((2, len(layout.mean_positions), len(patient)))
+        for on in evaluations:
+            factors = outcome_factors(on, self._weight(on, stage))
+            own, means = np.split(layout.positions(on.index, on.selection), [-len(layout.horizons)])
+            lines, means = np.searchsorted(pairs, own), means - layout.mean_positions[0]
+            deviation[lines], pair_as_later[lines], earlier[means], later[means] = factors
+        key = OutcomeKey(spec.number, unit.name)
+        yield self.outcome(Gram(deviation, patient), key)
+        yield self.outcome_with_means(Products(earlier, pair_as_later, patient), key)
+        yield self.outcome_means(Products(later, earlier, patient), spec.number)
+
+    def _weight(self, evaluation: Evaluation, stage: int) -> FloatArray:
+        """The sum of a group's weights is the same at every horizon."""
+        key = CentringKey(EstimatorKey(evaluation.spec.number, OneStep.name), stage, stage)
+        total = self.centring[key].scale[evaluation.index][..., :1, None]
+        return scaled_weight(evaluation, stage, total)
