@@ -6,7 +6,7 @@ from typing import NamedTuple
 from estimators.learners.base import Learner
 from estimators.learners.forests import Forest, HonestForest
 from estimators.learners.glm import SPARING_SPLINES, Glm
-from estimators.learners.stepwise import Stepwise, is_seedless
+from estimators.learners.stepwise import Stepwise
 from estimators.methods.catalogue import FULL_PROTOCOL
 from estimators.methods.ipcw import Ipcw
 from estimators.methods.oneshot import OneShot
@@ -118,9 +118,9 @@ def build_specifications(
 def _with_choices(
     preset: Specification, study: Study, chosen: dict[str, Learner], shape: DataShape
 ) -> Specification:
-    """The default learner needs no folds. Another does, and so do repeated splits."""
+    """The default learners need no folds. A study that names one, or repeats splits, has them."""
     analysis, learners = study.analysis, {**preset.learners, **chosen}
-    needs_folds = analysis.repeats > 1 or not all(map(is_seedless, learners.values()))
+    needs_folds = analysis.repeats > 1 or bool(chosen)
     folds = (
         min(preset.folds, 2 if shape.smallest_source >= _LARGE_SITE else 5) if needs_folds else 1
     )
