@@ -132,7 +132,7 @@ def _described(inquiry: Inquiry) -> Iterator[tuple[float, FloatArray, FloatArray
         for coding in inquiry.setup.codings:
             here, column = column, column + len(coding.columns)
             counts = first.readable(Describe.levels, coding.name).get(site)
-            if site in first.readable(Describe.mean, coding.name):
+            if site in first.readable(Describe.mean, coding.name) and not coding.logged:
                 filled = 1 - max(int(first.readable(Describe.blank, coding.name)[site]), 0) / rows
                 mean = (
                     first.readable(Describe.mean, coding.name)[site] - coding.mean
@@ -163,7 +163,7 @@ def _tabulated(inquiry: Inquiry) -> Iterator[tuple[float, FloatArray, FloatArray
                 continue
             shares, known = cells[1] / rows, dict[int, float]()
             moments = first.readable(Describe.moments, (coding.name, 1)).get(site)
-            if moments is not None:
+            if moments is not None and not coding.logged:
                 known[here] = shares[0] * (moments[0] - coding.mean) / coding.scale
             elif coding.levels and (counts := first.readable(Describe.levels, coding.name)[site]):
                 by_label = dict(zip(map(label, counts), shares, strict=False))

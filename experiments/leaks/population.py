@@ -74,8 +74,7 @@ def encoded(site: str, frame: pd.DataFrame, facts: Mapping[Any, Any]) -> Cohort:
 
 
 def joined(first: Cohort, second: Cohort) -> Cohort:
-    parts = (
-        np.concatenate([getattr(each, f.name) for each in (first, second)], axis=-1)
-        for f in fields(Cohort)
-    )
+    """With the first imputation of any blanks."""
+    names = (field.name for field in fields(Cohort) if field.name != "imputed")
+    parts = (np.concatenate([getattr(x, name) for x in (first, second)], axis=-1) for name in names)
     return replace(Cohort(*parts), patient=np.arange(len(first) + len(second)))

@@ -31,7 +31,7 @@ class Moments(NamedTuple):
 def moments_in(view: View, in_total: bool = False) -> Iterator[Moments]:
     """In an optimiser's first round all records have the same probabilities, which divide out."""
     first = next(view.rounds_of(FitJointly), Round())
-    for number in first.keys(FitJointly.hessian):
+    for number in [*first.keys(FitJointly.hessian), *first.keys(FitJointly.gram)]:
         regression = view.facts[RegressionKey(number)]
         query = next(
             each.queries[number] for each in first.requests.values() if number in each.queries
@@ -39,11 +39,12 @@ def moments_in(view: View, in_total: bool = False) -> Iterator[Moments]:
         if query.own:
             continue
         chances, terms = class_probabilities(query.coefficients[:, 0])[0], len(regression.terms)
-        outputs = (FitJointly.hessian, FitJointly.gradient)
+        outputs = (FitJointly.gram if query.gram else FitJointly.hessian, FitJointly.gradient)
         found = [[first.total(o, number)] if in_total else first.finest(o, number) for o in outputs]
         for hessian, gradient in zip(*found, strict=True):
             assert hessian is not None and gradient is not None
-            gram = unpack(hessian.values)[:terms, :terms] / (chances[0] * (1 - chances[0]))
+            gram = unpack(hessian.values)[:terms, :terms]
+            gram /= 1.0 if query.gram else chances[0] * (1 - chances[0])
             by_class = np.outer(chances, gram[0]) - gradient.values
             if regression.free is not None:
                 by_class[~regression.free] = np.nan

@@ -36,29 +36,23 @@ class CrossFitted:
         b = self._nested(k, p, arm, mediator_arm)
         fails, at_risk = [self.event & (self.time == t) for t in (1, 2)], self.time >= 2
 
-        def solution(first, second, b, corrects):
-            residual = (1 - second) * (first - fails[0]) + at_risk * (
-                second - fails[1]
-            ) / uncensored
+        survival = (1 - first) * (1 - second)
+        residual = (1 - second) * (first - fails[0]) + at_risk * (second - fails[1]) / uncensored
+
+        def solution(survival, residual, b, corrects):
             theta = b[self.target].mean()
             influence = self.target * (b - theta) / self.target.sum()
-            for weight, values in (
-                (own * omega, residual),
-                (other * w, (1 - first) * (1 - second) - b),
-            ):
+            for weight, values in ((own * omega, residual), (other * w, survival - b)):
                 mean = weight @ values / weight.sum()
-                theta, influence = (
-                    theta + corrects * mean,
-                    influence + weight * (values - mean) / weight.sum(),
-                )
+                theta += corrects * mean
+                influence = influence + weight * (values - mean) / weight.sum()
             return theta, influence
 
-        new_second = _fluctuate(second, fails[1], own * at_risk * omega / uncensored)
-        new_first = _fluctuate(first, fails[0], own * omega * (1 - new_second))
-        new_b = _fluctuate(b.clip(1e-6, 1 - 1e-6), (1 - new_first) * (1 - new_second), other * w)
+        targeted = _fluctuate(survival, survival + residual, own * omega)
+        new_b = _fluctuate(b.clip(1e-6, 1 - 1e-6), targeted, other * w)
         return {
-            "onestep": solution(first, second, b, corrects=True),
-            "tmle": solution(new_first, new_second, new_b, corrects=False),
+            "onestep": solution(survival, residual, b, corrects=True),
+            "tmle": solution(targeted, survival + residual - targeted, new_b, corrects=False),
         }
 
     def _group(self, site, arm):

@@ -115,14 +115,14 @@ def test_a_site_that_cannot_serve_is_left_out_with_its_reason(
 ):
     tables = dict(iter(data.groupby("site")))
     tables["p"] = change(tables["p"])
-    result = analyze(tables)
+    result = analyze(tables, analysis={"small_sites": "leave_out"})
     assert result.document["outcome_sources"] == ["q"]
     assert result.document["mediator_sources"] == mediator_sources
     assert warned(result, "Site p is left out", reason)
     assert reason in " ".join(result.summary().split())
     del tables["q"]
     with pytest.raises(InputError, match=reason):
-        analyze(tables)
+        analyze(tables, analysis={"small_sites": "leave_out"})
 
 
 def test_sites_too_small_to_serve_alone_contribute_to_a_pool():

@@ -127,7 +127,7 @@ def test_a_sites_policy_bounds_what_it_releases(rows, tmp_path, policy, settings
 
 def test_secrets_choose_the_folds_and_reach_no_file_of_the_run(rows, tmp_path, monkeypatch):
     study, secrets, start = (
-        write_study(tmp_path, rows, privacy={"keep_payloads": True}),
+        write_study(tmp_path, rows, privacy={"keep_payloads": True}, analysis={"folds": 5}),
         [],
         Picker.__init__,
     )

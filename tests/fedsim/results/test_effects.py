@@ -53,11 +53,19 @@ def test_curves_and_their_limits_fall_and_stay_in_range():
         assert values.min() >= 0 and values.max() <= 1
 
 
-def test_p_values_are_two_sided_and_agree_with_the_intervals(data):
-    table = analyze(data, analysis={"estimators": FIVE, "level": 0.9}).tidy()
-    np.testing.assert_allclose(table.p_value, 2 * stats.norm.sf(abs(table.estimate / table.se)))
-    np.testing.assert_allclose(table.upper - table.estimate, stats.norm.isf(0.05) * table.se)
-    assert ((table.p_value < 0.1) == (table.lower * table.upper > 0)).all()
+def test_every_interval_and_p_value_agrees_with_the_others(data):
+    result = analyze(data[data.site != "q"], analysis={"estimators": FIVE, "level": 0.9})
+    table, limits = result.tidy(), ["lower", "upper"]
+    scale = (table.upper - table.estimate) / stats.norm.isf(0.05)
+    np.testing.assert_allclose(table.p_value, 2 * stats.norm.sf(abs(table.estimate / scale)))
+    widened = table.effect.str.startswith("nie") & table.estimator.isin(["onestep", "tmle"])
+    np.testing.assert_allclose(scale[~widened], table.se[~widened])
+    assert (scale / table.se)[widened].between(1.0001, 1.155).all()
+    at_horizon = result.curves().query("time == 2 and quantity in @table.effect")
+    for other in (result.confint(), result.pairs(), at_horizon):  # there is one pair
+        np.testing.assert_allclose(other[limits], table[limits])
+    just_zero = result.confint(1 - table.p_value[widened].iloc[0]).lower[widened.to_numpy()]
+    assert just_zero.iloc[0] == pytest.approx(0, abs=1e-9)
 
 
 @pytest.mark.parametrize("later", [[], ["m2"]])

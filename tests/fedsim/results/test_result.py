@@ -14,7 +14,7 @@ import pytest
 import fedsim
 from fedsim import InputError, Result
 from fedsim.formatting import number
-from fedsim.results import result as result_module
+from fedsim.results import covariance_file
 
 from tests.support.cohorts import analyze, cohort, command, effect, numbers, write_study
 
@@ -48,7 +48,7 @@ def test_the_folder_holds_the_four_files_and_loads_whole(saved):
 
 
 def test_a_large_covariance_is_kept_beside_the_result(data, tmp_path, monkeypatch):
-    monkeypatch.setattr(result_module, "_MOST_ESTIMATES_IN_JSON", 10)
+    monkeypatch.setattr(covariance_file, "MOST_DENSE", 10)
     result = analyze(data)
     result.save(tmp_path)
     assert (tmp_path / "covariance.npz").exists() and not fedsim.audit(tmp_path).problems
@@ -129,7 +129,7 @@ def test_a_crash_while_publishing_never_leaves_a_mixed_result(
 
 
 def test_a_later_format_is_refused(saved, tmp_path):
-    (tmp_path / "result.json").write_text(json.dumps(saved[0].document | {"format": 2}))
+    (tmp_path / "result.json").write_text(json.dumps(saved[0].document | {"format": 3}))
     with pytest.raises(InputError, match="later fedsim"):
         Result.load(tmp_path)
 

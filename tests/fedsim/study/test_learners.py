@@ -50,8 +50,9 @@ def test_each_nuisance_can_have_its_own_learner(data, learners):
         analyze(data, analysis=analysis),
         analyze(data, analysis=analysis, learners=learners),
     )
+    named = analyze(data, analysis=analysis, learners={"hazard": "stepwise"})
     assert 0 < abs(effect(result)["estimate"] - effect(default)["estimate"]) < effect(default)["se"]
-    assert effect(result, "gformula")["se"] == effect(default, "gformula")["se"]
+    assert effect(result, "gformula")["se"] == effect(named, "gformula")["se"]
     assert "use parametric models" in result.summary()
 
 
