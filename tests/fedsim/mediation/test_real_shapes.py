@@ -147,17 +147,17 @@ def test_many_sources_keep_their_covariance_in_blocks_with_the_same_numbers(tmp_
 
 
 @pytest.mark.parametrize("apart", [0.0, 1.0])
-def test_membership_without_hessians_agrees_with_newton_to_its_tolerance(monkeypatch, apart):
-    """Both stop within a tenth of a standard error, also where sites differ a lot."""
+def test_membership_without_hessians_reaches_newtons_optimum(monkeypatch, apart):
+    """Also where sites differ a lot. The penalty is fixed, so that there is one optimum."""
     scenario = Clinical(n=6400, sources=15, intervals=2)
     tables = scenario.draw(np.random.default_rng(0))
     for number, rows in enumerate(tables.values()):
         rows["x4"] = rows.x4 * (1 + apart * (number % 3) / 2) + apart * np.sin(number)
-    secant = analysed(scenario, tables)
+    secant = analysed(scenario, tables, federation={"penalty": 1e-3})
     monkeypatch.setattr("fedsim.mediation.phases.objectives._SMALL_HESSIAN", 10**6)
-    newton = analysed(scenario, tables)
+    newton = analysed(scenario, tables, federation={"penalty": 1e-3})
     (ours, _), (exact, se) = numbers(secant).T, numbers(newton).T
-    assert (abs(ours - exact) < 0.1 * se).all() and not warned(secant, "converge")
+    assert (abs(ours - exact) < 1e-4 * se).all() and not warned(secant, "converge")
     sent = [each.document["communication"]["bytes"] for each in (secant, newton)]
     assert sent[0] < sent[1] / 2
 
