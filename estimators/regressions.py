@@ -8,9 +8,9 @@ import numpy as np
 from estimators.arrays import FloatArray
 from estimators.cohort import history
 from estimators.layout import Layout, Unit
-from estimators.learners.base import TrainingSet
+from estimators.learners.base import Learner, TrainingSet
 from estimators.learners.glm import Glm, least_squares
-from estimators.learners.stepwise import across_sites
+from estimators.learners.stepwise import REGRESSION_SPLINES, Stepwise, across_sites
 from estimators.models.basis import Term, design
 from estimators.models.linear import Linear
 from estimators.nuisance import RiskSets
@@ -61,7 +61,7 @@ def nested_survival(
     Any other learner of b is given the same outcomes S, at the site.
     """
     terms = nested_terms(spec, layout, stage, unit)
-    penalty, _ = across_sites(spec.learners["nested"]).prior(terms, history(layout.columns, stage))
+    penalty, _ = _from_sums(spec.learners["nested"]).prior(terms, history(layout.columns, stage))
     return Linear(terms, least_squares(gram, cross, penalty), "identity", penalty)
 
 
@@ -76,8 +76,12 @@ def moment_learner(spec: Specification, unit: Unit) -> Glm | None:
     """The GLM for b where b is solved from sums; None where a learner is given the rows."""
     learner = spec.learners["nested"]
     if unit.is_pool:
-        return across_sites(learner)
+        return _from_sums(learner)
     return learner if isinstance(learner, Glm) and spec.folds == 1 else None
+
+
+def _from_sums(learner: Learner) -> Glm:
+    return REGRESSION_SPLINES if isinstance(learner, Stepwise) else across_sites(learner)
 
 
 def nested_terms(spec: Specification, layout: Layout, stage: int, unit: Unit) -> tuple[Term, ...]:

@@ -27,6 +27,9 @@ from estimators.models.linear import Linear, class_probabilities, expit
 from estimators.models.trees import to_bins
 from estimators.newton import ROUGH, NewtonSolver, invert
 
+REGRESSION_SPLINES = Glm(penalty=0.1, splines=True)
+"""For b. Its outcome is a prediction with little noise, and shrinking would leave confounding."""
+
 _MAIN_EFFECTS = Glm(penalty=None, sparing=True)
 _FEWEST_PATIENTS = 20
 _TRUSTED_STEP = 1.5  # on the logit scale; a longer one needs a line search
@@ -41,7 +44,7 @@ class Stepwise:
         `threshold` + 2 log(candidates / 20), and at least `threshold`.
 
     So the chance of adding noise does not grow with the number of columns. A continuous outcome
-    gets penalised splines instead.
+    gets splines instead.
     """
 
     threshold: float = 7.0
@@ -49,7 +52,7 @@ class Stepwise:
 
     def fit(self, training: TrainingSet) -> Fit:
         if not training.binary:
-            return SPLINES.fit(training)
+            return REGRESSION_SPLINES.fit(training)
         offered = _MAIN_EFFECTS.terms(training.columns, training.patients)
         kept, withheld, redundant = select_terms(offered, design(offered, training.x), training)
         terms = [term for term, keep in zip(offered, kept, strict=True) if keep]
