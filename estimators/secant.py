@@ -9,16 +9,21 @@ from estimators.arrays import BoolArray, FloatArray
 from estimators.newton import invert
 
 
+def class_totals(gram: FloatArray, gradient: FloatArray, sizes: FloatArray) -> FloatArray:
+    """Σ x within each class after the reference, from the `gradient` (classes − 1, terms) of the
+    model with intercepts alone. The first term is the intercept."""
+    return np.outer(sizes[1:], gram[0]) / sizes.sum() - gradient
+
+
 def multinomial_hessian_from_means(
     gram: FloatArray, gradient: FloatArray, sizes: FloatArray, free: BoolArray | None
 ) -> FloatArray:
     """diag(Aₛ) − [Aₛ (ΣA)⁻¹ Aₜ], with Aₛ = nₛ (C + mₛ mₛᵀ), for the classes after the reference.
 
     At the optimum Σ pₛ x xᵀ is about Σ x xᵀ within class s, which is Aₛ if all classes have one
-    covariance C about their means mₛ. Those follow from the `gradient` (classes − 1, terms) of the
-    model with intercepts alone, since the first term is the intercept.
+    covariance C about their means mₛ.
     """
-    totals = np.outer(sizes[1:], gram[0]) / sizes.sum() - gradient
+    totals = class_totals(gram, gradient, sizes)
     means = np.vstack([gram[0] - totals.sum(axis=0), totals]) / sizes[:, None]
     variances, axes = np.linalg.eigh((gram - (means.T * sizes) @ means) / sizes.sum())
     within = (axes * np.maximum(variances, 0.0)) @ axes.T

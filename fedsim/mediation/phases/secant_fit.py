@@ -2,26 +2,29 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from estimators.arrays import FloatArray
 from estimators.covariance import unpack
-from estimators.secant import multinomial_hessian_from_means, secant_update
+from estimators.secant import class_totals, multinomial_hessian_from_means, secant_update
 from fedsim.kernel.replies import Replies
 from fedsim.mediation.phases.joint_fit import JointFit
 from fedsim.mediation.steps.fit_jointly import FitJointly, Query
 
-_MOST_ROUNDS = 12  # after which true Hessians finish the fit
+_DEAR_HESSIAN = 400  # parameters
 
 
 class SecantFit(JointFit):
     _estimate: FloatArray
+    _most_rounds = 12  # after which true Hessians finish the fit
     _last: tuple[FloatArray, FloatArray]  # the parameters, and the gradient there
 
     def _query(self, site: str, sites: tuple[str, ...]) -> Query:
-        exact = self.rounds >= _MOST_ROUNDS
+        exact = self.rounds >= self._most_rounds
         return replace(super()._query(site, sites), hessian=exact, gram=not self.rounds)
 
     def _hessian(self, replies: Replies) -> FloatArray:
-        if self.rounds > _MOST_ROUNDS:
+        if self.rounds > self._most_rounds:
             return super()._hessian(replies)
         gradient, sizes = replies.sum(FitJointly.gradient, self.number), self.joint.class_sizes
         assert sizes is not None
@@ -30,9 +33,12 @@ class SecantFit(JointFit):
                 unpack(replies.sum(FitJointly.gram, self.number)),
                 self.joint.regression.free,
             )
-            self._estimate = multinomial_hessian_from_means(
-                gram, gradient, sizes * gram[0, 0] / sizes.sum(), free
-            )
+            sizes = sizes * gram[0, 0] / sizes.sum()  # of those that have the mediators
+            self._estimate = multinomial_hessian_from_means(gram, gradient, sizes, free)
+            # The estimate is poor where a site lacks a category, so only cost can justify it.
+            lacking = np.abs(class_totals(gram, gradient, sizes)) < 1e-6
+            if (lacking & (gram[0] > 0)).any() and len(self.parameters) <= _DEAR_HESSIAN:
+                self._most_rounds = 1
         else:
             step, change = self.parameters - self._last[0], gradient.ravel() - self._last[1]
             self._estimate = secant_update(self._estimate, step, change)

@@ -58,7 +58,10 @@ def test_bootstrap_agrees_with_the_sandwich():
         "curves": False,
     }
     result = fedsim.analyze(
-        REFERENCE / "study.toml", analysis=analysis, federation={"backend": "local"}
+        REFERENCE / "study.toml",
+        analysis=analysis,
+        federation={"backend": "local"},
+        privacy={"secure": False},
     )
     for estimator in analysis["estimators"]:
         found = effect(result, estimator)

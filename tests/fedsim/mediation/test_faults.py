@@ -31,7 +31,7 @@ def test_200_fault_schedules_give_the_clean_numbers_or_a_clear_failure():
 
     def estimates(network, retries=10):
         sections = {
-            "analysis": {"folds": 2, "effects": ["nie1"]},
+            "analysis": {"effects": ["nie1"]},
             "network": network,
             "federation": {"retries": retries},
         }

@@ -80,7 +80,7 @@ def test_the_sandwich_under_borrowing_truncation_and_penalties_agrees_with_the_b
         "effects": ["total"],
         "curves": False,
     }
-    result = analyze(data, analysis=analysis)
+    result = analyze(data, analysis=analysis, privacy={"secure": False})
     for estimator in FIVE[:3]:
         found = effect(result, estimator, "total")
         np.testing.assert_allclose(found["bootstrap"]["pairs_se"], found["pairs_se"], rtol=0.15)

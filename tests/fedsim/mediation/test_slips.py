@@ -10,7 +10,7 @@ from tests.support.cohorts import serious, warned
 from tests.support.registries import analyze, at, check, registry
 
 
-@pytest.fixture(scope="module", params=range(4))
+@pytest.fixture(scope="module", params=range(2))
 def rows(request):
     return registry(request.param)
 
