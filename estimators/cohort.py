@@ -1,7 +1,7 @@
 """One site's rows as arrays, with follow-up on the grid and folds for cross-fitting."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ TIME_TOLERANCE = 1e-9
 class Column:
     """One feature. `role` is "covariate", "mediator", "arm" or "interval".
 
-    `depth` is the first history that holds it: 0 for L, 1 for M₁, 2 for M₂.
+    `depth` is the first history that holds it: 0 for L, and then one more for each block.
     """
 
     name: str
@@ -23,9 +23,16 @@ class Column:
     depth: int = 0
 
 
-def history(columns: Sequence[Column], depth: int) -> tuple[Column, ...]:
-    """The columns of L and the first `depth` blocks of mediators. They come first in a cohort."""
-    return tuple(column for column in columns if column.depth <= depth)
+def history(columns: Sequence[Column], depth: int, since: int = 0) -> tuple[Column, ...]:
+    """The columns of L, and of the blocks from `since` to `depth`."""
+    return tuple(each for each in columns if not each.depth or since <= each.depth <= depth)
+
+
+def features(x: FloatArray, columns: Sequence[Column], depth: int, since: int = 0) -> FloatArray:
+    """Those lines of a cohort's `x`, whose blocks are in order."""
+    if since <= 1:
+        return x[: len(history(columns, depth))]
+    return x[[not each.depth or since <= each.depth <= depth for each in columns]]
 
 
 @dataclass(frozen=True)
@@ -34,19 +41,25 @@ class Cohort:
 
     x: FloatArray
     arm: IntArray
-    observed: IntArray  # how many blocks of mediators are observed
+    observed: IntArray  # how many blocks are observed
     last: IntArray  # how many intervals the row is at risk in; see `bin_followup`
     event: BoolArray  # the event happened in interval `last`
     patient: IntArray  # repeats where a bootstrap drew a patient twice
     folds: IntArray
+    competing: BoolArray | None = None  # as `event`, where there is a competing one
     imputed: FloatArray | None = None  # (imputations, covariates, rows), where some were blank
 
     def __len__(self) -> int:
         return len(self.arm)
 
     def take(self, rows: IntArray) -> "Cohort":
-        parts = (getattr(self, field.name) for field in fields(self))
-        return Cohort(*(part.take(rows, axis=-1) for part in parts if part is not None))
+        parts = {name: part for name, part in vars(self).items() if part is not None}
+        return Cohort(**{name: part.take(rows, axis=-1) for name, part in parts.items()})
+
+    @property
+    def ended(self) -> BoolArray:
+        """Whether follow-up ended in an event of either kind."""
+        return self.event if self.competing is None else self.event | self.competing
 
     def completed(self, imputation: int) -> "Cohort":
         """With the covariates of one imputation. `x` itself has those of the first."""

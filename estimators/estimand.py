@@ -8,6 +8,9 @@ MEDIATOR = "mediator"
 LATER_MEDIATOR = "later_mediator"
 OUTCOME = "outcome"
 
+COMPETING = "competing_"
+"""Comes before the name of a θ or an effect, where that is of the competing event."""
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -19,7 +22,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Estimand:
-    """One θ. Each stage supplies a block of mediators, but the last, which supplies the hazard.
+    """One θ: the chance of being spared the event of interest, or if `competing` the other one.
 
     A supplier is a role that several sources can fill, and an analysis has one estimate for each
     way of filling its roles. Stages with one supplier are always filled by the same source.
@@ -27,6 +30,7 @@ class Estimand:
 
     label: str
     stages: tuple[Stage, ...]
+    competing: bool = False
 
     @property
     def arms(self) -> tuple[int, ...]:
@@ -55,11 +59,15 @@ class Counterfactual(NamedTuple):
         """Its name in results, such as "a1_m0" or "a1_m01"."""
         return f"a{self.treatment}_m{''.join(map(str, self.mediator_arms))}"
 
-    def chain(self, suppliers: Sequence[str]) -> Estimand:
-        """The estimand, given who supplies each block of mediators and then the hazard."""
-        blocks = len(suppliers) - 1
-        arms = [*(self.first_mediator, self.later_mediator)[:blocks], self.treatment]
-        return Estimand(self.label, tuple(map(Stage, suppliers, arms)))
+    def chain(self, suppliers: Sequence[str], competing: bool = False) -> Estimand:
+        """The estimand, given who supplies each stage."""
+        arms = {
+            OUTCOME: self.treatment,
+            MEDIATOR: self.first_mediator,
+            LATER_MEDIATOR: self.later_mediator,
+        }
+        stages = tuple(Stage(supplier, arms[supplier]) for supplier in suppliers)
+        return Estimand(COMPETING * competing + self.label, stages, competing)
 
 
 class Effect(NamedTuple):
@@ -94,7 +102,10 @@ EFFECTS = _NATURAL_EFFECTS | PATH_EFFECTS
 COUNTERFACTUALS = {side.label: side for effect in EFFECTS.values() for side in effect}
 
 
-def estimands_of(effects: Sequence[str], suppliers: Sequence[str]) -> tuple[Estimand, ...]:
-    """Each θ that some effects need, once."""
+def estimands_of(
+    effects: Sequence[str], suppliers: Sequence[str], competing: bool = False
+) -> tuple[Estimand, ...]:
+    """Each θ that some effects need, once; and with `competing`, then again for that event."""
     sides = dict.fromkeys(side for effect in effects for side in EFFECTS[effect])
-    return tuple(side.chain(suppliers) for side in sides)
+    events = (False, True) if competing else (False,)
+    return tuple(side.chain(suppliers, event) for event in events for side in sides)

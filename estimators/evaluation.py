@@ -7,17 +7,16 @@ import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.fitted import FluctuationKey, NestedKey
+from estimators.followup import FollowUp
 from estimators.layout import Unit, UnitSelection
-from estimators.nuisance import Nuisance, RiskSets, risk_sets
+from estimators.nuisance import Nuisance
 from estimators.prediction import Predictor
 from estimators.regressions import (
-    hazard_residual,
     nested_outputs,
     nested_survival_from_density,
-    survival,
 )
 from estimators.targeting import BackwardTargeting, Fluctuation, shift
-from estimators.weights import SMALLEST_UNCENSORED, Power, weight_cap
+from estimators.weights import Power, weight_cap
 
 T = TypeVar("T")
 
@@ -34,7 +33,7 @@ class Evaluation:
         self.predictor, self.index, self.selection = predictor, index, selection
         self.layout, self.spec, self.rows = predictor.layout, predictor.spec, predictor.rows
         self.estimand = self.layout.estimands[index]
-        self.arms = self.estimand.arms
+        self.chain, self.arms = self.layout.chain, self.estimand.arms
         self.outcome_stage = self.layout.outcome_stage
         self.shape = self.layout.shape_of(selection)
         self._selected = tuple(units.start for units in selection)
@@ -71,63 +70,67 @@ class Evaluation:
         site, own = self.predictor.site, self.layout.units_of(self.predictor.site).get(stage)
         return own.emphasis(site, self.arms[stage]) if (own,) == self.units(stage) and own else 1.0
 
-    def hazard(self, mediator: int | None = None) -> FloatArray:
-        """λ, with intervals in place of horizons."""
-        return self._binary(self.spec.hazard.nuisance, self.outcome_stage, mediator)
-
-    def uncensored(self) -> FloatArray:
-        """G before each interval, untruncated, with intervals in place of horizons."""
-        return survival(self._binary(self.spec.censoring.nuisance, self.outcome_stage))
-
-    def inverse_uncensored(self) -> FloatArray:
-        floor = SMALLEST_UNCENSORED if self.spec.truncate else 1e-12
-        return 1.0 / np.maximum(self.uncensored(), floor)
-
-    def risk(self) -> RiskSets:
-        """Who is at risk of the event in each interval, and who has it."""
-        layout = self.layout
-        return risk_sets(self.spec.hazard.nuisance, self.rows, layout.columns, layout.horizons[-1])
+    def followup(self, stage: int | None = None) -> FollowUp:
+        """Of a stage; by default the last."""
+        at = self.outcome_stage if stage is None else stage
+        return FollowUp(
+            self.chain[at],
+            self.estimand.competing,
+            self.predictor,
+            lambda nuisance, mediator: self._binary(nuisance, at, mediator),
+        )
 
     def regression(self, stage: int) -> FloatArray:
-        """The initial regression of a stage: S at the last, and b before it."""
+        """The initial regression Q of a stage: S at the last, and b for a block."""
         if stage == self.outcome_stage:
             if self.spec.mediator_density and len(self.units(stage)) > 1:
                 # b needs both levels here anyway, so pick from them.
-                return np.where(self._binary_mediator, self._survival(1), self._survival(0))
-            return self._survival(None)
-        if not self.spec.mediator_density:
+                return np.where(
+                    self._binary_mediator, self._spared(stage, 1), self._spared(stage, 0)
+                )
+            return self._spared(stage)
+        if self.chain[stage].is_followup:
+            return self._carried_back(stage, self.regression(stage + 1))
+        if not self.spec.from_density(stage):
             return self._nested(stage, refit=False)
-        return nested_survival_from_density(self._survival(0), self._survival(1), self._density())
+        without, having = (self._spared(self.outcome_stage, level) for level in (0, 1))
+        return nested_survival_from_density(without, having, self._density(stage))
 
-    def mediator_deviation(self) -> FloatArray:
+    def residual(self, stage: int) -> FloatArray:
+        """Qₙ₊₁ − Qₙ on a stage's own rows, at the initial fits; for follow-up, the hazard's."""
+        if stage == self.outcome_stage:
+            return self._spared_residual(stage)
+        if self.chain[stage].is_followup:
+            return self._carried_residual(stage, self.regression(stage + 1))
+        return self.regression(stage + 1) - self.regression(stage)
+
+    def mediator_deviation(self, stage: int) -> FloatArray:
         """√(μ(1 − μ)) · (S(L, 1) − S(L, 0)): the signed standard deviation of S − b, given L."""
-        density = self._density()
-        return np.sqrt(density * (1.0 - density)) * (self._survival(1) - self._survival(0))
+        density, last = self._density(stage), self.outcome_stage
+        return np.sqrt(density * (1.0 - density)) * (self._spared(last, 1) - self._spared(last, 0))
 
-    def _density(self) -> FloatArray:
-        return self._binary(Nuisance("mediator", 0), 0)
+    def _density(self, stage: int) -> FloatArray:
+        return self._binary(self.chain[stage].model("mediator"), stage)
 
-    def hazard_residual(self) -> FloatArray:
-        """The outcome stage's residual, at the initial hazard."""
+    def _carried_back(self, stage: int, later: FloatArray) -> FloatArray:
+        """Q before a stage of follow-up: those who pass it go on to the risk 1 − `later`."""
+        return self._spared(stage) - self.followup(stage).passing() * (1.0 - later)
 
-        def compute() -> FloatArray:
-            residual = hazard_residual(self.hazard(), self.inverse_uncensored(), self.risk())
-            return self.at_horizons(residual).copy()
-
-        return self._remember(("hazard residual", self.arms[self.outcome_stage]), compute)
-
-    def at_horizons(self, by_interval: FloatArray) -> FloatArray:
-        return by_interval[..., self.layout.horizons[0] - 1 : self.layout.horizons[-1], :]
+    def _carried_residual(self, stage: int, later: FloatArray) -> FloatArray:
+        key = ("passing residual", stage, self.arms[stage])
+        passing = self._remember(key, self.followup(stage).passing_residual)
+        return self._spared_residual(stage) - passing * (1.0 - later)
 
     def hazard_targeting(self, own_rows: bool) -> BackwardTargeting:
         """Algorithm 2, ready to run. `own_rows` says that the rows are the outcome group's."""
+        followup = self.followup()
         return BackwardTargeting(
-            self.hazard(),
-            self.inverse_uncensored(),
+            followup.exits().own,
+            followup.inverse_uncensored(),
             self.weight(self.outcome_stage),
             self.shape,
             self.layout.horizons,
-            self.risk() if own_rows else None,
+            followup.risk() if own_rows else None,
         )
 
     def fluctuation(self, stage: int) -> Fluctuation:
@@ -152,8 +155,11 @@ class Evaluation:
     def _fluctuation_outcome(self, stage: int) -> FloatArray:
         """For S, that is S plus the hazard residual: its mean is survival, despite censoring."""
         if stage == self.outcome_stage:
-            return self.regression(stage) + self.hazard_residual()
-        return self.targeted(stage + 1)
+            return self.regression(stage) + self.residual(stage)
+        later = self.targeted(stage + 1)
+        if self.chain[stage].is_followup:
+            return self._carried_back(stage, later) + self._carried_residual(stage, later)
+        return later
 
     def _targeted_hazard(self, own_rows: bool) -> FloatArray:
         """The residual on the outcome group's own rows, and survival on any others."""
@@ -169,9 +175,15 @@ class Evaluation:
     def _before_fluctuation(self, stage: int) -> FloatArray:
         if stage == self.outcome_stage:
             return self.regression(stage)
-        refitted = self.spec.regresses(refit=True)
-        initial = self._nested(stage, refit=True) if refitted else self.regression(stage)
-        return np.clip(initial, _NESTED_EDGE, 1.0 - _NESTED_EDGE)
+        if self.chain[stage].is_followup:
+            return self._carried_back(stage, self.targeted(stage + 1)).clip(0.0, 1.0)
+        initial = self._nested(stage, refit=True) if self.spec.refits else self.regression(stage)
+        return self._certain_until(stage, np.clip(initial, _NESTED_EDGE, 1.0 - _NESTED_EDGE))
+
+    def _certain_until(self, stage: int, values: FloatArray) -> FloatArray:
+        """Whoever reaches a visit was spared up to it, so at those horizons Q is exactly 1."""
+        values[..., np.array(self.layout.horizons) <= self.chain[stage].start, :] = 1.0
+        return values
 
     def _epsilon(self, stage: int) -> FloatArray:
         def of_unit(unit: Unit) -> FloatArray:
@@ -180,21 +192,29 @@ class Evaluation:
 
         return self._joined(stage, of_unit)
 
-    def _survival(self, mediator: int | None) -> FloatArray:
-        def compute() -> FloatArray:
-            return self.at_horizons(survival(self.hazard(mediator))).copy()
+    def _spared(self, stage: int, mediator: int | None = None) -> FloatArray:
+        key = ("spared", stage, self.arms[stage], self.estimand.competing, mediator)
+        return self._remember(key, lambda: self.followup(stage).spared(mediator))
 
-        return self._remember(("survival", self.arms[self.outcome_stage], mediator), compute)
+    def _spared_residual(self, stage: int) -> FloatArray:
+        key = ("hazard residual", stage, self.arms[stage], self.estimand.competing)
+        return self._remember(key, lambda: self.followup(stage).spared_residual())
 
     def _nested(self, stage: int, refit: bool) -> FloatArray:
         def of_unit(unit: Unit) -> FloatArray:
             key = NestedKey.of(self.spec.number, stage, unit.name, self.estimand, refit)
-            models = self.predictor.fitted.nested(key)
-            flat = self.predictor.out_of_fold(models, stage, lambda model, x: model.predict(x))
+            models, nuisance = self.predictor.fitted.nested(key), self.chain[stage].model("nested")
+            flat = self.predictor.out_of_fold(models, nuisance, lambda model, x: model.predict(x))
             return flat.reshape(*nested_outputs(self.layout, stage, refit), -1)
 
-        arms = self.arms if refit else self.arms[stage:]
-        return self._remember(("nested", refit, stage, arms), lambda: self._joined(stage, of_unit))
+        key = (
+            "nested",
+            refit,
+            stage,
+            self.arms if refit else self.arms[stage:],
+            self.estimand.competing,
+        )
+        return self._remember(key, lambda: self._certain_until(stage, self._joined(stage, of_unit)))
 
     def _probability(self, power: Power) -> FloatArray:
         """The probability of what a stage's group has: its unit, its arm, or the row's mediator."""
@@ -207,6 +227,8 @@ class Evaluation:
                 stage,
                 lambda unit: by_class[self.layout.classes_of(unit, nuisance.depth)].sum(0)[None],
             )
+        if nuisance.kind == "censoring":
+            return 1.0 / self.followup(stage).inverse_uncensored()[..., -1:, :]
         probability = self._binary(nuisance, stage)
         if nuisance.kind == "mediator":
             return np.where(self._binary_mediator, probability, 1.0 - probability)
@@ -228,7 +250,7 @@ class Evaluation:
 
     @property
     def _binary_mediator(self) -> FloatArray:
-        return self.predictor.features(1)[-1] > 0
+        return self.rows.x[-1] > 0
 
     def over_units(self, stage: int, values: Callable[[Unit], FloatArray]) -> FloatArray:
         """Lay each unit's (anything, rows) array along the axis of its stage."""

@@ -32,10 +32,12 @@ class NestedKey:
     unit: str
     arms: tuple[int, ...]
     refit: bool
+    competing: bool = False
 
     @classmethod
     def of(cls, spec: int, stage: int, unit: str, estimand: Estimand, refit: bool) -> "NestedKey":
-        return cls(spec, stage, unit, estimand.arms if refit else estimand.arms[stage:], refit)
+        arms = estimand.arms if refit else estimand.arms[stage:]
+        return cls(spec, stage, unit, arms, refit, estimand.competing)
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,7 @@ class FittedModels:
 
     def __init__(self, values: Mapping[Any, Any]) -> None:
         self._values = values
+        self._own: dict[Any, Any] = {}
         self._completed: dict[NuisanceKey, tuple[StratifiedModel]] = {}
 
     def binary(self, key: NuisanceKey) -> tuple[StratifiedModel, ...]:
@@ -125,8 +128,12 @@ class FittedModels:
         """A model without folds, of either kind."""
         return self.membership(key) if key.nuisance.is_membership else self.binary(key)[0]
 
+    def keep(self, key: NestedKey | FluctuationKey, value: Any) -> None:
+        """Use a b or an ε that was just fitted here, before it has been relayed."""
+        self._own[key] = value
+
     def nested(self, key: NestedKey) -> tuple[Model, ...]:
-        return self._values[key]
+        return self._own[key] if key in self._own else self._values[key]
 
     def coefficients(self, key: FluctuationKey | TargetMeanKey | MomentKey) -> FloatArray:
-        return self._values[key]
+        return self._own[key] if key in self._own else self._values[key]

@@ -55,7 +55,7 @@ def _auxiliaries(cohort: Cohort, covariates: int) -> FloatArray:
     at_risk = np.bincount(cohort.last, minlength=points)[::-1].cumsum()[::-1]
     cumulative_hazard = (np.bincount(cohort.last, cohort.event, points) / at_risk).cumsum()
     seen = [cohort.observed > depth for depth in range(cohort.observed.max())]
-    course = [cohort.event, cumulative_hazard[cohort.last]]
+    course = [cohort.event, cumulative_hazard[cohort.last], cohort.ended & ~cohort.event]
     found = np.vstack([cohort.arm, mediators, mediators * cohort.arm, *seen, *course]).astype(float)
     return found[np.ptp(found, axis=1) > 0]
 

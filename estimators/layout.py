@@ -10,6 +10,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
+from estimators.chain import Chain
 from estimators.cohort import Column
 from estimators.estimand import Estimand
 
@@ -58,6 +59,7 @@ class Layout:
     every θ at each horizon. A position is an index into that vector.
     """
 
+    chain: Chain
     estimands: tuple[Estimand, ...]
     suppliers: dict[str, tuple[Unit, ...]]  # in the order of the axes
     horizons: tuple[int, ...]  # in intervals, ascending; the last is the main one
@@ -101,8 +103,10 @@ class Layout:
         return [site for unit in self.units(stage) for site in unit.sites]
 
     def sites_before(self, stage: int) -> list[str]:
-        """Those that use a stage's regression: the sites of earlier stages, or else the target."""
-        return [s for j in range(stage) for s in self.sites_at(j)] if stage else [self.target]
+        """Those that use a stage's regression: the sites of earlier stages, and the target if no
+        other regression lies between."""
+        first = all(link.is_followup for link in self.chain.links[:stage])
+        return [self.target] * first + [site for j in range(stage) for site in self.sites_at(j)]
 
     def pools(self, stage: int) -> list[Unit]:
         """A stage has one at most."""

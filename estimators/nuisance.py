@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
-from estimators.cohort import Cohort, Column, history
+from estimators.cohort import Cohort, Column, features, history
 from estimators.learners.base import TrainingSet
 from estimators.learners.person_periods import PersonPeriods, RecordGrid
 from estimators.models.base import Model
@@ -25,11 +25,27 @@ class Nuisance:
     """A kind of model, and the depth of the history that it is conditional on.
 
     membership: U at depth 0, V after.   treatment: π at depth 0, τ after.   missingness: ρ.
-    mediator: μ.   hazard: λ.   censoring: g.   nested: b.
+    mediator: μ.   hazard: λ, or if `competing` that event's.   censoring: g.   nested: b.
+
+    `since`, `start` and `stop` are those of its stage's `Link`.
     """
 
     kind: NuisanceKind
     depth: int
+    since: int = 0
+    start: int = 0
+    stop: int | None = None
+    competing: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"competing {self.kind}" if self.competing else self.kind
+
+    def columns(self, columns: Sequence[Column]) -> tuple[Column, ...]:
+        return history(columns, self.depth, self.since)
+
+    def features(self, x: FloatArray, columns: Sequence[Column]) -> FloatArray:
+        return features(x, columns, self.depth, self.since)
 
     @property
     def is_membership(self) -> bool:
@@ -83,7 +99,7 @@ class Strata:
         return arm * self.fixed.shape[1] + interval if self.stratified else 0
 
     def columns(self, columns: Sequence[Column]) -> tuple[Column, ...]:
-        found = list(history(columns, self.nuisance.depth))
+        found = list(self.nuisance.columns(columns))
         if not self.stratified:
             found += [Column("the treatment", "arm")] * (len(self.fixed) - 1)
             found += [Column(f"interval {t + 1}", "interval") for t in self._steps]
@@ -122,7 +138,7 @@ class Strata:
         if self.stratified:
             wanted = (np.arange(wanted.size) == stratum).reshape(wanted.shape)
         interval, row = np.nonzero(at_risk & wanted.T[:, arm])
-        x = cohort.x[: len(history(columns, self.nuisance.depth))].take(row, axis=1)
+        x = self.nuisance.features(cohort.x, columns).take(row, axis=1)
         x = np.vstack([x, self.extras(arm[row], interval)])
         y = outcome[interval, row].astype(float)[None]
         return TrainingSet(x, y, cohort.patient[row], self.columns(columns), True, min_cell), row
@@ -137,7 +153,7 @@ class Strata:
         at_risk = at_risk & np.isnan(self.fixed).T[:, cohort.arm]
         rows = np.flatnonzero(at_risk.any(axis=0))
         at_risk, y = at_risk[:, rows], (outcome & at_risk)[:, rows]
-        x = cohort.x[: len(history(columns, self.nuisance.depth))].take(rows, axis=1)
+        x = self.nuisance.features(cohort.x, columns).take(rows, axis=1)
         steps = 1.0 * np.less_equal.outer(self._steps, np.arange(len(y)))
         grid = RecordGrid(np.vstack([x, cohort.arm[rows]]), steps, 1.0 * at_risk, 1.0 * y)
         ends = np.append(at_risk.argmax(axis=0), len(y) - 1 - at_risk[::-1].argmax(axis=0))
@@ -173,21 +189,27 @@ def risk_sets(
     """The rows that a binary nuisance is fitted on, and their outcomes.
 
     Censoring interval c is censoring at grid point c, where 0 is the start. Its risk set leaves
-    out the events at that point.
+    out the events at that point, and that of the competing event leaves out those of interest.
     """
     seen = (cohort.observed >= nuisance.depth)[None]
-    point = np.arange(intervals)[:, None]
+    point = nuisance.start + np.arange(intervals)[:, None]
     if nuisance.kind == "hazard":
-        return RiskSets(seen & (cohort.last > point), cohort.event & (cohort.last == point + 1))
+        at_risk, leaves = seen & (cohort.last > point), seen & (cohort.last == point + 1)
+        if nuisance.competing:
+            return RiskSets(
+                at_risk & ~(leaves & cohort.event), leaves & cohort.ended & ~cohort.event
+            )
+        return RiskSets(at_risk, leaves & cohort.event)
     if nuisance.kind == "censoring":
-        censored = ~cohort.event & (cohort.last == point)
+        censored = ~cohort.ended & (cohort.last == point)
         return RiskSets(seen & (censored | (cohort.last > point)), censored)
     if nuisance.kind == "treatment":
         return RiskSets(seen, (cohort.arm == 1)[None])
     if nuisance.kind == "missingness":
-        return RiskSets(seen, (cohort.observed > nuisance.depth)[None])
-    mediator = cohort.x[len(history(columns, 0))]
-    return RiskSets((cohort.observed > 0)[None], (mediator > 0)[None])
+        survived = cohort.last - cohort.ended >= nuisance.start
+        return RiskSets(seen & survived, (cohort.observed > nuisance.depth)[None])
+    mediator = cohort.x[len(history(columns, nuisance.depth))]
+    return RiskSets((cohort.observed > nuisance.depth)[None], (mediator > 0)[None])
 
 
 def count_outcomes(

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.cohort import history
 from estimators.evaluation import Evaluation
+from estimators.followup import FollowUp
+from estimators.incidence import incidence, incidence_residual_variance
 from estimators.learners.base import ROWS_PER_PARAMETER
-from estimators.regressions import hazard_residual_variance
+from estimators.regressions import hazard_residual_variance, nested_columns, survival
 
 _SMALLEST_SURVIVAL = 1e-150
 
@@ -23,7 +24,8 @@ class OutcomeFactors(NamedTuple):
 
         Cov(θᵥ, θ′ᵤ) = Σ (w · vᵥ / Sᵥ) · (w′ · Sᵤ).
 
-    Pairs are at the last horizon. Each array is (pairs or horizons, rows).
+    With a competing event it is the sum of two such products, so the last three have every row
+    twice. Pairs are at the last horizon. Each array is (pairs or horizons, rows).
     """
 
     pair_deviation: FloatArray  # w √v, whose Gram matrix is that of the pairs
@@ -37,7 +39,7 @@ def scaled_weight(evaluation: Evaluation, stage: int, total: FloatArray) -> Floa
 
     Models that have been fitted to those patients, with p terms, leave them too little variance.
     """
-    (unit,), terms = evaluation.units(stage), len(history(evaluation.layout.columns, stage)) + 2
+    (unit,), terms = evaluation.units(stage), len(nested_columns(evaluation.layout, stage)) + 2
     spent = min(terms / sum(unit.arm_rows), 1 / ROWS_PER_PARAMETER) * (evaluation.spec.folds == 1)
     return evaluation.weight(stage) / total / np.sqrt(1.0 - spent)
 
@@ -47,25 +49,46 @@ def outcome_factors(evaluation: Evaluation, weight: FloatArray) -> OutcomeFactor
     rows, shares = len(evaluation.rows), evaluation.layout.pair_shares(evaluation.selection)
     of_pairs = np.broadcast_to(weight, (*shares.shape, 1, rows)).reshape(-1, rows)
     of_mean = shares.ravel() @ of_pairs
-    by_interval = hazard_residual_variance(
-        evaluation.hazard(), evaluation.inverse_uncensored(), evaluation.risk()
+    followup = evaluation.followup()
+    over_time = _of_incidence if followup.has_two_events else _of_survival
+    variance, earlier, later = (
+        each.reshape(len(evaluation.layout.horizons), -1) for each in over_time(followup)
     )
-    variance = evaluation.at_horizons(by_interval).reshape(-1, rows)
-    survival = evaluation.regression(evaluation.outcome_stage).reshape(-1, rows)
-    survival = np.maximum(survival, _SMALLEST_SURVIVAL)
+    copies = later.shape[1] // rows
     return OutcomeFactors(
-        of_pairs * np.sqrt(variance[-1]),
-        of_pairs * survival[-1],
-        of_mean * variance / survival,
-        of_mean * survival,
+        of_pairs * np.sqrt(np.maximum(variance[-1], 0.0)),
+        np.tile(of_pairs, copies) * later[-1],
+        np.tile(of_mean, copies) * earlier,
+        np.tile(of_mean, copies) * later,
     )
+
+
+def _of_survival(followup: FollowUp) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """By horizon: v, and its factors as the earlier and as the later of two horizons."""
+    hazard = followup.exits().own
+    variance = hazard_residual_variance(hazard, followup.inverse_uncensored(), followup.risk())
+    variance, spared = followup.at_horizons(variance), followup.at_horizons(survival(hazard), 1.0)
+    spared = np.maximum(spared, _SMALLEST_SURVIVAL)
+    return variance, variance / spared, spared
+
+
+def _of_incidence(followup: FollowUp) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The same, from vᵥ + cᵥ (Fᵤ − Fᵥ) / Sᵥ = (vᵥ − cᵥ Fᵥ / Sᵥ) · 1 + (cᵥ / Sᵥ) · Fᵤ."""
+    exits = followup.exits()
+    variance, product = incidence_residual_variance(
+        exits, followup.inverse_uncensored(), followup.risk().at_risk
+    )
+    product = product / np.maximum(survival(exits.either), _SMALLEST_SURVIVAL)
+    variance, product, risk = map(followup.at_horizons, (variance, product, incidence(exits)))
+    earlier = np.concatenate([variance - product * risk, product], axis=-1)
+    return variance, earlier, np.concatenate([np.ones_like(risk), risk], axis=-1)
 
 
 def nested_deviation(evaluation: Evaluation, stage: int) -> FloatArray:
-    """What stands for the residual of an earlier stage: for a b that was regressed, that itself."""
-    if evaluation.spec.mediator_density:
-        return evaluation.mediator_deviation()
-    return evaluation.regression(stage + 1) - evaluation.regression(stage)
+    """What stands for the residual of an earlier stage: without μ, that itself."""
+    if evaluation.spec.from_density(stage):
+        return evaluation.mediator_deviation(stage)
+    return evaluation.residual(stage)
 
 
 def in_order_of_horizons(products: FloatArray, horizons: int) -> FloatArray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
 from estimators.cache import Cache
-from estimators.cohort import Cohort, history
+from estimators.cohort import Cohort, features
 from estimators.fitted import FittedModels, NuisanceKey
 from estimators.layout import Layout, Unit
 from estimators.nuisance import Nuisance
@@ -40,7 +40,7 @@ class Predictor:
         return self._cache.get((self.spec.number, self._name, key), compute)
 
     def features(self, depth: int) -> FloatArray:
-        return self.rows.x[: len(history(self.layout.columns, depth))]
+        return features(self.rows.x, self.layout.columns, depth)
 
     def membership(self, nuisance: Nuisance) -> FloatArray:
         """U or V, as (classes, rows)."""
@@ -56,25 +56,23 @@ class Predictor:
     ) -> FloatArray:
         """A binary nuisance (intervals, rows), optionally with the binary mediator set."""
         models = self.fitted.binary(NuisanceKey(self.spec.number, nuisance, unit.name))
-        return self.out_of_fold(
-            models, nuisance.depth, lambda model, x: model.predict(x, arm), mediator
-        )
+        return self.out_of_fold(models, nuisance, lambda model, x: model.predict(x, arm), mediator)
 
     def out_of_fold(
         self,
         models: Sequence[T],
-        depth: int,
+        nuisance: Nuisance,
         predict: Callable[[T, FloatArray], FloatArray],
         mediator: int | None = None,
     ) -> FloatArray:
         """Predict each row with the model that did not see its fold."""
-        width = len(self.features(depth))
 
         def on(model: T, x: FloatArray) -> FloatArray:
+            x = nuisance.features(x, self.layout.columns)
             if mediator is not None:
                 x = x.copy()
-                x[width - 1] = mediator
-            return predict(model, x[:width])
+                x[-1] = mediator
+            return predict(model, x)
 
         if len(models) == 1:
             return on(models[0], self.rows.x)

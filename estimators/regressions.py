@@ -6,7 +6,7 @@ Hazards λ and g are (anything…, intervals, rows).
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.cohort import history
+from estimators.cohort import Column
 from estimators.layout import Layout, Unit
 from estimators.learners.base import Learner, TrainingSet
 from estimators.learners.glm import Glm, least_squares
@@ -61,7 +61,7 @@ def nested_survival(
     Any other learner of b is given the same outcomes S, at the site.
     """
     terms = nested_terms(spec, layout, stage, unit)
-    penalty, _ = _from_sums(spec.learners["nested"]).prior(terms, history(layout.columns, stage))
+    penalty, _ = _from_sums(spec.learners["nested"]).prior(terms, nested_columns(layout, stage))
     return Linear(terms, least_squares(gram, cross, penalty), "identity", penalty)
 
 
@@ -84,11 +84,15 @@ def _from_sums(learner: Learner) -> Glm:
     return REGRESSION_SPLINES if isinstance(learner, Stepwise) else across_sites(learner)
 
 
+def nested_columns(layout: Layout, stage: int) -> tuple[Column, ...]:
+    return layout.chain[stage].model("nested").columns(layout.columns)
+
+
 def nested_terms(spec: Specification, layout: Layout, stage: int, unit: Unit) -> tuple[Term, ...]:
     """The terms of a b that is solved from sums."""
     learner = moment_learner(spec, unit)
     assert learner is not None
-    return learner.terms(history(layout.columns, stage), min(unit.arm_rows) // len(unit.sites))
+    return learner.terms(nested_columns(layout, stage), min(unit.arm_rows) // len(unit.sites))
 
 
 def nested_outputs(layout: Layout, stage: int, refit: bool) -> tuple[int, ...]:

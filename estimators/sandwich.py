@@ -13,6 +13,7 @@ import numpy as np
 from estimators.arrays import FloatArray
 from estimators.evaluation import Evaluation
 from estimators.fitted import NuisanceKey
+from estimators.incidence import Exits, incidence, incidence_slope
 from estimators.models.basis import design
 from estimators.models.linear import Linear
 from estimators.nuisance import StratifiedModel
@@ -68,12 +69,45 @@ def through_weight(evaluation: Evaluation, stage: int, influence: FloatArray) ->
         yield from through(evaluation, power, influence)
 
 
+def through_survival(evaluation: Evaluation, weight: FloatArray) -> Iterator[Slope]:
+    """∂/∂β of Σ `weight` · S, or with a competing event of Σ `weight` · (1 − F)."""
+    spec, stage = evaluation.spec, evaluation.outcome_stage
+    if not spec.chain.competing:
+        yield from through_product(
+            evaluation, spec.hazards[0], -weight * evaluation.regression(stage)
+        )
+        return
+    predictor, arm, competing = (
+        evaluation.predictor,
+        evaluation.arms[stage],
+        evaluation.estimand.competing,
+    )
+    ends = np.array(evaluation.layout.horizons)
+    weight = np.broadcast_to(weight, (*evaluation.shape, 1, len(evaluation.rows)))
+    for index, unit in enumerate(evaluation.units(stage)):
+        hazards = {
+            nuisance: predictor.probability(nuisance, unit, arm) for nuisance, _ in spec.hazards
+        }
+        first, second = hazards.values()
+        cumulative = incidence(Exits.of(first, second, competing))
+        part = weight.take([index], axis=evaluation.layout.axes[stage])
+        for nuisance, hazard in hazards.items():
+            key = NuisanceKey(spec.number, nuisance, unit.name)
+            (model,), is_own = predictor.fitted.binary(key), nuisance.competing == competing
+            for t, place, matrix in _designs(model, predictor.features(stage), arm):
+                slope = incidence_slope(cumulative, t, hazard[t], is_own, nuisance.competing)
+                reached = slice(int((ends <= t).sum()), None)
+                values = -part * slope[ends[reached] - 1 - t]
+                yield Slope(key, stage, matrix, values, (..., reached, place))
+
+
 def through_product(
     evaluation: Evaluation, need: Need, summand: FloatArray, further: int = 0
 ) -> Iterator[Slope]:
     """∂/∂β of Σ `summand`, where that is proportional to 1 / Πₜ (1 − hazardₜ).
 
-    The product runs over the intervals up to each horizon, and `further` ones beyond.
+    The product runs over the intervals up to each horizon, and `further` ones beyond. That of
+    censoring stops where the row's own follow-up does.
     """
     predictor, stage = evaluation.predictor, evaluation.outcome_stage
     arm, ends = evaluation.arms[stage], np.array(evaluation.layout.horizons) + further
@@ -81,6 +115,8 @@ def through_product(
         key = NuisanceKey(evaluation.spec.number, need.nuisance, unit.name)
         (model,) = predictor.fitted.binary(key)
         hazard = predictor.probability(need.nuisance, unit, arm)
+        if need.nuisance.kind == "censoring":
+            hazard = hazard * (evaluation.rows.last > np.arange(len(hazard))[:, None])
         part = summand.take([index], axis=evaluation.layout.axes[stage])
         for interval, place, matrix in _designs(model, predictor.features(stage), arm):
             reached = slice(int((ends <= interval).sum()), None)

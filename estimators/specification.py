@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
+from estimators.chain import SIMPLEST, Chain
 from estimators.learners.base import Learner
 from estimators.learners.stepwise import is_seedless
 from estimators.nuisance import Nuisance
 from estimators.weights import (
     Ratio,
-    later_mediator_weight,
     mediator_weight,
     outcome_weight,
     outcome_weight_from_density,
@@ -34,7 +34,7 @@ class Specification:
 
     estimators: "tuple[Estimator, ...]"
     learners: Mapping[str, Learner]
-    stages: int
+    chain: Chain = SIMPLEST
     number: int = 0  # among an analysis's specifications
     folds: int = 1
     split: int = 0  # which random split into folds
@@ -50,6 +50,10 @@ class Specification:
     predicted_variance: bool = False  # λ and μ give their residuals' variance, for all estimators
 
     @property
+    def stages(self) -> int:
+        return len(self.chain)
+
+    @property
     def is_repeat(self) -> bool:
         """Whether it follows another split or imputation, whose diagnostics stand for it."""
         return bool(self.split or self.imputation)
@@ -60,22 +64,31 @@ class Specification:
         return self.folds > 1 or not all(map(is_seedless, self.learners.values()))
 
     @property
-    def hazard(self) -> Need:
-        return Need(Nuisance("hazard", self.stages - 1), self.stages - 1)
+    def hazards(self) -> list[Need]:
+        """Of each stage of follow-up: λ, and any of the competing event."""
+        events = (False, True) if self.chain.competing else (False,)
+        return [
+            Need(self.chain[stage].model("hazard", competing), stage)
+            for stage in self.chain.followup_stages
+            for competing in events
+        ]
 
     @property
-    def censoring(self) -> Need:
-        return Need(Nuisance("censoring", self.stages - 1), self.stages - 1)
+    def censorings(self) -> list[Need]:
+        return [Need(self.chain[j].model("censoring"), j) for j in self.chain.followup_stages]
 
     def weight(self, stage: int) -> Ratio:
-        """The weight of a stage's rows: W at the first stage, and Ω at the last."""
-        if stage == 0:
-            return mediator_weight()
-        if self.mediator_density:
-            return outcome_weight_from_density()
-        if stage == self.stages - 1:
-            return outcome_weight(stage)
-        return later_mediator_weight(stage)
+        """The weight of a stage's rows: Ω for follow-up, and W otherwise."""
+        return self._weights[stage]
+
+    @cached_property
+    def _weights(self) -> list[Ratio]:
+        chain = self.chain
+        found = [
+            (outcome_weight if link.is_followup else mediator_weight)(chain, stage)
+            for stage, link in enumerate(chain.links)
+        ]
+        return [*found[:-1], outcome_weight_from_density(chain)] if self.mediator_density else found
 
     def weight_needs(self, stage: int) -> list[Need]:
         return [Need(power.nuisance, power.stage) for power in self.weight(stage).powers]
@@ -87,7 +100,8 @@ class Specification:
 
     def extent(self, nuisance: Nuisance, intervals: int) -> tuple[int, int]:
         """How many arms and intervals a binary nuisance spans."""
-        spans = {"hazard": intervals, "censoring": intervals + self.censoring_at_horizon}
+        own = (nuisance.stop or intervals) - nuisance.start
+        spans = {"hazard": own, "censoring": own + self.censoring_at_horizon}
         return 1 if nuisance.kind == "treatment" else 2, spans.get(nuisance.kind, 1)
 
     @property
@@ -102,11 +116,22 @@ class Specification:
         """Whether a stage is targeted by Algorithm 2, with an ε for each interval of its hazard."""
         return stage == self.stages - 1 and not self.weighted_targeting
 
-    def regresses(self, refit: bool) -> bool:
-        """Whether sites fit b: on the initial survival, or with `refit` on the targeted one."""
+    def from_density(self, stage: int) -> bool:
+        """Whether a stage's b follows from μ."""
+        return self.mediator_density and self.chain[stage].supplies == "mediators"
+
+    @property
+    def refits(self) -> bool:
+        """Whether b is fitted again, on the targeted survival."""
+        return self.targeted and not self.weighted_targeting
+
+    def regresses(self, stage: int, refit: bool) -> bool:
+        """Whether sites fit a stage's b: on the initial survival, or with `refit` the targeted."""
+        if self.chain[stage].is_followup:
+            return False
         if refit:
-            return self.targeted and not self.weighted_targeting
-        return not self.mediator_density and any(each.uses_nested for each in self.estimators)
+            return self.refits
+        return not self.from_density(stage) and any(each.uses_nested for each in self.estimators)
 
     @property
     def title(self) -> str:

@@ -7,13 +7,13 @@ L are the covariates, M the mediators, S the site with 0 the target, and A the t
 group is its unit's patients in its arm, with the mediators so far observed.
 """
 
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from estimators.arrays import FloatArray
+from estimators.chain import Chain, Link
 from estimators.nuisance import Nuisance
 
 SMALLEST_UNCENSORED = 0.02
@@ -52,7 +52,7 @@ def site_given_covariates(stage: int | None) -> Ratio:
 
 
 def site_given_mediators(stage: int, blocks: int) -> Ratio:
-    """Vₛ(L, M) = P(S = s | L, M), among source patients with that many blocks of M observed."""
+    """Vₛ(L, M) = P(S = s | L, M), among source patients with that many blocks observed."""
     return _fitted(Nuisance("membership", blocks), stage)
 
 
@@ -66,49 +66,75 @@ def arm_given_mediators(stage: int, blocks: int) -> Ratio:
     return _fitted(Nuisance("treatment", blocks), stage)
 
 
-def mediator_observed(stage: int, blocks: int = 0) -> Ratio:
-    """ρₛ(a, L) = P(the next block is observed | L, the `blocks` before it, A = a, S = s)."""
-    return _fitted(Nuisance("missingness", blocks), stage)
+def mediator_observed(stage: int, link: Link) -> Ratio:
+    """ρₛ = P(the block that `link` supplies is observed | the history before it, A = a, S = s)."""
+    return _fitted(link.model("missingness"), stage)
 
 
-def mediator_density(stage: int) -> Ratio:
+def mediator_density(stage: int, link: Link) -> Ratio:
     """μₛ(M | a, L) = P(M | L, A = a, S = s), for one binary mediator."""
-    return _fitted(Nuisance("mediator", 0), stage)
+    return _fitted(link.model("mediator"), stage)
 
 
-@cache
-def mediator_weight(stage: int = 0) -> Ratio:
-    """W = U₀ / (Uₚ · πₚ(a* | L) · ρₚ(a*, L)): gives site p's arm a* the target's covariates."""
-    group = site_given_covariates(stage) * arm_given_covariates(stage) * mediator_observed(stage)
-    return site_given_covariates(None) / group
+def to_target(stage: int) -> Ratio:
+    """U₀ / (Uₛ · πₛ(a | L)): gives a stage's arm a at unit s the target's covariates."""
+    return site_given_covariates(None) / (
+        site_given_covariates(stage) * arm_given_covariates(stage)
+    )
 
 
-@cache
-def outcome_weight(stage: int) -> Ratio:
-    """Ω = W · Vₚ τₚ(a* | L, M) / (Vₖ τₖ(a | L, M)).
+def mediator_weight(chain: Chain, stage: int) -> Ratio:
+    """W = U₀ / (Uₚ · πₚ(a* | L) · ρₚ(a*, L)): gives site p's arm a* the target's covariates.
 
-    It makes site k's arm a look like the target under p's mediators. With two blocks of mediators,
-    the weight of the stage before takes the place of W.
+    At any later block of mediators or confounders it is the arriving weight over ρ.
     """
-    before = mediator_weight() if stage == 1 else later_mediator_weight(stage - 1)
-    earlier = site_given_mediators(stage - 1, stage) * arm_given_mediators(stage - 1, stage)
-    own = site_given_mediators(stage, stage) * arm_given_mediators(stage, stage)
-    return before * earlier / own
+    return arriving_weight(chain, stage) / mediator_observed(stage, chain[stage])
 
 
-@cache
-def later_mediator_weight(stage: int) -> Ratio:
-    """W₂ = W · V τ(first stage) / (V τ(own stage) · ρ): as Ω, for a block that may be missing."""
-    return outcome_weight(stage) / mediator_observed(stage, stage)
+def outcome_weight(chain: Chain, stage: int) -> Ratio:
+    """Ω = W · Vₚ τₚ(a* | L, M) / (Vₖ τₖ(a | L, M)), the arriving weight of a stage of follow-up.
+
+    It makes site k's arm a look like the target under p's mediators.
+    """
+    return arriving_weight(chain, stage)
 
 
-@cache
-def outcome_weight_from_density() -> Ratio:
+def outcome_weight_from_density(chain: Chain) -> Ratio:
     """Ω = Wₖ · μₚ(M | a*, L) / μₖ(M | a, L), where Wₖ is W for site k's arm a.
 
     It equals `outcome_weight` by Bayes' rule, and is far steadier for a rare binary mediator.
     """
-    return mediator_weight(stage=1) * mediator_density(0) / mediator_density(1)
+    (drawn,), own = chain.mediator_stages, len(chain) - 1
+    link, arriving = chain[drawn], leaving_weight(chain, drawn - 1) if drawn else to_target(own)
+    ratio = mediator_density(drawn, link) / mediator_density(own, link)
+    return arriving / mediator_observed(own, link) * ratio
+
+
+def arriving_weight(chain: Chain, stage: int) -> Ratio:
+    """Of a supplier's patients at the start of a stage: wₙ₊₁ = wₙ · P(gₙ | H) / P(gₙ₊₁ | H).
+
+    Between two suppliers, that ratio of their groups g is the odds V τ / (V τ) on the history H.
+    """
+    if stage == 0:
+        return to_target(0)
+    before, depth = leaving_weight(chain, stage - 1), chain[stage].depth
+    if chain[stage - 1].supplier == chain[stage].supplier:
+        return before
+    earlier = site_given_mediators(stage - 1, depth) * arm_given_mediators(stage - 1, depth)
+    own = site_given_mediators(stage, depth) * arm_given_mediators(stage, depth)
+    return before * earlier / own
+
+
+def leaving_weight(chain: Chain, stage: int) -> Ratio:
+    """Of those who come through a stage. After follow-up it is Ω / G; and for a visit without
+    confounders, that over the chance ρ of reaching it from the end of the interval."""
+    link, following = chain[stage], chain[stage + 1]
+    if not link.is_followup:
+        return mediator_weight(chain, stage)
+    uncensored = outcome_weight(chain, stage) / _fitted(link.model("censoring"), stage)
+    if following.depth == link.depth:
+        return uncensored
+    return uncensored / mediator_observed(stage, replace(link, start=following.start, stop=None))
 
 
 def interval_weight(later_survival: FloatArray, inverse_uncensored: FloatArray) -> FloatArray:

@@ -127,7 +127,7 @@ def regions_plot(table: pd.DataFrame, estimator: str, effect: str) -> Figure:
         )
         axes.set(
             title=f"{EFFECT_TITLES[effect]} ({estimator_title(estimator)})",
-            xlabel="Difference in survival",
+            xlabel=f"Difference in {rows.scale.iloc[0]}",
         )
     return plot
 

@@ -47,6 +47,7 @@ _COLUMNS = [
     "error",
     "warnings",
     "risks",
+    "scale",
 ]
 _RISK = (
     "A region study takes sums with and without each site, so masking does not hide a site's part "
@@ -79,7 +80,7 @@ class Regions:
         estimator, effect = self._leading()
         title = (
             f"{wording.EFFECT_TITLES[effect]} by {wording.estimator_title(estimator)}, as a "
-            "difference in survival:"
+            f"difference in {self.table.scale.dropna().iloc[0]}:"
         )
         parts = [
             f"{title}\n{formatting.text_table(self._readable())}",
@@ -266,15 +267,16 @@ def _analyse(
         "sources": len(conclusion.findings.layout.sources),
         "warnings": " ".join(conclusion.warnings.ranked),
         "risks": " ".join(conclusion.risks),
+        "scale": job.study.scale,
     }
     rows = []
-    for name, joint in conclusion.findings.estimates.items():
+    for prefix, name, joint in conclusion.findings.by_event():
         for effect in job.study.effects:
             curve = joint.over_time(effect)
             lower, upper = curve.interval(job.study.analysis.level)
             by_time = {"estimate": curve.value, "se": curve.se, "lower": lower, "upper": upper}
             at_horizon = {key: values[-1] for key, values in by_time.items()}
-            rows.append({"estimator": name, "effect": effect, **at_horizon, **shared})
+            rows.append({"estimator": name, "effect": prefix + effect, **at_horizon, **shared})
     return rows
 
 

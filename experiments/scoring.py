@@ -28,15 +28,20 @@ def score(cell: Cell, conclusion: Conclusion, wanted: Axes, scenario_sources: Ax
     findings, costs = conclusion.findings, _costs(conclusion)
     if isinstance(findings, PluginFindings):
         return [costs | row for row in _plugin_scores(cell, findings)]
-    truth = Truth(cell, scenario_sources, findings.layout)
     return [
         {
             **costs,
             "estimator": name,
-            "effect": effect,
-            **_scores(joint, effect, truth, findings, wanted),
+            "effect": prefix + effect,
+            **_scores(
+                joint,
+                effect,
+                Truth(cell, scenario_sources, findings.layout, prefix),
+                findings,
+                wanted,
+            ),
         }
-        for name, joint in findings.estimates.items()
+        for prefix, name, joint in findings.by_event()
         for effect in cell.study.effects
     ]
 

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from estimators.arrays import BoolArray
+from estimators.estimand import COMPETING
 from experiments.experiment import Cell, Experiment
 from experiments.manifest import Manifest
 from fedsim.errors import InputError
@@ -75,7 +76,8 @@ class Store:
     def effects(self, cell: Cell) -> list[str]:
         """The study's effects, or the quantities that its plug-in protocol has given so far."""
         if not cell.runs_plugin:
-            return cell.study.effects
+            prefixes = ("", COMPETING) if cell.study.has_competing_event else ("",)
+            return [prefix + effect for prefix in prefixes for effect in cell.study.effects]
         stored = pa.concat_tables(self._tables(["cell", "replicate", "effect"])).to_pandas()
         own = stored.dropna().query("cell == @cell.name").sort_values("replicate", kind="stable")
         return list(own.effect.unique()) or ["none"]

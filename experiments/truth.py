@@ -10,30 +10,34 @@ from estimators.estimand import EFFECTS
 from estimators.layout import Layout, Unit
 from experiments.experiment import Cell
 from fedsim.errors import InputError
+from fedsim.study.schema import Visit
 
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """`sources` are the scenario's own, by axis: outcome sources first."""
+    """`sources` are the scenario's own, outcome sources first. `prefix` picks the event."""
 
     cell: Cell
     sources: tuple[tuple[str, ...], ...]
     layout: Layout
+    prefix: str = ""
 
     def of(self, name: str) -> FloatArray | None:
         """A θ or an effect as (units…, horizons), or None where the scenario does not settle it."""
         known, study, own = self.cell.truth, self.cell.study, self.cell.scenario.study()
-        if name not in known:
+        if self.prefix + name not in known:
             sides = [self.of(theta) for theta in EFFECTS[name].labels] if name in EFFECTS else []
             plus, minus = sides or (None, None)
             return None if plus is None or minus is None else plus - minus
         grid = own.get("followup", {}).get("grid", study.followup.grid)
-        times = [study.followup.times[horizon - 1] for horizon in self.layout.horizons]
+        times = study.followup.times[-len(self.layout.horizons) :]
         if not self._same_estimand() or not set(times) <= set(grid):
             return None
         shape = (*map(len, self.sources), len(grid))
         try:
-            values = np.broadcast_to(known[name], shape)[..., [grid.index(time) for time in times]]
+            values = np.broadcast_to(known[self.prefix + name], shape)[
+                ..., [grid.index(time) for time in times]
+            ]
         except ValueError:
             raise InputError(
                 f"The scenario's truth for {name} does not broadcast to {shape}."
@@ -43,7 +47,11 @@ class Truth:
             if any(each is None for each in of_units):
                 return None
             values = np.stack(cast(list[FloatArray], of_units), axis=axis)
-        return values
+        if study.has_competing_event or study.scale == own.get("analysis", {}).get(
+            "scale", "survival"
+        ):
+            return values
+        return -values if name in EFFECTS else 1.0 - values
 
     def mean(self, name: str) -> FloatArray | None:
         """The weighted mean over sources, by horizon."""
@@ -64,9 +72,18 @@ class Truth:
                 "mediators",
                 "later_mediators",
                 "event_value",
+                "competing_value",
             ),
             "followup": ("landmark",),
         }
+        if (
+            "variables" in own
+            and [Visit(**x) for x in own["variables"].get("visits", ())] != study.variables.visits
+        ):
+            return False
+        included = own.get("followup", {}).get("early_events") == "include"
+        if "followup" in own and study.followup.landmark and included != (study.entry is None):
+            return False
         return all(
             str(own[section].get(key) or "").removesuffix(".0")
             == str(getattr(getattr(study, section), key) or "").removesuffix(".0")

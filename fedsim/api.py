@@ -129,7 +129,8 @@ def _run(deployment: Deployment, work: Path, home: Any, progress: Progress | Non
     conclusion = run_deployment(replace(deployment, job=job), progress)
     document = build_document(job, conclusion)
     if isinstance(conclusion.findings, Findings):
-        return Result(document, conclusion.findings.estimates, home)
+        estimates = {prefix + name: x for prefix, name, x in conclusion.findings.by_event()}
+        return Result(document, estimates, home)
     return PluginResult(document, {}, home)
 
 

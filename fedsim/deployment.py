@@ -52,7 +52,6 @@ def deploy(study: Study, data: Frames | None = None) -> Deployment:
     job = Job(
         study=without_instances(study),
         target=target,
-        suppliers=study.suppliers,
         wanted=wanted,
         learners=chosen_learners(study),
         optimizer=_shipped(study, "optimizer", Optimizer),

@@ -2,6 +2,8 @@
 
 SITES = 200
 INTERVALS = 120
+VISITS = 24
+INTERACTIONS = 10  # columns in one product
 CATEGORIES = 50
 LABEL_LENGTH = 80
 COLUMNS = 300  # after categories are expanded

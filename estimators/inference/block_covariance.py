@@ -39,6 +39,18 @@ class BlockCovariance:
             result[np.ix_(pairs, pairs)] += of_difference(block, first, second)
         return result
 
+    def restricted(self, kept: IntArray) -> "BlockCovariance":
+        """Of some ascending positions, which are numbered anew."""
+        pairs, inside = len(self.factor), [np.isin(each, kept) for each in self.positions]
+        return BlockCovariance(
+            tuple(
+                np.searchsorted(kept, x[own]) for x, own in zip(self.positions, inside, strict=True)
+            ),
+            tuple(x[np.ix_(own, own)] for x, own in zip(self.blocks, inside, strict=True)),
+            self.factor[kept[kept < pairs]],
+            self.border[np.ix_(kept[kept >= pairs] - pairs, kept)],
+        )
+
     def dense(self) -> FloatArray:
         pairs, size = len(self.factor), self.border.shape[1]
         result = np.empty((size, size))

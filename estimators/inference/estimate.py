@@ -1,14 +1,14 @@
 """Estimates that carry their joint covariance."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import erfc, sqrt
 from statistics import NormalDist
 
 import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
-from estimators.estimand import EFFECTS
+from estimators.estimand import COMPETING, EFFECTS
 from estimators.inference.block_covariance import BlockCovariance, Covariance, of_difference
 from estimators.layout import Layout
 
@@ -85,7 +85,7 @@ class JointEstimate:
 
     `shape` has the outcome sources first. `draws` (draws, estimates) holds bootstrap values.
     `seed_noise` is N (anything, estimates), where NᵀN is the covariance that another seed would
-    bring; or None where that is not known.
+    bring; or None where that is not known. The first `unmediated` horizons precede any mediator.
     """
 
     names: tuple[str, ...]
@@ -95,12 +95,41 @@ class JointEstimate:
     draws: FloatArray | None = None
     seed_noise: FloatArray | None = None
     outcome_part: BlockCovariance | None = None  # of the covariance
+    unmediated: int = 0
 
     @classmethod
     def of(cls, layout: Layout, theta: FloatArray, covariance: Covariance) -> "JointEstimate":
         """From θ as (estimands, units…, horizons)."""
         labels = tuple(estimand.label for estimand in layout.estimands)
-        return cls(labels, layout.shape[::-1], layout.vector(theta), covariance)
+        first_visit = layout.chain[layout.chain.mediator_stages[0]].start
+        unmediated = sum(horizon <= first_visit for horizon in layout.horizons)
+        return cls(
+            labels, layout.shape[::-1], layout.vector(theta), covariance, unmediated=unmediated
+        )
+
+    def of_event(self, competing: bool) -> "JointEstimate":
+        """The θ of one of two events, under their plain names."""
+        names = [name for name in self.names if name.startswith(COMPETING) == competing]
+        if len(names) == len(self.names):
+            return self
+        pairs = [self.pair_positions(name).ravel() for name in names]
+        kept, whole = np.concatenate([*pairs, *map(self.mean_positions, names)]), self.covariance
+        return replace(
+            self,
+            names=tuple(name.removeprefix(COMPETING) for name in names),
+            value=self.value[kept],
+            covariance=whole.restricted(kept)
+            if isinstance(whole, BlockCovariance)
+            else whole[np.ix_(kept, kept)],
+            draws=None if self.draws is None else self.draws[:, kept],
+            seed_noise=None if self.seed_noise is None else self.seed_noise[:, kept],
+            outcome_part=self.outcome_part and self.outcome_part.restricted(kept),
+        )
+
+    def as_risk(self) -> "JointEstimate":
+        """1 − θ."""
+        draws = None if self.draws is None else 1.0 - self.draws
+        return replace(self, value=1.0 - self.value, draws=draws)
 
     def pair_positions(self, theta: str) -> IntArray:
         pairs = int(np.prod(self.shape))
@@ -128,11 +157,14 @@ class JointEstimate:
         return Estimate(self.pair_values(effect), *parts)
 
     def over_time(self, effect: str) -> Estimate:
-        """The weighted mean of an effect, at every horizon."""
+        """The weighted mean of an effect, at every horizon. Before any mediator an indirect effect
+        is exactly zero, and rounding must not give it a variance."""
         plus, minus = map(self.mean_positions, EFFECTS[effect].labels)
         both, runs = np.append(plus, minus), (slice(len(plus)), slice(len(plus), None))
         parts = (of_difference(_between(each, both), *runs) for each in self._covariances(effect))
-        return Estimate(self.value[plus] - self.value[minus], *parts)
+        mediated = np.arange(len(plus)) >= self.unmediated * EFFECTS[effect].is_indirect
+        value = np.where(mediated, self.value[plus] - self.value[minus], 0.0)
+        return Estimate(value, *(part * np.outer(mediated, mediated) for part in parts))
 
     def means(self, thetas: Sequence[str]) -> Estimate:
         """The weighted means of some θ, as (θ, horizons)."""

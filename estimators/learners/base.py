@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
-from estimators.cohort import Cohort, Column, count_patients, history
+from estimators.cohort import Cohort, Column, count_patients, features, history
 from estimators.models.base import Model
 from estimators.models.basis import Term, design, polynomial_terms
 
@@ -136,12 +136,17 @@ class Learner(Protocol):
 
 
 def regression_set(
-    rows: Cohort, columns: Sequence[Column], depth: int, min_cell: int, y: FloatArray | None = None
+    rows: Cohort,
+    columns: Sequence[Column],
+    depth: int,
+    min_cell: int,
+    y: FloatArray | None = None,
+    since: int = 0,
 ) -> TrainingSet:
     """A regression of `y` on the history at a depth."""
-    used = history(columns, depth)
+    used, x = history(columns, depth, since), features(rows.x, columns, depth, since)
     y = np.zeros((0, len(rows))) if y is None else y
-    return TrainingSet(rows.x[: len(used)], y, rows.patient, used, False, min_cell)
+    return TrainingSet(x, y, rows.patient, used, False, min_cell)
 
 
 def record_losses(prediction: FloatArray, training: TrainingSet) -> FloatArray:

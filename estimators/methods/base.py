@@ -21,10 +21,14 @@ class UndefinedEstimateError(Exception):
 
 
 class StageSums(NamedTuple):
-    """Σ w·r and Σ w over the groups of one stage, as (estimands, units…, horizons)."""
+    """Σ w·r and Σ w over the groups of one stage, as (estimands, units…, horizons).
+
+    `passing` is Σ w · (the chance of coming through), for follow-up before a visit.
+    """
 
     residuals: FloatArray
     weights: FloatArray
+    passing: FloatArray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +60,15 @@ class Estimator:
     title: ClassVar[str]
     preference: ClassVar[int]  # a summary leads with the lowest
     variance: ClassVar[str] = "influence function"
-    parametric: ClassVar[bool] = False  # its models are GLMs, and its variance accounts for them
+    parametric: ClassVar[bool] = False  # its models are GLMs under every preset
     uses_nested: ClassVar[bool] = True  # it needs b
     targeted: ClassVar[bool] = False  # it needs ε
     implies_weights: ClassVar[bool] = False  # its weights follow from b, and are not W and Ω
+
+    @property
+    def has_sandwich(self) -> bool:
+        """Whether its variance accounts for its fitted models."""
+        return self.variance == "sandwich"
 
     def weighted_stages(self, spec: Specification) -> range:
         """The stages whose rows have an influence on θ, other than through λ, g or a weight."""
@@ -71,7 +80,7 @@ class Estimator:
 
     def needs(self, spec: Specification) -> list[Need]:
         """The models that it uses, other than b."""
-        return [spec.hazard, spec.censoring, *self.weight_needs(spec)]
+        return [*spec.hazards, *spec.censorings, *self.weight_needs(spec)]
 
     def weight_needs(self, spec: Specification) -> list[Need]:
         return [need for stage in self.summed_stages(spec) for need in spec.weight_needs(stage)]
@@ -88,9 +97,7 @@ class Estimator:
 
     def residual(self, evaluation: Evaluation, stage: int) -> FloatArray:
         """What the rows of a stage's group contribute, before weighting."""
-        if stage == evaluation.outcome_stage:
-            return evaluation.hazard_residual()
-        return evaluation.regression(stage + 1) - evaluation.regression(stage)
+        return evaluation.residual(stage)
 
     def slopes(
         self, evaluation: Evaluation, stage: int, weight: FloatArray, influence: FloatArray
@@ -114,25 +121,41 @@ class Estimator:
     ) -> Solution:
         """Each stage's sum is divided by n₀, or if the weights are normalised by their sum."""
         zero = np.zeros_like(plug_in)
-        scales = {j: s.weights if spec.normalize else zero + target_rows for j, s in sums.items()}
+        scales = _normalisers(sums) if spec.normalize else dict.fromkeys(sums, zero + target_rows)
         means = {stage: sums[stage].residuals / scales[stage] for stage in sums}
         correction = sum(means.values(), start=zero)
         theta = self.corrected(plug_in, correction)
-        centring = {j: Centring(means[j] if spec.normalize else zero, scales[j]) for j in sums}
+        centring = {
+            j: Centring(each.residuals / each.weights if spec.normalize else zero, scales[j])
+            for j, each in sums.items()
+        }
         target_centre = plug_in if spec.normalize else theta
         return Solution(theta, target_centre, centring, float(np.abs(correction).max()))
 
 
+def _normalisers(sums: dict[int, StageSums]) -> dict[int, FloatArray]:
+    """What makes each stage's weights sum to the share of the target that would reach it."""
+    found, reaching = dict[int, FloatArray](), np.ones(1)
+    for stage, each in sorted(sums.items()):
+        found[stage] = each.weights / reaching
+        if each.passing is not None:
+            reaching = reaching * each.passing / each.weights
+    return found
+
+
 @dataclass(frozen=True)
 class WeightingEstimator(Estimator):
-    """A weighted mean of one stage's rows, with no regression for the target to average."""
+    """A weighted mean of one stage's rows, with no regression for the target to average.
+
+    With a competing event it is the risk that is weighted, so θ is 1 plus the mean of minus that.
+    """
 
     variance = "sandwich"
     parametric = True
     uses_nested = False
 
     def target_term(self, evaluation: Evaluation) -> FloatArray:
-        return np.zeros((1, len(evaluation.rows)))
+        return np.full((1, len(evaluation.rows)), float(evaluation.chain.competing))
 
     def centring_slopes(self, evaluation: Evaluation, stage: int) -> Iterator[Slope]:
         return through_weight(evaluation, stage, self.weight(evaluation, stage))

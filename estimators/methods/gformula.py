@@ -15,7 +15,7 @@ from estimators.learners.base import regression_set
 from estimators.methods.base import Centring, Estimator, Solution, StageSums
 from estimators.newton import invert_independent
 from estimators.regressions import nested_terms, supported_design
-from estimators.sandwich import Slope, through_product
+from estimators.sandwich import Slope, through_survival
 from estimators.specification import Need, Specification
 
 
@@ -41,7 +41,7 @@ class GFormula(Estimator):
         return range(0)
 
     def needs(self, spec: Specification) -> list[Need]:
-        return [spec.hazard]
+        return spec.hazards
 
     def weight(self, evaluation: Evaluation, stage: int) -> FloatArray:
         """A row's weight is m (XᵀX)⁻¹ x, where m is what the weights must reproduce.
@@ -73,8 +73,7 @@ class GFormula(Estimator):
         self, evaluation: Evaluation, stage: int, weight: FloatArray, influence: FloatArray
     ) -> Iterator[Slope]:
         if stage + 1 == evaluation.outcome_stage:
-            summand = weight * evaluation.regression(stage + 1)
-            yield from through_product(evaluation, evaluation.spec.hazard, -summand)
+            yield from through_survival(evaluation, weight)
 
     def solve(
         self, spec: Specification, target_rows: int, plug_in: FloatArray, sums: dict[int, StageSums]

@@ -18,6 +18,7 @@ class Ipcw(WeightingEstimator):
     """θ = Σₖ Ω · I(at risk at ν, and no event at ν) / G(ν−) / n₀, over the outcome group.
 
     Where g is also fitted at the horizon, it takes the paper's printed form I(T̃ > ν) / G(ν).
+    With a competing event, the risk is Σₖ Ω · Σₜ≤ᵥ dNₜ / G(t−) / n₀.
     """
 
     name = "ipcw"
@@ -28,28 +29,33 @@ class Ipcw(WeightingEstimator):
         return range(spec.stages - 1, spec.stages)
 
     def needs(self, spec: Specification) -> list[Need]:
-        return [spec.censoring, *self.weight_needs(spec)]
+        return [*spec.censorings, *self.weight_needs(spec)]
 
     def residual(self, evaluation: Evaluation, stage: int) -> FloatArray:
-        at_risk, event = evaluation.risk()
-        inverse = evaluation.inverse_uncensored()
+        followup = evaluation.followup()
+        (at_risk, event), inverse = followup.risk(), followup.inverse_uncensored()
+        if followup.has_two_events:
+            return -followup.at_horizons((followup.own_events() * inverse).cumsum(axis=-2))
         if not evaluation.spec.censoring_at_horizon:
-            return evaluation.at_horizons((at_risk & ~event) * inverse)
-        if not evaluation.uncensored()[..., -1, :].any():
+            return followup.at_horizons((at_risk & ~event) * inverse)
+        if not followup.uncensored()[..., -1, :].any():
             raise UndefinedEstimateError(
                 "nobody is followed past the horizon, so IPCW as printed is 0/0. Set "
                 '`analysis.ipcw = "tie_safe"`.'
             )
         beyond = evaluation.rows.last > np.arange(1, len(event) + 1)[:, None]
-        return evaluation.at_horizons(beyond * inverse[..., 1:, :])
+        return followup.at_horizons(beyond * inverse[..., 1:, :])
 
     def slopes(
         self, evaluation: Evaluation, stage: int, weight: FloatArray, influence: FloatArray
     ) -> Iterator[Slope]:
         spec, summand = evaluation.spec, weight * self.residual(evaluation, stage)
-        further = int(spec.censoring_at_horizon)
+        further, followup = int(spec.censoring_at_horizon), evaluation.followup()
         if spec.truncate:  # a G that is held at its floor stays put
-            uncensored = evaluation.at_horizons(evaluation.uncensored()[..., further:, :])
-            summand = summand * (uncensored > SMALLEST_UNCENSORED)
+            free = followup.uncensored()[..., further:, :] > SMALLEST_UNCENSORED
+            if followup.has_two_events:
+                summand = summand * (free & followup.own_events()).any(axis=-2, keepdims=True)
+            else:
+                summand = summand * followup.at_horizons(1.0 * free)
         yield from through_weight(evaluation, stage, influence)
-        yield from through_product(evaluation, spec.censoring, summand, further)
+        yield from through_product(evaluation, spec.censorings[0], summand, further)

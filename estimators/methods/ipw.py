@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from estimators.arrays import FloatArray
 from estimators.evaluation import Evaluation
 from estimators.methods.base import WeightingEstimator
-from estimators.sandwich import Slope, through_product, through_weight
+from estimators.sandwich import Slope, through_survival, through_weight
 from estimators.specification import Need, Specification
 
 
@@ -22,14 +22,13 @@ class Ipw(WeightingEstimator):
         return range(spec.stages - 2, spec.stages - 1)
 
     def needs(self, spec: Specification) -> list[Need]:
-        return [spec.hazard, *self.weight_needs(spec)]
+        return [*spec.hazards, *self.weight_needs(spec)]
 
     def residual(self, evaluation: Evaluation, stage: int) -> FloatArray:
-        return evaluation.regression(evaluation.outcome_stage)
+        return evaluation.regression(evaluation.outcome_stage) - evaluation.chain.competing
 
     def slopes(
         self, evaluation: Evaluation, stage: int, weight: FloatArray, influence: FloatArray
     ) -> Iterator[Slope]:
         yield from through_weight(evaluation, stage, influence)
-        summand = weight * self.residual(evaluation, stage)
-        yield from through_product(evaluation, evaluation.spec.hazard, -summand)
+        yield from through_survival(evaluation, weight)

@@ -1,7 +1,7 @@
 """The rows of a simulated run, and other rows like them that a reader may compare with."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import MISSING, dataclass, fields, replace
 from itertools import cycle
 from typing import Any
 
@@ -75,6 +75,6 @@ def encoded(site: str, frame: pd.DataFrame, facts: Mapping[Any, Any]) -> Cohort:
 
 def joined(first: Cohort, second: Cohort) -> Cohort:
     """With the first imputation of any blanks."""
-    names = (field.name for field in fields(Cohort) if field.name != "imputed")
+    names = (field.name for field in fields(Cohort) if field.default is MISSING)
     parts = (np.concatenate([getattr(x, name) for x in (first, second)], axis=-1) for name in names)
     return replace(Cohort(*parts), patient=np.arange(len(first) + len(second)))

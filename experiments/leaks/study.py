@@ -145,6 +145,11 @@ def leakage_experiment(
     experiment = experiment_from(
         scenario, replicates or named.get("replicates", _REPLICATES), parameters, settings
     )
+    if any(cell.study.has_visits or cell.study.has_competing_event for cell in experiment.cells):
+        raise InputError(
+            "The readers know neither visits, early events nor competing events. Choose a scenario "
+            "without them."
+        )
     if any(cell.runs_plugin for cell in experiment.cells):
         raise InputError(
             "The readers know the built-in protocols only. Remove `federation.protocol`."

@@ -41,7 +41,8 @@ class Scenario:
         """True values by θ's name ("a1_m0") or an effect's ("nie1"), where they are known.
 
         Each broadcasts to (outcome sources, mediator sources, grid points), with the sources in
-        the order of the study.
+        the order of the study, and is on that study's scale. Those of a competing event have
+        "competing_" before their names.
         """
         return {}
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from experiments.scenarios.base import FunctionScenario, Scenario
 from experiments.scenarios.clinical import Blanks, Clinical, Rare, Shift, Skew, Small, Wide
+from experiments.scenarios.course import Competing, EarlyEvents, Visits
 from experiments.scenarios.paper import Paper
 from experiments.scenarios.registries import Psoriasis, Uneven
 from experiments.scenarios.small_sites import SmallSites
@@ -35,6 +36,9 @@ BUILT_IN: dict[str, Callable[..., Scenario]] = {
     "shift": Shift,
     "skew": Skew,
     "blanks": Blanks,
+    "competing": Competing,
+    "early_events": EarlyEvents,
+    "visits": Visits,
 }
 
 

@@ -26,7 +26,9 @@ def loss_rows(
 ) -> list[Diagnostic]:
     """One row; but none for a further split or imputation, which would say the same again."""
     given = nuisance.depth and nuisance.kind in ("treatment", "membership", "missingness", "nested")
-    name = f"{nuisance.kind} given mediator block {nuisance.depth}" if given else nuisance.kind
+    name = f"{nuisance.kind} given mediator block {nuisance.depth}" if given else nuisance.name
+    if spec.chain.has_visits:
+        name = f"{nuisance.name} given {nuisance.depth} blocks"
     row = {
         "estimators": spec.title,
         "model": name,

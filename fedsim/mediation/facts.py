@@ -5,6 +5,7 @@ from functools import cached_property
 
 import fedsim.mediation.wire  # noqa: F401
 from estimators.arrays import BoolArray, FloatArray
+from estimators.chain import Chain
 from estimators.cohort import Column
 from estimators.estimand import Estimand
 from estimators.fitted import NuisanceKey
@@ -40,17 +41,25 @@ class Reading:
     control: str | None
     event: str
     event_values: tuple[str, ...]
+    competing_values: tuple[str, ...]
     identifier: str | None
     time: tuple[str, ...]  # one column, or the first and last date
-    blocks: tuple[tuple[str, ...], ...]  # the covariates, then each block of mediators
+    blocks: tuple[tuple[str, ...], ...]  # the covariates, then each block of the chain
+    measured_at: tuple[float, ...]  # by block: the time that a patient must be followed past, or 0
+    mediators: tuple[str, ...]
     categorical: tuple[str, ...]
-    landmark: float | None
+    landmark: float | None  # those who are not followed past it are left out
     dataset: str  # which replicate a simulated site draws
     verbatim: bool  # rows are analysed as they are, even those that stand out
 
     @property
     def features(self) -> list[str]:
         return [name for block in self.blocks for name in block]
+
+    @property
+    def first_visit(self) -> float | None:
+        """The landmark, whether or not those who do not pass it are left out."""
+        return self.landmark if self.landmark is not None else self.measured_at[1] or None
 
 
 @declare
@@ -70,10 +79,11 @@ class Coding:
     imputed: bool = False
     logged: bool = False
     tamed: bool = False
+    is_mediator: bool = False
 
     @property
     def columns(self) -> list[Column]:
-        role = "mediator" if self.depth else "covariate"
+        role = "mediator" if self.is_mediator else "covariate"
         if self.levels is not None:
             return [
                 Column(f"{self.name}={level}", role, False, self.depth) for level in self.levels[1:]
@@ -90,7 +100,7 @@ class Setup:
     codings: tuple[Coding, ...]
     start: float
     grid: tuple[float, ...]
-    intervals: int
+    horizons: tuple[int, ...]  # in intervals of that, for the study's points up to the horizon
     estimands: tuple[Estimand, ...]
     specs: tuple[Specification, ...]
     known_treatment: dict[str, float]
@@ -103,6 +113,14 @@ class Setup:
     @cached_property
     def columns(self) -> tuple[Column, ...]:
         return tuple(column for coding in self.codings for column in coding.columns)
+
+    @property
+    def intervals(self) -> int:
+        return self.horizons[-1]
+
+    @property
+    def chain(self) -> Chain:
+        return self.specs[0].chain
 
     @cached_property
     def suppliers(self) -> tuple[str, ...]:
@@ -166,7 +184,7 @@ class CommonModels:
 
     def columns(self, spec: Specification, estimator: Estimator) -> dict[NuisanceKey, slice]:
         """Those that an estimator's sandwich allows for, with their places when set end to end."""
-        needed = {need.nuisance for need in estimator.needs(spec) if estimator.parametric}
+        needed = {need.nuisance for need in estimator.needs(spec) if estimator.has_sandwich}
         found, start = {}, 0
         for key, common in self.parameters.items():
             if key.spec == spec.number and key.nuisance in needed:

@@ -22,7 +22,6 @@ class Job:
 
     study: Study
     target: str  # empty where a plug-in protocol has none
-    suppliers: tuple[str, ...]  # by stage
     wanted: dict[str, tuple[str, ...]]  # the sources asked for, by supplier
     learners: dict[str, Learner]
     optimizer: bytes | None = None

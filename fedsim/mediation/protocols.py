@@ -1,11 +1,12 @@
 """The two built-in protocols. `full_protocol` is Algorithm 3 of the paper."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from estimators.arrays import FloatArray
+from estimators.estimand import COMPETING
 from estimators.inference.estimate import JointEstimate
 from estimators.layout import Layout
 from estimators.methods.oneshot import OneShot
@@ -31,16 +32,23 @@ from fedsim.mediation.phases.support import warn_of_thin_support
 from fedsim.mediation.phases.targeting import fluctuate_regressions, targeting_steps
 from fedsim.mediation.phases.units import lay_out
 from fedsim.mediation.phases.variance import VARIANCE_STEPS, estimate_variance
+from fedsim.mediation.phases.visits import visit_steps, work_back
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """What a mediation analysis found. `agreement` holds the final roles."""
+    """What a mediation analysis found, on the study's scale. `agreement` holds the final roles."""
 
     agreement: Agreement
     layout: Layout
     estimates: dict[str, JointEstimate]
+    competing: dict[str, JointEstimate]  # empty without such an event
     diagnostics: tuple[Diagnostic, ...] = ()
+
+    def by_event(self) -> Iterator[tuple[str, str, JointEstimate]]:
+        """What comes before the names of an event's effects, each estimator, and its estimates."""
+        for prefix, estimates in (("", self.estimates), (COMPETING, self.competing)):
+            yield from ((prefix, name, joint) for name, joint in estimates.items())
 
     @property
     def events_on_grid(self) -> bool:
@@ -73,7 +81,20 @@ def full_protocol(phases: Phases, job: Job) -> Running[Findings]:
     if job.study.analysis.bootstrap:
         estimates = yield from bootstrap(phases.federation, job, agreement, _full_draw, estimates)
     rows = (*local.diagnostics, *shared.diagnostics, *fitted.nested_losses, *point.diagnostics)
-    return Findings(agreement, local.layout, estimates, rows)
+    return Findings(agreement, local.layout, *_by_event(job, estimates), rows)
+
+
+def _by_event(
+    job: Job, estimates: dict[str, JointEstimate]
+) -> tuple[dict[str, JointEstimate], dict[str, JointEstimate]]:
+    """Those of the event of interest, and of any competing one."""
+    if job.study.scale == "risk":
+        estimates = {name: joint.as_risk() for name, joint in estimates.items()}
+    competing = estimates if job.study.has_competing_event else {}
+    return (
+        {name: joint.of_event(competing=False) for name, joint in estimates.items()},
+        {name: joint.of_event(competing=True) for name, joint in competing.items()},
+    )
 
 
 def _fit_and_estimate(phases: Phases, job: Job, agreement: Agreement) -> Running[_Fitted]:
@@ -82,8 +103,11 @@ def _fit_and_estimate(phases: Phases, job: Job, agreement: Agreement) -> Running
     shared = yield from phases.run(
         "shared models", fit_shared_models, agreement, local, job.make_optimizer(), study.federation
     )
-    nested_losses = yield from phases.run("hand-off", hand_off, setup, local.layout)
-    yield from phases.run("targeting", fluctuate_regressions, setup, local.layout)
+    if setup.chain.has_visits:
+        nested_losses = yield from phases.run("hand-off", work_back, setup, local.layout)
+    else:
+        nested_losses = yield from phases.run("hand-off", hand_off, setup, local.layout)
+        yield from phases.run("targeting", fluctuate_regressions, setup, local.layout)
     point = yield from phases.run("estimates", estimate, setup, local.layout)
     return _Fitted(local, shared, nested_losses, point)
 
@@ -97,7 +121,7 @@ def one_shot_protocol(phases: Phases, job: Job) -> Running[Findings]:
         estimates = yield from bootstrap(
             phases.federation, job, agreement, _one_shot_draw, estimates
         )
-    return Findings(agreement, layout, estimates)
+    return Findings(agreement, layout, *_by_event(job, estimates))
 
 
 PROTOCOLS = {"full": full_protocol, "oneshot": one_shot_protocol}
@@ -110,11 +134,14 @@ def schedule(
     if job.study.federation.protocol == "oneshot":
         return ONE_SHOT_STEPS
     borrow = job.study.analysis.borrow
+    if setup.chain.has_visits:
+        backwards = visit_steps(setup, with_pool)
+    else:
+        backwards = [*handoff_steps(setup), *targeting_steps(setup, with_pool)]
     return [
         *local_model_steps(setup, pooled, borrow),
         *shared_model_steps(setup, with_pool, borrow),
-        *handoff_steps(setup),
-        *targeting_steps(setup, with_pool),
+        *backwards,
         *ESTIMATION_STEPS,
         *VARIANCE_STEPS,
     ]

@@ -1,5 +1,6 @@
 """The classes of `estimators` that may be part of a message. Importing this declares them."""
 
+from estimators.chain import Chain, Link
 from estimators.cohort import Column
 from estimators.estimand import Estimand, Stage
 from estimators.fitted import (
@@ -22,6 +23,7 @@ from estimators.learners.stepwise import Stepwise
 from estimators.learners.super_learner import SuperLearner
 from estimators.methods.base import Centring, Solution
 from estimators.methods.catalogue import ESTIMATORS
+from estimators.methods.plug_in import PlugIn
 from estimators.models.composite import Blend, Opaque, SideBySide
 from estimators.models.linear import Linear
 from estimators.models.trees import Trees
@@ -29,7 +31,7 @@ from estimators.nuisance import Nuisance, Strata, StratifiedModel
 from estimators.specification import Specification
 from fedsim.kernel.codec import declare
 
-_PLANS = (Column, Stage, Estimand, Member, Unit, Layout, Specification)
+_PLANS = (Column, Link, Chain, Stage, Estimand, Member, Unit, Layout, Specification)
 _KEYS = (NuisanceKey, NestedKey, FluctuationKey, TargetMeanKey, MomentKey, OwnTermsKey)
 _NUISANCES = (Nuisance, Strata, StratifiedModel, BorrowedModel)
 _MODELS = (Linear, Trees, Blend, SideBySide, Opaque)
@@ -37,7 +39,14 @@ _LEARNERS = (
     *(Glm, Stepwise, SuperLearner, ShippedLearner),
     *(Boosting, Forest, HonestForest, ScikitLearner),
 )
-_ESTIMATES = (*map(type, ESTIMATORS.values()), Centring, Solution, JointEstimate, BlockCovariance)
+_ESTIMATES = (
+    *map(type, ESTIMATORS.values()),
+    PlugIn,
+    Centring,
+    Solution,
+    JointEstimate,
+    BlockCovariance,
+)
 
 for _kind in (*_PLANS, *_KEYS, *_NUISANCES, *_MODELS, *_LEARNERS, *_ESTIMATES):
     declare(_kind)

@@ -9,11 +9,14 @@ from fedsim.kernel.messages import FEW
 from fedsim.mediation.job import Job
 from fedsim.mediation.phases.descriptions import ColumnSummary, Description
 from fedsim.results.effects import Plain
+from fedsim.results.wording import measured_columns
 
 LEGEND = (
     'Where a cell would hold only a few patients, the counts around it are rounded and marked "~". '
-    "Rare levels count with the commonest, and means are rounded."
+    "Rare levels count with the commonest, and means are rounded. With early events, blanks "
+    "include those who did not reach the visit."
 )
+_ENDINGS = ("censored", "events", "competing_events")
 _ARMS = ("untreated", "treated")
 
 Shown = int | str
@@ -40,11 +43,11 @@ def _entry(description: Description, arm: int) -> Plain:
 
     entry: Plain = {"patients": shown(tables.arm_sizes)[0], "columns": {}}
     if tables.endings is not None and tables.at_risk is not None:
-        entry["censored"], entry["events"] = shown(tables.endings)
+        entry |= zip(_ENDINGS, shown(tables.endings), strict=False)
         _, *entry["at_risk"] = shown(tables.at_risk)
     if tables.early_endings is not None:
-        early = shown(tables.early_endings)
-        entry["censored_before_landmark"], entry["events_before_landmark"] = early
+        early = zip(_ENDINGS, shown(tables.early_endings), strict=False)
+        entry |= {f"{ending}_before_landmark": count for ending, count in early}
     for name, column in description.columns.items():
         cells = shown(tables.cells[name]) if name in tables.cells else [entry["patients"]]
         entry["columns"][name] = _column(column, cells)
@@ -64,7 +67,7 @@ def _column(column: ColumnSummary, cells: list[Shown]) -> Plain:
 def baseline_table(entries: Sequence[Plain], study: Plain) -> pd.DataFrame:
     """As text, with a row for each line of the table and a column for each site and arm."""
     variables = study["variables"]
-    names = [*variables["mediators"], *variables["later_mediators"], *variables["covariates"]]
+    names = [*measured_columns(variables), *variables["covariates"]]
     columns = {
         (entry["site"], entry["arm"]): dict(_lines(entry, names, study["followup"]["grid"]))
         for entry in entries
@@ -93,13 +96,18 @@ def _lines(
     counts = (
         "patients",
         "events",
+        "competing_events",
         "censored",
         "events_before_landmark",
+        "competing_events_before_landmark",
         "censored_before_landmark",
     )
     for rank, key in enumerate(counts, start=-len(counts) - 1):
         if key in entry:
-            yield (rank, key.replace("_before_", " before the ").capitalize()), str(entry[key])
+            yield (
+                (rank, key.replace("_before_", " before the ").replace("_", " ").capitalize()),
+                str(entry[key]),
+            )
     for time, count in zip(grid, entry.get("at_risk", ()), strict=False):
         yield (-1, f"At risk at {time:g}"), str(count)
     for rank, name in enumerate(names):

@@ -21,7 +21,7 @@ from fedsim.results.effects import Plain, Presentation, describe_estimators
 from fedsim.study.schema import Study
 
 RESULT_FORMAT = 2
-"""Only a result whose covariance is kept in blocks needs it. Any other is written as format 1."""
+"""Only a result that format 1 cannot hold, or that its readers would misread, needs it."""
 
 _PACKAGES = ("fedsim-mediation", "numpy", "scipy", "pandas", "ray", "scikit-learn", "econml")
 _VISIBLE_ADJUSTMENT = 1e-6
@@ -32,12 +32,12 @@ def build_document(job: Job, conclusion: Conclusion) -> Plain:
     found = _mediation(job, findings) if isinstance(findings, Findings) else _plugin(job, findings)
     warnings = conclusion.warnings
     return {
-        "format": RESULT_FORMAT if _has_blocks(findings) else 1,
+        "format": RESULT_FORMAT if _needs_format_2(job.study, findings) else 1,
         **found,
         "level": job.study.analysis.level,
         "lost_sites": conclusion.lost,
         "communication": conclusion.communication,
-        "warnings": warnings.ranked + _curve_warnings(found.get("estimators", {})),
+        "warnings": warnings.ranked + _curve_warnings(found),
         "serious_warnings": len(warnings.serious),
         "privacy": {"secure": job.study.privacy.secure, "risks": conclusion.risks},
         "patients": [patient_flow(site, each) for site, each in conclusion.descriptions.items()],
@@ -46,7 +46,9 @@ def build_document(job: Job, conclusion: Conclusion) -> Plain:
     }
 
 
-def _has_blocks(findings: Findings | PluginFindings) -> bool:
+def _needs_format_2(study: Study, findings: Findings | PluginFindings) -> bool:
+    if study.scale == "risk" or study.has_visits or study.variables.visits:
+        return True
     estimates = findings.estimates.values() if isinstance(findings, Findings) else ()
     return any(isinstance(each.covariance, BlockCovariance) for each in estimates)
 
@@ -63,11 +65,17 @@ def _mediation(job: Job, findings: Findings) -> Plain:
         start=findings.agreement.setup.start,
         times=times if study.analysis.curves else [],
         stepwise=findings.events_on_grid,
+        risk=study.scale == "risk",
+        variances={
+            x.name: x.variance for spec in findings.agreement.setup.specs for x in spec.estimators
+        },
     )
+    competing = {"estimators": describe_estimators(findings.competing, presentation)}
     units = [unit for units in findings.layout.suppliers.values() for unit in units]
     return {
         "target": job.target,
         **{f"{role}_sources": [unit.name for unit in units] for role, units in by_role.items()},
+        "scale": study.scale,
         "horizon": times[-1],
         "start": presentation.start,
         "times": list(presentation.times),
@@ -79,6 +87,7 @@ def _mediation(job: Job, findings: Findings) -> Plain:
             for each in findings.agreement.roles.left_out
         ],
         "estimators": describe_estimators(findings.estimates, presentation),
+        **({"competing": competing} if findings.competing else {}),
         "baseline": baseline(job, findings.agreement.descriptions),
         "notes": _notes(study, findings),
         "diagnostics": as_tables(findings.diagnostics),
@@ -117,26 +126,27 @@ def patient_flow(site: str, description: Description) -> Plain:
     }
 
 
-def _curve_warnings(estimators: dict[str, Plain]) -> list[str]:
-    found = []
-    for name, entry in estimators.items():
-        moved = max(
-            (curve["adjusted_by"] for curve in entry.get("curves", {}).values()), default=0.0
-        )
-        if moved > _VISIBLE_ADJUSTMENT:
-            found.append(
-                f"The {name} survival curves were moved by up to {moved:.2g} to keep them falling "
+def _curve_warnings(found: Plain) -> list[str]:
+    kind, way = ("risk", "rising") if found.get("scale") == "risk" else ("survival", "falling")
+    events, warnings = (found, found.get("competing", {})), []
+    for name in found.get("estimators", ()):
+        entries = (each["estimators"][name] for each in events if each)
+        curves = (curve for entry in entries for curve in entry.get("curves", {}).values())
+        if (moved := max((x["adjusted_by"] for x in curves), default=0.0)) > _VISIBLE_ADJUSTMENT:
+            warnings.append(
+                f"The {name} {kind} curves were moved by up to {moved:.2g} to keep them {way} "
                 "and within [0, 1]. Effects use the values before this."
             )
-    return found
+    return warnings
 
 
 def _notes(study: Study, findings: Findings) -> list[str]:
     notes, parametric = [], [name for name in findings.estimates if ESTIMATORS[name].parametric]
     if parametric:
         notes.append(
-            f"Under every preset, {', '.join(parametric)} use parametric models, with a sandwich "
-            "variance. They are biased if those models are wrong."
+            f"Under every preset, {', '.join(parametric)} use parametric models, with a "
+            f"{'conservative' if study.has_visits else 'sandwich'} variance. They are biased if "
+            "those models are wrong."
         )
     if study.analysis.pooling != "none":
         notes.append(
@@ -157,10 +167,29 @@ def _notes(study: Study, findings: Findings) -> list[str]:
         where = ", ".join(dict.fromkeys(row["site"] for row in truncated))
         share = max(row["truncated_share"] for row in truncated)
         notes.append(f"Extreme weights were truncated at {where}, for up to {share:.1%} of an arm.")
-    if study.followup.landmark is not None:
+    return notes + _course_notes(study)
+
+
+def _course_notes(study: Study) -> list[str]:
+    """Whom the effects are about, and which paths count as direct."""
+    notes, unit = [], f" {study.followup.unit}" if study.followup.unit else ""
+    if study.entry is not None:
+        notes.append(f"Effects hold among patients still followed after {study.entry:g}{unit}.")
+    if study.has_visits:
+        direct = [f"events up to {study.visits[0].time:g}{unit}"] * bool(study.visits[0].time)
+        if confounders := [name for visit in study.visits for name in visit.confounders]:
+            direct.append(
+                f"every path that starts through {', '.join(confounders)}, even if it goes on "
+                "through a mediator"
+            )
         notes.append(
-            f"Effects hold among patients still followed after {study.followup.landmark:g}"
-            f"{' ' + study.followup.unit if study.followup.unit else ''}."
+            "Effects run from time zero. Each mediator is drawn as among survivors with the same "
+            f"history. The direct effect takes in {', and '.join(direct)}."
+        )
+    if study.has_competing_event:
+        notes.append(
+            "Each risk is a cumulative incidence, with the other event free to happen. So raising "
+            "one risk can lower the other."
         )
     return notes
 

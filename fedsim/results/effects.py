@@ -12,7 +12,6 @@ from estimators.inference.block_covariance import BlockCovariance
 from estimators.inference.curves import area_weights, as_survival, band, fieller, log_risk_ratio
 from estimators.inference.estimate import Estimate, JointEstimate
 from estimators.inference.heterogeneity import Spectra, decompose, noise_spectra
-from estimators.methods.catalogue import ESTIMATORS
 
 Plain = dict[str, Any]
 
@@ -28,6 +27,11 @@ class Presentation:
     start: float
     times: Sequence[float]  # empty without curves
     stepwise: bool
+    risk: bool  # θ is one minus survival
+    variances: Mapping[str, str]  # how each estimator's is found
+
+    def survival(self, theta: Estimate) -> Estimate:
+        return replace(theta, value=1.0 - theta.value) if self.risk else theta
 
 
 def describe_estimators(
@@ -54,7 +58,7 @@ def _estimator(
     name: str, joint: JointEstimate, effects: Plain, presentation: Presentation
 ) -> Plain:
     entry: Plain = {
-        "variance": ESTIMATORS[name].variance,
+        "variance": presentation.variances[name],
         "theta": {
             theta: joint.value[joint.pair_positions(theta)].tolist()
             for theta in sorted(joint.names)
@@ -120,16 +124,25 @@ def _effect(
     }
     for axis, role in enumerate(presentation.roles):
         entry[f"by_{role}_source"] = _wald(pairs.margin(presentation.shares, axis), level)
-    ratios = _risk_ratios(joint.means(EFFECTS[effect].labels), curve.widening, level)
+    ratios = _risk_ratios(
+        presentation.survival(joint.means(EFFECTS[effect].labels)), curve.widening, level
+    )
     entry["risk_ratio"] = ratios[-1]
     if presentation.times:
         limits = np.stack(band(curve, level), axis=-1).tolist()
         entry["over_time"] = _wald(curve, level) | {"band": limits, "risk_ratio": ratios}
         weights = area_weights(presentation.start, presentation.times, presentation.stepwise)[1]
-        entry["rmst"] = _last(_wald(curve.mapped(weights[None]), level))
+        entry["rmst"] = _area(curve, -weights if presentation.risk else weights, level)
+        if presentation.risk:
+            entry["time_lost"] = _area(curve, weights, level)
     if joint.draws is not None:
         entry["bootstrap"] = bootstrap_summary(joint, effect, level)
     return entry
+
+
+def _area(curve: Estimate, weights: FloatArray, level: float, constant: float = 0.0) -> Plain:
+    area = curve.mapped(weights[None])
+    return _last(_wald(replace(area, value=area.value + constant), level))
 
 
 def _risk_ratios(survival: Estimate, widening: FloatArray, level: float) -> list[Plain | None]:
@@ -157,19 +170,19 @@ def _proportion(joint: JointEstimate, effect: str, level: float) -> Plain:
 
 
 def _curve(joint: JointEstimate, theta: str, presentation: Presentation) -> Plain:
-    means = joint.means([theta])
+    means, level = joint.means([theta]), presentation.level
     curve = Estimate(means.value.ravel(), means.covariance)
     constant, weights = area_weights(presentation.start, presentation.times, presentation.stepwise)
-    area, projected = curve.mapped(weights[None]), as_survival(curve.value)
-    return {
-        "estimate": projected.tolist(),
+
+    def projected(values: FloatArray) -> FloatArray:
+        return 1.0 - as_survival(1.0 - values) if presentation.risk else as_survival(values)
+
+    entry = {
+        "estimate": projected(curve.value).tolist(),
         "se": curve.se.tolist(),
-        "ci": np.stack(
-            [as_survival(x) for x in curve.interval(presentation.level)], axis=-1
-        ).tolist(),
-        "band": np.stack(
-            [as_survival(x) for x in band(curve, presentation.level)], axis=-1
-        ).tolist(),
-        "adjusted_by": float(np.abs(projected - curve.value).max()),
-        "rmst": _last(_wald(Estimate(area.value + constant, area.covariance), presentation.level)),
+        "ci": np.stack([projected(x) for x in curve.interval(level)], axis=-1).tolist(),
+        "band": np.stack([projected(x) for x in band(curve, level)], axis=-1).tolist(),
+        "adjusted_by": float(np.abs(projected(curve.value) - curve.value).max()),
+        "rmst": _area(presentation.survival(curve), weights, level, constant),
     }
+    return entry | ({"time_lost": _area(curve, weights, level)} if presentation.risk else {})

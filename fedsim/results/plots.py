@@ -18,7 +18,13 @@ def _title(estimator: str, effect: str) -> str:
 
 
 def _scale(document: Plain) -> str:
-    return f"Difference in survival at time {document['horizon']:g}"
+    return f"{_difference(document)} at time {document['horizon']:g}"
+
+
+def _difference(document: Plain) -> str:
+    return (
+        f"Difference in {'competing ' * document.get('is_competing', 0)}{wording.scale(document)}"
+    )
 
 
 def forest_by_source(document: Plain, role: str, estimator: str, effect: str) -> Figure:
@@ -50,7 +56,7 @@ def heat_map(document: Plain, estimator: str, effect: str) -> Figure:
         axes.set_yticks(np.arange(len(rows)) + 0.5, rows)
         axes.set(xlabel="Mediator source", ylabel="Outcome source", title=_title(estimator, effect))
         axes.invert_yaxis()
-        plot.colorbar(mesh, label="Difference in survival")
+        plot.colorbar(mesh, label=_difference(document))
         for (row, column), value in (
             np.ndenumerate(values) if max(values.shape) <= _MOST_ANNOTATED else ()
         ):
@@ -64,18 +70,24 @@ def heat_map(document: Plain, estimator: str, effect: str) -> Figure:
 
 def curves(document: Plain, estimator: str, effect: str) -> Figure:
     entry, times = document["estimators"][estimator], [document["start"], *document["times"]]
+    scale = wording.scale(document)
+    at_start = float(scale == "survival")
     with figure(9.5, 4.2) as plot:
         left, right = plot.subplots(1, 2)
         for colour, (theta, curve) in zip(COLOURS, entry["curves"].items(), strict=False):
             natural = COUNTERFACTUALS[theta].is_natural
             label = wording.theta_label(theta)
             left.plot(
-                times, [1, *curve["estimate"]], "-" if natural else "--", color=colour, label=label
+                times,
+                [at_start, *curve["estimate"]],
+                "-" if natural else "--",
+                color=colour,
+                label=label,
             )
             left.fill_between(
-                times, *np.transpose([[1, 1], *curve["ci"]]), color=colour, alpha=0.1, lw=0
+                times, *np.transpose([[at_start] * 2, *curve["ci"]]), color=colour, alpha=0.1, lw=0
             )
-        left.set(xlabel="Time", ylabel="Survival", title="Counterfactual survival")
+        left.set(xlabel="Time", ylabel=scale.capitalize(), title=f"Counterfactual {scale}")
         left.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), fontsize=8.5)
         values, level = entry["effects"][effect]["over_time"], formatting.percent(document["level"])
         for name, alpha, label in (
@@ -88,7 +100,7 @@ def curves(document: Plain, estimator: str, effect: str) -> Figure:
             )
         right.plot(times, [0, *values["estimate"]], "o-", color=COLOURS[0], markersize=4)
         right.axhline(0, color="#999999", linewidth=0.8)
-        right.set(xlabel="Time", ylabel="Difference in survival", title=_title(estimator, effect))
+        right.set(xlabel="Time", ylabel=_difference(document), title=_title(estimator, effect))
         right.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), fontsize=8.5)
     return plot
 

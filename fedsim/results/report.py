@@ -16,15 +16,22 @@ from fedsim.results.summary import communication, risks
 
 _MOST_BESIDE = 5
 _ASSUMPTIONS = [
-    "The covariates include every common cause of treatment, mediator and outcome, and no cause of "
-    "both mediator and outcome is itself affected by treatment.",
     "Given the covariates, the mediator and the outcome would behave in the target as in the "
     "sources. Heterogeneity between sources is evidence against this.",
     "Every kind of patient in the target could be found at each source, in both arms and at each "
     "level of the mediator.",
     "Mediators are missing at random given treatment and covariates, and censoring is independent "
     "of the event given these and the mediator.",
+]
+_WITHOUT_VISITS = [
+    "The covariates include every common cause of treatment, mediator and outcome, and no cause of "
+    "both mediator and outcome is itself affected by treatment.",
     "The mediator is measured before follow-up starts.",
+]
+_WITH_VISITS = [
+    "The covariates include every common cause of treatment and what follows it. Given the history "
+    "before it, no mediator shares a cause with events, or with later confounders.",
+    "Censoring and missed visits are independent of what follows, given the history.",
 ]
 
 
@@ -34,10 +41,11 @@ def analysis_report(document: Plain, folder: Path) -> str:
         _sources(document),
         _heterogeneity(document),
         _curves(document),
+        _competing(document),
         _overlap(document),
         _patients(document),
         _communication(document, folder),
-        Section("Assumptions").bullets(_ASSUMPTIONS + document["notes"]),
+        Section("Assumptions").bullets(_assumptions(document) + document["notes"]),
         Section("Warnings").bullets(document["warnings"]),
         _settings(document),
     ]
@@ -58,6 +66,11 @@ def plugin_report(document: Plain, quantities: pd.DataFrame, folder: Path) -> st
     ]
     lead = f"A plug-in protocol, run on {', '.join(document['sources'])}."
     return page(document["protocol"], [lead], sections, *_alerts(document))
+
+
+def _assumptions(document: Plain) -> list[str]:
+    has_visits = any("visit" in row for row in document["diagnostics"].get("weights", ()))
+    return (_WITH_VISITS if has_visits else _WITHOUT_VISITS) + _ASSUMPTIONS
 
 
 def _alerts(document: Plain) -> tuple[str, list[str]]:
@@ -94,13 +107,15 @@ def notebook_view(document: Plain) -> str:
 
 
 def _effects(document: Plain) -> Section:
+    area = (
+        "Time lost is the added time after the event"
+        if wording.scale(document) == "risk"
+        else "The restricted mean is the event-free time gained"
+    )
     section = Section("Effects").text(
-        "Effects are differences in the probability of survival at "
-        f"{wording.moment(document, document['horizon'])}, "
-        "averaged over sources: above zero is better survival, and 0.01 is one percentage point. "
-        "A risk ratio compares the chances of the event, so there below 1 is better. The "
-        "restricted "
-        "mean is the event-free time gained up to the horizon, in the time column's units."
+        f"Effects are {wording.what_effects_are(document)}. They are averaged over sources, and "
+        "0.01 is one percentage point. A risk ratio compares the chances of the event, so there "
+        f"below 1 is better. {area} up to the horizon, in the time column's units."
     )
     section.table(tables.readable_effects(document, wide=True))
     proportions: dict[str, list[str]] = {}
@@ -116,7 +131,7 @@ def _effects(document: Plain) -> Section:
 def _sources(document: Plain) -> Section:
     section, leading = Section("Sources"), wording.leading(document)
     section.text(
-        "An outcome source supplies how survival depends on treatment and mediator. A mediator "
+        "An outcome source supplies how events depend on treatment and mediator. A mediator "
         "source supplies how the mediator depends on treatment. Each pair gives one estimate for "
         f"{document['target']}."
     )
@@ -157,10 +172,23 @@ def _heterogeneity(document: Plain) -> Section:
 
 
 def _curves(document: Plain) -> Section:
-    section = Section("Survival over time")
+    scale = wording.scale(document)
+    section = Section(f"{scale.capitalize()} over time")
     if document["times"]:
         plot = plots.curves(document, *wording.leading(document))
-        section.figure(plot, "Counterfactual survival curves, and the effect over time")
+        section.figure(plot, f"Counterfactual {scale} curves, and the effect over time")
+    return section
+
+
+def _competing(document: Plain) -> Section:
+    section = Section("The competing event")
+    if "competing" in document:
+        other = wording.of_competing(document)
+        section.text(f"Effects are {wording.what_effects_are(other)}.")
+        section.table(tables.readable_effects(other, wide=True))
+        section.table(tables.readable_heterogeneity(other), "Variance between sources")
+        if document["times"]:
+            section.figure(plots.curves(other, *wording.leading(other)), "Its risk over time")
     return section
 
 

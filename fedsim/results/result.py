@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from estimators.arrays import FloatArray
+from estimators.estimand import COMPETING
 from estimators.inference.estimate import JointEstimate
 from fedsim import formatting
 from fedsim.errors import InputError
@@ -34,7 +35,7 @@ class Result:
 
     def __init__(self, document: Plain, estimates: dict[str, JointEstimate], folder: Any) -> None:
         self.document = document
-        self._estimates = estimates
+        self._estimates = estimates  # by estimator; those of a competing event have a prefix
         self._folder = folder  # holds the ledger: a path, or a temporary folder to keep alive
 
     @property
@@ -87,6 +88,19 @@ class Result:
         """
         raise InputError("Only a plug-in protocol has quantities. For effects, use `tidy()`.")
 
+    def competing(self) -> "Result":
+        """The same analysis for the competing event, with every table and plot.
+
+        Example:
+            >>> causes = rows.assign(event=rows.event * (1 + rows.index % 2))
+            >>> both = fedsim.analyze(causes, study=study, variables={"competing_value": 2})
+            >>> of_the_other = both.competing().tidy()
+        """
+        if "competing" not in self.document:
+            raise InputError("This result has no competing event. Set `variables.competing_value`.")
+        own = {name: self._estimates[COMPETING + name] for name in self.document["estimators"]}
+        return Result(wording.of_competing(self.document), own, self._folder)
+
     def baseline(self) -> pd.DataFrame:
         """The patients by site and arm, as text. It is empty for results of the first release.
 
@@ -116,7 +130,7 @@ class Result:
         return tables.heterogeneity(self.document)
 
     def curves(self) -> pd.DataFrame:
-        """Survival curves and effects at each grid point, with intervals and bands.
+        """Survival or risk curves and effects at each grid point, with intervals and bands.
 
         Example:
             >>> treated = result.curves().query("estimator == 'tmle' and quantity == 'a1_m1'")
@@ -173,7 +187,7 @@ class Result:
         return heat_map(self.document, *self._choose(estimator, effect))
 
     def plot_curves(self, estimator: str | None = None, effect: str | None = None) -> "Figure":
-        """The counterfactual survival curves, beside an effect over time.
+        """The counterfactual curves, beside an effect over time.
 
         Args:
             estimator: Default: the one that the summary leads with.
@@ -244,7 +258,7 @@ class Result:
             shape = tuple(len(document[f"{role}_sources"]) for role in document["roles"])
             estimates = {
                 name: read_estimate(entry.pop("covariance"), shape, path.parent, name)
-                for name, entry in document["estimators"].items()
+                for name, entry in _entries(document).items()
             }
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
@@ -280,11 +294,25 @@ class Result:
         from fedsim.results.report import analysis_report
 
         document, records = self.document, write_estimates(self._estimates, folder)
-        entries = {
-            name: document["estimators"][name] | {"covariance": record}
-            for name, record in records.items()
-        }
+
+        def with_covariance(event: Plain, prefix: str) -> Plain:
+            entries = event["estimators"].items()
+            return {
+                "estimators": {
+                    name: x | {"covariance": records[prefix + name]} for name, x in entries
+                }
+            }
+
+        stored = document | with_covariance(document, "")
+        if "competing" in document:
+            stored["competing"] = with_covariance(document["competing"], COMPETING)
         (folder / "pairs.csv").write_text(formatting.csv_text(self.pairs()), encoding="utf-8")
         (folder / "report.html").write_text(analysis_report(document, folder), encoding="utf-8")
-        text = json.dumps(document | {"estimators": entries}, ensure_ascii=False, allow_nan=False)
+        text = json.dumps(stored, ensure_ascii=False, allow_nan=False)
         (folder / RESULT).write_text(text, encoding="utf-8")
+
+
+def _entries(document: Plain) -> Plain:
+    """Each estimator's, for either event."""
+    competing = document.get("competing", {}).get("estimators", {})
+    return document["estimators"] | {COMPETING + name: entry for name, entry in competing.items()}

@@ -14,14 +14,12 @@ def summarize(document: Plain) -> str:
         for role in document["roles"]
     ]
     serious, other = wording.split_warnings(document)
-    horizon = wording.moment(document, document["horizon"])
     parts = [
         wrap(" ".join(wording.answer(document))),
         bullets(wording.SERIOUS, serious),
         "\n".join(wrap(line, "", "  ") for line in sources),
-        f"Effects are differences in survival probability at {horizon}; "
-        "above zero is better survival.\n"
-        + formatting.text_table(tables.readable_effects(document)),
+        _effects(document),
+        _effects(wording.of_competing(document)) if "competing" in document else "",
     ]
     components = tables.readable_heterogeneity(document)
     if len(components):
@@ -34,6 +32,11 @@ def summarize(document: Plain) -> str:
         bullets("Other warnings" if serious else "Warnings", other),
     ]
     return "\n\n".join(filter(None, parts))
+
+
+def _effects(document: Plain) -> str:
+    table = formatting.text_table(tables.readable_effects(document))
+    return f"Effects are {wording.what_effects_are(document)}.\n{table}"
 
 
 def risks(document: Plain) -> list[str]:

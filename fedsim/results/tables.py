@@ -98,7 +98,9 @@ def readable_effects(document: Plain, wide: bool = False) -> pd.DataFrame:
             row["Bootstrap interval"] = interval(values["bootstrap"]["ci"])
         if wide:
             row["Risk ratio"] = _with_interval(values["risk_ratio"])
-            if "rmst" in values:
+            if "time_lost" in values:
+                row["Time lost"] = _with_interval(values["time_lost"])
+            elif "rmst" in values:
                 row["Restricted mean time"] = _with_interval(values["rmst"])
         rows.append(row)
     return pd.DataFrame(rows)

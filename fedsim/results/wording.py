@@ -1,6 +1,6 @@
 """How results are put into words, in the terminal and the report alike."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from estimators.estimand import COUNTERFACTUALS
 from estimators.methods.catalogue import ESTIMATORS
@@ -61,11 +61,28 @@ def name_of(document: Plain, column: str) -> str:
     return next((name for key, name in names.items() if fold(key) == fold(column)), column)
 
 
+def measured_columns(
+    variables: Plain, kinds: Sequence[str] = ("confounders", "mediators")
+) -> list[str]:
+    """What is measured after treatment, in its order."""
+    at_visits = [x for visit in variables.get("visits", ()) for kind in kinds for x in visit[kind]]
+    return [*variables["mediators"], *variables["later_mediators"], *at_visits]
+
+
 def mediator_names(document: Plain) -> str:
-    variables = document["study"]["variables"]
-    return ", ".join(
-        name_of(document, x) for x in variables["mediators"] + variables["later_mediators"]
-    )
+    columns = measured_columns(document["study"]["variables"], ["mediators"])
+    return ", ".join(dict.fromkeys(name_of(document, column) for column in columns))
+
+
+def scale(document: Plain) -> str:
+    """ "survival" or "risk". The first release had only the former."""
+    return document.get("scale", "survival")
+
+
+def of_competing(document: Plain) -> Plain:
+    """The same result, with the competing event in place of that of interest."""
+    rest = {key: value for key, value in document.items() if key != "competing"}
+    return rest | document["competing"] | {"is_competing": True}
 
 
 def treatment_name(document: Plain) -> str:
@@ -89,7 +106,28 @@ def time_unit(document: Plain) -> str:
 def outcome_name(document: Plain) -> str:
     column = document["study"]["variables"]["event"]
     event = name_of(document, column)
+    if document.get("is_competing"):
+        return "the risk of the competing event"
+    if scale(document) == "risk":
+        return f"the risk of {event if event != column else 'the event'}"
     return f"the chance of avoiding {event}" if event != column else "survival"
+
+
+def what_effects_are(document: Plain) -> str:
+    """Their scale, time and direction, as a clause."""
+    when = moment(document, document["horizon"])
+    if scale(document) == "risk":
+        return f"differences in {outcome_name(document)} by {when}; above zero is more risk"
+    return f"differences in survival probability at {when}; above zero is better survival"
+
+
+def population(document: Plain) -> str:
+    """The target; and after a landmark, which of its patients."""
+    followup = document["study"]["followup"]
+    if "landmark" not in followup or followup.get("early_events") == "include":
+        return document["target"]
+    landmark = moment(document, followup["landmark"])
+    return f"{document['target']}, among those still followed after the landmark at {landmark}"
 
 
 def split_warnings(document: Plain) -> tuple[list[str], list[str]]:
@@ -103,8 +141,8 @@ def answer(document: Plain) -> list[str]:
     estimator, effect = leading(document)
     entry, mediators = document["estimators"][estimator], mediator_names(document)
 
-    def points(name: str) -> str:
-        value = entry["effects"][name]
+    def points(name: str, event: Plain = document) -> str:
+        value = event["estimators"][estimator]["effects"][name]
         return (
             f"{'+' * (value['estimate'] > 0)}{number(100 * value['estimate'])} percentage points "
             f"({percent(document['level'])} interval {interval(value['ci'], 100)})"
@@ -117,9 +155,10 @@ def answer(document: Plain) -> list[str]:
     )
     when, change = moment(document, document["horizon"]), f"changes {outcome_name(document)}"
     clause = f"{treatment_name(document)} {change}"
-    clause = f"by {when}, {clause}" if time_unit(document) else f"{clause} past {when}"
+    by_then = time_unit(document) or scale(document) == "risk"
+    clause = f"by {when}, {clause}" if by_then else f"{clause} past {when}"
     sentences = [
-        f"In {document['target']}, {clause} "
+        f"In {population(document)}, {clause} "
         f"by {points(effect)} {route}, as estimated by {estimator_title(estimator)}."
     ]
     low, high = entry["effects"][effect]["ci"]
@@ -131,6 +170,12 @@ def answer(document: Plain) -> list[str]:
     if proportion := entry.get("proportion_mediated", {}).get(effect):
         sentences.append(f"The total effect is {points('total')}.")
         sentences.append(f"The proportion mediated is {proportion_text(proportion)}.")
+    if competing := document.get("competing"):
+        in_total = f", and by {points('total', competing)} in total" if proportion else ""
+        sentences.append(
+            f"The risk of the competing event changes by {points(effect, competing)} "
+            f"{route}{in_total}."
+        )
     left_out = {row["site"] for row in document["left_out"]} | set(document["lost_sites"])
     if left_out and "serious_warnings" not in document:
         sentences.append(f"Sources left out of a role: {len(left_out)}; see the warnings.")

@@ -73,16 +73,18 @@ target = {_as_toml(sites[0] if sites else _UNKNOWN)}  # all other sites are sour
 {"# " * (guess["id"] == _UNKNOWN)}id = {quoted["id"]}  # finds repeats; never leaves a site
 treatment = {quoted["treatment"]}
 {_coding("treated", columns.get(guess["treatment"]))}
-mediators = [{quoted["mediator"]}]  # measured after treatment and before follow-up starts
+mediators = [{quoted["mediator"]}]  # measured after treatment, by the landmark
 time = {quoted["time"]}  # or start_date and end_date
 event = {quoted["event"]}
 {_event_coding(guess["event"], columns.get(guess["event"]))}
+# competing_value = 2  # an event that rules out the one of interest
 # List only what was measured before treatment. Candidates:
 #   {_as_toml(others)}
 covariates = []
 
 [followup]
-# landmark = 0  # keep only patients followed past this time, when the mediator is known
+# landmark = 30  # when the mediator is known, if that is after time zero
+early_events = "include"  # events before the landmark count; "exclude" drops those patients
 grid = {_as_toml(_grid(columns.get(guess["time"])))}  # interval ends; the last is the horizon
 # unit = "days"  # of the time column, for the wording of the answer
 

@@ -11,10 +11,12 @@ from estimators.methods.catalogue import FULL_PROTOCOL
 from estimators.methods.ipcw import Ipcw
 from estimators.methods.oneshot import OneShot
 from estimators.methods.onestep import OneStep
+from estimators.methods.plug_in import PlugIn
 from estimators.newton import WEAK_PENALTY
 from estimators.specification import Specification
 from fedsim.errors import InputError
 from fedsim.study.schema import Learners, Study
+from fedsim.study.timeline import timeline_of
 
 _LARGE_SITE = 5000
 """From this size two folds do. Below it they add variance that the influence function misses."""
@@ -34,7 +36,7 @@ def _every(learner: Learner, **others: Learner) -> dict[str, Learner]:
     return dict.fromkeys(_KINDS, learner) | others
 
 
-_TEXTBOOK = Specification((), _every(Glm()), 2)
+_TEXTBOOK = Specification((), _every(Glm()))
 _GUARDED = replace(
     _TEXTBOOK,
     learners=_every(Glm(WEAK_PENALTY), nested=Glm()),
@@ -85,11 +87,13 @@ def build_specifications(
 ) -> tuple[Specification, ...]:
     """One for the parametric estimators, and one for each split of the other two; and all those
     again for each imputation."""
-    analysis = study.analysis
+    analysis, chain = study.analysis, timeline_of(study).chain
+    beyond_paper = chain.has_visits or chain.competing  # so Algorithm 2 does not apply
     parametric, efficient = (
         replace(
             preset,
-            stages=len(study.suppliers),
+            chain=chain,
+            weighted_targeting=preset.weighted_targeting or beyond_paper,
             truncate=preset.truncate if analysis.truncate is None else analysis.truncate,
             censoring_at_horizon=analysis.ipcw == "printed" and Ipcw.name in analysis.estimators,
         )
@@ -103,6 +107,8 @@ def build_specifications(
     if study.federation.protocol == "oneshot":
         return (replace(efficient, estimators=(OneShot(),), predicted_variance=False),)
     asked = tuple(each for each in FULL_PROTOCOL if each.name in analysis.estimators)
+    if chain.has_visits:
+        asked = tuple(PlugIn() if each.name == PlugIn.name else each for each in asked)
     specs = [replace(parametric, estimators=asked)]
     if parametric != efficient:
         others = tuple(each for each in asked if not each.parametric)

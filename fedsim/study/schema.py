@@ -4,7 +4,7 @@ from collections import Counter
 from itertools import pairwise
 from math import ceil, isclose
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -24,6 +24,7 @@ from fedsim.kernel.channel import Patience
 from fedsim.kernel.network import Link
 from fedsim.kernel.policy import Policy
 from fedsim.settings import SettingsTable
+from fedsim.study.combinations import unsupported
 from fedsim.study.specs import LearnerSpec, OptimizerChoice, PluginSpec, ProtocolChoice
 from fedsim.tables.labels import fold, label, site_key
 
@@ -96,22 +97,34 @@ class DataSettings(FileSettings):
         return SiteSettings(**common | (own.model_dump(exclude_none=True) if own else {}))
 
 
+class Visit(SettingsTable):
+    """What is measured at one time: first the confounders, and then the mediators."""
+
+    time: NonNegativeFloat
+    confounders: list[str] = []
+    mediators: list[str] = Field(min_length=1)
+
+
 class Variables(SettingsTable):
     treatment: str
     treated: Label | None = None
     control: Label | None = None
-    mediators: list[str] = Field(min_length=1)
+    mediators: list[str] = []
     later_mediators: list[str] = []
+    visits: list[Visit] = Field([], max_length=limits.VISITS)
     time: str | None = None
     start_date: str | None = None
     end_date: str | None = None
     event: str
     event_value: Labels | None = None
+    competing_value: Labels | None = None
     covariates: list[str] = []
     categorical: list[str] = []
     id: str | None = None
     missing: dict[str, Labels] | list[Label] = []
     names: dict[str, str] = {}
+
+    _needs_mediator: ClassVar[bool] = True
 
     @property
     def time_columns(self) -> list[str]:
@@ -119,7 +132,8 @@ class Variables(SettingsTable):
 
     @property
     def features(self) -> list[str]:
-        return [*self.covariates, *self.mediators, *self.later_mediators]
+        measured = [name for each in self.visits for name in (*each.confounders, *each.mediators)]
+        return [*self.covariates, *self.mediators, *self.later_mediators, *measured]
 
     @property
     def columns(self) -> list[str]:
@@ -150,6 +164,7 @@ class Variables(SettingsTable):
             )
         if self.control is not None and label(self.control) == label(self.treated or "1"):
             raise ValueError("`control` and `treated` name the same arm; give two arms")
+        self._check_course()
         for key in ("missing", "names"):
             for name in table if isinstance(table := getattr(self, key), dict) else ():
                 self.require_column(name, f"`{key}`")
@@ -162,6 +177,23 @@ class Variables(SettingsTable):
                 raise ValueError(f"categorical column '{name}' is not a covariate or a mediator")
         return self
 
+    def _check_course(self) -> None:
+        if self.visits and (self.mediators or self.later_mediators):
+            raise ValueError(
+                "`visits` takes the place of `mediators` and `later_mediators`; list each mediator "
+                "under its visit"
+            )
+        if self._needs_mediator and not (self.visits or self.mediators):
+            raise ValueError("list at least one column in `mediators`, or give `visits`")
+        if any(later.time <= earlier.time for earlier, later in pairwise(self.visits)):
+            raise ValueError("the times of `visits` must increase")
+        events = set(map(label, listed(self.event_value) or ["1"]))
+        for value in (each for each in listed(self.competing_value) if label(each) in events):
+            raise ValueError(
+                f"'{value}' is both the `event_value` and a `competing_value`; give each event its "
+                "own values"
+            )
+
     def require_column(self, name: str, where: str) -> None:
         if self.spelt(name) is None:
             raise ValueError(
@@ -172,6 +204,7 @@ class Variables(SettingsTable):
 
 class Followup(SettingsTable):
     landmark: NonNegativeFloat | None = None
+    early_events: Literal["exclude", "include"] | None = None
     grid: list[NonNegativeFloat] = Field(min_length=1, max_length=limits.INTERVALS)
     horizon: float | None = None
     unit: str | None = None
@@ -186,9 +219,11 @@ class Followup(SettingsTable):
     def _consistent(self) -> Self:
         if any(later <= earlier for earlier, later in pairwise(self.grid)):
             raise ValueError("`grid` must increase")
-        if self.landmark is not None and self.grid[0] <= self.landmark:
+        excludes = self.landmark is not None and self.early_events != "include"
+        if excludes and self.grid[0] <= (self.landmark or 0):
             raise ValueError(
-                "`grid` must start after the landmark; it is on the time column's scale"
+                "`grid` must start after the landmark; it is on the time column's scale. To count "
+                'from time zero, set `early_events = "include"`'
             )
         if self.horizon is not None and not any(isclose(self.horizon, t) for t in self.grid):
             raise ValueError(f"horizon {self.horizon:g} is not a point of `grid`; add it there")
@@ -199,6 +234,8 @@ class Analysis(SettingsTable):
     preset: Literal["auto", "textbook", "forest"] = "auto"
     estimators: list[str] = Field(["onestep", "tmle"], min_length=1)
     effects: list[str] | None = Field(None, min_length=1)
+    scale: Literal["survival", "risk"] | None = None
+    history: Literal["all", "last_visit"] = "all"
     pooling: Literal["none", "outcome", "mediator", "both"] = "none"
     borrow: bool = False
     weights: SourceWeights = "uniform"
@@ -323,9 +360,35 @@ class Study(SettingsTable):
 
     @property
     def suppliers(self) -> tuple[str, ...]:
-        """Who supplies each stage of the chain."""
+        """The roles that sources fill."""
         later = (LATER_MEDIATOR,) if self.variables.later_mediators else ()
         return (MEDIATOR, *later, OUTCOME)
+
+    @property
+    def scale(self) -> str:
+        return self.analysis.scale or ("risk" if self.has_competing_event else "survival")
+
+    @property
+    def has_competing_event(self) -> bool:
+        return self.variables.competing_value is not None
+
+    @property
+    def entry(self) -> float | None:
+        """The landmark, if only patients who are followed past it are analysed."""
+        return None if self.followup.early_events == "include" else self.followup.landmark
+
+    @property
+    def visits(self) -> list[Visit]:
+        """When what is measured. Time 0 stands for the start of the analysed follow-up."""
+        time = (self.followup.landmark or 0.0) if self.entry is None else 0.0
+        return self.variables.visits or [
+            Visit.model_construct(time=time, mediators=self.variables.mediators)
+        ]
+
+    @property
+    def has_visits(self) -> bool:
+        """Whether events or confounders can come before a mediator."""
+        return any(visit.time or visit.confounders for visit in self.visits)
 
     @property
     def effects(self) -> list[str]:
@@ -357,6 +420,8 @@ class Study(SettingsTable):
         in_rounds = analysis.small_sites == "pool" or analysis.blanks == "impute"
         if federation.protocol == "oneshot" and in_rounds:
             raise ValueError("the one-shot protocol neither pools small sites nor imputes blanks")
+        for problem in unsupported(self):
+            raise ValueError(problem)
         return self
 
     def _check_site(self, site: str, own: SiteSettings) -> None:
@@ -382,7 +447,7 @@ class PluginData(DataSettings):
 
 
 class PluginVariables(Variables):
-    mediators: list[str] = []
+    _needs_mediator: ClassVar[bool] = False
 
 
 class PluginStudy(Study):

@@ -69,7 +69,7 @@ class LearnerSpec(SettingsTable):
         "stack", "custom",
     ]  # fmt: skip
     penalty: NonNegativeFloat | Literal["auto"] | None = None
-    interactions: int | None = Field(None, ge=0, le=4)
+    interactions: int | None = Field(None, ge=0, le=limits.INTERACTIONS)
     max_terms: PositiveInt | None = None
     threshold: PositiveFloat | None = None
     trees: int | None = Field(None, ge=1, le=limits.TREES)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import expit, logit
 
 from estimators.borrowing import parameter_positions
+from estimators.chain import SIMPLEST
 from estimators.covariance import Loading, OwnProducts, assemble, pack, unpack
 from estimators.nuisance import RiskSets
 from estimators.regressions import hazard_residual, survival
@@ -27,7 +28,9 @@ def test_w_and_omega_are_the_papers():
     odds = {
         (kind, 1, stage): 1 - 2 * stage for kind in ("membership", "treatment") for stage in (0, 1)
     }
-    assert spelt(mediator_weight()) == w and spelt(outcome_weight(1)) == w | odds
+    assert (
+        spelt(mediator_weight(SIMPLEST, 0)) == w and spelt(outcome_weight(SIMPLEST, 1)) == w | odds
+    )
 
 
 @seeds

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from math import log, log1p
 from typing import NamedTuple
 
@@ -41,6 +42,7 @@ def agree_codings(
                 site: d.columns[name] for site, d in descriptions.items() if name in d.columns
             }
             coding = _coding(name, depth, columns, name in reading.categorical, rules, problems)
+            coding = replace(coding, is_mediator=name in reading.mediators)
             if depth == 0:
                 _check_covariate(reading.target, coding, columns, problems, warn)
                 if coding.columns:

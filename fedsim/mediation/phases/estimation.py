@@ -14,7 +14,12 @@ from fedsim.kernel.replies import Replies
 from fedsim.mediation.diagnostics import Diagnostic, significant
 from fedsim.mediation.facts import Setup
 from fedsim.mediation.phases.overlap import diagnose_overlap
-from fedsim.mediation.steps.sum_residuals import EstimatorKey, ResidualKey, SumResiduals
+from fedsim.mediation.steps.sum_residuals import (
+    EstimatorKey,
+    ResidualKey,
+    SumResiduals,
+    leads_to_visit,
+)
 from fedsim.mediation.steps.sum_slopes import SumResidualsAndSlopes
 
 ESTIMATION_STEPS = [SumResiduals]
@@ -41,7 +46,7 @@ def estimate(federation: Federation, setup: Setup, layout: Layout) -> PointEstim
             solutions[key] = solution = _solve(replies, layout, spec, estimator)
             if not -_MARGIN < solution.theta.min() <= solution.theta.max() < 1 + _MARGIN:
                 federation.warn(
-                    f"For some sources, {estimator.name} puts survival well outside [0, 1]. "
+                    f"For some sources, {estimator.name} puts a probability well outside [0, 1]. "
                     "Weights are extreme or models extrapolate, so do not rely on it.",
                     serious=True,
                 )
@@ -58,7 +63,7 @@ def _solve(replies: Replies, layout: Layout, spec: Specification, estimator: Est
     total = replies.gather(SumResiduals.plug_in, EstimatorKey(spec.number, estimator.name))
     plug_in = total[layout.target] / layout.target_rows
     sums = {
-        stage: StageSums(np.zeros(plug_in.shape), np.zeros(plug_in.shape))
+        stage: StageSums(*np.zeros((2 + leads_to_visit(layout, stage), *plug_in.shape)))
         for stage in estimator.summed_stages(spec)
     }
     units = {stage: {unit.name: unit for unit in layout.units(stage)} for stage in sums}
@@ -68,6 +73,8 @@ def _solve(replies: Replies, layout: Layout, spec: Specification, estimator: Est
             residuals = replies.sum(SumResiduals.residuals, ResidualKey(estimator.name, key))
             sums[key.stage].residuals[key.estimand][own] = residuals
             sums[key.stage].weights[key.estimand][own] = replies.sum(SumResiduals.weights, key)
+            if (passing := sums[key.stage].passing) is not None:
+                passing[key.estimand][own] = replies.sum(SumResiduals.passing, key)
     with np.errstate(all="ignore"):
         solution = estimator.solve(spec, layout.target_rows, plug_in, sums)
     if not np.isfinite(solution.theta).all():

@@ -8,7 +8,6 @@ import numpy as np
 from estimators.covariance import unpack
 from estimators.layout import Layout
 from estimators.newton import invert_independent
-from estimators.nuisance import Nuisance
 from estimators.regressions import nested_survival
 from estimators.specification import Specification
 from fedsim.errors import InputError
@@ -20,15 +19,23 @@ from fedsim.mediation.facts import Setup
 from fedsim.mediation.steps.regress import Regress
 
 
+def regresses(setup: Setup, stage: int, refit: bool = False) -> bool:
+    return any(spec.regresses(stage, refit) for spec in setup.specs)
+
+
+def _stages(setup: Setup) -> list[int]:
+    return [stage for stage in reversed(range(len(setup.chain))) if regresses(setup, stage)]
+
+
 def handoff_steps(setup: Setup) -> list[type[Step]]:
-    regresses = any(spec.regresses(refit=False) for spec in setup.specs)
-    return [Regress for _ in setup.suppliers[:-1] if regresses]
+    return [Regress for _ in _stages(setup)]
 
 
 def hand_off(federation: Federation, setup: Setup, layout: Layout) -> tuple[Diagnostic, ...]:
-    stages = reversed(range(len(handoff_steps(setup))))
-    rounds = {j: regress(federation, setup, layout, Regress(j, refit=False)) for j in stages}
-    return tuple(row for j, replies in rounds.items() for row in _losses(setup, j, replies))
+    rounds = {
+        j: regress(federation, setup, layout, Regress(j, refit=False)) for j in _stages(setup)
+    }
+    return tuple(row for j, replies in rounds.items() for row in nested_losses(setup, j, replies))
 
 
 def regress(federation: Federation, setup: Setup, layout: Layout, step: Regress) -> Replies:
@@ -83,11 +90,15 @@ def _solve_in_pool(
             federation.publish(carry, carry_key, to=layout.sites_at(step.stage + 1))
 
 
-def _losses(setup: Setup, stage: int, replies: Replies) -> Iterator[Diagnostic]:
+def nested_losses(setup: Setup, stage: int, replies: Replies) -> Iterator[Diagnostic]:
     """Each site's loss for each specification, averaged over its regressions."""
     for site, losses in replies.gather_all(Regress.losses).items():
         for spec in setup.specs:
-            own = {key: loss for key, loss in losses.items() if key.regression.spec == spec.number}
+            own = {
+                key: loss
+                for key, loss in losses.items()
+                if (key.regression.spec, key.regression.stage) == (spec.number, stage)
+            }
             if own:
                 mean, held_out = float(np.mean(list(own.values()))), next(iter(own)).held_out
-                yield from loss_rows(spec, Nuisance("nested", stage), site, mean, held_out)
+                yield from loss_rows(spec, setup.chain[stage].model("nested"), site, mean, held_out)

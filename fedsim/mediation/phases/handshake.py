@@ -12,11 +12,13 @@ from fedsim.mediation.facts import Coding, Reading, Setup
 from fedsim.mediation.job import Job
 from fedsim.mediation.phases.codings import CodingRules, agree_codings
 from fedsim.mediation.phases.descriptions import Description, describe, problems_in
+from fedsim.mediation.phases.early_events import warn_of_early_events
 from fedsim.mediation.phases.readiness import Readiness, prepare
 from fedsim.mediation.phases.reading import publish_reading
 from fedsim.mediation.phases.roles import Roles, assign_roles
 from fedsim.mediation.steps.prepare import Prepare
 from fedsim.study.presets import DataShape, build_specifications, small_sites_are_pooled
+from fedsim.study.timeline import timeline_of
 
 Schedule = Callable[[Job, Setup, Collection[str], Collection[str]], list[type[Step]]]
 """The steps after the handshake, given the suppliers that are one pool, and those that have one."""
@@ -52,6 +54,7 @@ def agree(
     raise_all(problems_in(descriptions, job))
     usable = {site: each for site, each in descriptions.items() if each.rows > 0}
     codings = agree_codings(reading, usable, CodingRules.of(study), federation.warn)
+    warn_of_early_events(reading, usable, federation.warn)
     setup = _setup(job, codings, descriptions)
     if federation.budget.limit == federation.channel.rounds:
         pooled = [
@@ -65,18 +68,19 @@ def agree(
 
 
 def _setup(job: Job, codings: tuple[Coding, ...], descriptions: Mapping[str, Description]) -> Setup:
-    study = job.study
-    mediators = [column for coding in codings if coding.depth for column in coding.columns]
-    binary = len(job.suppliers) == 2 and len(mediators) == 1 and not mediators[0].continuous
+    study, timeline = job.study, timeline_of(job.study)
+    chain = timeline.chain
+    mediators = [column for coding in codings if coding.is_mediator for column in coding.columns]
+    binary = len(chain.mediator_stages) == 1 and len(mediators) == 1 and not mediators[0].continuous
     smallest = min((d.rows for site, d in descriptions.items() if site != job.target), default=0)
     imputed = any(coding.imputed for coding in codings)
     known = study.analysis.treatment_probability or {}
     return Setup(
         codings=codings,
-        start=study.followup.landmark or 0.0,
-        grid=tuple(study.followup.grid),
-        intervals=len(study.followup.times),
-        estimands=estimands_of(study.effects, job.suppliers),
+        start=study.entry or 0.0,
+        grid=timeline.grid,
+        horizons=timeline.horizons,
+        estimands=estimands_of(study.effects, [x.supplier for x in chain.links], chain.competing),
         specs=build_specifications(study, job.learners, DataShape(binary, smallest, imputed)),
         known_treatment=(
             job.by_site(known) if isinstance(known, dict) else dict.fromkeys(job.sites, known)

@@ -83,8 +83,11 @@ def audience(layout: Layout, spec: Specification, key: NuisanceKey) -> list[str]
     """Who needs a unit's binary model. With weighted targeting, most are needed at home alone."""
     kind, units = key.nuisance.kind, (unit for j in layout.stages for unit in layout.units(j))
     if not spec.weighted_targeting:
-        return [layout.target] * spec.regresses(refit=True) + layout.sources
-    if kind == "censoring" or (spec.mediator_density and kind in ("treatment", "missingness")):
+        return [layout.target] * spec.refits + layout.sources
+    if spec.chain.has_visits:
+        return [layout.target] * (kind in ("hazard", "mediator")) + layout.sources
+    weighs = kind == "censoring" or (spec.mediator_density and kind in ("treatment", "missingness"))
+    if weighs:
         return list(next(unit for unit in units if unit.name == key.unit).sites)
     return [layout.target] * spec.mediator_density + layout.sources
 

@@ -69,7 +69,7 @@ def _name(nuisance: Nuisance) -> str:
     return (
         f"membership ({'V' if nuisance.depth else 'U'})"
         if nuisance.is_membership
-        else nuisance.kind
+        else nuisance.name
     )
 
 
@@ -145,7 +145,7 @@ def _binary(
     first = next(each for each in agreement.setup.specs if each.estimators == spec.estimators)
     key = NuisanceKey(first.number, nuisance)
     seen = np.any([ready.outcomes_seen[key] for ready in members.values()], axis=0)
-    if nuisance.kind == "hazard":
+    if nuisance == spec.chain[-1].model("hazard"):
         _require_followup_and_events(agreement.reading, seen)
     strata = stratify(nuisance, seen, spec.stratified, agreement.setup.arms_modelled(nuisance))
     patients = {site: ready.patients for site, ready in members.items()}

@@ -42,6 +42,9 @@ def diagnose_overlap(
         counts = (replies.sum(SumResiduals.truncated, key) for key in keys if spec.truncate)
         truncated = max((int(count.max()) for count in counts), default=0)
         labels = {"estimators": spec.title, "weight": name, "site": group.unit, "arm": group.arm}
+        if layout.chain.has_visits:
+            link = layout.chain[group.stage]
+            labels |= {"visit": link.visit, "stage": link.supplies}
         sizes = {"rows": rows, "effective_rows": effective, "truncated": truncated}
         yield Diagnostic("weights", {**labels, **sizes, "truncated_share": truncated / rows})
         if truncated > _ROUTINE_SHARE * rows or (truncated and effective < _LOW_SHARE * rows):

@@ -7,6 +7,7 @@ from fedsim.kernel.federation import Federation
 from fedsim.mediation.facts import Mending, Reading
 from fedsim.mediation.job import Job
 from fedsim.study.schema import SiteSettings, Variables, listed
+from fedsim.study.timeline import timeline_of
 from fedsim.tables.labels import fold
 
 T = TypeVar("T")
@@ -14,12 +15,7 @@ T = TypeVar("T")
 
 def publish_reading(federation: Federation, job: Job) -> Reading:
     """Also publishes the study's disclosure rules."""
-    variables = job.study.variables
-    blocks = [
-        sorted(variables.covariates, key=fold),
-        variables.mediators,
-        variables.later_mediators,
-    ]
+    variables, blocks = job.study.variables, timeline_of(job.study).blocks
     categorical = set(map(fold, variables.categorical))
     reading = Reading(
         target=job.target,
@@ -28,11 +24,14 @@ def publish_reading(federation: Federation, job: Job) -> Reading:
         control=variables.control,
         event=variables.event,
         event_values=listed(variables.event_value),
+        competing_values=listed(variables.competing_value),
         identifier=variables.id,
         time=tuple(variables.time_columns),
-        blocks=tuple(map(tuple, blocks[: len(job.suppliers)])),
+        blocks=tuple(block.names for block in blocks),
+        measured_at=tuple(block.time for block in blocks),
+        mediators=tuple(name for block in blocks if block.are_mediators for name in block.names),
         categorical=tuple(name for name in variables.features if fold(name) in categorical),
-        landmark=job.study.followup.landmark,
+        landmark=job.study.entry,
         dataset=job.dataset,
         verbatim=job.study.analysis.preset == "textbook" or job.protocol is not None,
     )

@@ -9,6 +9,7 @@ from estimators.layout import Layout, Unit
 from fedsim.kernel.federation import Warn
 from fedsim.kernel.messages import FEW
 from fedsim.mediation.phases.handshake import Agreement
+from fedsim.mediation.phases.tabulation import about
 from fedsim.tables.labels import label
 
 _ENOUGH = 20  # patients' worth, in an arm
@@ -32,11 +33,12 @@ def warn_of_thin_support(agreement: Agreement, layout: Layout, warn: Warn) -> No
 def _counts(agreement: Agreement, layout: Layout) -> Iterator[tuple[str, int, dict[str, IntArray]]]:
     """What is counted, the stage that needs it, and each site's count (arms, cells)."""
     tables = {site: each.by_arm for site, each in agreement.descriptions.items() if each.by_arm}
-    events = {
-        site: each.endings[:, 1:] for site, each in tables.items() if each.endings is not None
-    }
-    yield f"events in '{agreement.reading.event}'", layout.outcome_stage, events
-    for coding in (each for each in agreement.setup.codings if each.depth and each.levels):
+    endings = {site: each.endings for site, each in tables.items() if each.endings is not None}
+    for cell, kind in enumerate(["events", "competing events"][: 1 + layout.chain.competing], 1):
+        events = {site: each[:, cell : cell + 1] for site, each in endings.items()}
+        yield f"{kind} in '{agreement.reading.event}'", layout.outcome_stage, events
+    stages = {layout.chain[stage].observed: stage for stage in layout.chain.mediator_stages}
+    for coding in (each for each in agreement.setup.codings if each.is_mediator and each.levels):
         cells = {
             site: each.cells[coding.name]
             for site, each in tables.items()
@@ -46,7 +48,7 @@ def _counts(agreement: Agreement, layout: Layout) -> Iterator[tuple[str, int, di
             site: _by_level(agreement, site, coding.name, own, coding.levels or ())
             for site, own in cells.items()
         }
-        yield f"patients at a level of '{coding.name}'", coding.depth - 1, levels
+        yield f"patients at a level of '{coding.name}'", stages[coding.depth], levels
 
 
 def _by_level(
@@ -59,9 +61,5 @@ def _by_level(
 
 def _patients_worth(units: tuple[Unit, ...], counts: Mapping[str, IntArray]) -> FloatArray:
     """1 / Σ (share² / count): the count that would give one source the variance of the mean."""
-
-    def about(site: str) -> FloatArray:  # a coarse count is sent negated
-        return np.where(counts[site] == FEW, 2.0, np.abs(counts[site]))
-
-    totals = (np.maximum(sum(map(about, unit.sites)), 0.5) for unit in units)
+    totals = (np.maximum(sum(about(counts[site]) for site in unit.sites), 0.5) for unit in units)
     return 1 / np.sum([unit.share**2 / total for unit, total in zip(units, totals, strict=True)], 0)

@@ -12,7 +12,7 @@ from fedsim.kernel.federation import Federation
 from fedsim.kernel.replies import Replies
 from fedsim.kernel.steps import Step
 from fedsim.mediation.facts import Setup
-from fedsim.mediation.phases.handoff import regress
+from fedsim.mediation.phases.handoff import regress, regresses
 from fedsim.mediation.steps.fluctuate import (
     SolveFluctuations,
     SumFluctuations,
@@ -23,19 +23,18 @@ from fedsim.mediation.steps.fluctuate import (
 from fedsim.mediation.steps.regress import Regress
 
 
+def is_targeted(setup: Setup) -> bool:
+    return any(spec.targeted for spec in setup.specs)
+
+
 def _stages_to_target(setup: Setup) -> list[int]:
-    targeted = any(spec.targeted for spec in setup.specs)
-    return list(reversed(range(len(setup.suppliers)))) if targeted else []
-
-
-def _refits(setup: Setup, stage: int) -> bool:
-    return stage < len(setup.suppliers) - 1 and any(s.regresses(refit=True) for s in setup.specs)
+    return list(reversed(range(len(setup.chain)))) if is_targeted(setup) else []
 
 
 def targeting_steps(setup: Setup, with_pool: Collection[str]) -> list[type[Step]]:
     steps: list[type[Step]] = []
     for stage in _stages_to_target(setup):
-        steps += [Regress] if _refits(setup, stage) else []
+        steps += [Regress] if regresses(setup, stage, refit=True) else []
         if setup.suppliers[stage] not in with_pool:
             steps.append(SolveFluctuations)
         else:
@@ -45,14 +44,18 @@ def targeting_steps(setup: Setup, with_pool: Collection[str]) -> list[type[Step]
 
 def fluctuate_regressions(federation: Federation, setup: Setup, layout: Layout) -> None:
     for stage in _stages_to_target(setup):
-        if _refits(setup, stage):
+        if regresses(setup, stage, refit=True):
             regress(federation, setup, layout, Regress(stage, refit=True))
-        targeting, pools = _StageTargeting(federation, layout, stage), layout.pools(stage)
-        for pool in pools:
-            for key, epsilon in _solve_in_pool(targeting, setup, pool).items():
-                federation.publish(epsilon, key, to=[*pool.sites, *targeting.earlier])
-        if not pools:
-            targeting.ask({})
+        fluctuate(federation, setup, layout, stage)
+
+
+def fluctuate(federation: Federation, setup: Setup, layout: Layout, stage: int) -> None:
+    targeting, pools = _StageTargeting(federation, layout, stage), layout.pools(stage)
+    for pool in pools:
+        for key, epsilon in _solve_in_pool(targeting, setup, pool).items():
+            federation.publish(epsilon, key, to=[*pool.sites, *targeting.earlier])
+    if not pools:
+        targeting.ask({})
 
 
 class _StageTargeting:

@@ -50,14 +50,16 @@ def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
         )
     by_stage = [suppliers[supplier] for supplier in setup.suppliers]
     # U tells the target and every unit apart; V only the units on either side of its block.
-    site_classes = [_site_classes(by_stage, rows, reference=[target])]
-    site_classes += [_site_classes(by_stage[j - 1 : j + 1], rows) for j in range(1, len(by_stage))]
+    chain, site_classes = setup.chain, {0: _site_classes(by_stage, rows, reference=[target])}
+    for stage, *_ in chain.legs[1:]:
+        site_classes[chain[stage].depth] = _site_classes(by_stage[stage - 1 : stage + 1], rows)
     return Layout(
+        chain=chain,
         estimands=setup.estimands,
         suppliers=suppliers,
-        horizons=tuple(range(1 if analysis.curves else setup.intervals, setup.intervals + 1)),
+        horizons=setup.horizons if analysis.curves else setup.horizons[-1:],
         columns=setup.columns,
-        site_classes=tuple(site_classes),
+        site_classes=tuple(site_classes[depth] for depth in sorted(site_classes)),
         target=target,
         target_rows=rows[target],
     )

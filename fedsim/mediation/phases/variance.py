@@ -138,7 +138,7 @@ def _request(
         for own_stage, unit in layout.units_of(site).items():
             own = (slice(None), *layout.select(own_stage, unit))
             for stage, whole in solution.centring.items():
-                if stage == own_stage or estimator.parametric:
+                if stage == own_stage or estimator.has_sandwich:
                     centring[CentringKey(key, stage, own_stage)] = Centring(
                         whole.centre[own], whole.scale[own]
                     )

@@ -31,13 +31,16 @@ class Eligibility:
 
     def bar_from_pool(self, stage: int) -> str:
         reading, min_cell = self.reading, self.policy.min_cell
-        if self._is_outcome(stage) and self.records.event is None:
+        link = self.setup.chain[stage]
+        if (link.is_followup or link.start) and self.records.event is None:
             return f"it has no outcome columns ('{reading.time[0]}' and '{reading.event}')"
         if self._is_outcome(stage) and self._followup_ends_early():
             return self._horizon_unreached("next to nobody in an arm is followed that long")
         counts = [self.groups.at(stage, arm).patients for arm in (0, 1)]
         if not any(counts):
-            mediator = next(coding.name for coding in self.setup.codings if coding.depth)
+            mediator = next(coding.name for coding in self.setup.codings if coding.is_mediator)
+            if self.setup.chain.has_visits:
+                return f"none of its patients has every measurement up to visit {link.visit}"
             return f"none of its patients has the mediator '{mediator}' with all the others"
         if any(0 < count < min_cell for count in counts):
             return (
@@ -46,7 +49,7 @@ class Eligibility:
         for name in self.encoded.unknown_levels:
             return f"fewer than {min_cell} patients are at a level of the mediator '{name}'"
         for coding in self.setup.codings:
-            if coding.depth and not coding.columns:
+            if coding.is_mediator and not coding.columns:
                 return f"the mediator '{coding.name}' has one level only"
         return ""
 
@@ -84,14 +87,14 @@ class Eligibility:
     def _rarest_level(self, stage: int) -> float:
         """Over both arms. A continuous mediator has two levels: its median, and all else."""
         x = np.hstack([self.groups.at(stage, arm).rows.x for arm in (0, 1)])
-        return min((count for _, count in self._rarest_levels(x, stage)), default=0.0)
+        return min((count for _, count in self._rarest_levels(x, stage)), default=np.inf)
 
     def _rarest_levels(self, x: FloatArray, stage: int) -> Iterator[tuple[Coding, float]]:
         end = 0
         for coding in self.setup.codings:
             start, end = end, end + len(coding.columns)
             own = x[start:end]
-            if not 0 < coding.depth <= stage + 1:
+            if not coding.is_mediator or coding.depth > self.setup.chain[stage].observed:
                 continue
             if not own.size:
                 yield coding, 0.0
@@ -105,7 +108,10 @@ class Eligibility:
         found = []
         if as_outcome and self.encoded.cohort.event.sum() < _HANDFUL:
             found.append(f"it has fewer than {_HANDFUL} events")
-        found += [self._thin_mediator(self.groups.at(0, arm).rows, 0, _HANDFUL) for arm in (0, 1)]
+        first = self.setup.chain.mediator_stages[0]
+        found += [
+            self._thin_mediator(self.groups.at(first, arm).rows, first, _HANDFUL) for arm in (0, 1)
+        ]
         return [
             f"{text}, so its own intervals and the heterogeneity tests are rough"
             for text in found
@@ -130,7 +136,7 @@ class Eligibility:
         records = self.records
         assert records.time is not None and records.event is not None
         arms = (records.arm == arm for arm in (0, 1))
-        return any(ends_before(records.time[x], records.event[x], self._horizon) for x in arms)
+        return any(ends_before(records.time[x], records.ended[x], self._horizon) for x in arms)
 
     def _thin_followup(self, arms: list[Cohort]) -> str:
         min_cell = self.policy.min_cell

@@ -15,6 +15,7 @@ from fedsim.mediation.site.completion import with_imputations
 from fedsim.mediation.site.picking import Picker, in_canonical_order
 from fedsim.mediation.site.rare_rows import hide_few_missing
 from fedsim.mediation.site.records import Records
+from fedsim.mediation.site.visits import blocks_observed
 from fedsim.tables.labels import label
 from fedsim.tables.values import Values
 
@@ -66,7 +67,7 @@ def encode_rows(
             blocks.append(_standardise(values, coding, min_cell))
         else:
             codes = _codes(values, coding)
-            if coding.depth == 0:
+            if not coding.is_mediator:
                 codes = _fold_rare(codes, coding, min_cell, notes)
             elif (codes == _UNKNOWN).any():
                 unknown.append(coding.name)
@@ -74,17 +75,19 @@ def encode_rows(
         if values is not None and coding.imputed and (~values.blank).sum() >= min_cell:
             blocks[-1][:, values.blank] = np.nan
     x = np.vstack(blocks)
-    observed = _blocks_observed(records, setup, min_cell, notes)
+    observed = blocks_observed(records, reading, setup, min_cell, notes)
     x[np.array([column.depth for column in setup.columns])[:, None] > observed] = 0.0
     zeros = np.zeros(rows, dtype=np.int64)
-    last, event = zeros, zeros > 0
+    last, event, competing = zeros, zeros > 0, None
     if records.time is not None and records.event is not None:
         last, event = bin_followup(
-            records.time, records.event > 0, setup.start, setup.grid, setup.intervals
+            records.time, records.ended > 0, setup.start, setup.grid, setup.intervals
         )
+        if records.competing is not None:
+            event, competing = event & (records.event > 0), event & (records.competing > 0)
     arm = zeros if records.arm is None else records.arm.astype(np.int64)
     cohort, digest = in_canonical_order(
-        Cohort(x, arm, observed, last, event, zeros, zeros[None]), setup.columns
+        Cohort(x, arm, observed, last, event, zeros, zeros[None], competing), setup.columns
     )
     picker, risks = Picker(digest, file.secret, site, setup), list[str]()
     if records.arm is not None:
@@ -137,29 +140,3 @@ def _fold_rare(codes: IntArray, coding: Coding, min_cell: int, notes: list[str])
         "into the most common one"
     )
     return np.where(rare, common, codes)
-
-
-def _blocks_observed(records: Records, setup: Setup, min_cell: int, notes: list[str]) -> IntArray:
-    """A block counts as observed if all of it is, and so is every block before it."""
-
-    def report(count: int, what: str) -> None:
-        if count:
-            notes.append(
-                f"{count if count >= min_cell else f'fewer than {min_cell}'} patients {what}"
-            )
-
-    observed = np.zeros(records.rows, dtype=np.int64)
-    for depth in range(1, len(setup.suppliers) if records.arm is not None else 0):
-        blank = np.array(
-            [records.variables[c.name].blank for c in setup.codings if c.depth == depth]
-        )
-        whole = ~blank.any(axis=0)
-        partly = int((~whole & ~blank.all(axis=0)).sum())
-        report(partly, "have only some mediators of a block, and count as missing all of it")
-        report(
-            int((whole & (observed < depth - 1)).sum()),
-            "have the later mediator without the first (missingness is not monotone), and count "
-            "as missing both",
-        )
-        observed += whole & (observed == depth - 1)
-    return observed

@@ -96,7 +96,7 @@ class LocalFitter:
                 seed = self.seed(nuisance, stratum, spec.split, fold)
                 fit = _fit_effect(learner, replace(trained_on(fold, stratum), seed=seed), nuisance)
                 models[fold][stratum] = fit.model
-                notes += fit_notes(fit, nuisance.kind)
+                notes += fit_notes(fit, nuisance.name)
                 scored = whole.take(cohort.folds[spec.split, rows] == fold) if folds > 1 else whole
                 if len(scored.patient):
                     loss, patient = scored.losses(fit.model)

@@ -39,12 +39,12 @@ class Group:
 @provider
 class Groups:
     def __init__(self, cohort: Cohort, setup: Setup) -> None:
-        self._cohort, self._blocks = cohort, len(setup.suppliers) - 1
+        self._cohort, self._chain = cohort, setup.chain
         self._made: dict[Hashable, Group] = {}
 
     def at(self, stage: int, arm: int) -> Group:
-        """The rows in an arm that have the mediators which a stage supplies, and all before."""
-        blocks, cohort = min(stage + 1, self._blocks), self._cohort
+        """The rows in an arm that have any block which a stage supplies, and all before."""
+        blocks, cohort = self._chain[stage].observed, self._cohort
         if (arm, blocks) not in self._made:
             places = np.flatnonzero((cohort.arm == arm) & (cohort.observed >= blocks))
             self._made[arm, blocks] = Group((arm, blocks), places, cohort.take(places))
@@ -65,7 +65,7 @@ class Evaluations:
         policy: Policy,
     ) -> None:
         self._units, self._cohort, self._groups = layout.units_of(site), cohort, groups
-        self._layout, self._fitted, self._min_cell = layout, FittedModels(state), policy.min_cell
+        self._layout, self.fitted, self._min_cell = layout, FittedModels(state), policy.min_cell
         self._cache = Cache(max(_CACHE_BYTES_PER_ROW * len(cohort), 2**23))
         self._site = site
         self._predictors: dict[Hashable, Predictor] = {}
@@ -107,7 +107,7 @@ class Evaluations:
         return Predictor(
             self._layout,
             spec,
-            self._fitted,
+            self.fitted,
             group.rows,
             self._min_cell,
             self._cache,

@@ -15,6 +15,7 @@ from fedsim.mediation.site.checks.blanks import check_blank_outcomes
 from fedsim.mediation.site.checks.repeats import check_identifiers
 from fedsim.mediation.site.mending import mend
 from fedsim.mediation.site.records import Course, Records, Remarks
+from fedsim.mediation.site.visits import as_of_visits
 from fedsim.study import remedies
 from fedsim.tables.dates import days_between
 from fedsim.tables.labels import fold, label
@@ -57,15 +58,20 @@ class Intake:
             coded[reading.treatment] = _as_named(table, reading.treatment, named)
             course.arm, other_arm = self._arms(coded[reading.treatment])
         if has_outcome and reading.event in frame:
-            coded[reading.event] = _as_named(table, reading.event, reading.event_values)
+            named = [*reading.event_values, *reading.competing_values]
+            coded[reading.event] = _as_named(table, reading.event, named)
             course.event = self._event(coded[reading.event])
+            if reading.competing_values and course.event is not None:
+                course.competing = _indicator(
+                    coded[reading.event], list(map(label, reading.competing_values))
+                )
         timed = has_outcome or (is_target and reading.landmark is not None)
         if timed and all(name in frame for name in reading.time):
             course.time = self._time(frame, course.event)
         if reading.identifier in frame:
             self.remarks.problems += check_identifiers(frame, reading, course, ~other_arm)
         if course.time is None:
-            course.event = None
+            course.event = course.competing = None
         if not self.remarks.problems:
             check_blank_outcomes(self.site, course.take(~other_arm), reading, self.remarks)
         if self.remarks.problems:
@@ -189,16 +195,19 @@ class Intake:
                 f"{remedies.missing_codes(name, ['WORD'])}."
             )
             return None
+        others = set(found.labels) - set(map(label, self.reading.competing_values))
         if problem := self._named_for_censoring():
             self.remarks.problems.append(problem)
-        elif not given and not set(found.labels) <= {"0", "1"}:
+        elif not given and not others <= {"0", "1"}:
             self.remarks.problems.append(self._not_binary(name, "event_value"))
         shown = " or ".join(f"'{each}'" for each in given)
         if given and len(found.labels) > 1 and not set(events) & set(found.labels):
             self.remarks.notes.append(f"column '{name}' never holds {shown}, so it has no events")
-        elif given and len(set(found.labels) - set(events)) > 1:
+        elif given and len(others - set(events)) > 1:
+            kept = " or ".join(f"'{each}'" for each in (*given, *self.reading.competing_values))
             self.remarks.notes.append(
-                f"column '{name}' has more than two values; all but {shown} count as censoring"
+                f"column '{name}' has more than two values; all but {kept} count as censoring. If "
+                "one is an event that rules this one out, list it in `variables.competing_value`"
             )
         return None if values.blank.all() else _indicator(values, events)
 
@@ -247,16 +256,20 @@ class Intake:
             if (keep & rows).any():
                 left_out[reason] = keep & rows
             keep &= ~rows
-        kept = course.take(keep)
+        kept, early = course.take(keep), left_out.get(reasons.BEFORE_LANDMARK, np.zeros_like(keep))
+        if course.time is not None and self.reading.measured_at[1]:
+            early = keep & (course.time <= self.reading.measured_at[1])
+        variables = {name: values.take(keep) for name, values in variables.items()}
         return Records(
             arm=kept.arm,
             time=kept.time,
             event=kept.event,
+            competing=kept.competing,
             rows=int(keep.sum()),
-            variables={name: values.take(keep) for name, values in variables.items()},
+            variables=as_of_visits(variables, kept.time, self.reading, self.remarks),
             coded={name: values.take(keep) for name, values in coded.items()},
             left_out=left_out,
-            early=course.take(left_out.get(reasons.BEFORE_LANDMARK, np.zeros_like(keep))),
+            early=course.take(early),
             remarks=self.remarks,
         )
 

@@ -36,7 +36,8 @@ def in_canonical_order(cohort: Cohort, columns: Sequence[Column]) -> tuple[Cohor
         for column, values in zip(columns, cohort.x, strict=True)
     )
     hashes = np.zeros(len(cohort), dtype=np.uint64)
-    for values in (cohort.arm, cohort.observed, cohort.last, cohort.event, *features):
+    ending = 2 * cohort.ended - cohort.event
+    for values in (cohort.arm, cohort.observed, cohort.last, ending, *features):
         hashes += values.astype(np.uint64) + _ODD
         hashes *= _ODD
         hashes ^= hashes >> np.uint64(29)

@@ -55,7 +55,7 @@ def hide_few_missing(
     """
     fits_v = any(n.is_membership and n.depth for spec in setup.specs for n, _ in spec.needs)
     depths = np.array([column.depth for column in setup.columns])
-    for depth in range(1, len(setup.suppliers)) if fits_v or setup.may_share_models else ():
+    for depth in range(1, len(reading.blocks)) if fits_v or setup.may_share_models else ():
         lacking, having = (
             (cohort.observed == depth - 1).sum(),
             np.flatnonzero(cohort.observed == depth),

@@ -27,9 +27,16 @@ class Course:
     arm: FloatArray | None = None
     time: FloatArray | None = None
     event: FloatArray | None = None
+    competing: FloatArray | None = None
+
+    @property
+    def ended(self) -> FloatArray:
+        """1 where follow-up ended in either event, at a site with outcomes."""
+        assert self.event is not None
+        return self.event if self.competing is None else self.event + self.competing
 
     def take(self, rows: BoolArray) -> "Course":
-        parts = (self.arm, self.time, self.event)
+        parts = (self.arm, self.time, self.event, self.competing)
         return Course(*(None if part is None else part[rows] for part in parts))
 
 

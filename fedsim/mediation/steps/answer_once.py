@@ -99,7 +99,7 @@ class OneShotRegressions:
     def slopes(self, group: Group, evaluation: Evaluation, of_target: FloatArray) -> _ArmFit:
         """γ by horizon, condensed, from the doubly robust outcome S + hazard residual."""
         both, horizons = bases(self.layout), len(self.layout.horizons)
-        outcome = evaluation.regression(OUTCOME_STAGE) + evaluation.hazard_residual()
+        outcome = evaluation.regression(OUTCOME_STAGE) + evaluation.residual(1)
         matrix, kept = self._basis(both.joint, group)
         if not kept[: 1 + len(with_role(self.layout.columns, "mediator"))].all():
             raise CannotFitError("too few patients to show the effect of the mediator")

@@ -67,7 +67,7 @@ class FitLocally(Step):
             try:
                 fit = fitter.fit(setup.specs[key.spec], key.nuisance)
             except CannotFitError as error:
-                reason = Text(f"its {key.nuisance.kind} model would rest on {error.basis}")
+                reason = Text(f"its {key.nuisance.name} model would rest on {error.basis}")
                 yield from (self.declined(reason, stage) for stage in stages)
                 continue
             yield from fit.notes

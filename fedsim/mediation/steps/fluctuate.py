@@ -53,11 +53,11 @@ class SolveFluctuations(Step):
 
     stage: int
 
-    def _shapes(self, setup: Setup, layout: Layout, site: SiteName) -> dict[FluctuationKey, Shape]:
+    def shapes(self, setup: Setup, layout: Layout, site: SiteName) -> dict[FluctuationKey, Shape]:
         keys = fluctuation_keys(setup, self.stage, layout.units_of(site)[self.stage])
         return dict.fromkeys(keys, epsilon_shape(setup, layout, self.stage))
 
-    epsilon = Relayed("fluctuation coefficients", parts=_shapes, form=Estimated)
+    epsilon = Relayed("fluctuation coefficients", parts=shapes, form=Estimated)
 
     def at_site(
         self, evaluations: Evaluations, setup: Setup, layout: Layout, policy: Policy

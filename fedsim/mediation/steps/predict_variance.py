@@ -5,6 +5,7 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -101,11 +102,17 @@ class PredictVariance(SumInfluence):
             if site == layout.target:
                 yield from self._target(own, spec, influences)
                 continue
-            terms = self._earlier_stages(spec, influences)
-            yield from self._products(own, terms)
+            earlier = sorted(layout.units_of(site).keys() - {layout.outcome_stage})
+            # μ's deviation is no residual, so it must not be multiplied with those of other stages.
+            predicted = [stage for stage in earlier if spec.from_density(stage)]
+            empirical = [stage for stage in earlier if stage not in predicted]
+            for stages in (predicted, empirical) if predicted and empirical else (earlier,):
+                terms = self._earlier_stages(spec, influences, stages)
+                yield from self._products(own, terms)
             yield from risks_of(terms, spec, (), shared, layout, site)
-            for arm in (0, 1) if layout.outcome_stage in layout.units_of(site) else ():
-                yield from self._outcome_stage(spec, influences, arm)
+            if layout.outcome_stage in layout.units_of(site):
+                for arm, competing in product((0, 1), (False, True)):
+                    yield from self._outcome_stage(spec, influences, arm, competing)
 
     def _target(self, own: PairsKey, spec: Specification, influences: Influences) -> Sending:
         layout, centring = influences.layout, self.centring[CentringKey(own.estimator)]
@@ -123,31 +130,38 @@ class PredictVariance(SumInfluence):
             Estimated(factor[:, :rank], influences.cohort.patient), spec.number
         )
 
-    def _earlier_stages(self, spec: Specification, influences: Influences) -> RowTerms:
+    def _earlier_stages(
+        self, spec: Specification, influences: Influences, stages: list[int]
+    ) -> RowTerms:
         layout, site, patient = influences.layout, influences.site, influences.cohort.patient
         pairs = own_pairs(layout, spec, OneStep(), site)
         positions = np.append(pairs, layout.mean_positions)
         terms = np.zeros((len(positions), len(patient)))
-        for stage in sorted(layout.units_of(site).keys() - {layout.outcome_stage}):
+        for stage in stages:
             for group, on in influences.evaluations.of_stage(spec, stage):
                 influence = self._weight(on, stage) * nested_deviation(on, stage)
                 lines = np.searchsorted(positions, layout.positions(on.index, on.selection))
                 terms[np.ix_(lines, group.places)] += layout.reported(influence, on.selection)
         return RowTerms(terms[: len(pairs)], terms[len(pairs) :], patient)
 
-    def _outcome_stage(self, spec: Specification, influences: Influences, arm: int) -> Sending:
-        """Every θ of one arm rests on the same rows."""
+    def _outcome_stage(
+        self, spec: Specification, influences: Influences, arm: int, competing: bool
+    ) -> Sending:
+        """Every θ of one arm rests on the same rows. Two events' covariance is not kept."""
         layout, stage = influences.layout, influences.layout.outcome_stage
         unit, every = (
             layout.units_of(influences.site)[stage],
             influences.evaluations.of_stage(spec, stage),
         )
-        evaluations = [on for _, on in every if on.arms[stage] == arm]
+        evaluations = [
+            on for _, on in every if (on.arms[stage], on.estimand.competing) == (arm, competing)
+        ]
         if not evaluations:
             return
         pairs, patient = outcome_pairs(layout, unit), evaluations[0].rows.patient
-        deviation, pair_as_later = np.zeros((2, len(pairs), len(patient)))
-        earlier, later = np.zeros((2, len(layout.mean_positions), len(patient)))
+        repeated = np.tile(patient, 1 + layout.chain.competing)
+        deviation, pair_as_later = (np.zeros((len(pairs), len(x))) for x in (patient, repeated))
+        earlier, later = np.zeros((2, len(layout.mean_positions), len(repeated)))
         for on in evaluations:
             factors = outcome_factors(on, self._weight(on, stage))
             own, means = np.split(layout.positions(on.index, on.selection), [-len(layout.horizons)])
@@ -155,8 +169,8 @@ class PredictVariance(SumInfluence):
             deviation[lines], pair_as_later[lines], earlier[means], later[means] = factors
         key = OutcomeKey(spec.number, unit.name)
         yield self.outcome(Gram(deviation, patient), key)
-        yield self.outcome_with_means(Products(earlier, pair_as_later, patient), key)
-        yield self.outcome_means(Products(later, earlier, patient), spec.number)
+        yield self.outcome_with_means(Products(earlier, pair_as_later, repeated), key)
+        yield self.outcome_means(Products(later, earlier, repeated), spec.number)
 
     def _weight(self, evaluation: Evaluation, stage: int) -> FloatArray:
         """The sum of a group's weights is the same at every horizon."""

@@ -84,11 +84,13 @@ class Prepare(Step):
             yield self.marginal(Flags(np.array(eligibility.is_marginal(stage))), stage)
             yield self.can_lead_pool(Flags(np.array(eligibility.can_lead_pool(stage))), stage)
         latest = max(stage for stage in stages if not from_pool[stage])
+        # Who reaches a visit depends on the outcome, so it must not decide a site's weight.
+        counted = 0 if setup.chain.has_visits else latest
         for arm in (0, 1):
-            yield self.arm_rows(_everyone(groups.at(latest, arm).rows), arm)
+            yield self.arm_rows(_everyone(groups.at(counted, arm).rows), arm)
         yield self.events_on_grid(Flags(np.array(_events_on_grid(records, setup))))
         if latest == stages[-1]:
-            failed = [groups.at(latest, arm).rows.event.any() for arm in (0, 1)]
+            failed = [groups.at(counted, arm).rows.event.any() for arm in (0, 1)]
             yield self.arms_with_events(Flags(np.array(failed)))
         if setup.may_share_models:
             yield from self._outcomes_seen(encoded.cohort, setup, policy.min_cell)
@@ -117,7 +119,7 @@ def _everyone(rows: Cohort) -> Count:
 def _events_on_grid(records: Records, setup: Setup) -> bool:
     if records.time is None or records.event is None:
         return True
-    grid = np.array(setup.grid[: setup.intervals])
-    times = np.unique(records.time[(records.event > 0) & (records.time <= grid[-1])])
+    grid = np.array(setup.grid)[np.array(setup.horizons) - 1]
+    times = np.unique(records.time[(records.ended > 0) & (records.time <= grid[-1])])
     nearest = grid[np.searchsorted(grid, times - TIME_TOLERANCE * grid[-1])]
     return bool(np.allclose(times, nearest))

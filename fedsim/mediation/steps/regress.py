@@ -15,7 +15,6 @@ from estimators.layout import Layout, Unit
 from estimators.learners.base import ROWS_PER_PARAMETER, CannotFitError, TrainingSet, regression_set
 from estimators.models.basis import design
 from estimators.newton import invert_independent
-from estimators.nuisance import Nuisance
 from estimators.regressions import (
     moment_learner,
     nested_outputs,
@@ -67,7 +66,7 @@ class Regress(Step):
     refit: bool
 
     def specs(self, setup: Setup) -> list[Specification]:
-        return [spec for spec in setup.specs if spec.regresses(self.refit)]
+        return [spec for spec in setup.specs if spec.regresses(self.stage, self.refit)]
 
     def regressions(self, spec: Specification, layout: Layout, unit: Unit) -> dict[NestedKey, int]:
         """The distinct regressions of a unit, each with the arm that it is fitted in."""
@@ -86,13 +85,13 @@ class Regress(Step):
                 for key, arm in self.regressions(spec, layout, unit).items():
                     yield _Wanted(spec, unit, key, arm)
 
-    def _model_shapes(self, setup: Setup, layout: Layout, site: SiteName) -> dict[NestedKey, Shape]:
+    def model_shapes(self, setup: Setup, layout: Layout, site: SiteName) -> dict[NestedKey, Shape]:
         return {each.key: (each.spec.folds,) for each in self._own(setup, layout, site, False)}
 
-    def _loss_shapes(
+    def loss_shapes(
         self, setup: Setup, layout: Layout, site: SiteName
     ) -> dict[NestedLossKey, Shape]:
-        keys = self._model_shapes(setup, layout, site)
+        keys = self.model_shapes(setup, layout, site)
         return {NestedLossKey(key, held_out): () for key in keys for held_out in (False, True)}
 
     def _cross_shapes(self, setup: Setup, layout: Layout, site: SiteName) -> dict[NestedKey, Shape]:
@@ -146,10 +145,8 @@ class Regress(Step):
         """Whether implied weights must be carried on to a further block of mediators."""
         return spec.implies_weights and not self.refit and self.stage + 2 < spec.stages
 
-    models = Relayed("fitted models", parts=_model_shapes, form=FittedModel, inspect=inspect_models)
-    losses = Gathered(
-        "losses", parts=_loss_shapes, form=Mean, thin_entries=True, rounded="relative"
-    )
+    models = Relayed("fitted models", parts=model_shapes, form=FittedModel, inspect=inspect_models)
+    losses = Gathered("losses", parts=loss_shapes, form=Mean, thin_entries=True, rounded="relative")
     carry = Relayed("coefficients", parts=_carry_shapes, form=Estimated)
     target_mean = Relayed("means", parts=_mean_shapes, form=Mean, thin_entries=True)
     gram = Summed(_MOMENTS, parts=_gram_shapes, form=Gram, thin_entries=True, among=_pool)
@@ -205,7 +202,8 @@ class Regress(Step):
 
     def _features(self, evaluation: Evaluation) -> TrainingSet:
         columns, min_cell = evaluation.layout.columns, evaluation.predictor.min_cell
-        return regression_set(evaluation.rows, columns, self.stage, min_cell)
+        link = evaluation.chain[self.stage]
+        return regression_set(evaluation.rows, columns, link.depth, min_cell, since=link.since)
 
     def _fit(
         self,
@@ -216,17 +214,17 @@ class Regress(Step):
         fitter: LocalFitter,
     ) -> Sending:
         learner, folds = fitter.learner(whole.spec, "nested")
-        models, features = [], []
+        models, features, nuisance = [], [], whole.chain[self.stage].model("nested")
         for fold in range(folds):
             on = evaluations.outside_fold(whole, self.stage, group, fold) if folds > 1 else whole
-            seed = fitter.seed(Nuisance("nested", self.stage), whole.spec.split, fold)
+            seed = fitter.seed(nuisance, whole.spec.split, fold)
             features.append(self._features(on))
             fit = learner.fit(replace(features[-1], y=self._outcomes(on), seed=seed))
             yield from fit_notes(fit, "nested")
             models.append(fit.model)
         yield self.models(FittedModel(tuple(models), lambda fold, _: features[fold]), key)
         if not self.refit:
-            fitted = whole.predictor.out_of_fold(models, self.stage, lambda b, x: b.predict(x))
+            fitted = whole.predictor.out_of_fold(models, nuisance, lambda b, x: b.predict(x))
             errors = ((fitted - self._outcomes(whole)) ** 2).mean(axis=0)
             yield self.losses(Mean(errors, group.rows.patient), NestedLossKey(key, folds > 1))
 
@@ -241,7 +239,7 @@ class Regress(Step):
         )
         terms = nested_terms(spec, layout, self.stage, unit)
         matrix = supported_design(terms, training, unit.is_pool)
-        if not np.array_equal(matrix, design(terms, first.rows.x)):
+        if not np.array_equal(matrix, design(terms, training.x)):
             yield Note("its nested model leaves out terms or rows that too few patients support")
         crosses = {key: Products(matrix, self._outcomes(on), patient) for key, on in in_arm.items()}
         carried, carry_key = None, self.moment("carry", spec, unit, arm)

@@ -45,6 +45,10 @@ class ResidualKey:
     weight: WeightKey
 
 
+def leads_to_visit(layout: Layout, stage: int) -> bool:
+    return layout.chain[stage].is_followup and stage < layout.outcome_stage
+
+
 def _summed_stages(
     setup: Setup, layout: Layout, site: str
 ) -> Iterator[tuple[Specification, int, Unit]]:
@@ -80,6 +84,12 @@ class SumResiduals(Step):
             for spec, stage, unit in _summed_stages(setup, layout, site)
             for index in range(len(layout.estimands))
         }
+
+    def _passing_shapes(
+        self, setup: Setup, layout: Layout, site: SiteName
+    ) -> dict[WeightKey, Shape]:
+        shapes = self._weight_shapes(setup, layout, site)
+        return {key: shape for key, shape in shapes.items() if leads_to_visit(layout, key.stage)}
 
     def _residual_shapes(
         self, setup: Setup, layout: Layout, site: SiteName
@@ -125,6 +135,7 @@ class SumResiduals(Step):
         "weighted sums", parts=_residual_shapes, form=WeightedTotal, thin_entries=True, among=_unit
     )
     weights = Summed("weighted sums", parts=_weight_shapes, among=_unit)
+    passing = Summed("weighted sums", parts=_passing_shapes, form=WeightedTotal, among=_unit)
     squared_weights = Summed(
         "weighted sums", parts=_diagnosed, form=WeightedTotal, among=_unit, rounded="relative"
     )
@@ -152,6 +163,9 @@ class SumResiduals(Step):
                 key = WeightKey(spec.number, stage, unit.name, evaluation.index)
                 weight, patient = evaluation.weight(stage), group.rows.patient
                 yield self.weights(Total(weight, patient), key)
+                if leads_to_visit(layout, stage):
+                    passing = evaluation.followup(stage).passing()
+                    yield self.passing(WeightedTotal(weight, passing, patient), key)
                 for estimator in summing:
                     weighted = WeightedTotal(weight, estimator.residual(evaluation, stage), patient)
                     yield self.residuals(weighted, ResidualKey(estimator.name, key))
@@ -198,8 +212,9 @@ def weight_scale(layout: Layout, unit: Unit, arm: int) -> float:
 def _truncated(evaluation: Evaluation, stage: int) -> BoolArray:
     """The rows whose weight is capped, or whose G is held at its floor while they are at risk."""
     capped = evaluation.weight(stage) < evaluation.untruncated_weight(stage)
-    if stage < evaluation.outcome_stage:
+    link = evaluation.chain[stage]
+    if not link.is_followup:
         return capped
-    floored = evaluation.uncensored() < SMALLEST_UNCENSORED
-    reached = evaluation.rows.last > np.arange(floored.shape[-2])[:, None]
+    floored = evaluation.followup(stage).uncensored() < SMALLEST_UNCENSORED
+    reached = evaluation.rows.last > link.start + np.arange(floored.shape[-2])[:, None]
     return capped | (floored & reached).any(axis=-2, keepdims=True)

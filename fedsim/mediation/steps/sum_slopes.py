@@ -32,7 +32,7 @@ def _sandwiches(
         for spec in setup.specs
         for estimator in spec.estimators
         for stage in layout.units_of(site)
-        if estimator.parametric and stage in estimator.weighted_stages(spec)
+        if estimator.has_sandwich and stage in estimator.weighted_stages(spec)
     ]
 
 

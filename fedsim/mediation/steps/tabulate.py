@@ -31,14 +31,14 @@ def _by_feature_and_arm(step: Step, reading: Reading) -> dict[tuple[str, int], S
 class Tabulating:
     """Outputs of the first round. Each table is (arms, cells).
 
-    The cells of `endings` and `early_endings` are censored and event. Those of `at_risk` are the
-    start and each grid point. Those of `cells` are a column's common levels in the order of their
-    labels, or one for all its numbers; and then its blanks.
+    The cells of `endings` and `early_endings` are censored, event and any competing event. Those of
+    `at_risk` are the start and each grid point. Those of `cells` are a column's common levels in
+    the order of their labels, or one for all its numbers; and then its blanks.
     """
 
     arm_sizes = Gathered[None](_WORDS, (2, 1), form=CrossTable)
-    endings = Gathered[None](_WORDS, (2, 2), form=CrossTable)
-    early_endings = Gathered[None](_WORDS, (2, 2), form=CrossTable)
+    endings = Gathered[None](_WORDS, (2, 3), form=CrossTable)
+    early_endings = Gathered[None](_WORDS, (2, 3), form=CrossTable)
     at_risk = Gathered[None](_WORDS, (2, limits.INTERVALS + 1), form=CrossTable)
     cells = Gathered(_WORDS, parts=_cells_by_feature, form=CrossTable)
     moments = Gathered("rounded means by arm", parts=_by_feature_and_arm, form=RoundedMoments)
@@ -48,12 +48,11 @@ class Tabulating:
         yield self.arm_sizes(CrossTable(arm, np.zeros_like(arm), (2, 1)))
         if records.time is None or records.event is None:
             return
-        yield self.endings(CrossTable(arm, records.event.astype(int), (2, 2)))
+        yield self.endings(_endings(records))
         reached = np.searchsorted(grid, records.time + TIME_TOLERANCE * grid[-1], side="right")
         yield self.at_risk(CrossTable(arm, reached, (2, len(grid) + 1), cumulative=True))
-        if reading.landmark is not None and (early := records.early).event is not None:
-            ending = early.event.astype(int)
-            yield self.early_endings(CrossTable(_arms(early, len(ending)), ending, (2, 2)))
+        if reading.first_visit is not None and records.early.event is not None:
+            yield self.early_endings(_endings(records.early))
 
     def tabulate_numbers(
         self, name: str, values: Values, records: Records, min_cell: int
@@ -75,6 +74,12 @@ class Tabulating:
         cell = np.append(np.where(common, place, place[counts.argmax()]), common.sum())
         shape = (2, int(common.sum()) + 1)
         return self.cells(CrossTable(_arms(records, records.rows), cell[found.codes], shape), name)
+
+
+def _endings(course: Course) -> CrossTable:
+    assert course.event is not None
+    cells = (2 * course.ended - course.event).astype(int)
+    return CrossTable(_arms(course, len(cells)), cells, (2, 2 + (course.competing is not None)))
 
 
 def _arms(course: Course, rows: int) -> IntArray:

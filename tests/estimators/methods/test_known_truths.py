@@ -19,6 +19,7 @@ FULL = {"kind": "glm", "interactions": 3}
 NO_COVARIATES = {"kind": "glm", "interactions": 0}
 
 
+ROLES = ["mediator", "later_mediator"]
 KINDS = ["hazard", "censoring", "treatment", "missingness", "membership", "nested"]
 
 
@@ -43,7 +44,7 @@ def saturated(request):
     )
 
     def plug_in(counts, theta, horizon=2):
-        arms = COUNTERFACTUALS[theta].chain([*mediators, "outcome"]).arms
+        arms = COUNTERFACTUALS[theta].chain([*ROLES[: len(mediators)], "outcome"]).arms
         groups = (
             list(zip(sites[::-1], arms, strict=True)) for sites in product("pq", repeat=len(arms))
         )

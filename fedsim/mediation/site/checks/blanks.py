@@ -16,7 +16,7 @@ def check_blank_outcomes(site: str, course: Course, reading: Reading, remarks: R
     if course.time is None or course.event is None:
         return
     time, event, untimed = reading.time[-1], reading.event, np.isnan(course.time)
-    failed, censored = course.event == 1, course.event == 0
+    failed, censored = course.ended == 1, course.ended == 0
     unmarked = np.isnan(course.event) & ~untimed
     if not censored.any() and unmarked.sum() >= max(_FEWEST, 0.1 * failed.sum()) and failed.any():
         remarks.problems.append(

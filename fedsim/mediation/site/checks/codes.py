@@ -27,13 +27,14 @@ def check_codes(records: Records, reading: Reading, min_cell: int) -> Iterator[s
     columns = dict(records.variables)
     if records.time is not None and len(reading.time) == 1:
         columns[reading.time[0]] = Values("number", records.time)
-    if reading.event in records.coded and reading.event_values:
+    if reading.event in records.coded and (reading.event_values or reading.competing_values):
         columns[reading.event] = records.coded[reading.event]
     for name, values in columns.items():
         if name in reading.blocks[0] and (name in reading.categorical or not values.is_numeric):
             continue  # there "unknown" is a category, just as a blank would be
         counts = _codes_in(values, is_time=name in reading.time)
-        counts = {code: n for code, n in counts.items() if code not in reading.event_values}
+        meant = (*reading.event_values, *reading.competing_values)
+        counts = {code: n for code, n in counts.items() if code not in meant}
         common = [code for code, count in counts.items() if count >= min_cell]
         what = " and ".join(common) if common else "a few values far from the rest, such as 999"
         if counts:

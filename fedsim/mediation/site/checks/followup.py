@@ -44,9 +44,9 @@ def outlasts(time: FloatArray, event: FloatArray, last_point: float) -> bool:
 
 def check_followup(site: str, records: Records, reading: Reading, last: float) -> Iterator[str]:
     """Cautions. `last` is the grid's last point."""
-    time, event, column = records.time, records.event, reading.time[-1]
-    if time is None or event is None:
+    if records.time is None or records.event is None:
         return
+    time, event, column = records.time, records.ended, reading.time[-1]
     if outlasts(time, event, last):
         unit = "days" if len(reading.time) == 2 else f"the unit of '{column}'"
         yield (

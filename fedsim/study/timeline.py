@@ -1,0 +1,49 @@
+"""A study's follow-up and measurements in their order: its grid, its blocks and its chain."""
+
+from dataclasses import dataclass
+from math import isclose
+from typing import NamedTuple
+
+from estimators.chain import Chain, VisitPlan, chain_of
+from fedsim.study.schema import Study
+from fedsim.tables.labels import fold
+
+
+class Block(NamedTuple):
+    """Columns that are measured together: on all at time 0, or on those followed past `time`."""
+
+    names: tuple[str, ...]
+    time: float
+    are_mediators: bool
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """`grid` also has the times of the visits. `horizons` count its intervals, up to each of the
+    study's own points as far as the horizon. The first of `blocks` holds the covariates."""
+
+    grid: tuple[float, ...]
+    horizons: tuple[int, ...]
+    blocks: tuple[Block, ...]
+    chain: Chain
+
+
+def timeline_of(study: Study) -> Timeline:
+    variables, own = study.variables, study.followup.grid
+    added = (v.time for v in study.visits if v.time and not any(isclose(v.time, t) for t in own))
+    grid = tuple(sorted([*own, *added]))
+
+    def elapsed(time: float) -> int:
+        return sum(point < time or isclose(point, time) for point in grid)
+
+    blocks, plans = [Block(tuple(sorted(variables.covariates, key=fold)), 0.0, False)], []
+    for visit in study.visits:
+        passed = elapsed(visit.time) if visit.time else 0
+        plans.append(VisitPlan(passed, bool(visit.confounders), study.suppliers[:-1]))
+        if plans[-1].has_arrival:
+            blocks.append(Block(tuple(visit.confounders), visit.time, False))
+        mediators = [visit.mediators, variables.later_mediators][: len(study.suppliers) - 1]
+        blocks += [Block(tuple(names), visit.time, True) for names in mediators]
+    chain = chain_of(plans, study.has_competing_event, study.analysis.history == "last_visit")
+    horizons = tuple(grid.index(time) + 1 for time in study.followup.times)
+    return Timeline(grid, horizons, tuple(blocks), chain)
