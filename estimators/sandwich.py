@@ -83,7 +83,7 @@ def through_survival(evaluation: Evaluation, weight: FloatArray) -> Iterator[Slo
         evaluation.estimand.competing,
     )
     ends = np.array(evaluation.layout.horizons)
-    weight = np.broadcast_to(weight, (*evaluation.shape, 1, len(evaluation.rows)))
+    weight = np.broadcast_to(weight, (*evaluation.shape, len(ends), len(evaluation.rows)))
     for index, unit in enumerate(evaluation.units(stage)):
         hazards = {
             nuisance: predictor.probability(nuisance, unit, arm) for nuisance, _ in spec.hazards
@@ -97,7 +97,7 @@ def through_survival(evaluation: Evaluation, weight: FloatArray) -> Iterator[Slo
             for t, place, matrix in _designs(model, predictor.features(stage), arm):
                 slope = incidence_slope(cumulative, t, hazard[t], is_own, nuisance.competing)
                 reached = slice(int((ends <= t).sum()), None)
-                values = -part * slope[ends[reached] - 1 - t]
+                values = -part[..., reached, :] * slope[ends[reached] - 1 - t]
                 yield Slope(key, stage, matrix, values, (..., reached, place))
 
 
