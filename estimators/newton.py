@@ -87,7 +87,9 @@ class NewtonSolver:
         here = self.coefficients
         if self._best is not None and self._halvings < 6:
             rise = self._objective(loss, here) - self._objective(*self._best)
-            if rise > _ALLOWED_RISE:
+            # A convex loss rises by no more than this. One with withheld terms can, and misleads.
+            most = float((gradient + self.penalty * here) @ (here - self._best.coefficients))
+            if min(rise, most) > _ALLOWED_RISE:
                 self._halvings += 1
                 self.coefficients = (here + self._best.coefficients) / 2
                 return

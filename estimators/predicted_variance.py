@@ -11,9 +11,11 @@ import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.evaluation import Evaluation
+from estimators.fitted import NestedKey
 from estimators.followup import FollowUp
 from estimators.incidence import incidence, incidence_residual_variance
 from estimators.learners.base import ROWS_PER_PARAMETER
+from estimators.models.linear import Linear
 from estimators.regressions import hazard_residual_variance, nested_columns, survival
 
 _SMALLEST_SURVIVAL = 1e-150
@@ -39,9 +41,20 @@ def scaled_weight(evaluation: Evaluation, stage: int, total: FloatArray) -> Floa
 
     Models that have been fitted to those patients, with p terms, leave them too little variance.
     """
-    (unit,), terms = evaluation.units(stage), len(nested_columns(evaluation.layout, stage)) + 2
-    spent = min(terms / sum(unit.arm_rows), 1 / ROWS_PER_PARAMETER) * (evaluation.spec.folds == 1)
-    return evaluation.weight(stage) / total / np.sqrt(1.0 - spent)
+    spent = min(_terms_a_patient(evaluation, stage), 1 / ROWS_PER_PARAMETER)
+    return evaluation.weight(stage) / total / np.sqrt(1.0 - spent * (evaluation.spec.folds == 1))
+
+
+def _terms_a_patient(evaluation: Evaluation, stage: int) -> float:
+    """A regressed b has many terms, and one arm's patients. Other models have few, and both."""
+    spec, (unit,) = evaluation.spec, evaluation.units(stage)
+    if spec.regresses(stage, refit=False):
+        key = NestedKey.of(spec.number, stage, unit.name, evaluation.estimand, refit=False)
+        model, *_ = evaluation.predictor.fitted.nested(key)
+        rows = unit.arm_rows[evaluation.arms[stage]] if unit.is_pool else len(evaluation.rows)
+        if isinstance(model, Linear):
+            return np.count_nonzero(model.coefficients.any(axis=0)) / rows
+    return (len(nested_columns(evaluation.layout, stage)) + 2) / sum(unit.arm_rows)
 
 
 def outcome_factors(evaluation: Evaluation, weight: FloatArray) -> OutcomeFactors:

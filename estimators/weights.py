@@ -120,9 +120,25 @@ def arriving_weight(chain: Chain, stage: int) -> Ratio:
     before, depth = leaving_weight(chain, stage - 1), chain[stage].depth
     if chain[stage - 1].supplier == chain[stage].supplier:
         return before
-    earlier = site_given_mediators(stage - 1, depth) * arm_given_mediators(stage - 1, depth)
-    own = site_given_mediators(stage, depth) * arm_given_mediators(stage, depth)
-    return before * earlier / own
+    return (
+        before
+        * group_given_history(chain, stage - 1, depth)
+        / group_given_history(chain, stage, depth)
+    )
+
+
+def group_given_history(chain: Chain, stage: int, depth: int) -> Ratio:
+    """V τ, which is in proportion to the chance of a stage's unit and arm given the history.
+
+    A visit without confounders adds nothing to the history. There it is the same at the depth
+    before, times the chance of arriving, which is far steadier than a further V.
+    """
+    if depth == 0:
+        return site_given_covariates(stage) * arm_given_covariates(stage)
+    if any(not link.is_followup and link.observed == depth for link in chain.links):
+        return site_given_mediators(stage, depth) * arm_given_mediators(stage, depth)
+    arrives = _fitted(Nuisance("missingness", depth - 1), stage)
+    return group_given_history(chain, stage, depth - 1) * arrives
 
 
 def leaving_weight(chain: Chain, stage: int) -> Ratio:

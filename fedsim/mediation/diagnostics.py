@@ -28,7 +28,7 @@ def loss_rows(
     given = nuisance.depth and nuisance.kind in ("treatment", "membership", "missingness", "nested")
     name = f"{nuisance.kind} given mediator block {nuisance.depth}" if given else nuisance.name
     if spec.chain.has_visits:
-        name = f"{nuisance.name} given {nuisance.depth} blocks"
+        name = f"{nuisance.name} given {nuisance.depth} blocks, after {nuisance.start} intervals"
     row = {
         "estimators": spec.title,
         "model": name,

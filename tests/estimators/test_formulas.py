@@ -9,6 +9,7 @@ from scipy.special import expit, logit
 from estimators.borrowing import parameter_positions
 from estimators.chain import SIMPLEST
 from estimators.covariance import Loading, OwnProducts, assemble, pack, unpack
+from estimators.newton import NewtonSolver
 from estimators.nuisance import RiskSets
 from estimators.regressions import hazard_residual, survival
 from estimators.targeting import Fluctuation, solve
@@ -77,3 +78,12 @@ def test_a_covariance_assembled_in_blocks_is_the_dense_one(seed):
 
 def test_sites_that_borrow_share_all_but_their_own_terms():
     assert parameter_positions(4, [0, 2], 3).tolist() == [[0, 1, 2, 3], [4, 1, 5, 3], [6, 1, 7, 3]]
+
+
+def test_newton_follows_its_equations_where_the_loss_misleads():
+    """As when sites withhold a term's gradient, but not their loss."""
+    solver, root = NewtonSolver(np.zeros(1), np.zeros(1)), 3.0
+    while not solver.converged and solver.steps < 5:
+        here = solver.coefficients
+        solver.update(float(50 * here @ here), here - root, np.eye(1))
+    assert solver.converged and solver.coefficients == pytest.approx(root)

@@ -14,6 +14,7 @@ from estimators.borrowing import own_terms, parameter_positions
 from estimators.cohort import Column, history
 from estimators.fitted import NuisanceKey
 from estimators.layout import Layout, Unit
+from estimators.learners.base import ROWS_PER_PARAMETER
 from estimators.learners.glm import Glm
 from estimators.learners.stepwise import across_sites
 from estimators.nuisance import Nuisance, Strata, stratify
@@ -25,6 +26,7 @@ from fedsim.mediation.phases.joint_fit import JointRegression
 from fedsim.optimizers.base import Objective
 
 _SMALL_HESSIAN = 100  # parameters
+_SMALL_PART = 0.1
 _INTERACTION_PENALTY = 10.0  # a prior standard deviation of a third, on a log odds ratio
 
 
@@ -109,13 +111,35 @@ def _membership(
     start = np.zeros(joint.regression.shape)
     start[:, 0] = np.log(sizes[1:] / sizes[0])  # the intercepts
     free = _free_terms(joint.regression, learner, layout, sizes)
+    if learner.splines and spec.normalize:
+        patients = _without_tiny_sites(patients, classes, sizes, len(joint.regression.terms))
+        sizes = np.bincount([classes[site] for site in patients], list(patients.values()))
+    positions = {site: joint.objective.positions[site] for site in patients}
     joint = replace(
         joint,
         regression=replace(joint.regression, free=free),
-        objective=replace(joint.objective, start=start.ravel()),
+        objective=replace(
+            joint.objective, start=start.ravel(), patients=patients, positions=positions
+        ),
         class_sizes=1.0 * sizes if learner.sparing and start.size > _SMALL_HESSIAN else None,
     )
     return SharedNuisance(spec, nuisance, (), None, {0: joint})
+
+
+def _without_tiny_sites(
+    patients: Mapping[str, int], classes: Mapping[str, int], sizes: IntArray, terms: int
+) -> dict[str, int]:
+    """A site too small for every term would give the intercept's equation without the splines', and
+    since splines add up to a constant there may then be no solution. So such sites sit the fit out,
+    where they are a small part of their class. Normalising makes up for them."""
+    tiny = {site for site, count in patients.items() if count < ROWS_PER_PARAMETER * terms}
+    shares = (
+        np.bincount(
+            [classes[site] for site in patients], [n * (s in tiny) for s, n in patients.items()]
+        )
+        / sizes
+    )
+    return {s: n for s, n in patients.items() if s not in tiny or shares[classes[s]] > _SMALL_PART}
 
 
 def _free_terms(

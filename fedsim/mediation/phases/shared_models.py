@@ -68,6 +68,13 @@ def fit_shared_models(
         diagnostics += _report(
             shared, list(fits.values()), settings.optimizer_name, federation.warn
         )
+        for fit in fits.values() if shared.strata is None else ():
+            for site in sorted(
+                layout.site_classes[shared.nuisance.depth].keys() - fit.joint.objective.patients
+            ):
+                federation.warn(
+                    "it is too small to help fit the weights, and takes those of its pool", site
+                )
         own = shared.spec.estimators, shared.spec.imputation
         splits = [spec for spec in setup.specs if (spec.estimators, spec.imputation) == own]
         _publish(federation, layout, splits, shared, fits)
@@ -85,7 +92,7 @@ def _publish(
     """One model serves every split into folds."""
     keys = [NuisanceKey(spec.number, shared.nuisance) for spec in splits]
     if shared.strata is None:
-        any_site = next(iter(layout.site_classes[shared.nuisance.depth]))
+        any_site = next(iter(fits[0].joint.objective.patients)) if fits else ""
         one_class = Linear(((),), np.zeros((0, 1)), "softmax")
         for key in keys:
             federation.publish(fits[0].model_of(any_site) if fits else one_class, key)

@@ -1,6 +1,9 @@
 """Real multi-centre studies, where they are at hand."""
 
+import numpy as np
+import pandas as pd
 import pytest
+from statsmodels.duration.survfunc import CumIncidenceRight
 
 import fedsim
 from fedsim import InputError
@@ -64,3 +67,19 @@ def test_transplant_centres_with_one_arm_each_are_refused(trials):
     for pooling in ("none", "both"):
         with pytest.raises(InputError, match="one arm only of 'z10'"):
             fedsim.analyze(study=study, analysis={"pooling": pooling})
+
+
+def test_transplants_from_time_zero_lie_near_the_aalen_johansen_difference(trials):
+    roles = {"treatment": "proph", "mediators": ["agvhd100"], "time": "t", "event": "cause"}
+    roles |= {"competing_value": 2, "covariates": ["agecl", "match"]}
+    study = study_of(trials / "ebmt4.csv", "year", "1995-1998", 100, [100, 365, 730], **roles)
+    study["followup"]["early_events"] = "include"
+    result, rows = fedsim.analyze(study=study), pd.read_csv(trials / "ebmt4.csv")
+    differences = np.zeros(2)
+    for (_, arm), own in rows[rows.year != "1995-1998"].groupby(["year", "proph"]):
+        curves = CumIncidenceRight(own.t, own.cause)
+        by_then = np.array(curves.cinc)[:, curves.times <= 730][:, -1]
+        differences += by_then / 2 if arm == "yes" else -by_then / 2
+    for event, expected in zip((result, result.competing()), differences, strict=True):
+        total = effect(event, name="total")
+        assert total["estimate"] == pytest.approx(expected, abs=total["se"])
