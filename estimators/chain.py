@@ -15,7 +15,7 @@ from estimators.nuisance import Nuisance, NuisanceKind
 
 
 @dataclass(frozen=True)
-class Link:
+class ChainLink:
     """What one stage supplies, given the history up to `depth`, once `start` intervals have passed.
 
     Follow-up runs on to `stop`, or without one to the horizon. Confounders and mediators are the
@@ -59,13 +59,13 @@ class VisitPlan(NamedTuple):
 class Chain:
     """With `competing`, follow-up can end in either of two events."""
 
-    links: tuple[Link, ...]
+    links: tuple[ChainLink, ...]
     competing: bool = False
 
     def __len__(self) -> int:
         return len(self.links)
 
-    def __getitem__(self, stage: int) -> Link:
+    def __getitem__(self, stage: int) -> ChainLink:
         return self.links[stage]
 
     @property
@@ -91,20 +91,20 @@ class Chain:
 def chain_of(
     visits: Sequence[VisitPlan], competing: bool = False, last_visit_only: bool = False
 ) -> Chain:
-    links: list[Link] = []
+    links: list[ChainLink] = []
     depth = start = since = 0
     for visit, plan in enumerate(visits, start=1):
         first_block, elapsed = depth + 1, plan.elapsed
         if elapsed > start:
-            links.append(Link("follow-up", OUTCOME, depth, start, elapsed, since, visit - 1))
+            links.append(ChainLink("follow-up", OUTCOME, depth, start, elapsed, since, visit - 1))
         if plan.has_confounders:
-            links.append(Link("confounders", OUTCOME, depth, elapsed, None, since, visit))
+            links.append(ChainLink("confounders", OUTCOME, depth, elapsed, None, since, visit))
         depth += plan.has_arrival
         for supplier in plan.mediator_suppliers:
-            links.append(Link("mediators", supplier, depth, elapsed, None, since, visit))
+            links.append(ChainLink("mediators", supplier, depth, elapsed, None, since, visit))
             depth += 1
         start, since = elapsed, first_block if last_visit_only else 0
-    last = Link("follow-up", OUTCOME, depth, start, None, since, len(visits))
+    last = ChainLink("follow-up", OUTCOME, depth, start, None, since, len(visits))
     return Chain((*links, last), competing)
 
 

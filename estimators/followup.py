@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray
-from estimators.chain import Link
+from estimators.chain import ChainLink
 from estimators.incidence import Exits, incidence, incidence_residual
 from estimators.nuisance import Nuisance, RiskSets, risk_sets
 from estimators.prediction import Predictor
@@ -22,7 +22,7 @@ class FollowUp:
     `competing` says which event θ is about.
     """
 
-    link: Link
+    link: ChainLink
     competing: bool
     predictor: Predictor
     probability: Callable[[Nuisance, int | None], FloatArray]

@@ -27,7 +27,7 @@ class Nuisance:
     membership: U at depth 0, V after.   treatment: π at depth 0, τ after.   missingness: ρ.
     mediator: μ.   hazard: λ, or if `competing` that event's.   censoring: g.   nested: b.
 
-    `since`, `start` and `stop` are those of its stage's `Link`.
+    `since`, `start` and `stop` are those of its stage's `ChainLink`.
     """
 
     kind: NuisanceKind

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.chain import Chain, Link
+from estimators.chain import Chain, ChainLink
 from estimators.nuisance import Nuisance
 
 SMALLEST_UNCENSORED = 0.02
@@ -66,12 +66,12 @@ def arm_given_mediators(stage: int, blocks: int) -> Ratio:
     return _fitted(Nuisance("treatment", blocks), stage)
 
 
-def mediator_observed(stage: int, link: Link) -> Ratio:
+def mediator_observed(stage: int, link: ChainLink) -> Ratio:
     """ρₛ = P(the block that `link` supplies is observed | the history before it, A = a, S = s)."""
     return _fitted(link.model("missingness"), stage)
 
 
-def mediator_density(stage: int, link: Link) -> Ratio:
+def mediator_density(stage: int, link: ChainLink) -> Ratio:
     """μₛ(M | a, L) = P(M | L, A = a, S = s), for one binary mediator."""
     return _fitted(link.model("mediator"), stage)
 

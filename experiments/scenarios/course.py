@@ -17,7 +17,7 @@ _COVARIATES = 3
 Arm = FloatArray | int
 
 
-class Group(NamedTuple):
+class SiteArm(NamedTuple):
     site: int
     arm: Arm
 
@@ -35,7 +35,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Course(Scenario):
+class CourseScenario(Scenario):
     """Three normal covariates, and sites of equal size, of which site 0 is the target.
 
     Laws are on the logit scale, or for what is continuous give its mean. Its noise is normal.
@@ -59,19 +59,19 @@ class Course(Scenario):
     def treatment(self, x: FloatArray) -> FloatArray:
         return 0.3 * x[0] - 0.25 * x[1]
 
-    def confounder(self, now: State, group: Group) -> FloatArray:
+    def confounder(self, now: State, group: SiteArm) -> FloatArray:
         return 0.3 * now.x[1] + 0.4 * now.z + 0.2 * now.m - 0.4 * group.arm
 
-    def mediator(self, now: State, group: Group) -> FloatArray:
+    def mediator(self, now: State, group: SiteArm) -> FloatArray:
         shift = (0.5 if self.has_confounders else 1.2) * (1 + 0.2 * group.offset(0))
         return -0.3 + 0.3 * now.x[0] - 0.3 * now.z + 0.3 * now.m + shift * group.arm
 
-    def hazard(self, now: State, group: Group) -> FloatArray:
+    def hazard(self, now: State, group: SiteArm) -> FloatArray:
         risk = 0.4 * now.x[0] + 0.25 * now.x[1] + 0.3 * now.z + 0.15 * group.offset(1)
         slope = (0.4 if self.has_confounders else 0.8) * (1 + 0.2 * group.offset(2))
         return -2.1 + risk - 0.3 * group.arm - slope * now.m
 
-    def competing_hazard(self, now: State, group: Group) -> FloatArray:
+    def competing_hazard(self, now: State, group: SiteArm) -> FloatArray:
         return -2.5 + 0.3 * now.x[0] + 0.4 * now.x[2] + 0.2 * group.arm + 0.4 * now.m
 
     def censoring(self, now: State) -> FloatArray:
@@ -118,7 +118,7 @@ class Course(Scenario):
         for arm, drawn in product((0, 1), repeat=2):
             risks = np.array(
                 [
-                    [self._risks(noise, Group(k, arm), Group(p, drawn)) for p in sources]
+                    [self._risks(noise, SiteArm(k, arm), SiteArm(p, drawn)) for p in sources]
                     for k in sources
                 ]
             )
@@ -131,7 +131,7 @@ class Course(Scenario):
         return found
 
     def _states(
-        self, x: FloatArray, noise: FloatArray, outcome: Group, mediator: Group
+        self, x: FloatArray, noise: FloatArray, outcome: SiteArm, mediator: SiteArm
     ) -> Iterator[State]:
         """In each interval, for one who stays free of events. `noise` has two lines a visit."""
         now, lines = State(x), iter(noise)
@@ -144,13 +144,13 @@ class Course(Scenario):
                 now = now._replace(m=centre + error if self.has_confounders else binary)
             yield now
 
-    def _exits(self, now: State, group: Group) -> tuple[FloatArray, FloatArray]:
+    def _exits(self, now: State, group: SiteArm) -> tuple[FloatArray, FloatArray]:
         first = expit(self.hazard(now, group))
         return first, (1 - first) * expit(
             self.competing_hazard(now, group)
         ) * self.has_competing_event
 
-    def _risks(self, noise: FloatArray, outcome: Group, mediator: Group) -> FloatArray:
+    def _risks(self, noise: FloatArray, outcome: SiteArm, mediator: SiteArm) -> FloatArray:
         """(intervals, events)."""
         free, steps = np.ones(noise.shape[1]), []
         for now in self._states(noise[:_COVARIATES], noise[_COVARIATES:], outcome, mediator):
@@ -160,12 +160,12 @@ class Course(Scenario):
         return np.cumsum(steps, axis=0)
 
     def _draw_site(self, site: int, size: int, rng: np.random.Generator) -> dict[str, Any]:
-        shift = [0.2 * Group(site, 0).offset(j) * (site > 0) for j in range(_COVARIATES)]
+        shift = [0.2 * SiteArm(site, 0).offset(j) * (site > 0) for j in range(_COVARIATES)]
         x = rng.standard_normal((_COVARIATES, size)) + np.array(shift)[:, None]
         columns: dict[str, Any] = {f"x{j}": values for j, values in enumerate(x)}
         if not site:
             return columns
-        group = Group(site, 1.0 * (rng.random(size) < expit(self.treatment(x))))
+        group = SiteArm(site, 1.0 * (rng.random(size) < expit(self.treatment(x))))
         time, event = np.full(size, self.intervals), np.zeros(size, dtype=int)
         followed, before = np.ones(size, dtype=bool), State(x)
         noise = rng.standard_normal((2 * len(self.times), size))
@@ -186,7 +186,7 @@ class Course(Scenario):
 
 
 @dataclass(frozen=True)
-class Competing(Course):
+class Competing(CourseScenario):
     """A binary mediator at baseline, which lowers one risk and raises the other."""
 
     has_competing_event: ClassVar[bool] = True
@@ -197,7 +197,7 @@ class Competing(Course):
 
 
 @dataclass(frozen=True)
-class EarlyEvents(Course):
+class EarlyEvents(CourseScenario):
     """A binary mediator after two of four intervals."""
 
     @property
@@ -206,7 +206,7 @@ class EarlyEvents(Course):
 
 
 @dataclass(frozen=True)
-class Visits(Course):
+class Visits(CourseScenario):
     """After each of the first intervals, a confounder that treatment moves and then a mediator."""
 
     visits: int = 3

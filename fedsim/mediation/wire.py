@@ -1,6 +1,6 @@
 """The classes of `estimators` that may be part of a message. Importing this declares them."""
 
-from estimators.chain import Chain, Link
+from estimators.chain import Chain, ChainLink
 from estimators.cohort import Column
 from estimators.estimand import Estimand, Stage
 from estimators.fitted import (
@@ -31,7 +31,7 @@ from estimators.nuisance import Nuisance, Strata, StratifiedModel
 from estimators.specification import Specification
 from fedsim.kernel.codec import declare
 
-_PLANS = (Column, Link, Chain, Stage, Estimand, Member, Unit, Layout, Specification)
+_PLANS = (Column, ChainLink, Chain, Stage, Estimand, Member, Unit, Layout, Specification)
 _KEYS = (NuisanceKey, NestedKey, FluctuationKey, TargetMeanKey, MomentKey, OwnTermsKey)
 _NUISANCES = (Nuisance, Strata, StratifiedModel, BorrowedModel)
 _MODELS = (Linear, Trees, Blend, SideBySide, Opaque)

@@ -35,13 +35,22 @@ def test_a_label_stands_for_its_arms():
     ("suppliers", "diagonal"),
     [((MEDIATOR, MEDIATOR, OUTCOME), "kpp->kp"), ((OUTCOME, MEDIATOR, OUTCOME), "kpk->kp")],
 )
-def test_a_shared_supplier_gives_the_diagonal_of_separate_ones(preset, suppliers, diagonal):
+def test_a_shared_supplier_gives_the_diagonal_of_separate_ones(
+    preset, suppliers, diagonal, monkeypatch
+):
+    def shared_estimands(*arguments):
+        def shared(stages):
+            return tuple(Stage(name, x.arm) for name, x in zip(suppliers, stages, strict=True))
+
+        return tuple(replace(x, stages=shared(x.stages)) for x in estimands_of(*arguments))
+
     analysis = {"preset": preset, "estimators": FIVE, "effects": ["nie1_first"], "folds": 2}
     sections = {"variables": {"later_mediators": ["m2"]}, "analysis": analysis}
     apart = deployment_from(cohort(4000), STUDY, sections)
     wanted = {supplier: apart.job.wanted[supplier] for supplier in (MEDIATOR, OUTCOME)}
-    shared = replace(apart, job=replace(apart.job, suppliers=suppliers, wanted=wanted))
-    every, found = (run_deployment(each).findings.estimates for each in (apart, shared))
+    every = run_deployment(apart).findings.estimates
+    monkeypatch.setattr("fedsim.mediation.phases.handshake.estimands_of", shared_estimands)
+    found = run_deployment(replace(apart, job=replace(apart.job, wanted=wanted))).findings.estimates
     kept = np.einsum(diagonal, np.arange(8).reshape(2, 2, 2)).ravel()
     for name in FIVE:
         whole, part = every[name].pairs("nie1_first"), found[name].pairs("nie1_first")

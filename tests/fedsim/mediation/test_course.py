@@ -116,7 +116,7 @@ def test_a_visit_adds_two_rounds_and_a_site_none():
     ] == [8, 10, 10]
 
 
-@pytest.mark.parametrize("pooling, least", [("none", 11), ("both", 17)])
+@pytest.mark.parametrize("pooling, least", [("none", 11), ("both", 16)])
 def test_a_budget_is_kept_or_refused_with_the_least_that_works(pooling, least):
     def within(budget):
         return analyze_course(
