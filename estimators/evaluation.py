@@ -16,7 +16,7 @@ from estimators.regressions import (
     nested_survival_from_density,
 )
 from estimators.targeting import BackwardTargeting, Fluctuation, shift
-from estimators.weights import Power, weight_cap
+from estimators.weights import Power, site_given_covariates, weight_cap
 
 T = TypeVar("T")
 
@@ -59,6 +59,11 @@ class Evaluation:
             return result
 
         return self._remember(("weight", stage, self.arms[: stage + 1]), compute)
+
+    def site_odds(self, stage: int) -> FloatArray:
+        """U₀ / Uₛ: the part of a stage's weight that is due to the site."""
+        (target,), (own,) = (site_given_covariates(each).powers for each in (None, stage))
+        return self._probability(target) / self._probability(own)
 
     def weight_cap(self, stage: int) -> FloatArray:
         arm, target_rows = self.arms[stage], self.layout.target_rows
@@ -187,6 +192,10 @@ class Evaluation:
 
     def _epsilon(self, stage: int) -> FloatArray:
         def of_unit(unit: Unit) -> FloatArray:
+            if self.spec.subgroup and not self.spec.subgroup.is_served_by(unit.sites):
+                horizons = self.layout.horizons
+                intervals = horizons[-1:] if self.spec.targets_by_interval(stage) else ()
+                return np.zeros((*self.layout.shape_at(stage), len(horizons), *intervals))
             key = FluctuationKey(self.spec.number, stage, unit.name, self.estimand.label)
             return self.predictor.fitted.coefficients(key)
 
@@ -202,7 +211,7 @@ class Evaluation:
 
     def _nested(self, stage: int, refit: bool) -> FloatArray:
         def of_unit(unit: Unit) -> FloatArray:
-            key = NestedKey.of(self.spec.number, stage, unit.name, self.estimand, refit)
+            key = NestedKey.of(self.spec.nested_fits(refit), stage, unit.name, self.estimand, refit)
             models, nuisance = self.predictor.fitted.nested(key), self.chain[stage].model("nested")
             flat = self.predictor.out_of_fold(models, nuisance, lambda model, x: model.predict(x))
             return flat.reshape(*nested_outputs(self.layout, stage, refit), -1)

@@ -34,8 +34,8 @@ def models_in_reach(
     found: list[tuple[NuisanceKey, int | None]] = []
     for nuisance, model_stage in estimator.needs(spec):
         if nuisance.is_membership or model_stage is None:
-            found.append((NuisanceKey(spec.number, nuisance), None))
+            found.append((NuisanceKey(spec.fits, nuisance), None))
             continue
         for unit in layout.units(model_stage)[selection[layout.axes[model_stage]]]:
-            found.append((NuisanceKey(spec.number, nuisance, unit.name), model_stage))
+            found.append((NuisanceKey(spec.fits, nuisance, unit.name), model_stage))
     return found

@@ -13,6 +13,7 @@ from estimators.arrays import FloatArray, IntArray
 from estimators.chain import Chain
 from estimators.cohort import Column
 from estimators.estimand import Estimand
+from estimators.subgroup import Subgroup
 
 UnitSelection = tuple[slice, ...]
 """Some units along each supplier's axis."""
@@ -67,6 +68,7 @@ class Layout:
     site_classes: tuple[dict[str, int], ...]  # by depth: each site's class in U or V
     target: str
     target_rows: int
+    subgroups: tuple[Subgroup, ...] = ()  # those that can be estimated
 
     @cached_property
     def axes(self) -> tuple[int, ...]:
@@ -92,9 +94,13 @@ class Layout:
         return sorted({site for stage in self.stages for site in self.sites_at(stage)})
 
     @property
+    def units_by_role(self) -> list[tuple[Unit, ...]]:
+        """With the outcome sources first, as results show them."""
+        return list(reversed(self.suppliers.values()))
+
+    @property
     def shares_by_role(self) -> list[list[float]]:
-        """The units' shares, with the outcome sources first, as results show them."""
-        return [[unit.share for unit in units] for units in reversed(self.suppliers.values())]
+        return [[unit.share for unit in units] for units in self.units_by_role]
 
     def units(self, stage: int) -> tuple[Unit, ...]:
         return self.suppliers[self.estimands[0].stages[stage].supplier]

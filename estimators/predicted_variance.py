@@ -49,9 +49,10 @@ def _terms_a_patient(evaluation: Evaluation, stage: int) -> float:
     """A regressed b has many terms, and one arm's patients. Other models have few, and both."""
     spec, (unit,) = evaluation.spec, evaluation.units(stage)
     if spec.regresses(stage, refit=False):
-        key = NestedKey.of(spec.number, stage, unit.name, evaluation.estimand, refit=False)
+        key = NestedKey.of(spec.fits, stage, unit.name, evaluation.estimand, refit=False)
         model, *_ = evaluation.predictor.fitted.nested(key)
-        rows = unit.arm_rows[evaluation.arms[stage]] if unit.is_pool else len(evaluation.rows)
+        has_all = not (unit.is_pool or spec.subgroup)
+        rows = len(evaluation.rows) if has_all else unit.arm_rows[evaluation.arms[stage]]
         if isinstance(model, Linear):
             return np.count_nonzero(model.coefficients.any(axis=0)) / rows
     return (len(nested_columns(evaluation.layout, stage)) + 2) / sum(unit.arm_rows)

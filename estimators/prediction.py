@@ -46,7 +46,7 @@ class Predictor:
         """U or V, as (classes, rows)."""
 
         def compute() -> FloatArray:
-            model = self.fitted.membership(NuisanceKey(self.spec.number, nuisance))
+            model = self.fitted.membership(NuisanceKey(self.spec.fits, nuisance))
             return model.predict(self.features(nuisance.depth))
 
         return self.remember(nuisance, compute)
@@ -55,7 +55,7 @@ class Predictor:
         self, nuisance: Nuisance, unit: Unit, arm: int, mediator: int | None = None
     ) -> FloatArray:
         """A binary nuisance (intervals, rows), optionally with the binary mediator set."""
-        models = self.fitted.binary(NuisanceKey(self.spec.number, nuisance, unit.name))
+        models = self.fitted.binary(NuisanceKey(self.spec.fits, nuisance, unit.name))
         return self.out_of_fold(models, nuisance, lambda model, x: model.predict(x, arm), mediator)
 
     def out_of_fold(

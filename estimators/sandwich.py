@@ -92,7 +92,7 @@ def through_survival(evaluation: Evaluation, weight: FloatArray) -> Iterator[Slo
         cumulative = incidence(Exits.of(first, second, competing))
         part = weight.take([index], axis=evaluation.layout.axes[stage])
         for nuisance, hazard in hazards.items():
-            key = NuisanceKey(spec.number, nuisance, unit.name)
+            key = NuisanceKey(spec.fits, nuisance, unit.name)
             (model,), is_own = predictor.fitted.binary(key), nuisance.competing == competing
             for t, place, matrix in _designs(model, predictor.features(stage), arm):
                 slope = incidence_slope(cumulative, t, hazard[t], is_own, nuisance.competing)
@@ -112,7 +112,7 @@ def through_product(
     predictor, stage = evaluation.predictor, evaluation.outcome_stage
     arm, ends = evaluation.arms[stage], np.array(evaluation.layout.horizons) + further
     for index, unit in enumerate(evaluation.units(stage)):
-        key = NuisanceKey(evaluation.spec.number, need.nuisance, unit.name)
+        key = NuisanceKey(evaluation.spec.fits, need.nuisance, unit.name)
         (model,) = predictor.fitted.binary(key)
         hazard = predictor.probability(need.nuisance, unit, arm)
         if need.nuisance.kind == "censoring":
@@ -128,7 +128,7 @@ def _through_membership(
     evaluation: Evaluation, power: Power, influence: FloatArray
 ) -> Iterator[Slope]:
     predictor, layout, depth = evaluation.predictor, evaluation.layout, power.nuisance.depth
-    key = NuisanceKey(evaluation.spec.number, power.nuisance)
+    key = NuisanceKey(evaluation.spec.fits, power.nuisance)
     model, probabilities = predictor.fitted.membership(key), predictor.membership(power.nuisance)
     if not model.coefficients.size:
         return
@@ -155,7 +155,7 @@ def _through_binary(evaluation: Evaluation, power: Power, influence: FloatArray)
     outcome = evaluation.arms[stage] if of_treatment else 1
     arm = 0 if of_treatment else evaluation.arms[stage]
     for index, unit in enumerate(evaluation.units(stage)):
-        key = NuisanceKey(evaluation.spec.number, nuisance, unit.name)
+        key = NuisanceKey(evaluation.spec.fits, nuisance, unit.name)
         (model,) = predictor.fitted.binary(key)
         part = influence.take([index], axis=evaluation.layout.axes[stage])
         score = power.exponent * (outcome - predictor.probability(nuisance, unit, arm))

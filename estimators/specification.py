@@ -9,6 +9,7 @@ from estimators.chain import SIMPLEST, Chain
 from estimators.learners.base import Learner
 from estimators.learners.stepwise import is_seedless
 from estimators.nuisance import Nuisance
+from estimators.subgroup import Subgroup
 from estimators.weights import (
     Ratio,
     mediator_weight,
@@ -30,7 +31,7 @@ class Need(NamedTuple):
 @dataclass(frozen=True)
 class Specification:
     """The parametric estimators have one of these, and so has each split into folds; each once
-    for every imputation of blank covariates."""
+    for every imputation of blank covariates. A subgroup has a copy of each, with the same fits."""
 
     estimators: "tuple[Estimator, ...]"
     learners: Mapping[str, Learner]
@@ -48,6 +49,17 @@ class Specification:
     normalize: bool = False
     censoring_at_horizon: bool = False  # g is also fitted at ν itself
     predicted_variance: bool = False  # λ and μ give their residuals' variance, for all estimators
+    subgroup: Subgroup | None = None
+    copy_of: int | None = None
+
+    @property
+    def fits(self) -> int:
+        """The number under which its models are kept."""
+        return self.number if self.copy_of is None else self.copy_of
+
+    def nested_fits(self, refit: bool) -> int:
+        """The same for b. One that is refitted follows from this specification's own ε."""
+        return self.number if refit else self.fits
 
     @property
     def stages(self) -> int:
@@ -55,8 +67,8 @@ class Specification:
 
     @property
     def is_repeat(self) -> bool:
-        """Whether it follows another split or imputation, whose diagnostics stand for it."""
-        return bool(self.split or self.imputation)
+        """Whether it follows another, whose diagnostics stand for it."""
+        return bool(self.split or self.imputation or self.subgroup)
 
     @property
     def depends_on_seed(self) -> bool:

@@ -28,6 +28,10 @@ _AVERAGED = {
     "band_covers": "band_coverage",
     "rmst_covers": "rmst_coverage",
     "bootstrap_covers": "bootstrap_coverage",
+    "population_covers": "population_coverage",
+    "population_width": "population_width",
+    "new_site_covers": "new_site_coverage",
+    "new_site_width": "new_site_width",
 }
 _NULL_EFFECT = 1e-9  # no relative bias below this
 
@@ -66,6 +70,10 @@ def _of_means(rows: pd.DataFrame) -> Iterator[Measure]:
     for column, name in _AVERAGED.items():
         if rows[column].notna().any():
             yield name, *_mean(rows[column].dropna().to_numpy(float))
+    named = rows[["subgroup_measure", "subgroup_value"]].dropna()
+    scores = named.explode(list(named.columns)).groupby("subgroup_measure", sort=False)
+    for name, values in scores.subgroup_value:
+        yield name, *_mean(values.to_numpy(float))
     plugin, corrected, p_value, true = (
         _matrix(rows[c]) for c in ("plugin", "corrected", "p_value", "true_component")
     )

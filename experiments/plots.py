@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from estimators.inference.estimate import normal_quantile
-from fedsim.results.figures import COLOURS, figure, forest
+from fedsim.results.figures import COLOURS, ForestRow, figure, forest
 from fedsim.results.wording import EFFECT_TITLES, estimator_title
 
 _LOLLIPOPS = {
@@ -117,14 +117,14 @@ def regions_plot(table: pd.DataFrame, estimator: str, effect: str) -> Figure:
     labels = [wording[row.analysis].format(row.site) for row in rows.itertuples()]
     with figure(8.6, 1.3 + 0.27 * len(rows)) as plot:
         axes = plot.subplots()
-        planned = np.flatnonzero(rows.analysis == "main").tolist()
-        forest(
-            axes,
-            labels,
-            rows.estimate.tolist(),
-            rows[["lower", "upper"]].to_numpy().tolist(),
-            planned,
-        )
+        limits = rows[["lower", "upper"]].to_numpy().tolist()
+        drawn = [
+            ForestRow(label, "diamond" if analysis == "main" else "square", estimate, ci)
+            for label, analysis, estimate, ci in zip(
+                labels, rows.analysis, rows.estimate, limits, strict=True
+            )
+        ]
+        forest(axes, drawn)
         axes.set(
             title=f"{EFFECT_TITLES[effect]} ({estimator_title(estimator)})",
             xlabel=f"Difference in {rows.scale.iloc[0]}",

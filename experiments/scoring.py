@@ -1,5 +1,6 @@
 """Scoring one replicate's result against its scenario's truth, as rows for the store."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from estimators.arrays import FloatArray
 from estimators.inference.curves import area_weights, band
 from estimators.inference.estimate import Estimate, JointEstimate
 from estimators.inference.heterogeneity import decompose
+from estimators.inference.population import SiteSample
+from estimators.inference.subgroups import serving_shares
 from estimators.layout import Layout
 from experiments.experiment import Cell
 from experiments.truth import Truth
@@ -17,6 +20,9 @@ from fedsim.mediation.plugin_protocol import PluginFindings
 from fedsim.mediation.protocols import Findings
 from fedsim.results.effects import bootstrap_summary
 from fedsim.results.plugin_result import element_name
+from fedsim.results.population import beyond_the_sources
+from fedsim.results.qualification_tables import p_difference
+from fedsim.results.subgroups import describe_subgroups
 
 Row = dict[str, Any]
 Axes = tuple[tuple[str, ...], ...]
@@ -28,22 +34,20 @@ def score(cell: Cell, conclusion: Conclusion, wanted: Axes, scenario_sources: Ax
     findings, costs = conclusion.findings, _costs(conclusion)
     if isinstance(findings, PluginFindings):
         return [costs | row for row in _plugin_scores(cell, findings)]
-    return [
-        {
-            **costs,
-            "estimator": name,
-            "effect": prefix + effect,
-            **_scores(
-                joint,
-                effect,
-                Truth(cell, scenario_sources, findings.layout, prefix),
-                findings,
-                wanted,
-            ),
-        }
-        for prefix, name, joint in findings.by_event()
-        for effect in cell.study.effects
-    ]
+    rows = []
+    for event in findings.events:
+        truth = Truth(cell, scenario_sources, findings.layout, event.prefix)
+        level = cell.study.analysis.level
+        subgroups = describe_subgroups(findings.layout, event.subgroups, cell.study.effects, level)
+        rows += [
+            costs
+            | {"estimator": name, "effect": event.prefix + effect}
+            | _scores(joint, effect, truth, findings, wanted)
+            | _subgroup_scores(subgroups, name, effect, truth)
+            for name, joint in event.estimates.items()
+            for effect in cell.study.effects
+        ]
+    return rows
 
 
 def _costs(conclusion: Conclusion) -> Row:
@@ -108,6 +112,9 @@ def _scores(
     exact = Estimate(true_pairs[..., -1], np.zeros_like(pairs.covariance))
     row["truth"], row["pair_truth"] = true_curve[-1], _on_full_grid(exact.value, layout, wanted)
     row["true_component"] = [component.plugin for component in decompose(exact, shares).values()]
+    if (new_sites := truth.of_new_sites(effect)) is not None:
+        found = beyond_the_sources(SiteSample(layout.units_by_role), pairs, curve, level)
+        row |= _population_scores(found, row["truth"], new_sites)
     if joint.draws is not None:
         low, high = bootstrap_summary(joint, effect, level)["ci"]
         row["bootstrap_covers"] = bool(low <= row["truth"] <= high)
@@ -120,6 +127,39 @@ def _scores(
         low, high = curve.mapped(weights[None]).interval(level)
         row["rmst_covers"] = bool(low[0] <= weights @ true_curve <= high[0])
     return row
+
+
+def _population_scores(found: Row, truth: float, new_sites: FloatArray) -> Row:
+    if found["population"]["ci"] is None:
+        return {}
+    (low, high), (least, most) = found["population"]["ci"], found["new_site"]["interval"]
+    return {
+        "population_covers": bool(low <= truth <= high),
+        "population_width": high - low,
+        "new_site_covers": np.mean((least <= new_sites) & (new_sites <= most)),
+        "new_site_width": most - least,
+    }
+
+
+def _subgroup_scores(described: list[Row], estimator: str, effect: str, truth: Truth) -> Row:
+    """Scores under names of their own, which a summary averages."""
+    scores: dict[str, float] = {}
+    for entry in described:
+        if (p_value := p_difference(entry, estimator, effect)) is not None:
+            scores[f"{entry['variable']}_rejection"] = float(p_value < 0.05)
+    levels = {(x["variable"], each["level"]): each for x in described for each in x["levels"]}
+    for subgroup in (x for x in truth.layout.subgroups if (x.variable, x.level) in levels):
+        own = levels[subgroup.variable, subgroup.level]["estimators"][estimator][effect]
+        scores[f"{subgroup.title}_estimate"] = own["estimate"]
+        within = replace(truth, prefix=f"{subgroup.title}:{truth.prefix}")
+        if (true := within.mean(effect, serving_shares(truth.layout, [subgroup]))) is not None:
+            scores[f"{subgroup.title}_bias"] = own["estimate"] - true[-1]
+            scores[f"{subgroup.title}_coverage"] = float(own["ci"][0] <= true[-1] <= own["ci"][1])
+    return (
+        {"subgroup_measure": list(scores), "subgroup_value": list(scores.values())}
+        if scores
+        else {}
+    )
 
 
 def _on_full_grid(values: FloatArray, layout: Layout, wanted: Axes) -> FloatArray:

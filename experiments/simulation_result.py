@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from experiments.experiment import Experiment
+from experiments.finding import finding
 from experiments.paper_table import latex, paper_table
 from experiments.store import Store
 from fedsim.errors import InputError, printable
-from fedsim.formatting import bullets, csv_text, number, text_table
+from fedsim.formatting import bullets, csv_text, number, text_table, wrap
 from fedsim.results.wording import estimator_title
 from fedsim.storage import write_atomically
 
@@ -22,8 +23,6 @@ if TYPE_CHECKING:
     from fedsim.results.page import Section
 
 _MOST_PANELS = 12
-
-
 _MOST_INTERVALS = 2000  # in one panel
 
 
@@ -45,8 +44,10 @@ class Simulation:
             True
         """
         parts = [
-            self._headline(),
-            text_table(paper_table(self.measures)) if self._succeeded else "",
+            wrap(self._headline()),
+            f"Monte Carlo errors are in brackets.\n{text_table(paper_table(self.measures))}"
+            if self._succeeded
+            else "",
         ]
         parts.append(bullets("Warnings", self._warnings()))
         return printable("\n\n".join(filter(None, parts)))
@@ -116,10 +117,9 @@ class Simulation:
     def _headline(self) -> str:
         experiment = self._experiment
         cells = f" in each of {len(experiment.cells)} cells" * (len(experiment.cells) > 1)
-        return (
-            f"{experiment.replicates} replicates of {experiment.name}{cells}; {len(self.failures)} "
-            "failed. Monte Carlo errors are in brackets."
-        )
+        found = finding(self.measures, experiment.cells[0].study.analysis.level)
+        run = f"There were {experiment.replicates} replicates of {experiment.name}{cells}"
+        return f"{found} {run}; {len(self.failures)} failed.".lstrip()
 
     def _warnings(self) -> list[str]:
         causes = Counter(zip(self.failures.cell, self.failures.error, strict=True))

@@ -20,22 +20,29 @@ from fedsim.errors import InputError
 from fedsim.storage import write_atomically
 
 _NUMBERS = pa.list_(pa.float64())
+_SINCE_FORMAT_2 = {
+    **dict.fromkeys(("widening", "seed_se"), pa.float64()),
+    "pair_widening": _NUMBERS,
+    "subgroup_measure": pa.list_(pa.string()),
+    "subgroup_value": _NUMBERS,
+    "population_covers": pa.bool_(),
+    **dict.fromkeys(("population_width", "new_site_covers", "new_site_width"), pa.float64()),
+}
 SCHEMA = pa.schema(
     {
         **dict.fromkeys(("cell", "estimator", "effect", "error"), pa.string()),
         **dict.fromkeys(("replicate", "rounds", "bytes", "sources_left_out"), pa.int64()),
         **dict.fromkeys(("estimate", "se", "truth", "level", "simulated_seconds"), pa.float64()),
-        **dict.fromkeys(("widening", "seed_se"), pa.float64()),
-        **dict.fromkeys(("pair_estimate", "pair_se", "pair_truth", "pair_widening"), _NUMBERS),
+        **dict.fromkeys(("pair_estimate", "pair_se", "pair_truth"), _NUMBERS),
         **dict.fromkeys(("plugin", "corrected", "p_value", "true_component"), _NUMBERS),
         **dict.fromkeys(("component", "warnings"), pa.list_(pa.string())),
         **dict.fromkeys(
             ("unconverged", "band_covers", "rmst_covers", "bootstrap_covers"), pa.bool_()
         ),
+        **_SINCE_FORMAT_2,
     }
 )
 _NAMING = ("cell", "replicate", "estimator", "effect", "party", "site", "reader")
-_SINCE_FORMAT_2 = {"widening", "seed_se", "pair_widening"}
 _LOST = "its worker was lost"  # format 1 stored a failure of the machines so
 
 
@@ -126,7 +133,7 @@ class Store:
             table = pq.ParquetFile(part, page_checksum_verification=True).read(
                 columns, use_threads=False
             )
-            for name in _SINCE_FORMAT_2 & set(columns) - set(table.column_names):
+            for name in _SINCE_FORMAT_2.keys() & set(columns) - set(table.column_names):
                 table = table.append_column(name, pa.nulls(len(table)))
             return table.select(columns).cast(self._schema.empty_table().select(columns).schema)
         except (OSError, ValueError, KeyError, pa.ArrowException):

@@ -9,13 +9,15 @@ from estimators.arrays import FloatArray
 from estimators.estimand import EFFECTS
 from estimators.layout import Layout, Unit
 from experiments.experiment import Cell
+from experiments.scenarios.base import NEW_SITE
 from fedsim.errors import InputError
 from fedsim.study.schema import Visit
 
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """`sources` are the scenario's own, outcome sources first. `prefix` picks the event."""
+    """`sources` are the scenario's own, outcome sources first. `prefix` picks the event, and
+    any subgroup."""
 
     cell: Cell
     sources: tuple[tuple[str, ...], ...]
@@ -47,17 +49,30 @@ class Truth:
             if any(each is None for each in of_units):
                 return None
             values = np.stack(cast(list[FloatArray], of_units), axis=axis)
-        if study.has_competing_event or study.scale == own.get("analysis", {}).get(
-            "scale", "survival"
-        ):
+        return self._on_scale(name, values)
+
+    def of_new_sites(self, effect: str) -> FloatArray | None:
+        """The own effects of many sites at the horizon, where the scenario samples its sites."""
+        study, known = self.cell.study, self.cell.truth.get(self.prefix + NEW_SITE + effect)
+        if known is None or self.of(effect) is None:
+            return None
+        grid = self.cell.scenario.study().get("followup", {}).get("grid", study.followup.grid)
+        values = np.asarray(known, dtype=float)
+        if values.shape[1:] != (len(grid),):
+            raise InputError(f"The scenario's {NEW_SITE}{effect} must be (sites, {len(grid)}).")
+        return self._on_scale(effect, values[:, grid.index(study.followup.times[-1])])
+
+    def _on_scale(self, name: str, values: FloatArray) -> FloatArray:
+        study, own = self.cell.study, self.cell.scenario.study().get("analysis", {})
+        if study.has_competing_event or study.scale == own.get("scale", "survival"):
             return values
         return -values if name in EFFECTS else 1.0 - values
 
-    def mean(self, name: str) -> FloatArray | None:
-        """The weighted mean over sources, by horizon."""
+    def mean(self, name: str, by_role: list[list[float]] | None = None) -> FloatArray | None:
+        """The weighted mean over sources, by horizon; by default with the study's weights."""
         values = self.of(name)
         if values is not None:
-            for shares in self.layout.shares_by_role:
+            for shares in by_role or self.layout.shares_by_role:
                 values = np.tensordot(np.array(shares), values, axes=1)
         return values
 

@@ -15,3 +15,4 @@ CELLS = 200_000_000  # of one table, in the columns that the study uses
 DRAWS = 100_000  # of a bootstrap
 REPLICATES = 5_000_000  # of an experiment, over all its cells
 TREES = 100_000  # of one model
+SUBGROUPS = 60

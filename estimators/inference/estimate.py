@@ -21,6 +21,14 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf(0.5 + level / 2)
 
 
+def margin_matrix(shares: Sequence[Sequence[float]], axis: int | None) -> FloatArray:
+    """Takes flattened pairs to their weighted means over every axis but one, or over all."""
+    matrix = np.ones((1, 1))
+    for index, share in enumerate(shares):
+        matrix = np.kron(matrix, np.eye(len(share)) if index == axis else np.array([share]))
+    return matrix
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """An array of estimates, and the covariance of its flattened values.
@@ -69,9 +77,7 @@ class Estimate:
         """The weighted means over every other axis."""
         from scipy.sparse import csr_array
 
-        matrix = np.ones((1, 1))
-        for index, share in enumerate(shares):
-            matrix = np.kron(matrix, np.eye(len(share)) if index == axis else np.array([share]))
+        matrix = margin_matrix(shares, axis)
         return self.mapped(csr_array(matrix) if len(matrix) > _FEW_SOURCES else matrix)
 
     def widened(self, factors: FloatArray) -> "Estimate":
@@ -86,6 +92,7 @@ class JointEstimate:
     `shape` has the outcome sources first. `draws` (draws, estimates) holds bootstrap values.
     `seed_noise` is N (anything, estimates), where NᵀN is the covariance that another seed would
     bring; or None where that is not known. The first `unmediated` horizons precede any mediator.
+    `spread` is likewise the part of the covariance that lies between splits and imputations.
     """
 
     names: tuple[str, ...]
@@ -96,6 +103,7 @@ class JointEstimate:
     seed_noise: FloatArray | None = None
     outcome_part: BlockCovariance | None = None  # of the covariance
     unmediated: int = 0
+    spread: FloatArray | None = None
 
     @classmethod
     def of(cls, layout: Layout, theta: FloatArray, covariance: Covariance) -> "JointEstimate":
@@ -123,6 +131,7 @@ class JointEstimate:
             else whole[np.ix_(kept, kept)],
             draws=None if self.draws is None else self.draws[:, kept],
             seed_noise=None if self.seed_noise is None else self.seed_noise[:, kept],
+            spread=None if self.spread is None else self.spread[:, kept],
             outcome_part=self.outcome_part and self.outcome_part.restricted(kept),
         )
 

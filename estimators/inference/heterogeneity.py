@@ -1,6 +1,6 @@
 """The decomposition of the variation between sources, with its correction and tests."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
@@ -56,6 +56,18 @@ def decompose(
     }
 
 
+def shrink(
+    values: FloatArray, shares: Sequence[Sequence[float]], components: Mapping[str, Component]
+) -> FloatArray:
+    """The pairs, with each main effect and interaction times its corrected over its plug-in."""
+    shrunken = values.copy()
+    for name, contrast in _contrasts(shares).items():
+        if name != "total" and components[name].plugin > 0:
+            kept = max(components[name].corrected, 0.0) / components[name].plugin
+            shrunken -= (1.0 - kept) * contrast.deviations(values, 0)
+    return shrunken
+
+
 def noise_spectra(
     effect: Estimate, shares: Sequence[Sequence[float]], exact: bool = True
 ) -> Spectra:
@@ -84,14 +96,23 @@ class _Contrast(NamedTuple):
 
     def __call__(self, values: FloatArray, first: int) -> FloatArray:
         """Apply it to the axes from `first` on."""
-        kept = [axis for group in self.groups for axis in group]
-        values = self._mean(values, first, [a for a in range(len(self.weights)) if a not in kept])
-        for group in self.groups:
-            values = values - self._mean(values, first, group)
+        values, kept = self.deviations(values, first), self._kept
         roots = [np.sqrt(w) if axis in kept else np.ones(1) for axis, w in enumerate(self.weights)]
         scale = reduce(np.multiply.outer, roots)
         values *= scale.reshape(scale.shape + (1,) * (values.ndim - first - scale.ndim))
         return values
+
+    def deviations(self, values: FloatArray, first: int) -> FloatArray:
+        """The same without √w."""
+        others = [axis for axis in range(len(self.weights)) if axis not in self._kept]
+        values = self._mean(values, first, others)
+        for group in self.groups:
+            values = values - self._mean(values, first, group)
+        return values
+
+    @property
+    def _kept(self) -> list[int]:
+        return [axis for group in self.groups for axis in group]
 
     def _mean(self, values: FloatArray, first: int, axes: Sequence[int]) -> FloatArray:
         for axis in axes:

@@ -41,6 +41,7 @@ def combine_repeats(repeats: Sequence[Repeat], seeded: bool) -> JointEstimate:
         value=values.mean(axis=0),
         covariance=covariance,
         seed_noise=noise,
+        spread=spread.T,
         outcome_part=BlockCovariance.mean_of(outcomes, spread[:, :0]) if outcomes else None,
     )
 

@@ -48,6 +48,7 @@ class Solution:
 
     theta: FloatArray
     target_centre: FloatArray
+    target_rows: int  # n₀
     centring: dict[int, Centring]  # by stage
     largest_correction: float  # the weighted residuals, which TMLE drives to zero
 
@@ -130,7 +131,9 @@ class Estimator:
             for j, each in sums.items()
         }
         target_centre = plug_in if spec.normalize else theta
-        return Solution(theta, target_centre, centring, float(np.abs(correction).max()))
+        return Solution(
+            theta, target_centre, target_rows, centring, float(np.abs(correction).max())
+        )
 
 
 def _normalisers(sums: dict[int, StageSums]) -> dict[int, FloatArray]:

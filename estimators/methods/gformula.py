@@ -54,7 +54,7 @@ class GFormula(Estimator):
 
         def moment(kind: Literal["inverse", "carry"], of_stage: int, of_unit: Unit) -> FloatArray:
             arm = evaluation.arms[of_stage]
-            return fitted.coefficients(MomentKey(kind, spec.number, of_stage, of_unit.name, arm))
+            return fitted.coefficients(MomentKey(kind, spec.fits, of_stage, of_unit.name, arm))
 
         training = regression_set(evaluation.rows, layout.columns, stage, predictor.min_cell)
         matrix = supported_design(nested_terms(spec, layout, stage, unit), training, unit.is_pool)
@@ -79,4 +79,5 @@ class GFormula(Estimator):
         self, spec: Specification, target_rows: int, plug_in: FloatArray, sums: dict[int, StageSums]
     ) -> Solution:
         centring = Centring(np.zeros_like(plug_in), np.ones_like(plug_in))
-        return Solution(plug_in, plug_in, dict.fromkeys(self.weighted_stages(spec), centring), 0.0)
+        by_stage = dict.fromkeys(self.weighted_stages(spec), centring)
+        return Solution(plug_in, plug_in, target_rows, by_stage, 0.0)

@@ -11,6 +11,8 @@ from estimators.arrays import FloatArray
 
 Tables: TypeAlias = pd.DataFrame | Mapping[str, pd.DataFrame]
 
+NEW_SITE = "new_site_"
+
 
 class Scenario:
     """A source of simulated data. A subclass takes its parameters in its constructor.
@@ -42,7 +44,10 @@ class Scenario:
 
         Each broadcasts to (outcome sources, mediator sources, grid points), with the sources in
         the order of the study, and is on that study's scale. Those of a competing event have
-        "competing_" before their names.
+        "competing_" before their names, and those of a subgroup such as "sex=F:" before that.
+
+        Where sites are drawn anew each time, these are means over their population, and
+        "new_site_nie1" has the own effects of many sites, as (sites, grid points).
         """
         return {}
 

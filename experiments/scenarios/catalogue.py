@@ -7,10 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from experiments.scenarios.base import FunctionScenario, Scenario
-from experiments.scenarios.clinical import Blanks, Clinical, Rare, Shift, Skew, Small, Wide
+from experiments.scenarios.clinical import (
+    Blanks,
+    Clinical,
+    Rare,
+    Shift,
+    Skew,
+    Small,
+    Subgroups,
+    Wide,
+)
 from experiments.scenarios.course import Competing, EarlyEvents, Visits
 from experiments.scenarios.paper import Paper
 from experiments.scenarios.registries import Psoriasis, Uneven
+from experiments.scenarios.sampled import SampledSites
 from experiments.scenarios.small_sites import SmallSites
 from experiments.scenarios.smooth import Nonlinear, TwoMediators
 from fedsim.errors import InputError, suggestion
@@ -39,6 +49,8 @@ BUILT_IN: dict[str, Callable[..., Scenario]] = {
     "competing": Competing,
     "early_events": EarlyEvents,
     "visits": Visits,
+    "subgroups": Subgroups,
+    "sampled_sites": SampledSites,
 }
 
 

@@ -2,6 +2,7 @@
 large shift in the mediator, and blanks. Sites have fixed sizes, and hazards are constant."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, ClassVar
 
 import numpy as np
@@ -35,6 +36,7 @@ class Clinical(Scenario):
 
     shares: ClassVar[tuple[int, ...]] = ()  # of the sites, if they are not equal
     continuous_mediator: ClassVar[bool] = False
+    subgroups: ClassVar[tuple[int, ...]] = ()  # binary covariates
 
     def measure(self, z: FloatArray, site: int) -> FloatArray:
         """The covariates, from one more line of standard normal noise than there are of them."""
@@ -86,6 +88,13 @@ class Clinical(Scenario):
         from scipy.stats.qmc import Sobol
 
         x = self.measure(ndtri(Sobol(self.covariates + 1, rng=0).random_base2(16).T), 0)
+        found = self._thetas(x)
+        for j, level in product(self.subgroups, (0, 1)):
+            within = self._thetas(x[:, x[j] == level])
+            found |= {f"x{j}={level}:{name}": values for name, values in within.items()}
+        return found
+
+    def _thetas(self, x: FloatArray) -> dict[str, FloatArray]:
         sources = range(1, self.sources + 1)
         return {
             f"a{arm}_m{drawn}": np.array(
@@ -252,3 +261,20 @@ class Blanks(Clinical):
 
     def blank(self, x: FloatArray) -> dict[int, Logit]:
         return dict.fromkeys((0, 2), -1.7 + 0.5 * x[1] + 0.4 * x[5])
+
+
+@dataclass(frozen=True)
+class Subgroups(Clinical):
+    """Treatment moves the mediator far more where x5 is 1. Three in ten have x6."""
+
+    n: int = 6000
+
+    subgroups: ClassVar[tuple[int, ...]] = (5, 6)
+
+    def mediator(self, x: FloatArray, arm: Logit, site: int) -> FloatArray:
+        return super().mediator(x, arm, site) + (x[5] - 0.4) * arm
+
+    def study(self) -> dict[str, Any]:
+        study = super().study()
+        study["analysis"]["subgroups"] = [f"x{j}" for j in self.subgroups]
+        return study

@@ -1,6 +1,6 @@
 """What the coordinator publishes or relays, beside the `Layout` and fitted models."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import fedsim.mediation.wire  # noqa: F401
@@ -9,10 +9,12 @@ from estimators.chain import Chain
 from estimators.cohort import Column
 from estimators.estimand import Estimand
 from estimators.fitted import NuisanceKey
+from estimators.layout import Layout
 from estimators.methods.base import Estimator
 from estimators.models.basis import Term, as_terms
 from estimators.nuisance import Nuisance, Strata
 from estimators.specification import Specification
+from estimators.subgroup import Subgroup
 from fedsim.kernel.codec import declare
 
 BLANK = "(blank)"
@@ -108,6 +110,7 @@ class Setup:
     shares_models: bool  # binary nuisances may be fitted across sites
     pools_small_sites: bool
     draws: int  # of the bootstrap, in all
+    subgroups: tuple[Subgroup, ...] = ()  # all that are asked for
     resample: int | None = None
 
     @cached_property
@@ -130,6 +133,15 @@ class Setup:
     @property
     def may_share_models(self) -> bool:
         return self.shares_models or self.pools_small_sites
+
+    def analyses(self, layout: Layout) -> tuple[Specification, ...]:
+        """Every specification by its number: those that are fitted, then each subgroup's copies."""
+        copies = (
+            replace(spec, number=n * len(self.specs) + spec.number, copy_of=spec.number, subgroup=x)
+            for n, x in enumerate(layout.subgroups, start=1)
+            for spec in self.specs
+        )
+        return (*self.specs, *copies)
 
     def stages_of(self, supplier: str) -> list[int]:
         return [stage for stage, name in enumerate(self.suppliers) if name == supplier]
@@ -187,7 +199,7 @@ class CommonModels:
         needed = {need.nuisance for need in estimator.needs(spec) if estimator.has_sandwich}
         found, start = {}, 0
         for key, common in self.parameters.items():
-            if key.spec == spec.number and key.nuisance in needed:
+            if key.spec == spec.fits and key.nuisance in needed:
                 found[key] = slice(start, start + common.penalty.size)
                 start += common.penalty.size
         return found
@@ -201,6 +213,7 @@ class CommonModels:
 class SlopeKey:
     """∂θ/∂β from the rows of `site` at `stage`, for a model whose site serves at `model_stage`."""
 
+    spec: int
     estimator: str
     stage: int
     site: str

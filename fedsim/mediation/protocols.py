@@ -10,6 +10,7 @@ from estimators.estimand import COMPETING
 from estimators.inference.estimate import JointEstimate
 from estimators.layout import Layout
 from estimators.methods.oneshot import OneShot
+from estimators.sensitivity import Sensitivity
 from fedsim.errors import InputError
 from fedsim.kernel.federation import Federation
 from fedsim.kernel.phases import Phases, Running, finish
@@ -31,24 +32,38 @@ from fedsim.mediation.phases.shared_models import (
 from fedsim.mediation.phases.support import warn_of_thin_support
 from fedsim.mediation.phases.targeting import fluctuate_regressions, targeting_steps
 from fedsim.mediation.phases.units import lay_out
-from fedsim.mediation.phases.variance import VARIANCE_STEPS, estimate_variance
+from fedsim.mediation.phases.variance import VARIANCE_STEPS, Inference, estimate_variance
 from fedsim.mediation.phases.visits import visit_steps, work_back
 
 
 @dataclass(frozen=True, eq=False)
+class EventEstimates:
+    """Those of one event on the study's scale: by estimator, the same for each of the layout's
+    subgroups, and by effect. `prefix` comes before the names of its effects."""
+
+    prefix: str
+    estimates: dict[str, JointEstimate]
+    subgroups: tuple[dict[str, JointEstimate], ...]
+    sensitivity: dict[str, Sensitivity]
+
+
+@dataclass(frozen=True, eq=False)
 class Findings:
-    """What a mediation analysis found, on the study's scale. `agreement` holds the final roles."""
+    """What a mediation analysis found. `agreement` holds the final roles."""
 
     agreement: Agreement
     layout: Layout
-    estimates: dict[str, JointEstimate]
-    competing: dict[str, JointEstimate]  # empty without such an event
+    events: tuple[EventEstimates, ...]  # that of interest, then any competing one
     diagnostics: tuple[Diagnostic, ...] = ()
 
+    @property
+    def estimates(self) -> dict[str, JointEstimate]:
+        return self.events[0].estimates
+
     def by_event(self) -> Iterator[tuple[str, str, JointEstimate]]:
-        """What comes before the names of an event's effects, each estimator, and its estimates."""
-        for prefix, estimates in (("", self.estimates), (COMPETING, self.competing)):
-            yield from ((prefix, name, joint) for name, joint in estimates.items())
+        """Each event's prefix, with each estimator and its estimates."""
+        for event in self.events:
+            yield from ((event.prefix, name, joint) for name, joint in event.estimates.items())
 
     @property
     def events_on_grid(self) -> bool:
@@ -68,33 +83,41 @@ def full_protocol(phases: Phases, job: Job) -> Running[Findings]:
     agreement = yield from phases.run("handshake", handshake, job, phases.lost, schedule)
     fitted = yield from _fit_and_estimate(phases, job, agreement)
     local, shared, point = fitted.local, fitted.shared, fitted.point
-    estimates = yield from phases.run(
+    inference = yield from phases.run(
         "variance",
         estimate_variance,
         agreement.setup,
         local.layout,
         shared.common,
         point.solutions,
+        job.study.effects,
     )
-    estimates = {k: v for k, v in estimates.items() if k in job.study.analysis.estimators}
+    estimates = _asked_for(job, inference.estimates)
     agreement = replace(agreement, roles=local.roles)
     if job.study.analysis.bootstrap:
         estimates = yield from bootstrap(phases.federation, job, agreement, _full_draw, estimates)
+    subgroups = tuple(_asked_for(job, each) for each in inference.subgroups)
+    events = _by_event(job, Inference(estimates, subgroups, inference.sensitivity))
     rows = (*local.diagnostics, *shared.diagnostics, *fitted.nested_losses, *point.diagnostics)
-    return Findings(agreement, local.layout, *_by_event(job, estimates), rows)
+    return Findings(agreement, local.layout, tuple(events), rows)
 
 
-def _by_event(
-    job: Job, estimates: dict[str, JointEstimate]
-) -> tuple[dict[str, JointEstimate], dict[str, JointEstimate]]:
-    """Those of the event of interest, and of any competing one."""
+def _asked_for(job: Job, estimates: dict[str, JointEstimate]) -> dict[str, JointEstimate]:
+    return {name: each for name, each in estimates.items() if name in job.study.analysis.estimators}
+
+
+def _by_event(job: Job, inference: Inference) -> Iterator[EventEstimates]:
+    whole_and_subgroups = [inference.estimates, *inference.subgroups]
     if job.study.scale == "risk":
-        estimates = {name: joint.as_risk() for name, joint in estimates.items()}
-    competing = estimates if job.study.has_competing_event else {}
-    return (
-        {name: joint.of_event(competing=False) for name, joint in estimates.items()},
-        {name: joint.of_event(competing=True) for name, joint in competing.items()},
-    )
+        whole_and_subgroups = [{k: v.as_risk() for k, v in x.items()} for x in whole_and_subgroups]
+    for prefix in ("", COMPETING) if job.study.has_competing_event else ("",):
+        whole, *subgroups = (
+            {name: joint.of_event(competing=bool(prefix)) for name, joint in estimates.items()}
+            for estimates in whole_and_subgroups
+        )
+        bounds = {x: inference.sensitivity.get(prefix + x) for x in job.study.effects}
+        sensitivity = {effect: bound for effect, bound in bounds.items() if bound}
+        yield EventEstimates(prefix, whole, tuple(subgroups), sensitivity)
 
 
 def _fit_and_estimate(phases: Phases, job: Job, agreement: Agreement) -> Running[_Fitted]:
@@ -121,7 +144,7 @@ def one_shot_protocol(phases: Phases, job: Job) -> Running[Findings]:
         estimates = yield from bootstrap(
             phases.federation, job, agreement, _one_shot_draw, estimates
         )
-    return Findings(agreement, layout, *_by_event(job, estimates))
+    return Findings(agreement, layout, tuple(_by_event(job, Inference(estimates, (), {}))))
 
 
 PROTOCOLS = {"full": full_protocol, "oneshot": one_shot_protocol}

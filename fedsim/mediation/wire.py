@@ -28,10 +28,12 @@ from estimators.models.composite import Blend, Opaque, SideBySide
 from estimators.models.linear import Linear
 from estimators.models.trees import Trees
 from estimators.nuisance import Nuisance, Strata, StratifiedModel
+from estimators.sensitivity import Benchmark, Sensitivity
 from estimators.specification import Specification
+from estimators.subgroup import Subgroup
 from fedsim.kernel.codec import declare
 
-_PLANS = (Column, ChainLink, Chain, Stage, Estimand, Member, Unit, Layout, Specification)
+_PLANS = (Column, ChainLink, Chain, Stage, Estimand, Member, Unit, Layout, Specification, Subgroup)
 _KEYS = (NuisanceKey, NestedKey, FluctuationKey, TargetMeanKey, MomentKey, OwnTermsKey)
 _NUISANCES = (Nuisance, Strata, StratifiedModel, BorrowedModel)
 _MODELS = (Linear, Trees, Blend, SideBySide, Opaque)
@@ -46,6 +48,8 @@ _ESTIMATES = (
     Solution,
     JointEstimate,
     BlockCovariance,
+    Benchmark,
+    Sensitivity,
 )
 
 for _kind in (*_PLANS, *_KEYS, *_NUISANCES, *_MODELS, *_LEARNERS, *_ESTIMATES):

@@ -7,17 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from estimators.estimand import EFFECTS
 from estimators.inference.block_covariance import BlockCovariance
+from estimators.inference.population import SiteSample
 from estimators.methods.catalogue import ESTIMATORS
+from estimators.sensitivity import why_no_bound
 from fedsim.kernel.messages import FEW
 from fedsim.mediation.conduct import Conclusion
 from fedsim.mediation.diagnostics import as_tables
 from fedsim.mediation.job import Job
 from fedsim.mediation.phases.descriptions import Description
 from fedsim.mediation.plugin_protocol import PluginFindings, Quantity
-from fedsim.mediation.protocols import Findings
+from fedsim.mediation.protocols import EventEstimates, Findings
 from fedsim.results.baseline import baseline
 from fedsim.results.effects import Plain, Presentation, describe_estimators
+from fedsim.results.sensitivity import describe_sensitivity
+from fedsim.results.subgroups import describe_subgroups
 from fedsim.study.schema import Study
 
 RESULT_FORMAT = 2
@@ -61,6 +66,7 @@ def _mediation(job: Job, findings: Findings) -> Plain:
         effects=study.effects,
         roles=list(by_role),
         shares=list(shares.values()),
+        sample=SiteSample(findings.layout.units_by_role),
         level=study.analysis.level,
         start=findings.agreement.setup.start,
         times=times if study.analysis.curves else [],
@@ -70,7 +76,7 @@ def _mediation(job: Job, findings: Findings) -> Plain:
             x.name: x.variance for spec in findings.agreement.setup.specs for x in spec.estimators
         },
     )
-    competing = {"estimators": describe_estimators(findings.competing, presentation)}
+    own, *competing = (_event(event, findings, presentation) for event in findings.events)
     units = [unit for units in findings.layout.suppliers.values() for unit in units]
     return {
         "target": job.target,
@@ -86,12 +92,28 @@ def _mediation(job: Job, findings: Findings) -> Plain:
             {"site": each.site, "role": each.supplier, "reason": each.reason}
             for each in findings.agreement.roles.left_out
         ],
-        "estimators": describe_estimators(findings.estimates, presentation),
-        **({"competing": competing} if findings.competing else {}),
+        **own,
+        **({"competing": competing[0]} if competing else {}),
         "baseline": baseline(job, findings.agreement.descriptions),
         "notes": _notes(study, findings),
         "diagnostics": as_tables(findings.diagnostics),
     }
+
+
+def _event(event: EventEstimates, findings: Findings, presentation: Presentation) -> Plain:
+    estimators, layout = describe_estimators(event.estimates, presentation), findings.layout
+    one_source = len({unit.sites for units in layout.units_by_role for unit in units}) == 1
+    for entry, effect in product(estimators.values(), presentation.effects):
+        values = entry["effects"][effect]
+        if bound := event.sensitivity.get(effect):
+            values["sensitivity"] = describe_sensitivity(bound, values, one_source)
+        elif EFFECTS[effect].is_indirect:
+            reason = why_no_bound(findings.agreement.setup.specs, effect)
+            values |= {"sensitivity": None, "no_sensitivity": reason}
+    subgroups = describe_subgroups(
+        layout, event.subgroups, presentation.effects, presentation.level
+    )
+    return {"estimators": estimators, "subgroups": subgroups}
 
 
 def _plugin(job: Job, findings: PluginFindings) -> Plain:

@@ -10,8 +10,10 @@ from estimators.arrays import FloatArray
 from estimators.estimand import EFFECTS
 from estimators.inference.block_covariance import BlockCovariance
 from estimators.inference.curves import area_weights, as_survival, band, fieller, log_risk_ratio
-from estimators.inference.estimate import Estimate, JointEstimate
-from estimators.inference.heterogeneity import Spectra, decompose, noise_spectra
+from estimators.inference.estimate import Estimate, JointEstimate, margin_matrix
+from estimators.inference.heterogeneity import Spectra, decompose, noise_spectra, shrink
+from estimators.inference.population import SiteSample
+from fedsim.results.population import beyond_the_sources
 
 Plain = dict[str, Any]
 
@@ -23,6 +25,7 @@ class Presentation:
     effects: Sequence[str]
     roles: Sequence[str]
     shares: Sequence[Sequence[float]]
+    sample: SiteSample
     level: float
     start: float
     times: Sequence[float]  # empty without curves
@@ -119,11 +122,8 @@ def _effect(
             curve.widening[-1].item(),
             pairs.widening.tolist(),
         )
-    entry["heterogeneity"] = {
-        k: asdict(v) for k, v in decompose(pairs, presentation.shares, spectra).items()
-    }
-    for axis, role in enumerate(presentation.roles):
-        entry[f"by_{role}_source"] = _wald(pairs.margin(presentation.shares, axis), level)
+    entry |= _between_sources(pairs, spectra, presentation)
+    entry |= beyond_the_sources(presentation.sample, pairs, curve, level)
     ratios = _risk_ratios(
         presentation.survival(joint.means(EFFECTS[effect].labels)), curve.widening, level
     )
@@ -137,6 +137,21 @@ def _effect(
             entry["time_lost"] = _area(curve, weights, level)
     if joint.draws is not None:
         entry["bootstrap"] = bootstrap_summary(joint, effect, level)
+    return entry
+
+
+def _between_sources(pairs: Estimate, spectra: Spectra, presentation: Presentation) -> Plain:
+    shares = presentation.shares
+    components = decompose(pairs, shares, spectra)
+    shrunken = shrink(pairs.value, shares, components)
+    entry: Plain = {
+        "heterogeneity": {name: asdict(each) for name, each in components.items()},
+        "pairs_shrunken": shrunken.tolist(),
+    }
+    for axis, role in enumerate(presentation.roles):
+        by_source = _wald(pairs.margin(shares, axis), presentation.level)
+        by_source["shrunken"] = (margin_matrix(shares, axis) @ shrunken.ravel()).tolist()
+        entry[f"by_{role}_source"] = by_source
     return entry
 
 

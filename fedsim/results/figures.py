@@ -4,7 +4,7 @@ import io
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -53,26 +53,48 @@ def render(plot: Figure, form: str) -> bytes:
     return buffer.getvalue()
 
 
-def forest(
-    axes: Axes,
-    labels: Sequence[str],
-    estimates: Sequence[float],
-    limits: Sequence[Sequence[float]],
-    summaries: Sequence[int] = (),
-) -> None:
-    """Estimates with intervals, top to bottom. Rows in `summaries` are drawn as diamonds."""
-    for row, (estimate, (low, high)) in enumerate(zip(estimates, limits, strict=True)):
-        colour = COLOURS[row in summaries]
-        axes.plot([low, high], [row, row], color=colour)
-        axes.plot(estimate, row, "D" if row in summaries else "o", color=colour, markersize=5)
+class ForestRow(NamedTuple):
+    """A "heading" has a `remark` in place of numbers. `weight` sets the area of a square."""
+
+    label: str
+    kind: Literal["square", "diamond", "prediction", "heading"] = "square"
+    estimate: float = 0.0
+    limits: Sequence[float] = ()
+    weight: float = 1.0
+    shrunken: float | None = None
+    remark: str = ""
+
+
+def forest(axes: Axes, rows: Sequence[ForestRow]) -> None:
+    """Top to bottom, with the figures on the right."""
+    heaviest = max((row.weight for row in rows if row.kind == "square"), default=1.0)
+    for place, row in enumerate(rows):
+        if row.kind == "square":
+            size = 2.0 + 5.0 * (row.weight / heaviest) ** 0.5
+            axes.plot(row.limits, [place] * 2, color=COLOURS[0])
+            axes.plot(row.estimate, place, "s", color=COLOURS[0], markersize=size)
+        elif row.kind == "diamond":
+            corners = [row.limits[0], row.estimate, row.limits[1], row.estimate]
+            axes.fill(corners, [place, place - 0.32, place, place + 0.32], color=COLOURS[1])
+        elif row.kind == "prediction":
+            axes.plot(row.limits, [place] * 2, color=COLOURS[1], lw=3, solid_capstyle="butt")
+        if row.shrunken is not None:
+            axes.plot(row.shrunken, place, "o", color="black", mfc="white", markersize=4)
     axes.axvline(0, color="#999999", linewidth=0.8, zorder=0)
-    axes.set_yticks(range(len(labels)), labels)
-    axes.set_ylim(len(labels) - 0.5, -0.5)
+    axes.set_yticks(range(len(rows)), [row.label for row in rows])
+    for label, row in zip(axes.get_yticklabels(), rows, strict=True):
+        label.set_fontweight("bold" if row.kind == "heading" else "normal")
+    axes.set_ylim(len(rows) - 0.5, -0.5)
     axes.xaxis.set_major_locator(MaxNLocator(5))
-    figures = [f"{number(e)} ({interval(ci)})" for e, ci in zip(estimates, limits, strict=True)]
     right = axes.secondary_yaxis("right")
-    right.set_yticks(range(len(labels)), figures)
+    right.set_yticks(range(len(rows)), [_figures(row) for row in rows])
     right.spines["right"].set_visible(False)
     axes.spines["left"].set_visible(False)
     for side in (axes, right):
         side.tick_params(axis="y", length=0)
+
+
+def _figures(row: ForestRow) -> str:
+    if row.kind == "heading":
+        return row.remark
+    return f"{number(row.estimate)} " * (row.kind != "prediction") + f"({interval(row.limits)})"

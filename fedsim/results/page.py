@@ -1,7 +1,7 @@
 """A self-contained HTML page made of sections. Every report is one, so all share a style."""
 
 from base64 import b64encode
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -39,10 +39,12 @@ class Section:
             else self
         )
 
-    def figure(self, plot: Figure, description: str, form: str = "svg") -> "Section":
+    def figure(
+        self, plot: Figure, description: str, form: str = "svg", folded: str = ""
+    ) -> "Section":
         kind = "svg+xml" if form == "svg" else form
         source = f"data:image/{kind};base64,{b64encode(render(plot, form)).decode()}"
-        return self._add("figure", source=source, description=description)
+        return self._add("figure", source=source, description=description, folded=folded)
 
     def code(self, text: str, folded: str) -> "Section":
         return self._add("code", text=text, folded=folded)
@@ -64,13 +66,17 @@ def page(
     sections: list[Section],
     alert: str = "",
     beside: Sequence[str] = (),
+    questions: Mapping[str, str] | None = None,
 ) -> str:
-    """`alert` links to the section called Warnings. Those `beside` the lead are shown in full."""
+    """`alert` links to the section called Warnings. Those `beside` the lead are shown in full,
+    and so are the `questions` with their answers."""
     filled = [section for section in sections if section.blocks]
     return (
         _templates()
         .get_template("page.html")
-        .render(title=title, lead=lead, sections=filled, alert=alert, beside=beside)
+        .render(
+            title=title, lead=lead, sections=filled, alert=alert, beside=beside, questions=questions
+        )
     )
 
 

@@ -8,17 +8,17 @@ from estimators.estimand import COUNTERFACTUALS
 from fedsim import formatting
 from fedsim.results import wording
 from fedsim.results.effects import Plain
-from fedsim.results.figures import COLOURS, figure, forest
+from fedsim.results.figures import COLOURS, ForestRow, figure, forest
 
 _MOST_ANNOTATED = 12  # sources on a side of the heat map
 
 
-def _title(estimator: str, effect: str) -> str:
+def title(estimator: str, effect: str) -> str:
     return f"{wording.EFFECT_TITLES[effect]} ({wording.estimator_title(estimator)})"
 
 
-def _scale(document: Plain) -> str:
-    return f"{_difference(document)} at time {document['horizon']:g}"
+def axis_label(document: Plain) -> str:
+    return f"{_difference(document)} at {wording.moment(document, document['horizon'])}"
 
 
 def _difference(document: Plain) -> str:
@@ -30,15 +30,22 @@ def _difference(document: Plain) -> str:
 def forest_by_source(document: Plain, role: str, estimator: str, effect: str) -> Figure:
     values = document["estimators"][estimator]["effects"][effect]
     by_source, names = values[f"by_{role}_source"], document[f"{role}_sources"]
-    with figure(8.2, 1.3 + 0.27 * (len(names) + 1)) as plot:
+    shrunken = by_source.get("shrunken") if len(names) > 1 else None
+    columns = (by_source["estimate"], by_source["ci"], document["source_weights"][role])
+    rows = [
+        ForestRow(name, "square", *numbers)
+        for name, *numbers in zip(names, *columns, shrunken or [None] * len(names), strict=True)
+    ]
+    rows.append(ForestRow("Mean of these sources", "diamond", values["estimate"], values["ci"]))
+    if limits := values.get("population", {}).get("ci"):
+        rows.append(ForestRow("Mean of all such sites", "diamond", values["estimate"], limits))
+        rows.append(ForestRow("A new site", "prediction", limits=values["new_site"]["interval"]))
+    with figure(8.2, 1.4 + 0.27 * len(rows)) as plot:
         axes = plot.subplots()
-        estimates, limits = (
-            [*by_source["estimate"], values["estimate"]],
-            [*by_source["ci"], values["ci"]],
-        )
-        forest(axes, [*names, "Weighted mean"], estimates, limits, [len(names)])
-        axes.set_title(f"{_title(estimator, effect)}, by {role.replace('_', ' ')} source")
-        axes.set_xlabel(_scale(document))
+        forest(axes, rows)
+        axes.set_title(f"{title(estimator, effect)}, by {role.replace('_', ' ')} source")
+        circles = ". Open circles are shrunken estimates" * bool(shrunken)
+        axes.set_xlabel(axis_label(document) + circles)
     return plot
 
 
@@ -54,7 +61,7 @@ def heat_map(document: Plain, estimator: str, effect: str) -> Figure:
         mesh = axes.pcolormesh(values, cmap="RdBu", vmin=-limit, vmax=limit)
         axes.set_xticks(np.arange(len(columns)) + 0.5, columns, rotation=35, ha="right")
         axes.set_yticks(np.arange(len(rows)) + 0.5, rows)
-        axes.set(xlabel="Mediator source", ylabel="Outcome source", title=_title(estimator, effect))
+        axes.set(xlabel="Mediator source", ylabel="Outcome source", title=title(estimator, effect))
         axes.invert_yaxis()
         plot.colorbar(mesh, label=_difference(document))
         for (row, column), value in (
@@ -100,7 +107,7 @@ def curves(document: Plain, estimator: str, effect: str) -> Figure:
             )
         right.plot(times, [0, *values["estimate"]], "o-", color=COLOURS[0], markersize=4)
         right.axhline(0, color="#999999", linewidth=0.8)
-        right.set(xlabel="Time", ylabel=_difference(document), title=_title(estimator, effect))
+        right.set(xlabel="Time", ylabel=_difference(document), title=title(estimator, effect))
         right.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), fontsize=8.5)
     return plot
 

@@ -8,10 +8,11 @@ import tomli_w
 from fedsim.auditing import read_ledger
 from fedsim.formatting import number
 from fedsim.kernel.ledger import LEDGER
-from fedsim.results import plots, tables, wording
+from fedsim.results import plots, qualification_sections, tables, wording
 from fedsim.results.baseline import LEGEND, baseline_parts, baseline_table
 from fedsim.results.effects import Plain
 from fedsim.results.page import Section, fragment, page
+from fedsim.results.qualifications import qualifications
 from fedsim.results.summary import communication, risks
 
 _MOST_BESIDE = 5
@@ -38,8 +39,10 @@ _WITH_VISITS = [
 def analysis_report(document: Plain, folder: Path) -> str:
     sections = [
         _effects(document),
+        qualification_sections.confounding(document),
         _sources(document),
         _heterogeneity(document),
+        qualification_sections.subgroups(document),
         _curves(document),
         _competing(document),
         _overlap(document),
@@ -53,7 +56,9 @@ def analysis_report(document: Plain, folder: Path) -> str:
     title = (
         f"How much of the effect of {treatment} runs through {wording.mediator_names(document)}?"
     )
-    return page(title, wording.answer(document), sections, *_alerts(document))
+    return page(
+        title, wording.answer(document), sections, *_alerts(document), qualifications(document)
+    )
 
 
 def plugin_report(document: Plain, quantities: pd.DataFrame, folder: Path) -> str:
@@ -101,7 +106,8 @@ def _without_nulls(settings: Plain) -> Plain:
 
 def notebook_view(document: Plain) -> str:
     serious, other = wording.split_warnings(document)
-    answer = Section("Result").text(" ".join(wording.answer(document))).bullets(serious)
+    answer = Section("Result").text(" ".join(wording.answer(document)))
+    answer.bullets([" ".join(each) for each in qualifications(document).items()]).bullets(serious)
     warnings = Section("Warnings").bullets(other)
     return fragment([answer, _effects(document), _heterogeneity(document), warnings])
 
@@ -117,15 +123,19 @@ def _effects(document: Plain) -> Section:
         "0.01 is one percentage point. A risk ratio compares the chances of the event, so there "
         f"below 1 is better. {area} up to the horizon, in the time column's units."
     )
-    section.table(tables.readable_effects(document, wide=True))
-    proportions: dict[str, list[str]] = {}
-    for name, entry in document["estimators"].items():
-        for effect, value in entry.get("proportion_mediated", {}).items():
-            by = f"{wording.estimator_title(name)} {effect}"
-            proportions.setdefault(wording.proportion_text(value), []).append(by)
-    return section.bullets(
-        [f"Proportion mediated ({', '.join(by)}): {text}." for text, by in proportions.items()]
-    )
+    proportions = pd.DataFrame(
+        (wording.estimator_title(name), effect, wording.proportion_text(value))
+        for name, entry in document["estimators"].items()
+        for effect, value in entry.get("proportion_mediated", {}).items()
+    ).rename(columns=dict(enumerate(["Estimator", "Effect", "Proportion mediated"])))
+    return _leading_first(section, document).table(proportions, "Proportions mediated")
+
+
+def _leading_first(section: Section, document: Plain) -> Section:
+    table = tables.readable_effects(document, wide=True)
+    leads = table.Estimator == wording.estimator_title(wording.leading(document)[0])
+    others = ", ".join(table.Estimator[~leads].unique())
+    return section.table(table[leads]).table(table[~leads], f"Other estimators: {others}")
 
 
 def _sources(document: Plain) -> Section:
@@ -145,7 +155,9 @@ def _sources(document: Plain) -> Section:
         )
     if len(several) > 1:
         section.figure(
-            plots.heat_map(document, *leading), "Heat map of the estimate for each pair of sources"
+            plots.heat_map(document, *leading),
+            "Heat map of the estimate for each pair of sources",
+            folded="Every pair of sources",
         )
     return section
 
@@ -164,10 +176,7 @@ def _heterogeneity(document: Plain) -> Section:
     return section.text(
         f"{verdict} The table splits the variance of {effect} between sources "
         f"({wording.estimator_title(estimator)}). The plug-in value is positive even when sources "
-        "agree; "
-        "the corrected one removes that, and so can be negative. Intervals for the mean treat "
-        "these "
-        "sources as fixed."
+        "agree; the corrected one removes that, and so can be negative."
     ).table(table)
 
 
@@ -185,7 +194,7 @@ def _competing(document: Plain) -> Section:
     if "competing" in document:
         other = wording.of_competing(document)
         section.text(f"Effects are {wording.what_effects_are(other)}.")
-        section.table(tables.readable_effects(other, wide=True))
+        _leading_first(section, other)
         section.table(tables.readable_heterogeneity(other), "Variance between sources")
         if document["times"]:
             section.figure(plots.curves(other, *wording.leading(other)), "Its risk over time")
@@ -196,7 +205,11 @@ def _overlap(document: Plain) -> Section:
     section, diagnostics = Section("Overlap and fit"), document["diagnostics"]
     if "balance" in diagnostics:
         section.text("Weights should move each source's covariates to the target's, at zero.")
-        section.figure(plots.balance(document), "Covariate balance before and after weighting")
+        section.figure(
+            plots.balance(document),
+            "Covariate balance before and after weighting",
+            folded="Covariate balance",
+        )
     captions = {
         "weights": "Effective sample size and truncation of each weight, at its worst pair",
         "losses": "Loss of each model at each site",
@@ -237,7 +250,8 @@ def _communication(document: Plain, folder: Path) -> Section:
         ],
         columns=["Phase", "Rounds", "Simulated seconds"],
     )
-    section.table(phases if document["communication"]["simulated_seconds"] else phases.iloc[:, :2])
+    timed = document["communication"]["simulated_seconds"]
+    section.table(phases if timed else phases.iloc[:, :2], "Rounds by phase")
     if (folder / LEDGER).exists():
         section.text(
             "Every reply passed its site's disclosure gate. Summaries and models still carry "
@@ -245,5 +259,6 @@ def _communication(document: Plain, folder: Path) -> Section:
             "on this folder gives the full record."
         )
         record = read_ledger(folder)
-        section.table(record.exposure().iloc[:, :-1]).table(record.by_site())
+        section.table(record.exposure().iloc[:, :-1], "What the coordinator could read")
+        section.table(record.by_site(), "What each site sent")
     return section.bullets(risks(document))

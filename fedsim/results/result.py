@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from fedsim import formatting
 from fedsim.errors import InputError
 from fedsim.folders import RESULT, RESULT_FILES, staged
 from fedsim.kernel.ledger import DAMAGE, LEDGER, PAYLOADS
-from fedsim.results import tables, wording
+from fedsim.results import qualification_tables, tables, wording
 from fedsim.results.baseline import baseline_table
 from fedsim.results.covariance_file import RESTORE, read_estimate, write_estimates
 from fedsim.results.document import RESULT_FORMAT
@@ -129,6 +130,67 @@ class Result:
         self._require_mediation()
         return tables.heterogeneity(self.document)
 
+    def population(self) -> pd.DataFrame:
+        """Each effect with the sources taken as a sample of sites: the interval for the mean over
+        all such sites, and the prediction interval for a new one. `note` says why there is none.
+
+        Example:
+            >>> result.population().note[0]
+            'it takes 3 separate sources in each role, and one role has 2'
+        """
+        self._require_mediation()
+        return qualification_tables.population(self.document)
+
+    def sensitivity(self, strengths: tuple[float, float] | None = None) -> pd.DataFrame:
+        """How far an unmeasured cause could move each indirect effect. `note` says why there is
+        no bound.
+
+        Args:
+            strengths: (C_Y², C_D²) of such a cause. They add the largest `bias`, and the limits
+                of the interval moved out by it.
+
+        Example:
+            >>> at_five_percent = result.sensitivity((0.05, 0.05))
+        """
+        self._require_mediation()
+        if strengths is not None and not (
+            len(strengths) == 2 and 0 <= strengths[0] <= 1 and 0 <= strengths[1] < inf
+        ):
+            raise InputError(
+                "`strengths` must be a share of the outcome's variance and a relative increase "
+                "that is not negative, such as (0.05, 0.05)."
+            )
+        return qualification_tables.sensitivity(self.document, strengths)
+
+    def benchmarks(self) -> pd.DataFrame:
+        """The strengths and the largest bias of an unmeasured cause that is like each covariate,
+        as a `confounder` of mediator and outcome, and as a `modifier` missed in transport.
+
+        Example:
+            >>> strongest = result.benchmarks().sort_values("bias").tail(1)
+        """
+        self._require_mediation()
+        return qualification_tables.benchmarks(self.document)
+
+    def subgroups(self) -> pd.DataFrame:
+        """Each effect within each level of `analysis.subgroups`. `p_difference` tests that a
+        covariate's levels agree.
+
+        Example:
+            >>> halves = rows.assign(half=rows.index % 2)
+            >>> covariates = [*study["variables"]["covariates"], "half"]
+            >>> by_half = fedsim.analyze(
+            ...     halves,
+            ...     study=study,
+            ...     variables={"covariates": covariates},
+            ...     analysis={"subgroups": ["half"]},
+            ... )
+            >>> list(by_half.subgroups().level.unique())
+            ['0', '1']
+        """
+        self._require_mediation()
+        return qualification_tables.subgroups(self.document)
+
     def curves(self) -> pd.DataFrame:
         """Survival or risk curves and effects at each grid point, with intervals and bands.
 
@@ -202,6 +264,45 @@ class Result:
         if not self.document["times"]:
             raise InputError("This result has no curves. Set `analysis.curves = true`.")
         return curves(self.document, *chosen)
+
+    def plot_sensitivity(
+        self, estimator: str | None = None, effect: str | None = None, transport: bool = False
+    ) -> "Figure":
+        """Contours of what is left of an indirect effect, by the strengths of an unmeasured cause.
+
+        Args:
+            estimator: Default: the one that the summary leads with.
+            effect: Likewise.
+            transport: For an effect modifier that was missed in transport, not a confounder.
+
+        Example:
+            >>> figure = result.plot_sensitivity(transport=True)
+        """
+        from fedsim.results.qualification_plots import contours
+
+        estimator, effect = self._choose(estimator, effect)
+        values = self.document["estimators"][estimator]["effects"][effect]
+        if not values.get("sensitivity"):
+            reason = qualification_tables.why_unbounded(values, effect)
+            raise InputError(f"There is no bound for {effect}: {reason}.")
+        return contours(self.document, estimator, effect, transport)
+
+    def plot_subgroups(self, estimator: str | None = None, effect: str | None = None) -> "Figure":
+        """A forest plot of an effect by subgroup.
+
+        Args:
+            estimator: Default: the one that the summary leads with.
+            effect: Likewise.
+
+        Example:
+            >>> figure = by_half.plot_subgroups(effect="total")
+        """
+        from fedsim.results.qualification_plots import forest_by_subgroup
+
+        chosen = self._choose(estimator, effect)
+        if not self.document.get("subgroups"):
+            raise InputError("This result has no subgroups. Set `analysis.subgroups`.")
+        return forest_by_subgroup(self.document, *chosen)
 
     def plot_balance(self) -> "Figure":
         """Each covariate's distance from the target, before and after weighting.
@@ -305,7 +406,8 @@ class Result:
 
         stored = document | with_covariance(document, "")
         if "competing" in document:
-            stored["competing"] = with_covariance(document["competing"], COMPETING)
+            other = document["competing"]
+            stored["competing"] = other | with_covariance(other, COMPETING)
         (folder / "pairs.csv").write_text(formatting.csv_text(self.pairs()), encoding="utf-8")
         (folder / "report.html").write_text(analysis_report(document, folder), encoding="utf-8")
         text = json.dumps(stored, ensure_ascii=False, allow_nan=False)

@@ -4,6 +4,7 @@ from fedsim import formatting
 from fedsim.formatting import bullets, wrap
 from fedsim.results import tables, wording
 from fedsim.results.effects import Plain
+from fedsim.results.qualifications import qualifications
 
 
 def summarize(document: Plain) -> str:
@@ -17,6 +18,7 @@ def summarize(document: Plain) -> str:
     parts = [
         wrap(" ".join(wording.answer(document))),
         bullets(wording.SERIOUS, serious),
+        "\n".join(wrap(" ".join(each), "", "  ") for each in qualifications(document).items()),
         "\n".join(wrap(line, "", "  ") for line in sources),
         _effects(document),
         _effects(wording.of_competing(document)) if "competing" in document else "",

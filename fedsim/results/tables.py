@@ -13,7 +13,7 @@ from fedsim.results import wording
 from fedsim.results.effects import Plain
 
 
-def _effects(document: Plain) -> Iterator[tuple[str, str, Plain]]:
+def each_effect(document: Plain) -> Iterator[tuple[str, str, Plain]]:
     for estimator, entry in document["estimators"].items():
         for effect, values in entry["effects"].items():
             yield estimator, effect, values
@@ -22,7 +22,7 @@ def _effects(document: Plain) -> Iterator[tuple[str, str, Plain]]:
 def tidy(document: Plain) -> pd.DataFrame:
     rows = [
         (estimator, effect, v["estimate"], v["se"], *v["ci"], v["p_value"])
-        for estimator, effect, v in _effects(document)
+        for estimator, effect, v in each_effect(document)
     ]
     return pd.DataFrame(
         rows, columns=["estimator", "effect", "estimate", "se", "lower", "upper", "p_value"]
@@ -31,7 +31,7 @@ def tidy(document: Plain) -> pd.DataFrame:
 
 def limits(document: Plain, level: float) -> pd.DataFrame:
     table = tidy(document).set_index(["estimator", "effect"])
-    widening = [values.get("widening", 1.0) for _, _, values in _effects(document)]
+    widening = [values.get("widening", 1.0) for _, _, values in each_effect(document)]
     half = normal_quantile(level) * table.se * widening
     return pd.DataFrame({"lower": table.estimate - half, "upper": table.estimate + half})
 
@@ -39,7 +39,7 @@ def limits(document: Plain, level: float) -> pd.DataFrame:
 def pairs(document: Plain) -> pd.DataFrame:
     roles, frames = document["roles"], []
     sources = list(product(*(document[f"{role}_sources"] for role in roles)))
-    for estimator, effect, values in _effects(document):
+    for estimator, effect, values in each_effect(document):
         frame = pd.DataFrame(sources, columns=[f"{role}_source" for role in roles])
         frame.insert(0, "effect", effect)
         frame.insert(0, "estimator", estimator)
@@ -54,7 +54,7 @@ def pairs(document: Plain) -> pd.DataFrame:
 def heterogeneity(document: Plain) -> pd.DataFrame:
     return pd.DataFrame(
         {"estimator": estimator, "effect": effect, "component": name, **component}
-        for estimator, effect, values in _effects(document)
+        for estimator, effect, values in each_effect(document)
         for name, component in values["heterogeneity"].items()
     )
 
@@ -62,7 +62,7 @@ def heterogeneity(document: Plain) -> pd.DataFrame:
 def over_time(document: Plain) -> pd.DataFrame:
     curves = [
         (estimator, effect, v["over_time"])
-        for estimator, effect, v in _effects(document)
+        for estimator, effect, v in each_effect(document)
         if "over_time" in v
     ]
     for estimator, entry in document["estimators"].items():
@@ -86,7 +86,7 @@ def over_time(document: Plain) -> pd.DataFrame:
 
 def readable_effects(document: Plain, wide: bool = False) -> pd.DataFrame:
     rows, level = [], formatting.percent(document["level"])
-    for estimator, effect, values in _effects(document):
+    for estimator, effect, values in each_effect(document):
         row = {
             "Estimator": wording.estimator_title(estimator),
             "Effect": f"{wording.EFFECT_TITLES[effect]} ({effect})",

@@ -1,4 +1,4 @@
-"""What cannot go together with competing events, early events or visits."""
+"""What cannot go together with competing events, early events, visits or subgroups."""
 
 from collections.abc import Iterator
 from math import isclose
@@ -37,16 +37,19 @@ def unsupported(study: "Study") -> Iterator[str]:
 
 
 def _by_protocol(study: "Study", course: str) -> Iterator[str]:
-    competing = {"`variables.competing_value`": study.has_competing_event}
+    full_only = {
+        "`variables.competing_value`": study.has_competing_event,
+        "`analysis.subgroups`": bool(study.analysis.subgroups),
+    }
     if "protocol" in study.federation.plugins:
         protocol, remedy = "a plug-in protocol", "remove it"
-        used = competing | {
+        used = full_only | {
             course: bool(study.variables.visits),
             "`analysis.scale`": bool(study.analysis.scale),
         }
     elif study.federation.protocol == "oneshot":
         protocol, remedy = "the one-shot protocol", 'use `federation.protocol = "full"`'
-        used = competing | {course: study.has_visits}
+        used = full_only | {course: study.has_visits}
     else:
         return
     yield from (f"{protocol} does not support {key}; {remedy}" for key in used if used[key])

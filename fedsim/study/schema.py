@@ -236,6 +236,7 @@ class Analysis(SettingsTable):
     effects: list[str] | None = Field(None, min_length=1)
     scale: Literal["survival", "risk"] | None = None
     history: Literal["all", "last_visit"] = "all"
+    subgroups: list[str] = []
     pooling: Literal["none", "outcome", "mediator", "both"] = "none"
     borrow: bool = False
     weights: SourceWeights = "uniform"
@@ -407,6 +408,12 @@ class Study(SettingsTable):
             raise ValueError(f"column '{self.data.site}' has two roles; it already names the site")
         for site, own in self.data.sites.items():
             self._check_site(site, own)
+        for name in analysis.subgroups:
+            if fold(name) not in map(fold, self.variables.covariates):
+                raise ValueError(
+                    f"`analysis.subgroups` names '{name}', which is not a covariate; add it to "
+                    "`variables.covariates`"
+                )
         paths = set(self.effects) & set(PATH_EFFECTS) or self.data.later_mediator_sources
         if not self.variables.later_mediators and paths:
             raise ValueError("path-specific effects need `variables.later_mediators`")

@@ -13,7 +13,7 @@ from fedsim.kernel.federation import Federation
 from fedsim.kernel.replies import Replies
 from fedsim.mediation.diagnostics import Diagnostic, significant
 from fedsim.mediation.facts import Setup
-from fedsim.mediation.phases.overlap import diagnose_overlap
+from fedsim.mediation.phases.overlap import diagnose_overlap, warn_of_small_subgroups
 from fedsim.mediation.steps.sum_residuals import (
     EstimatorKey,
     ResidualKey,
@@ -40,10 +40,12 @@ def estimate(federation: Federation, setup: Setup, layout: Layout) -> PointEstim
     for slope in replies.keys(SumResidualsAndSlopes.slopes):
         replies.relay(SumResidualsAndSlopes.slopes, slope, to=[str(slope.model.unit)])
     solutions, diagnostics = {}, []
-    for spec in setup.specs:
+    for spec in setup.analyses(layout):
         for estimator in spec.estimators:
             key = EstimatorKey(spec.number, estimator.name)
             solutions[key] = solution = _solve(replies, layout, spec, estimator)
+            if spec.subgroup:
+                continue
             if not -_MARGIN < solution.theta.min() <= solution.theta.max() < 1 + _MARGIN:
                 federation.warn(
                     f"For some sources, {estimator.name} puts a probability well outside [0, 1]. "
@@ -56,12 +58,15 @@ def estimate(federation: Federation, setup: Setup, layout: Layout) -> PointEstim
                 diagnostics.append(Diagnostic("targeting", row))
     if diagnose:
         diagnostics += diagnose_overlap(replies, setup, layout, federation.warn)
+        warn_of_small_subgroups(replies, setup, layout, federation.warn)
     return PointEstimates(solutions, tuple(diagnostics))
 
 
 def _solve(replies: Replies, layout: Layout, spec: Specification, estimator: Estimator) -> Solution:
     total = replies.gather(SumResiduals.plug_in, EstimatorKey(spec.number, estimator.name))
-    plug_in = total[layout.target] / layout.target_rows
+    rows = replies.gather(SumResiduals.subgroup_rows, spec.number)
+    target_rows = int(rows[layout.target]) if spec.subgroup else layout.target_rows
+    plug_in = total[layout.target] / target_rows
     sums = {
         stage: StageSums(*np.zeros((2 + leads_to_visit(layout, stage), *plug_in.shape)))
         for stage in estimator.summed_stages(spec)
@@ -75,8 +80,13 @@ def _solve(replies: Replies, layout: Layout, spec: Specification, estimator: Est
             sums[key.stage].weights[key.estimand][own] = replies.sum(SumResiduals.weights, key)
             if (passing := sums[key.stage].passing) is not None:
                 passing[key.estimand][own] = replies.sum(SumResiduals.passing, key)
+    for each in sums.values() if spec.subgroup else ():
+        withheld = each.weights == 0  # those pairs are not reported, but must stay finite
+        for totals in (each.weights, each.passing):
+            if totals is not None:
+                totals[withheld] = 1.0
     with np.errstate(all="ignore"):
-        solution = estimator.solve(spec, layout.target_rows, plug_in, sums)
+        solution = estimator.solve(spec, target_rows, plug_in, sums)
     if not np.isfinite(solution.theta).all():
         raise InputError(
             f"The {estimator.name} estimate is not finite: the sources do not overlap with the "

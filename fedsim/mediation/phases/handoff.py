@@ -43,7 +43,7 @@ def regress(federation: Federation, setup: Setup, layout: Layout, step: Regress)
 
     The G-formula's weights go the other way: from the target's mean on to later stages.
     """
-    stage, specs = step.stage, step.specs(setup)
+    stage, specs = step.stage, step.specs(setup, layout)
     with_target = stage == 0 and not step.refit and any(spec.implies_weights for spec in specs)
     replies = federation.ask(step, layout.sites_at(stage) + [layout.target] * with_target)
     earlier = layout.sites_before(stage)

@@ -16,6 +16,7 @@ from fedsim.mediation.phases.early_events import warn_of_early_events
 from fedsim.mediation.phases.readiness import Readiness, prepare
 from fedsim.mediation.phases.reading import publish_reading
 from fedsim.mediation.phases.roles import Roles, assign_roles
+from fedsim.mediation.phases.subgroups import subgroups_of
 from fedsim.mediation.steps.prepare import Prepare
 from fedsim.study.presets import DataShape, build_specifications, small_sites_are_pooled
 from fedsim.study.timeline import timeline_of
@@ -89,6 +90,7 @@ def _setup(job: Job, codings: tuple[Coding, ...], descriptions: Mapping[str, Des
         shares_models=study.analysis.shares_models,
         pools_small_sites=small_sites_are_pooled(study),
         draws=study.analysis.bootstrap,
+        subgroups=subgroups_of(study.analysis.subgroups, codings),
     )
 
 

@@ -16,6 +16,7 @@ from fedsim.mediation.diagnostics import Diagnostic, loss_rows
 from fedsim.mediation.facts import Setup
 from fedsim.mediation.phases.handshake import Agreement
 from fedsim.mediation.phases.roles import Roles
+from fedsim.mediation.phases.subgroups import with_subgroups
 from fedsim.mediation.phases.support import warn_of_thin_support
 from fedsim.mediation.phases.units import lay_out
 from fedsim.mediation.steps.fit_locally import FitLocally
@@ -62,6 +63,7 @@ def fit_local_models(
             roles = roles.without(site, setup.suppliers[stage], reason)
     roles.require_sources()
     layout = lay_out(agreement, roles, analysis)
+    layout = with_subgroups(layout, setup, agreement.readiness, federation.warn)
     federation.publish(layout)
     if setup.resample is None:
         warn_of_thin_support(agreement, layout, federation.warn)

@@ -16,6 +16,7 @@ from fedsim.mediation.steps.sum_residuals import SumResiduals, WeightKey, weight
 _LOW_SHARE = 0.15  # of a group's rows, as its effective sample size
 _ROUTINE_SHARE = 0.02  # of a group's rows, whose truncation is noted but not warned of
 _IMBALANCE = 0.25  # target standard deviations, beyond three standard errors of chance
+_SMALL_SUBGROUP = 20  # patients of a source in an arm
 _DECIMALS = 2  # of the published balance
 
 
@@ -68,6 +69,19 @@ def diagnose_overlap(
                     group.unit,
                     serious=True,
                 )
+
+
+def warn_of_small_subgroups(replies: Replies, setup: Setup, layout: Layout, warn: Warn) -> None:
+    specs, small = setup.analyses(layout), dict[str, set[str]]()
+    for key in replies.keys(SumResiduals.weights):
+        patients = sum(replies.patients(SumResiduals.weights, key).values())
+        if (subgroup := specs[key.spec].subgroup) and 0 < patients < _SMALL_SUBGROUP:
+            small.setdefault(subgroup.title, set()).add(key.unit)
+    for title, units in sorted(small.items()):
+        warn(
+            f"The subgroup {title} has fewer than {_SMALL_SUBGROUP} patients in an arm at "
+            f"{', '.join(sorted(units))}, so its interval and its test are rough."
+        )
 
 
 def _effective_rows(replies: Replies, key: WeightKey) -> float:

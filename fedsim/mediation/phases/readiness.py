@@ -26,6 +26,7 @@ class Readiness:
     marginal: dict[int, bool]  # these two are given only where small sites may be pooled
     can_lead_pool: dict[int, bool]
     roughness: tuple[str, ...]  # why its own intervals would be rough
+    subgroups: tuple[bool, ...]  # which of them it can give sums for
 
     def bar(self, stages: Iterable[int], pooled: bool) -> str:
         """The first reason why it cannot serve all of some stages."""
@@ -42,6 +43,7 @@ def prepare(federation: Federation, setup: Setup, sites: Iterable[str]) -> dict[
     on_grid = replies.gather(Prepare.events_on_grid)
     failed, rough = replies.gather(Prepare.arms_with_events), replies.gather(Prepare.rough)
     marginal, leading = map(replies.gather_all, (Prepare.marginal, Prepare.can_lead_pool))
+    subgroups = replies.gather(Prepare.subgroups)
     return {
         site: Readiness(
             patients=int(patients),
@@ -54,6 +56,7 @@ def prepare(federation: Federation, setup: Setup, sites: Iterable[str]) -> dict[
             marginal={stage: bool(flag) for stage, flag in marginal[site].items()},
             can_lead_pool={stage: bool(flag) for stage, flag in leading[site].items()},
             roughness=rough.get(site, ()),
+            subgroups=tuple(map(bool, subgroups.get(site, ()))),
         )
         for site, patients in replies.gather(Prepare.patients).items()
     }

@@ -79,7 +79,7 @@ def _solve_in_pool(
 ) -> dict[FluctuationKey, FloatArray]:
     """Solve each fluctuation from the pool's sums; those of Algorithm 2 go backwards in time."""
     federation, layout, stage = targeting.federation, targeting.layout, targeting.stage
-    keys = fluctuation_keys(setup, stage, pool)
+    keys = fluctuation_keys(setup, layout, stage, pool)
     epsilon = np.zeros((len(keys), *epsilon_shape(setup, layout, stage)))
     by_key = dict(zip(keys, epsilon, strict=True))  # views, so each request has the latest ε
 

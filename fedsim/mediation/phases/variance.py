@@ -1,7 +1,7 @@
 """The last round: the joint covariance of every θ, from the sites' cross-products."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,9 +16,13 @@ from estimators.layout import Layout
 from estimators.methods.base import Centring, Solution
 from estimators.newton import invert
 from estimators.predicted_variance import in_order_of_horizons
+from estimators.sensitivity import Sensitivity, why_no_bound
+from estimators.subgroup import Subgroup
+from fedsim.kernel.codec import declare
 from fedsim.kernel.federation import Federation
 from fedsim.kernel.replies import Replies
 from fedsim.mediation.facts import CommonModels, Setup
+from fedsim.mediation.phases.sensitivity import pool_totals, sensitivities
 from fedsim.mediation.steps.predict_variance import OutcomeKey, PredictVariance
 from fedsim.mediation.steps.sum_influence import (
     CentringKey,
@@ -28,8 +32,19 @@ from fedsim.mediation.steps.sum_influence import (
     estimators_of,
 )
 from fedsim.mediation.steps.sum_residuals import EstimatorKey
+from fedsim.mediation.steps.sum_sensitivity import SumSensitivity
 
-VARIANCE_STEPS = [PredictVariance]
+VARIANCE_STEPS = [SumSensitivity]
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """The estimates by estimator, then the same for each of the layout's subgroups."""
+
+    estimates: dict[str, JointEstimate]
+    subgroups: tuple[dict[str, JointEstimate], ...]
+    sensitivity: dict[str, Sensitivity]
 
 
 def estimate_variance(
@@ -38,15 +53,23 @@ def estimate_variance(
     layout: Layout,
     shared: CommonModels,
     solutions: Mapping[EstimatorKey, Solution],
-) -> dict[str, JointEstimate]:
+    effects: Sequence[str],
+) -> Inference:
     federation.publish(shared)
     sites = [layout.target, *layout.sources]
-    replies = federation.ask_each(
-        {site: _request(setup, layout, solutions, site) for site in sites}
-    )
+    bounded = tuple(effect for effect in effects if not why_no_bound(setup.specs, effect))
+    requests = {
+        site: SumSensitivity(
+            _centring(setup, layout, solutions, site),
+            bounded,
+            pool_totals(setup, layout, solutions, site) if bounded else None,
+        )
+        for site in sites
+    }
+    replies = federation.ask_each(requests)
     inverses = {model: _inverse_information(replies, shared, model) for model in shared.parameters}
-    repeats: dict[str, list[Repeat]] = {}
-    for key, spec, estimator in estimators_of(setup):
+    repeats: dict[Subgroup | None, dict[str, list[Repeat]]] = {}
+    for key, spec, estimator in estimators_of(setup, layout):
         one_of_each = {PairsKey.of(key, layout, site): site for site in sites}
         pairs = {own: own_pairs(layout, spec, estimator, site) for own, site in one_of_each.items()}
         outcome = _outcome_part(replies, layout, spec.number) if spec.predicted_variance else None
@@ -58,9 +81,14 @@ def estimate_variance(
         for each in spec.estimators if spec.predicted_variance else [estimator]:
             theta = solutions[EstimatorKey(spec.number, each.name)].theta
             joint = replace(JointEstimate.of(layout, theta, covariance), outcome_part=outcome)
-            repeats.setdefault(each.name, []).append(Repeat(joint, spec.split, spec.imputation))
+            own_repeats = repeats.setdefault(spec.subgroup, {}).setdefault(each.name, [])
+            own_repeats.append(Repeat(joint, spec.split, spec.imputation))
     seeded = {each.name: spec.depends_on_seed for spec in setup.specs for each in spec.estimators}
-    return {name: combine_repeats(own, seeded[name]) for name, own in repeats.items()}
+    whole, *subgroups = (
+        {name: combine_repeats(own, seeded[name]) for name, own in by_estimator.items()}
+        for by_estimator in repeats.values()
+    )
+    return Inference(whole, tuple(subgroups), sensitivities(replies, setup, layout, bounded))
 
 
 def _from_influence(
@@ -91,6 +119,8 @@ def _from_influence(
 def _outcome_part(replies: Replies, layout: Layout, spec: int) -> BlockCovariance:
     units = layout.units(layout.outcome_stage)
     keys = {OutcomeKey(spec, unit.name): outcome_pairs(layout, unit) for unit in units}
+    sent = set(replies.keys(PredictVariance.outcome))  # a source may withhold a subgroup
+    keys = {key: positions for key, positions in keys.items() if key in sent}
     border = np.zeros((len(layout.mean_positions), layout.size))
     over_time = replies.sum(PredictVariance.outcome_means, spec)
     border[:, layout.mean_positions] = in_order_of_horizons(over_time, len(layout.horizons))
@@ -125,15 +155,15 @@ def _with_earlier_stages(
     return covariance.dense() if factor is None else covariance
 
 
-def _request(
+def _centring(
     setup: Setup, layout: Layout, solutions: Mapping[EstimatorKey, Solution], site: str
-) -> PredictVariance:
+) -> dict[CentringKey, Centring]:
     """For a sandwich, a site also centres the slopes that other stages' rows have in its models."""
     centring = {}
-    for key, _, estimator in estimators_of(setup):
+    for key, _, estimator in estimators_of(setup, layout):
         solution = solutions[key]
         if site == layout.target:
-            rows = np.array(float(layout.target_rows))
+            rows = np.array(float(solution.target_rows))
             centring[CentringKey(key)] = Centring(solution.target_centre, rows)
         for own_stage, unit in layout.units_of(site).items():
             own = (slice(None), *layout.select(own_stage, unit))
@@ -142,7 +172,7 @@ def _request(
                     centring[CentringKey(key, stage, own_stage)] = Centring(
                         whole.centre[own], whole.scale[own]
                     )
-    return PredictVariance(centring)
+    return centring
 
 
 def _inverse_information(replies: Replies, shared: CommonModels, model: NuisanceKey) -> FloatArray:

@@ -69,11 +69,16 @@ class Evaluations:
         self._cache = Cache(max(_CACHE_BYTES_PER_ROW * len(cohort), 2**23))
         self._site = site
         self._predictors: dict[Hashable, Predictor] = {}
+        self._cut_down: dict[Hashable, Group] = {}
 
-    def of_stage(self, spec: Specification, stage: int) -> Iterator[tuple[Group, Evaluation]]:
-        """For each θ, the site's group at a stage, unless it is empty."""
+    def of_stage(
+        self, spec: Specification, stage: int, whole: bool = False
+    ) -> Iterator[tuple[Group, Evaluation]]:
+        """For each θ, the site's group at a stage, unless it is empty. Unless `whole`, it is cut
+        down to any subgroup that the specification is for."""
         for index, estimand in enumerate(self._layout.estimands):
             group = self._groups.at(stage, estimand.stages[stage].arm)
+            group = group if whole else self._within(spec, group)
             if len(group.rows):
                 yield group, self._evaluate(spec, index, stage, group)
 
@@ -88,14 +93,29 @@ class Evaluations:
 
     def of_target(self, spec: Specification) -> Iterator[tuple[Group, list[Evaluation]]]:
         """The target's rows, few enough at a time that all pairs fit; one evaluation for each θ."""
-        layout, rows = self._layout, len(self._cohort)
+        layout, target = self._layout, self.target(spec)
+        rows = len(target.rows)
         most = max(_CHUNK_ELEMENTS // (prod(layout.shape) * len(layout.horizons)), 256)
         chunks = min(-(-rows // most), max(rows // (4 * self._min_cell), 1))
-        for number, places in enumerate(np.array_split(np.arange(rows), chunks)):
+        for number, places in enumerate(np.array_split(target.places, chunks)):
             chunk = Group(number, places, self._cohort.take(places))
             predictor = self._predictor(spec, chunk)
             estimands = range(len(layout.estimands))
             yield chunk, [Evaluation(predictor, index, layout.every_unit) for index in estimands]
+
+    def target(self, spec: Specification) -> Group:
+        """The target's rows that a specification's θ is a mean over."""
+        return self._within(spec, Group("all", np.arange(len(self._cohort)), self._cohort))
+
+    def _within(self, spec: Specification, group: Group) -> Group:
+        if spec.subgroup is None:
+            return group
+        name = (group.name, spec.subgroup, spec.imputation)
+        if name not in self._cut_down:
+            inside = spec.subgroup.holds(group.rows.completed(spec.imputation).x)
+            kept = np.flatnonzero(inside & (self._site not in spec.subgroup.withheld_by))
+            self._cut_down[name] = Group(name, group.places[kept], group.rows.take(kept))
+        return self._cut_down[name]
 
     def _evaluate(self, spec: Specification, index: int, stage: int, group: Group) -> Evaluation:
         if (spec.number, group.name) not in self._predictors:

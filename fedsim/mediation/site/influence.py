@@ -59,6 +59,11 @@ class Influences:
                 terms[positions] = layout.reported(influence, layout.every_unit)
             common = np.vstack([terms[-means:], scores[:, chunk.places]])
             yield RowTerms(terms[:-means], common, chunk.rows.patient)
+        outside = np.delete(np.arange(len(self.cohort)), self.evaluations.target(spec).places)
+        if len(outside) and len(scores):  # they bear on a subgroup through the models alone
+            terms = np.zeros((layout.size if direct else means, len(outside)))
+            common = np.vstack([terms[-means:], scores[:, outside]])
+            yield RowTerms(terms[:-means], common, self.cohort.patient[outside])
 
     def of_source(
         self, spec: Specification, estimator: Estimator, centrings: Centrings
@@ -74,7 +79,9 @@ class Influences:
 
         for stage in layout.units_of(self.site).keys() & estimator.weighted_stages(spec):
             centring = centrings[stage, stage]
-            for group, evaluation in self.evaluations.of_stage(spec, stage):
+            for group, evaluation in self.evaluations.of_stage(
+                spec, stage, estimator.implies_weights
+            ):
                 index, own = evaluation.index, evaluation.selection
                 weight = estimator.weight(evaluation, stage) / centring.scale[index][..., None]
                 residual = estimator.residual(evaluation, stage)
@@ -136,7 +143,7 @@ class Influences:
         """∂θ/∂β (estimands, units…, horizons, parameters) for each own model, at each own stage."""
         layout, totals = self.layout, dict[tuple[NuisanceKey, int], FloatArray]()
         for key, (sums, *of_weights) in self._relayed:
-            if (key.estimator, key.model.spec) != (estimator.name, spec.number):
+            if (key.estimator, key.spec) != (estimator.name, spec.number):
                 continue
             centring = centrings[key.stage, key.model_stage]
             sender = layout.select(key.stage, layout.units_of(key.site)[key.stage])

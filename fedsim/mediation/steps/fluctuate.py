@@ -9,6 +9,7 @@ from estimators.cohort import count_patients
 from estimators.evaluation import Evaluation
 from estimators.fitted import FluctuationKey
 from estimators.layout import Layout, Unit
+from estimators.specification import Specification
 from estimators.targeting import Fluctuation, FluctuationSums, reaching, solve
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, WeightedTotal
@@ -19,11 +20,14 @@ from fedsim.mediation.facts import Setup
 from fedsim.mediation.site.groups import Evaluations
 
 
-def fluctuation_keys(setup: Setup, stage: int, unit: Unit) -> list[FluctuationKey]:
+def _targeted(setup: Setup, layout: Layout) -> list[Specification]:
+    return [spec for spec in setup.analyses(layout) if spec.targeted]
+
+
+def fluctuation_keys(setup: Setup, layout: Layout, stage: int, unit: Unit) -> list[FluctuationKey]:
     return [
         FluctuationKey(spec.number, stage, unit.name, estimand.label)
-        for spec in setup.specs
-        if spec.targeted
+        for spec in _targeted(setup, layout)
         for estimand in setup.estimands
     ]
 
@@ -54,7 +58,7 @@ class SolveFluctuations(Step):
     stage: int
 
     def shapes(self, setup: Setup, layout: Layout, site: SiteName) -> dict[FluctuationKey, Shape]:
-        keys = fluctuation_keys(setup, self.stage, layout.units_of(site)[self.stage])
+        keys = fluctuation_keys(setup, layout, self.stage, layout.units_of(site)[self.stage])
         return dict.fromkeys(keys, epsilon_shape(setup, layout, self.stage))
 
     epsilon = Relayed("fluctuation coefficients", parts=shapes, form=Estimated)
@@ -63,7 +67,7 @@ class SolveFluctuations(Step):
         self, evaluations: Evaluations, setup: Setup, layout: Layout, policy: Policy
     ) -> Sending:
         shape = epsilon_shape(setup, layout, self.stage)
-        for spec in (spec for spec in setup.specs if spec.targeted):
+        for spec in _targeted(setup, layout):
             for group, evaluation in evaluations.of_stage(spec, self.stage):
                 if spec.targets_by_interval(self.stage):
                     epsilon, solved = _solve_hazard(evaluation, shape, policy.min_cell)
@@ -114,8 +118,10 @@ class SumFluctuations(Step):
         "fluctuation sums", parts=_shapes, form=WeightedTotal, thin_entries=True, among=_pool
     )
 
-    def at_site(self, evaluations: Evaluations, setup: Setup, policy: Policy) -> Sending:
-        for spec in (spec for spec in setup.specs if spec.targeted):
+    def at_site(
+        self, evaluations: Evaluations, setup: Setup, layout: Layout, policy: Policy
+    ) -> Sending:
+        for spec in _targeted(setup, layout):
             for group, evaluation in evaluations.of_stage(spec, self.stage):
                 key = _key_of(evaluation, self.stage)
                 if self.interval is None:

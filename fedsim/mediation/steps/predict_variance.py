@@ -36,8 +36,8 @@ class OutcomeKey:
     unit: str
 
 
-def _predicting(setup: Setup) -> Iterator[Specification]:
-    return (spec for spec in setup.specs if spec.predicted_variance)
+def _predicting(setup: Setup, layout: Layout) -> Iterator[Specification]:
+    return (spec for spec in setup.analyses(layout) if spec.predicted_variance)
 
 
 def _by_means(step: Step, setup: Setup, layout: Layout, site: SiteName) -> dict[OutcomeKey, Shape]:
@@ -45,7 +45,7 @@ def _by_means(step: Step, setup: Setup, layout: Layout, site: SiteName) -> dict[
     if unit is None:
         return {}
     shape = len(outcome_pairs(layout, unit)), len(layout.mean_positions)
-    return {OutcomeKey(spec.number, unit.name): shape for spec in _predicting(setup)}
+    return {OutcomeKey(spec.number, unit.name): shape for spec in _predicting(setup, layout)}
 
 
 def _squares(step: Step, setup: Setup, layout: Layout, site: SiteName) -> dict[OutcomeKey, Shape]:
@@ -59,7 +59,7 @@ def _over_time(step: Step, setup: Setup, layout: Layout, site: SiteName) -> dict
 
 def _factors(step: Step, setup: Setup, layout: Layout) -> dict[int, Shape]:
     shape = (int(layout.mean_positions[0]), target_rank(layout.target_rows))
-    return {spec.number: shape for spec in _predicting(setup)}
+    return {spec.number: shape for spec in _predicting(setup, layout)}
 
 
 def _unit(step: Step, key: Hashable, layout: Layout, site: SiteName) -> tuple[str, ...]:
@@ -97,7 +97,7 @@ class PredictVariance(SumInfluence):
         site: SiteName,
     ) -> Sending:
         yield from super().at_site(influences, setup, layout, shared, site)
-        for spec in _predicting(setup):
+        for spec in _predicting(setup, layout):
             own = PairsKey.of(EstimatorKey(spec.number, OneStep.name), layout, site)
             if site == layout.target:
                 yield from self._target(own, spec, influences)
@@ -121,14 +121,14 @@ class PredictVariance(SumInfluence):
             for terms in chunks:
                 yield from self._products(own, terms)
             return
-        rank, factor = target_rank(layout.target_rows), np.zeros((layout.mean_positions[0], 0))
+        everyone = influences.evaluations.target(spec).rows.patient
+        rank, factor = target_rank(len(everyone)), np.zeros((layout.mean_positions[0], 0))
         for pairs, means, patient in chunks:
             yield self.common(Gram(means, patient), own.estimator)
             yield self.pairs_with_common(Products(means, pairs, patient), own)
             factor = leading_factor(factor, pairs, 2 * rank)
-        yield self.target_factor(
-            Estimated(factor[:, :rank], influences.cohort.patient), spec.number
-        )
+        factor = np.pad(factor[:, :rank], ((0, 0), (0, target_rank(layout.target_rows) - rank)))
+        yield self.target_factor(Estimated(factor, everyone), spec.number)
 
     def _earlier_stages(
         self, spec: Specification, influences: Influences, stages: list[int]

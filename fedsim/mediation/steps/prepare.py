@@ -16,6 +16,7 @@ from fedsim.mediation.site.eligibility import Eligibility
 from fedsim.mediation.site.encoding import Encoded
 from fedsim.mediation.site.groups import Groups
 from fedsim.mediation.site.records import Records
+from fedsim.mediation.site.subgroups import releasable
 
 
 def _by_stage(step: Step, setup: Setup) -> dict[int, Shape]:
@@ -24,6 +25,10 @@ def _by_stage(step: Step, setup: Setup) -> dict[int, Shape]:
 
 def _by_arm(step: Step) -> dict[int, Shape]:
     return {0: (), 1: ()}
+
+
+def _by_subgroup(step: Step, setup: Setup) -> dict[None, Shape]:
+    return {None: (len(setup.subgroups),)}
 
 
 def _by_binary_nuisance(step: Step, setup: Setup) -> dict[NuisanceKey, Shape]:
@@ -49,6 +54,7 @@ class Prepare(Step):
     rough = Gathered[None]("eligibility", form=Text)
     events_on_grid = Gathered[None]("eligibility", form=Flags)
     arms_with_events = Gathered[None]("eligibility", (2,), form=Flags)
+    subgroups = Gathered("eligibility", parts=_by_subgroup, form=Flags)
     outcomes_seen = Gathered("which outcomes occur", parts=_by_binary_nuisance, form=Flags)
 
     def at_site(
@@ -62,10 +68,15 @@ class Prepare(Step):
     ) -> Sending:
         yield self.patients(_everyone(encoded.cohort))
         yield from _repeated_releases(setup, policy, records.rows)
+        stages = range(len(setup.suppliers))
+        if setup.subgroups and setup.resample is None:
+            summed = [encoded.cohort]
+            if records.arm is not None:
+                summed = [groups.at(stage, arm).rows for stage in stages for arm in (0, 1)]
+            yield self.subgroups(Flags(releasable(summed, setup, policy.min_cell)))
         if records.arm is None:  # the target
             yield from map(Note, encoded.notes)
             return
-        stages = range(len(setup.suppliers))
         from_pool = [eligibility.bar_from_pool(stage) for stage in stages]
         alone = [eligibility.bar_alone(stage) for stage in stages]
         for stage in stages:

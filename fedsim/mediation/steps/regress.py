@@ -8,7 +8,6 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.cohort import Cohort
 from estimators.evaluation import Evaluation
 from estimators.fitted import MomentKey, NestedKey, TargetMeanKey
 from estimators.layout import Layout, Unit
@@ -65,8 +64,9 @@ class Regress(Step):
     stage: int
     refit: bool
 
-    def specs(self, setup: Setup) -> list[Specification]:
-        return [spec for spec in setup.specs if spec.regresses(self.stage, self.refit)]
+    def specs(self, setup: Setup, layout: Layout) -> list[Specification]:
+        specs = setup.analyses(layout) if self.refit else setup.specs
+        return [spec for spec in specs if spec.regresses(self.stage, self.refit)]
 
     def regressions(self, spec: Specification, layout: Layout, unit: Unit) -> dict[NestedKey, int]:
         """The distinct regressions of a unit, each with the arm that it is fitted in."""
@@ -81,7 +81,7 @@ class Regress(Step):
         """A site's regressions, if its unit at this stage is, or is not, a pool."""
         unit = layout.units_of(site).get(self.stage)
         if unit is not None and unit.is_pool == pooled:
-            for spec in self.specs(setup):
+            for spec in self.specs(setup, layout):
                 for key, arm in self.regressions(spec, layout, unit).items():
                     yield _Wanted(spec, unit, key, arm)
 
@@ -130,7 +130,7 @@ class Regress(Step):
         return self._carries(setup, layout, site, True)
 
     def _mean_shapes(self, setup: Setup, layout: Layout) -> dict[TargetMeanKey, Shape]:
-        implying = (spec for spec in self.specs(setup) if spec.implies_weights)
+        implying = (spec for spec in setup.analyses(layout) if spec.implies_weights)
         return {TargetMeanKey(spec.number): (_first_terms(spec, layout, 0),) for spec in implying}
 
     def _pool(self, key: Hashable, layout: Layout, site: SiteName) -> tuple[str, ...]:
@@ -164,7 +164,6 @@ class Regress(Step):
 
     def at_site(
         self,
-        cohort: Cohort,
         evaluations: Evaluations,
         fitter: LocalFitter,
         setup: Setup,
@@ -173,19 +172,19 @@ class Regress(Step):
     ) -> Sending:
         if site == layout.target:
             for mean in self._mean_shapes(setup, layout):
-                spec = setup.specs[mean.spec]
+                spec = setup.analyses(layout)[mean.spec]
                 terms = nested_terms(spec, layout, 0, layout.units(0)[0])
-                x = cohort.completed(spec.imputation).x
-                yield self.target_mean(Mean(design(terms, x), cohort.patient), mean)
+                rows = evaluations.target(spec).rows.completed(spec.imputation)
+                yield self.target_mean(Mean(design(terms, rows.x), rows.patient), mean)
             return
         unit = layout.units_of(site)[self.stage]
-        for spec in self.specs(setup):
+        for spec in self.specs(setup, layout):
             distinct = {
                 NestedKey.of(spec.number, self.stage, unit.name, on.estimand, self.refit): (
                     group,
                     on,
                 )
-                for group, on in evaluations.of_stage(spec, self.stage)
+                for group, on in evaluations.of_stage(spec, self.stage, whole=True)
             }
             if moment_learner(spec, unit) is None:
                 for key, (group, evaluation) in distinct.items():

@@ -68,15 +68,17 @@ class _Widths(NamedTuple):
     parameters: int
 
 
-def estimators_of(setup: Setup) -> Iterator[tuple[EstimatorKey, Specification, Estimator]]:
+def estimators_of(
+    setup: Setup, layout: Layout
+) -> Iterator[tuple[EstimatorKey, Specification, Estimator]]:
     """Those that have a variance of their own. A predicted one stands under the one-step's key."""
-    for spec in setup.specs:
+    for spec in setup.analyses(layout):
         for estimator in (OneStep(),) if spec.predicted_variance else spec.estimators:
             yield EstimatorKey(spec.number, estimator.name), spec, estimator
 
 
 def _widths(setup: Setup, layout: Layout, shared: CommonModels, site: str) -> Iterator[_Widths]:
-    for key, spec, estimator in estimators_of(setup):
+    for key, spec, estimator in estimators_of(setup, layout):
         pairs, means = len(own_pairs(layout, spec, estimator, site)), len(layout.mean_positions)
         yield _Widths(PairsKey.of(key, layout, site), pairs, means, shared.width(spec, estimator))
 
@@ -176,7 +178,7 @@ class SumInfluence(Step):
                         yield self.information(
                             Estimated(pack(matrix), patients), StratumKey(model, stratum)
                         )
-        for key, spec, estimator in estimators_of(setup):
+        for key, spec, estimator in estimators_of(setup, layout):
             if spec.predicted_variance:
                 continue
             own = PairsKey.of(key, layout, site)
@@ -215,10 +217,12 @@ def risks_of(
     """A source has them only if the coordinator can read its own cross-products."""
     if len(_with_same_units(layout, site)) > 1:
         return
-    if len(terms.pairs) >= len(terms.patient):
+    patients = np.count_nonzero(terms.pairs.any(axis=0)) if spec.subgroup else len(terms.patient)
+    if len(terms.pairs) >= patients > 0:
+        within = " in a subgroup" * bool(spec.subgroup)
         yield Risk(
-            "its cross-products have more columns than it has patients, so whoever also has the "
-            "other sites' models could test for a member"
+            f"its cross-products have more columns than it has patients{within}, so whoever also "
+            "has the other sites' models could test for a member"
         )
     hazards = [key for key in used if key.nuisance.kind in ("hazard", "censoring")]
     if spec.stratified and any(site in shared.parameters[key].sites for key in hazards):

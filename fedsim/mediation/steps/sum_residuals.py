@@ -52,7 +52,7 @@ def leads_to_visit(layout: Layout, stage: int) -> bool:
 def _summed_stages(
     setup: Setup, layout: Layout, site: str
 ) -> Iterator[tuple[Specification, int, Unit]]:
-    for spec in setup.specs:
+    for spec in setup.analyses(layout):
         for stage, unit in layout.units_of(site).items():
             if any(stage in estimator.summed_stages(spec) for estimator in spec.estimators):
                 yield spec, stage, unit
@@ -69,7 +69,7 @@ class SumResiduals(Step):
         shape = (len(layout.estimands), *layout.shape, len(layout.horizons))
         return {
             EstimatorKey(spec.number, estimator.name): shape
-            for spec in setup.specs
+            for spec in setup.analyses(layout)
             for estimator in spec.estimators
         }
 
@@ -94,16 +94,18 @@ class SumResiduals(Step):
     def _residual_shapes(
         self, setup: Setup, layout: Layout, site: SiteName
     ) -> dict[ResidualKey, Shape]:
+        specs = setup.analyses(layout)
         return {
             ResidualKey(estimator.name, key): (*layout.shape_at(key.stage), len(layout.horizons))
             for key in self._weight_shapes(setup, layout, site)
-            for estimator in setup.specs[key.spec].estimators
-            if key.stage in estimator.summed_stages(setup.specs[key.spec])
+            for estimator in specs[key.spec].estimators
+            if key.stage in estimator.summed_stages(specs[key.spec])
         }
 
     def _diagnosed(self, setup: Setup, layout: Layout, site: SiteName) -> dict[WeightKey, Shape]:
         shapes = self._weight_shapes(setup, layout, site) if self.diagnose else {}
-        return {key: shape for key, shape in shapes.items() if not setup.specs[key.spec].is_repeat}
+        diagnosed = {spec.number for spec in setup.specs if not spec.is_repeat}
+        return {key: shape for key, shape in shapes.items() if key.spec in diagnosed}
 
     def _truncation_shapes(
         self, setup: Setup, layout: Layout, site: SiteName
@@ -130,7 +132,11 @@ class SumResiduals(Step):
         first = [k for k in keys if k.stage == 0 and k.estimand == arms.index(arms[k.estimand])]
         return dict.fromkeys(first, self._covariates(layout)[None])
 
+    def _subgroups(self, setup: Setup, layout: Layout) -> dict[int, Shape]:
+        return {spec.number: () for spec in setup.analyses(layout) if spec.subgroup}
+
     plug_in = Gathered("means", parts=_plug_in_shapes)
+    subgroup_rows = Gathered("counts", parts=_subgroups, form=Count)
     residuals = Summed(
         "weighted sums", parts=_residual_shapes, form=WeightedTotal, thin_entries=True, among=_unit
     )
@@ -155,7 +161,7 @@ class SumResiduals(Step):
         self, cohort: Cohort, evaluations: Evaluations, setup: Setup, layout: Layout, site: SiteName
     ) -> Sending:
         if site == layout.target:
-            yield from self._target(cohort, evaluations, setup)
+            yield from self._target(cohort, evaluations, setup, layout)
         balanced = self._balance_shapes(setup, layout, site)
         for spec, stage, unit in _summed_stages(setup, layout, site):
             summing = [each for each in spec.estimators if stage in each.summed_stages(spec)]
@@ -178,8 +184,13 @@ class SumResiduals(Step):
                 if key in balanced:
                     yield from self._balance(evaluation, key)
 
-    def _target(self, cohort: Cohort, evaluations: Evaluations, setup: Setup) -> Sending:
-        for spec in setup.specs:
+    def _target(
+        self, cohort: Cohort, evaluations: Evaluations, setup: Setup, layout: Layout
+    ) -> Sending:
+        for spec in setup.analyses(layout):
+            if spec.subgroup:
+                patient = evaluations.target(spec).rows.patient
+                yield self.subgroup_rows(Count(np.ones(len(patient)), patient), spec.number)
             for chunk, of_estimands in evaluations.of_target(spec):
                 for estimator in spec.estimators:
                     key = EstimatorKey(spec.number, estimator.name)

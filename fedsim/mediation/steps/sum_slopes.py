@@ -29,7 +29,7 @@ def _sandwiches(
     """Each parametric estimator, with each stage at which the site's rows weigh in it."""
     return [
         (spec, estimator, stage)
-        for spec in setup.specs
+        for spec in setup.analyses(layout)
         for estimator in spec.estimators
         for stage in layout.units_of(site)
         if estimator.has_sandwich and stage in estimator.weighted_stages(spec)
@@ -53,7 +53,7 @@ class SumResidualsAndSlopes(SumResiduals):
                 units = list(layout.shape_at(stage))
                 units[layout.axes[model_stage]] = 1
                 estimates = (len(layout.estimands), *units, len(layout.horizons))
-                key = SlopeKey(estimator.name, stage, site, model, model_stage)
+                key = SlopeKey(spec.number, estimator.name, stage, site, model, model_stage)
                 shapes[key] = (
                     1 + spec.normalize,
                     *estimates,
@@ -69,7 +69,7 @@ class SumResidualsAndSlopes(SumResiduals):
         yield from super().at_site(cohort, evaluations, setup, layout, site)
         sources = set(layout.sources)
         for spec, estimator, stage in _sandwiches(setup, layout, site):
-            for group, evaluation in evaluations.of_stage(spec, stage):
+            for group, evaluation in evaluations.of_stage(spec, stage, estimator.implies_weights):
                 weight = estimator.weight(evaluation, stage)
                 summand = weight * estimator.residual(evaluation, stage)
                 parts = [estimator.slopes(evaluation, stage, weight, summand)]
@@ -79,6 +79,13 @@ class SumResidualsAndSlopes(SumResiduals):
                         if slope.stage is not None and slope.model.unit in sources:
                             yield self.slopes(
                                 Products(slope.terms, slope.values, group.rows.patient),
-                                SlopeKey(estimator.name, stage, site, slope.model, slope.stage),
+                                SlopeKey(
+                                    spec.number,
+                                    estimator.name,
+                                    stage,
+                                    site,
+                                    slope.model,
+                                    slope.stage,
+                                ),
                                 at=(part, evaluation.index, *slope.at),
                             )

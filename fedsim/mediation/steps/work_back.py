@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from estimators.cohort import Cohort
 from estimators.fitted import FluctuationKey, NestedKey
 from estimators.layout import Layout
 from fedsim.kernel.codec import declare
@@ -45,7 +44,6 @@ class WorkBack(Step):
 
     def at_site(
         self,
-        cohort: Cohort,
         evaluations: Evaluations,
         fitter: LocalFitter,
         setup: Setup,
@@ -54,9 +52,7 @@ class WorkBack(Step):
         policy: Policy,
     ) -> Sending:
         for stage in self.stages:
-            fitting = Regress(stage, False).at_site(
-                cohort, evaluations, fitter, setup, layout, site
-            )
+            fitting = Regress(stage, False).at_site(evaluations, fitter, setup, layout, site)
             yield from _keeping(fitting, evaluations)
             solving = SolveFluctuations(stage).at_site(evaluations, setup, layout, policy)
             yield from _keeping(solving, evaluations)
