@@ -177,16 +177,9 @@ class Result:
         covariate's levels agree.
 
         Example:
-            >>> halves = rows.assign(half=rows.index % 2)
-            >>> covariates = [*study["variables"]["covariates"], "half"]
-            >>> by_half = fedsim.analyze(
-            ...     halves,
-            ...     study=study,
-            ...     variables={"covariates": covariates},
-            ...     analysis={"subgroups": ["half"]},
-            ... )
-            >>> list(by_half.subgroups().level.unique())
-            ['0', '1']
+            >>> by_stage = fedsim.analyze(rows, study=study, analysis={"subgroups": ["stage"]})
+            >>> list(by_stage.subgroups().level.unique())
+            ['I', 'II', 'III']
         """
         self._require_mediation()
         return qualification_tables.subgroups(self.document)
@@ -295,7 +288,8 @@ class Result:
             effect: Likewise.
 
         Example:
-            >>> figure = by_half.plot_subgroups(effect="total")
+            >>> by_stage = fedsim.analyze(rows, study=study, analysis={"subgroups": ["stage"]})
+            >>> figure = by_stage.plot_subgroups(effect="total")
         """
         from fedsim.results.qualification_plots import forest_by_subgroup
 

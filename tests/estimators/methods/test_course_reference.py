@@ -9,10 +9,9 @@ import pytest
 import fedsim
 
 from tests.support.cohorts import FIVE, REFERENCE, effect
+from tests.support.hidden import SATURATED
 
 EXPECTED = json.loads((REFERENCE / "extensions.json").read_text())
-SATURATED = {"kind": "glm", "interactions": 6}
-KINDS = ["hazard", "censoring", "treatment", "missingness", "membership", "nested"]
 
 
 @pytest.mark.parametrize("case", EXPECTED)
@@ -36,7 +35,7 @@ def test_saturated_models_give_the_plug_in_and_its_standard_error(case):
             "effects": ["nie1", "total"],
             "curves": False,
         },
-        "learners": dict.fromkeys(KINDS, SATURATED),
+        "learners": SATURATED,
         "federation": {"backend": "local"},
         "privacy": {"min_cell": 1},
     }
