@@ -43,7 +43,7 @@ class SiteSample:
     @property
     def size(self) -> int:
         """The fewest clusters that carry weight in any role; zero if all roles are pooled."""
-        return min((len(self._cluster_shares(axis)) for axis in self._varying), default=0)
+        return min((len(self._cluster_weights(axis)[0]) for axis in self._varying), default=0)
 
     def mean(self, pairs: Estimate, sampling_variance: float) -> Spread:
         """The variance is that for fixed sources, plus the excess of Σ (1 − w) (ζ̄ − ζ̄₋)².
@@ -56,7 +56,7 @@ class SiteSample:
             rest = [share * ~own for share, own in zip(self._shares, members, strict=True)]
             lines.append(np.sqrt(1.0 - weight) * (whole - _over_pairs(rest)))
         variance = sampling_variance + _excess(pairs, np.array(lines))
-        degrees = min(_degrees(self._cluster_shares(axis)) for axis in self._varying)
+        degrees = min(_degrees(*self._cluster_weights(axis)) for axis in self._varying)
         return Spread(float(whole @ pairs.value.ravel()), float(np.sqrt(variance)), degrees)
 
     def new_site(self, pairs: Estimate, mean: Spread) -> Spread:
@@ -88,9 +88,13 @@ class SiteSample:
         shares = zip(self._shares, members, strict=True)
         return _over_pairs([share * own if own.any() else share for share, own in shares])
 
-    def _cluster_shares(self, axis: int) -> FloatArray:
-        shares = np.array([self._shares[axis] @ members[axis] for members in self._clusters])
-        return shares[shares > 0]
+    def _cluster_weights(self, axis: int) -> tuple[FloatArray, FloatArray]:
+        """Each cluster's weight in a role, and its variance if every site has variance 1."""
+        within = [sum(x.share**2 for x in unit.members) or 1.0 for unit in self.roles[axis]]
+        shares = self._shares[axis]
+        members = np.array([each[axis] for each in self._clusters if each[axis].any()])
+        weights = members @ shares
+        return weights, members @ (shares**2 * within) / weights**2
 
     @cached_property
     def _shares(self) -> list[FloatArray]:
@@ -129,8 +133,8 @@ def _excess(pairs: Estimate, contrasts: FloatArray) -> float:
     return max(float(squares - np.vdot(contrasts @ pairs.covariance, contrasts)), 0.0)
 
 
-def _degrees(weights: FloatArray) -> float:
-    """Satterthwaite's, for Σ w² (x − x̄)² / (1 − w) with independent x of one variance."""
-    centring = np.eye(len(weights)) - weights
+def _degrees(weights: FloatArray, variances: FloatArray) -> float:
+    """Satterthwaite's, for Σ w² (x − x̄)² / (1 − w) with independent normal x."""
+    centring = (np.eye(len(weights)) - weights) * np.sqrt(variances)
     form = centring.T @ ((weights**2 / (1.0 - weights))[:, None] * centring)
     return float(np.trace(form) ** 2 / np.vdot(form, form))

@@ -80,11 +80,11 @@ def _subgroups(document: Plain, estimator: str, effect: str) -> str:
             )
             differing.append(f"{name} ({p_text(p)}), from {low} to {high}")
     clauses = [
-        f"{verdict} by {', and by '.join(names)}"
-        for verdict, names in (
-            ("differs", differing),
-            ("does not clearly differ", alike),
-            ("has no test of a difference", untested),
+        f"{verdict} by {f' {word} by '.join(names)}"
+        for verdict, word, names in (
+            ("differs", "and", differing),
+            ("does not clearly differ", "or", alike),
+            ("has no test of a difference", "or", untested),
         )
         if names
     ]

@@ -1,5 +1,7 @@
 """The sources as a sample of sites, against textbook formulas and known populations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,7 +9,7 @@ from scipy import stats
 from estimators.inference.estimate import Estimate
 from estimators.inference.heterogeneity import decompose, shrink
 from estimators.inference.population import SiteSample
-from estimators.layout import Unit
+from estimators.layout import Member, Unit
 from fedsim.results.population import beyond_the_sources
 
 from tests.support.cohorts import analyze, cohort, effect
@@ -73,6 +75,14 @@ def test_the_order_of_sources_and_those_without_weight_change_nothing():
     order = [4, 5, 0, 2, 1, 3]
     found = intervals([units(order, weights[order]), units(range(6), weights)], values[order])
     np.testing.assert_allclose(found, expected)
+
+
+def test_a_pool_of_small_sites_counts_once_but_is_known_to_vary_less():
+    pool = Unit("small", tuple("abcde"), 0.5, (9, 9), (Member(0.2, (2, 2)),) * 5)
+    alone = [replace(unit, share=0.1) for unit in units(range(5))]
+    sample = SiteSample([[*alone, pool]] * 2)
+    assert sample.size == 6
+    assert 4 < sample.mean(Estimate(np.zeros((6, 6)), np.eye(36)), 1.0).degrees <= 5
 
 
 def test_shrinking_keeps_the_mean_and_lessens_the_error():

@@ -153,10 +153,13 @@ def test_the_report_in_a_browser(saved):
         page.goto((folder / "report.html").as_uri())
         assert not events and [url for url in requests if not url.startswith("data:")] == [page.url]
         assert number(100 * effect(result)["estimate"]) in page.inner_text(".lead")
+        first_screen = page.locator("nav").bounding_box()["y"] < page.viewport_size["height"]
+        assert first_screen and page.locator(".questions li").count() == 3
+        assert "One-step" not in page.inner_text("#effects").replace("estimators: One-step", "")
         assert all(label in page.inner_text("#patients") for label in HOSTILE)
         assert (
             page.evaluate("[...document.images].map(image => image.naturalWidth > 100)")
-            == [True] * 5
+            == [True] * 7
         )
         assert page.evaluate("[...document.links].every(link => document.querySelector(link.hash))")
         for width in (1280, 390):
