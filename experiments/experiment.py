@@ -14,6 +14,7 @@ from pydantic import Field, PositiveInt
 
 from estimators.learners.own import PluginLearner
 from experiments.definitions import users_digest
+from experiments.public_domains import with_public_domains
 from experiments.scenarios.base import Scenario
 from experiments.scenarios.catalogue import find_scenario, make_scenario
 from fedsim import limits
@@ -160,7 +161,7 @@ def _cells(own: ExperimentFile, base: Settings, maker: Any, name: str) -> Iterat
             key: value for key, value in settings.pop("scenario").items() if key != "name"
         }
         scenario = make_scenario(maker, parameters)
-        study = load_study(scenario.study(), settings)
+        study = load_study(scenario.study(), with_public_domains(scenario, settings))
         if _canonical(parameters) not in truths:
             truths[_canonical(parameters)] = {**scenario.truth(), **own.truth}
         words = [method] * bool(method) + [f"{k}={_as_text(v)}" for k, v in factors.items()]

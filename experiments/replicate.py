@@ -52,7 +52,7 @@ def deployment_of(cell: Cell, index: int, tables: Tables | None = None) -> Deplo
     deployment = deploy(
         study.model_copy(update=changes), _draw(cell, dataset) if tables is None else tables
     )
-    return replace(deployment, job=replace(deployment.job, dataset=dataset))
+    return replace(deployment, job=replace(deployment.job, dataset=dataset, simulated=True))
 
 
 def run_replicate(cell: Cell, index: int, actors: Transport | None = None) -> list[Row]:

@@ -40,7 +40,7 @@ class Deployment:
             for name, loader in self.loaders.items()
         }
         return {
-            name: partial(make_site, name, loaders[name], policies.get(name))
+            name: partial(make_site, name, loaders[name], policies.get(name), self.job.simulated)
             for name in self.job.sites
         }
 
@@ -48,6 +48,8 @@ class Deployment:
 def deploy(study: Study, data: Frames | None = None) -> Deployment:
     """Find a study's sites. Only a common file is opened here, and only for its site column."""
     loaders, notes, cautions = find_loaders(study, data)
+    if study.privacy.epsilon is not None:  # they count the rows that belong to no site
+        notes = cautions = ()
     target, wanted = resolve_sites(study, list(loaders))
     job = Job(
         study=without_instances(study),

@@ -1,6 +1,8 @@
-"""Writing files so that a crash or a full disk loses nothing."""
+"""Writing files so that a crash or a full disk loses nothing, and where to keep secrets."""
 
 import os
+import stat
+import tempfile
 from pathlib import Path
 
 
@@ -17,3 +19,15 @@ def write_atomically(path: Path, content: bytes | str, private: bool = False) ->
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def private_folder() -> Path | None:
+    """One in the temporary directory that only this user can read, if there can be one."""
+    folder = Path(tempfile.gettempdir(), f"fedsim-{os.getuid()}")
+    try:
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+    except OSError:
+        return None
+    is_own = status.st_uid == os.getuid() and status.st_mode == stat.S_IFDIR | 0o700
+    return folder if is_own else None

@@ -15,6 +15,7 @@ from fedsim.errors import (
     SiteLostError,
 )
 from fedsim.kernel.codec import declare, decode, encode
+from fedsim.kernel.differential.spending import ledger_record
 from fedsim.kernel.ledger import COORDINATOR, Ledger, LedgerEntry
 from fedsim.kernel.messages import READABLE, RELAYED, Envelope, Refusal, Reply
 from fedsim.kernel.network import Connection, Delivery
@@ -242,6 +243,8 @@ class Channel:
             entry.update(rows=reply.fewest, opaque=reply.opaque, contents=_contents(request, reply))
             entry |= {"summed_among": reply.summed_among} if reply.summed_among else {}
             entry |= {"risks": reply.risks} if reply.risks else {}
+            if reply.charges:
+                entry.update(release=reply.charges[0].release, rho=ledger_record(reply.charges))
         self.ledger.record(entry, answer)
         return reply
 

@@ -143,6 +143,17 @@ class Count:
 
 
 @dataclass(eq=False, slots=True)
+class Histogram:
+    """How many patients are in each of the flattened `cells`; a negative one is none.
+
+    Only a private run releases it.
+    """
+
+    cells: Array
+    patients: Patients
+
+
+@dataclass(eq=False, slots=True)
 class Labels:
     """The `labels` that enough patients have; `codes` gives each patient's, or −1 for none.
 
@@ -212,5 +223,14 @@ class Text:
 
 Additive = Total | WeightedTotal | Products | Gram | Information
 Contribution = (
-    Additive | Count | Labels | CrossTable | RoundedMoments | Estimated | FittedModel | Flags | Text
+    Additive
+    | Count
+    | Histogram
+    | Labels
+    | CrossTable
+    | RoundedMoments
+    | Estimated
+    | FittedModel
+    | Flags
+    | Text
 )

@@ -7,9 +7,12 @@ from fedsim.errors import InputError
 from fedsim.kernel.budget import Budget
 from fedsim.kernel.channel import Channel, Post, Request
 from fedsim.kernel.codec import encode
+from fedsim.kernel.differential.noise import rho_within
+from fedsim.kernel.differential.spending import Spending, ledger_record
+from fedsim.kernel.differential.terms import PrivacyTerms, PrivateRequest
 from fedsim.kernel.layers import CoordinatorLayer
 from fedsim.kernel.messages import MASKED, Part, Reply
-from fedsim.kernel.plugins import PluginKey, PluginRequest, PluginStep
+from fedsim.kernel.plugins import MISHAPS, PluginKey, PluginRequest, PluginStep
 from fedsim.kernel.policy import Subsets
 from fedsim.kernel.replies import Replies
 from fedsim.kernel.steps import Step, outputs_of
@@ -38,6 +41,7 @@ class Federation:
     ) -> None:
         self.channel, self.layer = channel, layer or CoordinatorLayer()
         self.budget = Budget(max_rounds)
+        self.terms: PrivacyTerms | None
         self.begin()
 
     def begin(self, posts: Iterable[Post] = ()) -> None:
@@ -46,6 +50,7 @@ class Federation:
         self.warnings: dict[str, tuple[str, ...]] = {}
         self.cautions: dict[str, tuple[str, ...]] = {}
         self.risks: dict[str, tuple[str, ...]] = {}
+        self.spending, self.terms = Spending(), None
         self._plugins: dict[type, PluginKey] = {}
         if not self.channel.posts:
             self.layer.begin(self.publish)
@@ -69,13 +74,27 @@ class Federation:
             Post(payload, None if to is None else tuple(to), None, False, lasting)
         )
 
-    def ask(self, step: Step | PluginStep, sites: Iterable[str]) -> Replies:
-        """One round, with one request for all."""
-        return self._round(dict.fromkeys(sites, self._request(step)))
+    def make_private(self, terms: PrivacyTerms) -> None:
+        """From here on, sites release only what `differential.gate` lets through."""
+        self.terms = terms
+        self.publish(terms, lasting=True)
+        self.channel.to_note["privacy"] = [terms.epsilon, terms.delta, terms.seed is not None]
 
-    def ask_each(self, steps: Mapping[str, Step]) -> Replies:
-        """One round, with a request of its own for each site."""
-        return self._round({site: self._request(step) for site, step in steps.items()})
+    def ask(
+        self, step: Step | PluginStep, sites: Iterable[str], share: float | None = None
+    ) -> Replies:
+        """One round, with one request for all. In a private run it spends a `share` of each site's
+        budget; by default all that is left."""
+        return self._round(dict.fromkeys(sites, self._request(step)), share)
+
+    def ask_each(self, steps: Mapping[str, Step], share: float | None = None) -> Replies:
+        """The same, with a request of its own for each site."""
+        return self._round({site: self._request(step) for site, step in steps.items()}, share)
+
+    def share_spent(self, site: str) -> float:
+        if self.terms is None:
+            return 0.0
+        return self.spending.rho(site) / rho_within(self.terms.epsilon, self.terms.delta)
 
     def allowance(self, step: type[Step], wanted: int) -> int:
         """How many of `wanted` rounds the budget gives an iterating step that starts now."""
@@ -105,15 +124,19 @@ class Federation:
             "site's part, and masking does not hide it."
         )
 
-    def _round(self, requests: Mapping[str, Request]) -> Replies:
+    def _round(self, requests: Mapping[str, Request], share: float | None) -> Replies:
         if not requests:  # nobody has work, so no round is spent
             return Replies({}, self.layer.add, self._forward)
         if self.channel.rounds == self.budget.limit:
             raise InputError(
                 f"All {self.channel.rounds} rounds are spent. Raise `federation.max_rounds`."
             )
+        if self.terms is not None:
+            requests = {site: self._private(site, each, share) for site, each in requests.items()}
         replies = self.channel.exchange(requests)
         for site, reply in replies.items():
+            if reply.charges:
+                self.spending.add(site, reply.charges[0].release, ledger_record(reply.charges))
             for note in reply.notes:
                 self.warn(note, site)
             for caution in reply.cautions:
@@ -123,6 +146,12 @@ class Federation:
         self._flag_weak_masks(replies)
         self.layer.heard(replies, self.publish)
         return Replies(replies, self.layer.add, self._forward)
+
+    def _private(self, site: str, request: Request, share: float | None) -> Request:
+        spent = round(self.share_spent(site), 12)
+        message = PrivateRequest(request.message, 1.0 - spent if share is None else share, spent)
+        outputs = {**request.outputs, MISHAPS.name: MISHAPS}
+        return request._replace(message=message, outputs=outputs)
 
     def _request(self, step: Step | PluginStep) -> Request:
         kind = type(step)

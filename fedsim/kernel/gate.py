@@ -77,7 +77,8 @@ class Gate:
         shape = self.declared(output).get(entry.key)
         refuse_unless(shape is not None, f"an undeclared part of its {output.words}")
         refuse_unless(type(given) is output.form, f"its {output.words} in an undeclared form")
-        assert shape is not None
+        refuse_unless(not isinstance(given, forms.Histogram), "a histogram without noise")
+        assert shape is not None and not isinstance(given, forms.Histogram)
         part = self._parts.setdefault((output.name, entry.key), _Gathering())
         if isinstance(given, forms.Additive):
             self._add(output, part, shape, given, entry.at)

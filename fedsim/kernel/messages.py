@@ -57,6 +57,19 @@ class Part(NamedTuple):
 
 @declare
 @dataclass(frozen=True)
+class Charge:
+    """What one part of a private reply cost, and the standard deviation of its noise."""
+
+    release: str  # the same whenever the reply is repeated
+    output: str
+    key: Hashable
+    words: str
+    rho: float
+    deviation: float
+
+
+@declare
+@dataclass(frozen=True)
 class Reply:
     """What passed the gate. `fewest` is the fewest patients behind any part.
 
@@ -72,6 +85,7 @@ class Reply:
     summed_among: int | None = None
     keys: Any = None
     cautions: tuple[str, ...] = ()
+    charges: tuple[Charge, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "parts", tuple(map(Part._make, self.parts)))

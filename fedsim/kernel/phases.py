@@ -10,6 +10,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 from fedsim.kernel.budget import Budget
 from fedsim.kernel.channel import Post, Tally
 from fedsim.kernel.codec import declare, decode, encode
+from fedsim.kernel.differential.spending import Spending
 from fedsim.kernel.federation import Federation
 from fedsim.storage import write_atomically
 
@@ -17,7 +18,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 CHECKPOINT = "checkpoint"
-CHECKPOINT_FORMAT = 5
+CHECKPOINT_FORMAT = 6
 """Part of a run's fingerprint, so a checkpoint of another format is set aside and not read."""
 
 _DIGEST_BYTES = 32  # with which the file starts
@@ -50,6 +51,7 @@ class Checkpoint:
     warnings: dict[str, tuple[str, ...]]
     cautions: dict[str, tuple[str, ...]]
     risks: dict[str, tuple[str, ...]]
+    spending: Spending
     to_note: dict[str, Any]
     ledger_entries: int
     ledger_head: str
@@ -110,6 +112,7 @@ class Phases:
                 warnings=federation.warnings,
                 cautions=federation.cautions,
                 risks=federation.risks,
+                spending=federation.spending,
                 to_note=channel.to_note,
                 ledger_entries=channel.ledger.messages,
                 ledger_head=channel.ledger.head,
@@ -139,4 +142,4 @@ class Phases:
         channel.tally, federation.risks = checkpoint.tally, checkpoint.risks
         channel.to_note = {key: list(items) for key, items in checkpoint.to_note.items()}
         federation.budget, federation.warnings = checkpoint.budget, checkpoint.warnings
-        federation.cautions = checkpoint.cautions
+        federation.cautions, federation.spending = checkpoint.cautions, checkpoint.spending

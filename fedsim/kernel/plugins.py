@@ -5,14 +5,16 @@ for each row, and the site checks that this value depends on that row alone.
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fedsim.kernel.codec import declare
-from fedsim.kernel.contributions import Array, Total
+from fedsim.kernel.contributions import Array, Histogram, Total
 from fedsim.kernel.messages import RelayKey
 from fedsim.kernel.policy import Policy, refuse_unless
 from fedsim.kernel.steps import Gathered, Output, Relayed, Sending, Shape, Summed, outputs_of
@@ -21,6 +23,12 @@ from fedsim.kernel.supplies import SharedState
 _ROWS_TRIED_ALONE = 6
 _DOMINANT_SHARE = 0.99
 _FATES: dict[str, type[Output[Any]]] = {kind.fate: kind for kind in (Summed, Gathered, Relayed)}
+
+MISHAPS: Gathered[None] = Gathered(
+    "counts of rows that were clipped or failed", (2,), form=Histogram, bound=1.0, portion=0.02
+)
+"""A further output of every plug-in step in a private run."""
+MISHAPS.name = "(mishaps)"
 
 
 class PluginStep:
@@ -93,9 +101,14 @@ class PluginAtSite:
         kind = state[request.step]
         self._step, self._min_cell = object.__new__(kind), policy.min_cell
         vars(self._step).update(request.attributes)
-        # Only the fate, the words and the shape are taken from it, and before it sees any row.
+        # Only plain declarations are taken from it, and before it sees any row.
         self.outputs: dict[str, Output[Any]] = {
-            name: _FATES.get(output.fate, Gathered)(str(output.words), self._shape(output))
+            name: _FATES.get(output.fate, Gathered)(
+                str(output.words),
+                self._shape(output),
+                bound=self._number(output.bound),
+                portion=self._number(output.portion) or 0.0,
+            )
             for name, output in outputs_of(self._step).items()
         }
         for name, output in self.outputs.items():
@@ -117,6 +130,31 @@ class PluginAtSite:
             )
         for name, values in found.items():
             yield self.outputs[name](Total(values, everyone))
+
+    def row_by_row(self, rows: PluginRows) -> Sending:
+        """For a private run. A fresh copy of the step sees each row alone, so no patient can move
+        another's values. A row on which it fails adds nothing, since a refusal would tell of it."""
+        step, everyone, mishaps = self._step, np.arange(len(rows)), np.ones(len(rows), dtype=int)
+        shapes = {name: cast(Shape, output.shape) for name, output in self.outputs.items()}
+        found = {name: np.zeros((*shape, len(rows))) for name, shape in shapes.items()}
+        for row in everyone:
+            self._step = deepcopy(step)
+            with suppress(Exception):
+                own = self._contribute(rows, everyone[row : row + 1])
+                for name, values in own.items():
+                    found[name][..., row] = values[..., 0]
+                longest = max(np.linalg.norm(x) / self._bound(name) for name, x in own.items())
+                mishaps[row] = 0 if longest > 1 + 1e-9 else -1
+        yield MISHAPS(Histogram(mishaps, everyone))
+        for name, values in found.items():
+            yield self.outputs[name](Total(values, everyone))
+
+    def _bound(self, name: str) -> float:
+        return cast(float, self.outputs[name].bound)
+
+    def _number(self, declared: Any) -> float | None:
+        value = declared(self._step) if callable(declared) else declared
+        return None if value is None else float(value)
 
     def _shape(self, output: Output[Any]) -> Shape:
         shape = output.shape(self._step) if callable(output.shape) else output.shape

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from pydantic import Field, NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from fedsim.errors import DisclosureError
 from fedsim.kernel.codec import declare
+from fedsim.kernel.differential.terms import PrivacyTerms
 from fedsim.settings import SettingsTable
 
 
@@ -23,6 +24,16 @@ class Policy(SettingsTable):
     max_bootstrap: NonNegativeInt | None = None
     max_fits: PositiveInt | None = None  # of one model: folds × repeats
     max_rounds: PositiveInt | None = None
+    max_epsilon: PositiveFloat | None = None  # either of these demands differential privacy
+    max_delta: PositiveFloat | None = None
+
+    def require_privacy(self, terms: PrivacyTerms | None) -> None:
+        for name, most in (("epsilon", self.max_epsilon), ("delta", self.max_delta)):
+            if most is not None and (terms is None or getattr(terms, name) > most):
+                raise DisclosureError(
+                    f"its policy demands differential privacy with `privacy.{name}` at most "
+                    f"{most:g}. Set that, or leave the site out."
+                )
 
     def require_plugins(self, name: str) -> None:
         """Call this before a user's code is unpickled, which is what runs it."""

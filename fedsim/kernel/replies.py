@@ -63,6 +63,20 @@ class Replies:
         for site, part in self._of(output, Relayed)[key].items():
             self._forward(site, self._replies[site], part, receivers)
 
+    def noise(self, output: Output[K], key: K | None = None) -> dict[str, float]:
+        """By site, the standard deviation of the noise in each entry: 0 without `privacy.epsilon`.
+
+        Args:
+            output: An output of the step.
+            key: Which of its parts, where it has several. A plug-in's have one.
+        """
+        return {
+            site: sum(
+                (x.deviation for x in reply.charges if (x.output, x.key) == (output.name, key)), 0.0
+            )
+            for site, reply in self._replies.items()
+        }
+
     def keys(self, output: Output[K]) -> list[K]:
         """The parts of an output that any site sent."""
         return list(self._parts.get(output.name, ()))

@@ -14,12 +14,14 @@ from typing import Any
 
 from fedsim.errors import OF_THE_MACHINE, DisclosureError, InputError, KeysLostError
 from fedsim.kernel.codec import decode, encode
+from fedsim.kernel.differential.gate import PrivateGate, releases_of
+from fedsim.kernel.differential.terms import PrivacyTerms, PrivateRequest
 from fedsim.kernel.gate import Gate, shape_as_sent
 from fedsim.kernel.layers import SiteLayer, Summand
-from fedsim.kernel.messages import Envelope, Refusal, Reply
-from fedsim.kernel.plugins import PluginAtSite, PluginRequest, PluginRows
+from fedsim.kernel.messages import Envelope, Refusal, RelayKey, Reply
+from fedsim.kernel.plugins import MISHAPS, PluginAtSite, PluginRequest, PluginRows
 from fedsim.kernel.policy import Policy, PolicyFile, Subsets, strictest
-from fedsim.kernel.steps import Output, Shape, Step, Summed, outputs_of
+from fedsim.kernel.steps import Output, Sending, Shape, Step, Summed, outputs_of
 from fedsim.kernel.supplies import SharedState, SiteName, Supplies
 from fedsim.user_modules import OWN_PACKAGES
 
@@ -39,6 +41,7 @@ class Equipment:
     emulated_policy: Policy = field(default_factory=Policy)  # a study's stand-in for such a file
     make_layer: Callable[..., SiteLayer] = SiteLayer  # it is supplied like a step
     input_errors: tuple[type[Exception], ...] = ()  # further errors whose text is safe to send
+    simulated: bool = False  # its patients are made up, so its noise may be seeded
 
 
 class Site:
@@ -123,27 +126,40 @@ class _Session:
         self.posts += len(arrived)
 
     def run(self, envelope: Envelope) -> Reply:
-        request = envelope.request
-        if not isinstance(request, Step | PluginRequest):
+        asked = envelope.request
+        request = asked.request if isinstance(asked, PrivateRequest) else asked
+        terms = self.state.get(PrivacyTerms.__name__)
+        if not isinstance(request, Step | PluginRequest) or (terms is None) != (request is asked):
             raise DisclosureError("it answers declared requests only.")
+        self._policy.require_privacy(terms)
         self._policy.require_within("max_rounds", envelope.round, "rounds in an analysis")
         if Subsets.__name__ in self.state:
             self._policy.require_subsets()
         if type(request) is not self._last_step:
             self._supplies.drop_transient()
             self._last_step = type(request)
-        if isinstance(request, PluginRequest):
-            plugin = PluginAtSite(request, self.state, self._policy)
-            outputs, sending = plugin.outputs, plugin.contributions(self._supplies.get(PluginRows))
-        else:
-            outputs, sending = (
-                outputs_of(request),
-                self._supplies.call(type(request).at_site, request),
-            )
+        outputs, sending = self._prepare(request, private=terms is not None)
         gate = Gate(self._policy, outputs, partial(self._shapes, request))
-        exchange = f"{envelope.session} {envelope.round}"
-        summands = partial(self._summands, envelope, outputs, gate)
-        return self._layer.send(gate.reply(sending), exchange, summands)
+        if terms is None:
+            reply = gate.reply(sending())
+        else:
+            relayed = [value for key, value in self.state.items() if isinstance(key, RelayKey)]
+            releases = releases_of(request, outputs, gate.declared)
+            reply = self._private_gate.reply(asked, relayed, releases, sending)
+        summands = partial(self._summands, request, envelope.asked, outputs, gate)
+        return self._layer.send(reply, f"{envelope.session} {envelope.round}", summands)
+
+    def _prepare(
+        self, request: Step | PluginRequest, private: bool
+    ) -> tuple[Mapping[str, Output[Any]], Callable[[], Sending]]:
+        """A step's outputs, and what runs it."""
+        if isinstance(request, Step):
+            return outputs_of(request), partial(self._supplies.call, type(request).at_site, request)
+        plugin = PluginAtSite(request, self.state, self._policy)
+        if private:
+            outputs = plugin.outputs | {MISHAPS.name: MISHAPS}
+            return outputs, lambda: plugin.row_by_row(self._supplies.get(PluginRows))
+        return plugin.outputs, lambda: plugin.contributions(self._supplies.get(PluginRows))
 
     def _shapes(self, request: Any, output: Output[Any]) -> Mapping[Any, Shape]:
         if output.parts is not None:
@@ -151,12 +167,12 @@ class _Session:
         return {None: output.shape(request) if callable(output.shape) else output.shape}
 
     def _summands(
-        self, envelope: Envelope, outputs: Mapping[str, Output[Any]], gate: Gate
+        self, request: Any, asked: tuple[str, ...], outputs: Mapping[str, Output[Any]], gate: Gate
     ) -> list[Summand]:
         def among(output: Output[Any], key: Hashable) -> tuple[str, ...]:
             if output.among is None:
-                return envelope.asked
-            return tuple(sorted(self._public.call(output.among, envelope.request, key)))
+                return asked
+            return tuple(sorted(self._public.call(output.among, request, key)))
 
         return [
             Summand(
@@ -180,6 +196,10 @@ class _Session:
     def _supplies(self) -> Supplies:
         own = {SiteName: self._site, Policy: self._policy, PolicyFile: self._policy_file}
         return Supplies(self.state, {**self._equipment.given, **own})
+
+    @cached_property
+    def _private_gate(self) -> PrivateGate:
+        return PrivateGate(self._site, self.state[PrivacyTerms.__name__], self._equipment.simulated)
 
     @cached_property
     def _layer(self) -> SiteLayer:

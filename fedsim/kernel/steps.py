@@ -23,6 +23,7 @@ from fedsim.kernel.policy import Policy
 K = TypeVar("K", bound=Hashable)
 
 Shape = tuple[int, ...]
+ByPart = float | Mapping[Any, float]
 
 
 class Entry(NamedTuple):
@@ -80,6 +81,10 @@ class Output(Generic[K]):
         rounded: For a diagnostic: round it by as much as `min_cell` patients could move it, taking
             each one's value to be about 1 ("absolute") or about their mean ("relative").
         inspect: For a model: the rule that looks into it.
+        bound: Under `privacy.epsilon`: the most that one patient may add, as a Euclidean norm over
+            all its entries, or a function of the step that gives it. More is clipped, and noise is
+            in proportion to it. With `parts`, it may be given for each key.
+        portion: Under `privacy.epsilon`: its weight when the step's share is divided. Likewise.
 
     Example:
         >>> events = Summed("events by interval", shape=lambda step: (len(step.grid),))
@@ -100,10 +105,13 @@ class Output(Generic[K]):
         bounded: bool = False,
         rounded: Literal["absolute", "relative"] | None = None,
         inspect: Callable[[FittedModel, Shape, Policy], Inspection] | None = None,
+        bound: ByPart | Callable[[Any], ByPart] | None = None,
+        portion: ByPart | Callable[[Any], ByPart] = 1.0,
     ) -> None:
         self.words, self.shape, self.parts, self.form = words, shape, parts, form
         self.thin_entries, self.patients_per_term = thin_entries, patients_per_term
         self.among, self.bounded, self.rounded, self.inspect = among, bounded, rounded, inspect
+        self.bound, self.portion = bound, portion
         self.name = ""
 
     def __set_name__(self, owner: type, name: str) -> None:

@@ -16,11 +16,16 @@ from fedsim.privacy.secure import site_layer
 _SAFE_TO_QUOTE = (CannotFitError, LearnerError, UndefinedEstimateError)
 
 
-def make_site(name: str, loader: Loader, emulated: Policy | None = None) -> Site:
+def make_site(
+    name: str, loader: Loader, emulated: Policy | None = None, simulated: bool = False
+) -> Site:
     _import_steps_and_providers()
     given: dict[type, Holdings] = {Holdings: Holdings(name, loader)}
     return Site(
-        name, Equipment(given, loader.policy, emulated or Policy(), site_layer, _SAFE_TO_QUOTE)
+        name,
+        Equipment(
+            given, loader.policy, emulated or Policy(), site_layer, _SAFE_TO_QUOTE, simulated
+        ),
     )
 
 

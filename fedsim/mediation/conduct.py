@@ -2,10 +2,13 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from secrets import token_hex
 from typing import Any
 
 from fedsim.errors import FederationError, InputError, KeysLostError, SiteLostError
 from fedsim.kernel.channel import Channel
+from fedsim.kernel.differential.spending import Spending
+from fedsim.kernel.differential.terms import PrivacyTerms
 from fedsim.kernel.federation import Federation
 from fedsim.kernel.ledger import FileLedger, Ledger
 from fedsim.kernel.network import Connection
@@ -14,6 +17,7 @@ from fedsim.kernel.transports.base import Transport
 from fedsim.mediation.job import Job
 from fedsim.mediation.phases.descriptions import Description, describe
 from fedsim.mediation.phases.handshake import agree
+from fedsim.mediation.phases.private_census import read_headers
 from fedsim.mediation.phases.reading import publish_reading
 from fedsim.mediation.plugin_protocol import (
     PluginFindings,
@@ -21,11 +25,19 @@ from fedsim.mediation.plugin_protocol import (
     plugin_protocol,
     usable_sources,
 )
-from fedsim.mediation.protocols import PROTOCOLS, Findings, schedule
+from fedsim.mediation.protocols import PROTOCOLS, Findings, private_protocol, schedule
 from fedsim.mediation.warnings import NOT_SECURE, Warnings, list_risks, list_warnings
 from fedsim.privacy.secure import SecureCoordinator
+from fedsim.seeds import derive_seed
+from fedsim.storage import write_atomically
 
 _MOST_AGREEMENTS = 3  # of keys, in one run
+_RUN = "run"
+_SEEDED = "This is a simulation, whose noise follows from its seed. So it is not in fact private."
+_HEADERS_ONLY = (
+    "With `privacy.epsilon` only the headers are checked, which spends nothing. Have each site "
+    "check its own rows, without that key."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +50,7 @@ class Conclusion:
     warnings: Warnings
     risks: list[str]
     communication: dict[str, Any]
+    spending: Spending
 
 
 @dataclass(frozen=True)
@@ -76,7 +89,15 @@ def conduct(job: Job, transport: Transport, ledger: Ledger | None = None) -> Run
     warnings = list_warnings(job, phases.lost, descriptions, roles, federation)
     communication = _communication(federation.channel)
     risks = list_risks(federation.risks)
-    return Conclusion(findings, descriptions, list(phases.lost), warnings, risks, communication)
+    return Conclusion(
+        findings,
+        descriptions,
+        list(phases.lost),
+        warnings,
+        risks,
+        communication,
+        federation.spending,
+    )
 
 
 def rehearse(job: Job, transport: Transport) -> Rehearsal:
@@ -85,7 +106,10 @@ def rehearse(job: Job, transport: Transport) -> Rehearsal:
     problems, descriptions, roles = [], {}, None
     try:
         _announce_exposure(federation, job, ())
-        if job.protocol:
+        if job.study.privacy.epsilon is not None:
+            read_headers(federation, job)
+            federation.warn(_HEADERS_ONLY)
+        elif job.protocol:
             descriptions = count_patients(federation, job, ())
             usable_sources(descriptions, job)
         else:
@@ -105,6 +129,8 @@ def _run_to_the_end(phases: Phases, job: Job) -> Running[Findings | PluginFindin
         try:
             if job.protocol:
                 return (yield from plugin_protocol(phases, job))
+            if job.study.privacy.epsilon is not None:
+                return (yield from private_protocol(phases, job))
             return (yield from PROTOCOLS[settings.protocol_name](phases, job))
         except SiteLostError as error:
             if settings.on_site_loss == "fail" or error.site == job.target:
@@ -125,7 +151,11 @@ def _run_to_the_end(phases: Phases, job: Job) -> Running[Findings | PluginFindin
 
 def _announce_exposure(federation: Federation, job: Job, lost: Collection[str]) -> None:
     """Say, before the first round, where the study leaves sites less protected than by default."""
-    if not job.study.privacy.secure:
+    if terms := _privacy_terms(job):
+        federation.make_private(terms)
+        if job.simulated:
+            federation.warn(_SEEDED)
+    elif not job.study.privacy.secure:
         federation.flag_risk(NOT_SECURE)
         federation.warn(NOT_SECURE)
     if job.in_region_study:
@@ -134,6 +164,19 @@ def _announce_exposure(federation: Federation, job: Job, lost: Collection[str]) 
         federation.announce_subsets("The analysis was redone after a site was lost")
     if job.study.federation.participation < 1:
         federation.announce_subsets("Only some sites take part in each round")
+
+
+def _privacy_terms(job: Job) -> PrivacyTerms | None:
+    """The run's name is kept in its folder, so that sites know it when it resumes."""
+    privacy, run = job.study.privacy, token_hex(16)
+    if privacy.epsilon is None or privacy.delta is None:
+        return None
+    if job.folder is not None:
+        if not (job.folder / _RUN).exists():
+            write_atomically(job.folder / _RUN, run)
+        run = (job.folder / _RUN).read_text(errors="replace")
+    seed = derive_seed(job.study.analysis.seed, "noise") if job.simulated else None
+    return PrivacyTerms(privacy.epsilon, privacy.delta, run, seed)
 
 
 def _communication(channel: Channel) -> dict[str, Any]:

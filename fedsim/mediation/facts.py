@@ -13,6 +13,7 @@ from estimators.layout import Layout
 from estimators.methods.base import Estimator
 from estimators.models.basis import Term, as_terms
 from estimators.nuisance import Nuisance, Strata
+from estimators.private.marginals import Domain
 from estimators.specification import Specification
 from estimators.subgroup import Subgroup
 from fedsim.kernel.codec import declare
@@ -219,3 +220,14 @@ class SlopeKey:
     site: str
     model: NuisanceKey
     model_stage: int
+
+
+@declare
+@dataclass(frozen=True)
+class PublicDomains:
+    """All that a private run assumes of the rows. `grid` ends at the horizon."""
+
+    covariates: tuple[Domain, ...]
+    mediators: tuple[Domain, ...]
+    start: float
+    grid: tuple[float, ...]

@@ -30,6 +30,7 @@ class Job:
     cautions: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()  # sources whose unfit data do not stop the run
     dataset: str = ""
+    simulated: bool = False
     in_region_study: bool = False
     folder: Path | None = None  # holds the ledger and the checkpoint
 

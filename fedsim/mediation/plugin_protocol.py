@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from fedsim.errors import InputError, raise_all
 from fedsim.kernel.federation import Federation
 from fedsim.kernel.phases import Phases, Running
-from fedsim.kernel.plugins import PluginStep
+from fedsim.kernel.plugins import MISHAPS, PluginStep
 from fedsim.kernel.replies import Replies
 from fedsim.kernel.steps import Summed, outputs_of
 from fedsim.mediation.job import Job
@@ -19,7 +19,10 @@ from fedsim.mediation.phases.descriptions import (
     count_rows,
     problems_in,
 )
+from fedsim.mediation.phases.private_census import read_headers
 from fedsim.mediation.phases.reading import publish_reading
+
+_CERTAIN = 4.0  # deviations of noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +44,8 @@ class Quantity:
 class Coordinator:
     """A protocol's hold on the federation.
 
-    `sources` are the sites with enough rows, and `target` is the study's, or None. `grid` holds
-    the study's times up to its horizon.
+    `sources` are the sites with enough rows, or in a private run all of them, and `target` is the
+    study's, or None. `grid` holds the study's times up to its horizon.
 
     Example:
         >>> def run(self, coordinator):
@@ -61,12 +64,16 @@ class Coordinator:
         limit = self._federation.budget.limit
         return None if limit is None else limit - self._federation.channel.rounds
 
-    def ask(self, step: PluginStep, sites: Iterable[str] | None = None) -> Replies:
+    def ask(
+        self, step: PluginStep, sites: Iterable[str] | None = None, share: float | None = None
+    ) -> Replies:
         """Run one round. Lost messages are sent again, and all are written to the ledger.
 
         Args:
             step: What each site should do.
             sites: Whom to ask. Default: `sources`.
+            share: Under `privacy.epsilon`, how much of each site's budget to spend, between 0 and
+                1. Default: all that is left.
         """
         asked = self.sources if sites is None else list(sites)
         if not asked or not set(asked) <= {*self.sources, self.target}:
@@ -79,7 +86,19 @@ class Coordinator:
                     f"{type(step).__name__} is asked of different sites"
                 )
             earlier.add(frozenset(asked))
-        return self._federation.ask(step, asked)
+        replies = self._federation.ask(step, asked, share)
+        noise, name = replies.noise(MISHAPS), type(step).__name__
+        for site, (clipped, failed) in replies.gather(MISHAPS).items():
+            if clipped > max(_CERTAIN * noise[site], 0.5):
+                text = f"{name} gave values beyond its `bound`, which were clipped"
+                self._federation.warn(text, site, serious=True)
+            if failed > max(_CERTAIN * noise[site], 0.5):
+                text = (
+                    f"{name} failed on some rows, or gave blanks or a wrong shape, and those added "
+                    "nothing. To see the error, run it on made-up rows without `privacy.epsilon`"
+                )
+                self._federation.warn(text, site, serious=True)
+        return replies
 
     def warn(self, text: str) -> None:
         """Add a warning to the result.
@@ -120,8 +139,12 @@ class PluginFindings:
 
 
 def plugin_protocol(phases: Phases, job: Job) -> Running[PluginFindings]:
-    descriptions = yield from phases.run("handshake", count_patients, job, phases.lost)
-    sources = usable_sources(descriptions, job)
+    if job.study.privacy.epsilon is None:
+        descriptions = yield from phases.run("handshake", count_patients, job, phases.lost)
+        sources = usable_sources(descriptions, job)
+    else:
+        yield from phases.run("handshake", read_headers, job)
+        descriptions, sources = {}, job.sources
     name = job.study.federation.protocol_name
     quantities = yield from phases.run(name, _run, job, sources)
     return PluginFindings(descriptions, sources, quantities)

@@ -1,4 +1,4 @@
-"""The two built-in protocols. `full_protocol` is Algorithm 3 of the paper."""
+"""The built-in protocols. `full_protocol` is Algorithm 3 of the paper."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
@@ -10,6 +10,7 @@ from estimators.estimand import COMPETING
 from estimators.inference.estimate import JointEstimate
 from estimators.layout import Layout
 from estimators.methods.oneshot import OneShot
+from estimators.methods.onestep import OneStep
 from estimators.sensitivity import Sensitivity
 from fedsim.errors import InputError
 from fedsim.kernel.federation import Federation
@@ -24,6 +25,9 @@ from fedsim.mediation.phases.handoff import hand_off, handoff_steps
 from fedsim.mediation.phases.handshake import Agreement, handshake
 from fedsim.mediation.phases.local_models import LocalModels, fit_local_models, local_model_steps
 from fedsim.mediation.phases.one_shot import ONE_SHOT_STEPS, ask_once, solve_once
+from fedsim.mediation.phases.private_census import take_census
+from fedsim.mediation.phases.private_estimates import estimate_privately
+from fedsim.mediation.phases.private_models import NEWTON_SHARES, fit_privately
 from fedsim.mediation.phases.shared_models import (
     SharedModels,
     fit_shared_models,
@@ -147,6 +151,24 @@ def one_shot_protocol(phases: Phases, job: Job) -> Running[Findings]:
     return Findings(agreement, layout, tuple(_by_event(job, Inference(estimates, (), {}))))
 
 
+def private_protocol(phases: Phases, job: Job) -> Running[Findings]:
+    limit, study = job.study.federation.max_rounds, job.study
+    if limit is not None and limit < _PRIVATE_ROUNDS:
+        raise InputError(
+            f"`federation.max_rounds` is {limit}, but the smallest budget that works for a private "
+            f"analysis is {_PRIVATE_ROUNDS}. Raise it."
+        )
+    agreed = yield from phases.run("handshake", take_census, job)
+    layout = lay_out(agreed.agreement, agreed.agreement.roles, study.analysis)
+    fitted = yield from phases.run("private models", fit_privately, agreed)
+    joint, noise = yield from phases.run(
+        "estimates", estimate_privately, fitted, layout, study.effects
+    )
+    events = _by_event(job, Inference({OneStep.name: joint}, (), {}))
+    return Findings(agreed.agreement, layout, tuple(events), noise)
+
+
+_PRIVATE_ROUNDS = 4 + len(NEWTON_SHARES)
 PROTOCOLS = {"full": full_protocol, "oneshot": one_shot_protocol}
 
 

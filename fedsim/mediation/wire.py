@@ -28,6 +28,13 @@ from estimators.models.composite import Blend, Opaque, SideBySide
 from estimators.models.linear import Linear
 from estimators.models.trees import Trees
 from estimators.nuisance import Nuisance, Strata, StratifiedModel
+from estimators.private.influence import SourceModels
+from estimators.private.marginals import Domain, Marginal
+from estimators.private.plan import Fitted
+from estimators.private.posterior import Posterior
+from estimators.private.sample import Form
+from estimators.private.synthetic import SyntheticPopulation
+from estimators.private.terms import Basis
 from estimators.sensitivity import Benchmark, Sensitivity
 from estimators.specification import Specification
 from estimators.subgroup import Subgroup
@@ -51,6 +58,7 @@ _ESTIMATES = (
     Benchmark,
     Sensitivity,
 )
+_PRIVATE = (Domain, Marginal, Basis, Form, Posterior, SyntheticPopulation, Fitted, SourceModels)
 
-for _kind in (*_PLANS, *_KEYS, *_NUISANCES, *_MODELS, *_LEARNERS, *_ESTIMATES):
+for _kind in (*_PLANS, *_KEYS, *_NUISANCES, *_MODELS, *_LEARNERS, *_ESTIMATES, *_PRIVATE):
     declare(_kind)

@@ -6,13 +6,11 @@ a restarted site has its keys again, and nothing has to be stored for a run.
 
 import os
 import secrets
-import stat
 import tempfile
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
@@ -22,6 +20,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from fedsim.errors import DisclosureError, KeysLostError
 from fedsim.kernel.codec import declare, encode
+from fedsim.storage import private_folder
 from fedsim.tables.labels import site_key
 
 _SECRET_BYTES = 32
@@ -67,13 +66,10 @@ def machine_secret() -> bytes:
 
     Where they cannot be kept safely, they last as long as the process.
     """
-    fresh = secrets.token_bytes(_SECRET_BYTES)
-    folder = Path(tempfile.gettempdir(), f"fedsim-{os.getuid()}")
+    fresh, folder = secrets.token_bytes(_SECRET_BYTES), private_folder()
+    if folder is None:
+        return fresh
     try:
-        folder.mkdir(mode=0o700, exist_ok=True)
-        status = folder.lstat()
-        if status.st_uid != os.getuid() or status.st_mode != stat.S_IFDIR | 0o700:
-            return fresh
         if not (folder / "secret").exists():
             with tempfile.NamedTemporaryFile(dir=folder) as draft, suppress(FileExistsError):
                 draft.write(fresh)

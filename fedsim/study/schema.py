@@ -25,6 +25,7 @@ from fedsim.kernel.network import Link
 from fedsim.kernel.policy import Policy
 from fedsim.settings import SettingsTable
 from fedsim.study.combinations import unsupported
+from fedsim.study.private import privacy_problems, with_private_defaults
 from fedsim.study.specs import LearnerSpec, OptimizerChoice, PluginSpec, ProtocolChoice
 from fedsim.tables.labels import fold, label, site_key
 
@@ -331,6 +332,10 @@ class Privacy(SettingsTable):
     allow_row_models: bool = False
     keep_payloads: bool = False
     sites: dict[Label, Policy] = {}
+    epsilon: float | None = Field(None, ge=1e-3, le=1e9)
+    delta: float | None = Field(None, ge=1e-30, le=0.01)
+    bounds: dict[str, tuple[float, float]] = {}
+    levels: dict[str, list[Label]] = {}
 
     @property
     def policy(self) -> Policy:
@@ -401,8 +406,15 @@ class Study(SettingsTable):
         """Whether a supplier's sources are to serve as one unit."""
         return self.analysis.pooling in ("both", OUTCOME if supplier == OUTCOME else MEDIATOR)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults_follow_epsilon(cls, settings: Any) -> Any:
+        return with_private_defaults(settings)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        for problem in privacy_problems(self):
+            raise ValueError(problem)
         analysis, federation = self.analysis, self.federation
         if self.data.site and fold(self.data.site) in map(fold, self.variables.columns):
             raise ValueError(f"column '{self.data.site}' has two roles; it already names the site")

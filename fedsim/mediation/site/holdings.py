@@ -2,13 +2,16 @@
 
 from fedsim.errors import InputError
 from fedsim.kernel.codec import encode
+from fedsim.kernel.differential.terms import PrivacyTerms
 from fedsim.kernel.policy import Policy
-from fedsim.kernel.supplies import provider
-from fedsim.mediation.facts import Mending, Reading
+from fedsim.kernel.supplies import SharedState, provider
+from fedsim.mediation.facts import Mending, PublicDomains, Reading
 from fedsim.mediation.site.intake import Intake, columns_to_read
 from fedsim.mediation.site.loaders import Loader
+from fedsim.mediation.site.private_intake import UNREADABLE, private_records
 from fedsim.mediation.site.rare_rows import hide_lone_values
 from fedsim.mediation.site.records import Records, Remarks
+from fedsim.tables.table import Table
 
 
 class Holdings:
@@ -23,10 +26,22 @@ class Holdings:
             self._last_read = {key: self._read(reading, mending, min_cell)}
         return self._last_read[key]
 
-    def _read(self, reading: Reading, mending: Mending, min_cell: int) -> Records:
-        columns = [mending.columns.get(name, name) for name in columns_to_read(reading)]
+    def private_records(
+        self, reading: Reading, mending: Mending, domains: PublicDomains
+    ) -> Records:
         try:
-            table = self._loader.load(columns, reading.dataset)
+            table = self._load(reading, mending)
+        except InputError:
+            raise InputError(UNREADABLE) from None
+        return private_records(self._site, table, reading, mending, domains)
+
+    def _load(self, reading: Reading, mending: Mending) -> Table:
+        columns = [mending.columns.get(name, name) for name in columns_to_read(reading)]
+        return self._loader.load(columns, reading.dataset)
+
+    def _read(self, reading: Reading, mending: Mending, min_cell: int) -> Records:
+        try:
+            table = self._load(reading, mending)
         except InputError as error:
             return Records(remarks=Remarks(problems=[str(error)]))
         records = Intake(self._site, reading, mending).records(table)
@@ -34,5 +49,9 @@ class Holdings:
 
 
 @provider
-def read_records(holdings: Holdings, reading: Reading, mending: Mending, policy: Policy) -> Records:
+def read_records(
+    holdings: Holdings, reading: Reading, mending: Mending, policy: Policy, state: SharedState
+) -> Records:
+    if PrivacyTerms.__name__ in state:
+        return holdings.private_records(reading, mending, state[PublicDomains.__name__])
     return holdings.records(reading, mending, policy.min_cell)

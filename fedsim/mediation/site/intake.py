@@ -196,7 +196,7 @@ class Intake:
             )
             return None
         others = set(found.labels) - set(map(label, self.reading.competing_values))
-        if problem := self._named_for_censoring():
+        if problem := self.named_for_censoring():
             self.remarks.problems.append(problem)
         elif not given and not others <= {"0", "1"}:
             self.remarks.problems.append(self._not_binary(name, "event_value"))
@@ -211,7 +211,7 @@ class Intake:
             )
         return None if values.blank.all() else _indicator(values, events)
 
-    def _named_for_censoring(self) -> str:
+    def named_for_censoring(self) -> str:
         """In such a column, as in CDISC's CNSR, 1 is usually no event. The study has to say."""
         name = self.reading.event
         own = self.mending.columns.get(name, name)

@@ -24,7 +24,7 @@ def mend(table: Table, names: Collection[str], mending: Mending, remarks: Remark
     )
     for name in frame:
         if name in mending.missing:
-            found = _holding(mending.missing[name], frame[name], codes.get(name))
+            found = holding(mending.missing[name], frame[name], codes.get(name))
             blanked[name] = blanked.get(name, False) | pd.Series(found, frame[name].index)
             frame[name] = frame[name].mask(found)
             if name in codes:
@@ -49,7 +49,7 @@ def _as_label(value: object) -> str:
     return "" if fold(value) in BLANKS else label(value)
 
 
-def _holding(wanted: Collection[str], column: pd.Series, codes: pd.Series | None) -> BoolArray:
+def holding(wanted: Collection[str], column: pd.Series, codes: pd.Series | None) -> BoolArray:
     """The cells with any of some values, which may be given by label or by code."""
     labels = set(map(_as_label, wanted))
     found = column.isna().to_numpy() & ("" in labels)
@@ -69,7 +69,7 @@ def _recoded(column: pd.Series, codes: pd.Series | None, changes: Mapping[str, s
     by_code = codes is not None and all(as_number(fold(old)) is not None for old in changes)
     result = np.array(codes if by_code else column, dtype=object)
     for old, new in changes.items():
-        result[_holding([old], column, codes)] = new
+        result[holding([old], column, codes)] = new
     return pd.Series(result, column.index, object)
 
 

@@ -49,4 +49,5 @@ class Records(Course):
     coded: dict[str, Values] = field(default_factory=dict)
     left_out: dict[str, BoolArray] = field(default_factory=dict)  # among the rows read, by reason
     early: Course = field(default_factory=Course)  # the rows that are not past the landmark
+    clipped: dict[str, BoolArray] = field(default_factory=dict)  # to its range, in a private run
     remarks: Remarks = field(default_factory=Remarks)

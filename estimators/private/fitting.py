@@ -1,0 +1,69 @@
+"""Fitting one model at every source, by a few Newton steps on noisy gradients."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logit
+
+from estimators.arrays import FloatArray
+from estimators.private.marginals import CLEAR, Marginal
+from estimators.private.posterior import Evidence, Posterior, around_a_common_model
+from estimators.private.sample import Form
+from estimators.private.terms import Prior
+
+_LEAST_RATE = 1e-5
+_RATE_SPREAD = 0.6  # between intervals, as a share of the overall rate
+
+
+class NoisyGradient(NamedTuple):
+    """A site's emphasised gradient at some coefficients, and its synthetic information there."""
+
+    coefficients: FloatArray
+    gradient: FloatArray
+    noise: float
+    information: FloatArray
+    rows: float
+
+
+def form_over_time(outcomes: FloatArray, at_risk: FloatArray, noise: float) -> Form:
+    """From noisy counts by interval. Each rate is shrunk towards the overall one by its noise.
+
+    Follow-up that is recorded in whole intervals has no censoring in the first, and that shows.
+    """
+    at_risk = np.maximum(at_risk, max(CLEAR * noise, 1.0))
+    overall = max(outcomes.sum(), noise, 1.0) / at_risk.sum()
+    variances, spread = (noise**2 + overall * at_risk) / at_risk**2, (_RATE_SPREAD * overall) ** 2
+    rates = overall + (outcomes / at_risk - overall) * spread / (spread + variances)
+    return Form(logit(rates.clip(max(_LEAST_RATE, overall / 50), 0.9)))
+
+
+def mediator_form(marginal: Marginal) -> Form:
+    if marginal.is_continuous:
+        return Form(np.zeros(1), variance=1.0)
+    return Form(logit(marginal.shares[1:]))
+
+
+def refitted(
+    form: Form, prior: Prior, gradients: Mapping[str, list[NoisyGradient]], settled: bool
+) -> tuple[Form, Posterior]:
+    """`gradients` has each site's so far. Once the fit has `settled`, the last two are both near
+    the solution, and are averaged."""
+    evidence, terms = [], len(prior.size)
+    for steps in gradients.values():
+        used = steps[-2:] if settled else steps[-1:]
+        precisions = np.array([step.noise**-2 for step in used])
+        at = np.average([step.coefficients for step in used], axis=0, weights=precisions)
+        slope = np.average([step.gradient[:terms] for step in used], axis=0, weights=precisions)
+        information, noise = used[-1].information, precisions.sum() ** -0.5
+        observed = information @ at + slope / prior.emphasis
+        evidence.append(Evidence.of(information, observed, noise / prior.emphasis))
+    posterior = around_a_common_model(evidence, prior)
+    if form.variance is None:
+        return form, posterior
+    last = [steps[-1] for steps in gradients.values()]
+    moves = [mean - x.coefficients for mean, x in zip(posterior.means, last, strict=True)]
+    explained = sum(move @ x.information @ move for move, x in zip(moves, last, strict=True))
+    change = (sum(x.gradient[terms] for x in last) - explained) / sum(x.rows for x in last)
+    return replace(form, variance=float(np.clip(form.variance * (1 + change), 0.1, 1.2))), posterior

@@ -1,0 +1,65 @@
+"""How to turn a vector of sums before noise is added, so that the noise does least harm.
+
+For terms v with covariance Σ, a site releases Σ A v. Noise grows with the length of A v, and
+reaches the functionals Q through Q A⁻¹. The product tr(AΣAᵀ) · tr(Q A⁻¹A⁻ᵀ Qᵀ) is least for
+
+    A = (Σ^½ QᵀQ Σ^½)^¼ Σ^−½.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.arrays import FloatArray
+
+_FLOOR = 1e-5  # of the largest variance, for directions that synthetic patients lack
+_DOUBT = 0.35  # the relative error expected of the synthetic covariance
+
+
+class Aim(NamedTuple):
+    """Some functionals (functionals, terms), which together count by `weight`."""
+
+    functionals: FloatArray
+    weight: float
+
+
+@dataclass(frozen=True, eq=False)
+class Shaping:
+    """`turn` is A, rotated so that the synthetic covariance of the turned sums is diagonal."""
+
+    turn: FloatArray
+    back: FloatArray
+    variances: FloatArray
+
+    @classmethod
+    def of(cls, covariance: FloatArray, aims: Sequence[Aim]) -> "Shaping":
+        values, axes = np.linalg.eigh(covariance)
+        roots = np.sqrt(np.maximum(values, 0.0) + _FLOOR * max(values.max(), 1e-200))
+        wanted = np.zeros_like(covariance)
+        for functionals, weight in aims:
+            whitened = functionals @ axes * roots
+            wanted += weight * whitened.T @ whitened / max(np.vdot(whitened, whitened), 1e-300)
+        importance, rotation = np.linalg.eigh(wanted)
+        scales = (np.maximum(importance, 0.0) + 1e-10) ** 0.25
+        turn = scales[:, None] * (rotation.T @ (axes / roots).T)
+        back = (axes * roots) @ rotation / scales
+        return cls(turn, back, np.einsum("ij,jk,ik->i", turn, covariance, turn, optimize=True))
+
+    def covariance(self, gram: FloatArray, gram_noise: float, sum_noise: float) -> "SumCovariance":
+        """Of the sums once turned back. Each entry of the noisy Gram matrix is shrunk towards the
+        synthetic one, as far as its noise calls for."""
+        expected, doubt = np.diag(self.variances), _DOUBT**2 * np.outer(*[self.variances] * 2)
+        values, axes = np.linalg.eigh(
+            expected + (gram - expected) * doubt / (doubt + gram_noise**2)
+        )
+        sampling = self.back @ axes * np.sqrt(np.maximum(values, 0.0))
+        return SumCovariance(sampling, sum_noise * self.back)
+
+
+class SumCovariance(NamedTuple):
+    """Two factors F, each of a covariance F Fᵀ."""
+
+    sampling: FloatArray
+    noise: FloatArray

@@ -1,0 +1,1 @@
+"""Differential privacy: a second gate, which clips, adds noise and keeps to a budget."""

@@ -1,0 +1,47 @@
+"""The last round of a private run, which spends all that is left."""
+
+from estimators.covariance import unpack
+from estimators.inference.estimate import JointEstimate
+from estimators.layout import Layout
+from estimators.private.assembly import NoisySums, assemble
+from estimators.private.plan import Fitted, Planner
+from fedsim.kernel.federation import Federation
+from fedsim.mediation.diagnostics import Diagnostic, significant
+from fedsim.mediation.steps.release_privately import SumTerms
+
+_MOSTLY_NOISE = 0.75  # of a variance, which doubles an interval's width
+
+
+def estimate_privately(
+    federation: Federation, fitted: Fitted, layout: Layout, effects: list[str]
+) -> tuple[JointEstimate, tuple[Diagnostic, ...]]:
+    planner = Planner(fitted, layout, effects)
+    plans = {site: planner.source(site) for site in layout.sources}
+    requests = {
+        site: SumTerms(plan.matrix, plan.bound, layout.estimands, planner.models(site))
+        for site, plan in plans.items()
+    }
+    plans[layout.target] = plan = planner.target()
+    requests[layout.target] = SumTerms(plan.matrix, plan.bound, centre=planner.target_mean)
+    replies = federation.ask_each(requests)
+    sums, products = map(replies.gather, (SumTerms.sums, SumTerms.products))
+    noise, product_noise = map(replies.noise, (SumTerms.sums, SumTerms.products))
+    sent = {x: NoisySums(sums[x], noise[x], unpack(products[x]), product_noise[x]) for x in plans}
+    estimate, sampling = assemble(layout, planner, plans, sent)
+    shares = {
+        effect: 1.0
+        - float(sampling.over_time(effect).se[-1] / estimate.over_time(effect).se[-1]) ** 2
+        for effect in effects
+    }
+    if max(shares.values()) > _MOSTLY_NOISE:
+        federation.warn(
+            f"The sites are too small for this privacy budget: noise makes up "
+            f"{max(shares.values()):.0%} of an effect's variance. The intervals allow for it, but "
+            "the models are rough. Raise `privacy.epsilon`, or ask for fewer effects or "
+            "covariates.",
+            serious=True,
+        )
+    rows = (
+        {"effect": x, "share_of_variance": significant(share, 2)} for x, share in shares.items()
+    )
+    return estimate, tuple(Diagnostic("noise", row) for row in rows)
