@@ -17,7 +17,7 @@ from fedsim.mediation.phases.private_census import PrivateAgreement
 from fedsim.mediation.steps.release_privately import SumCovariates, SumGradients
 
 MOMENTS_SHARE = 0.10
-NEWTON_SHARES = (0.05, 0.11, 0.15)
+NEWTON_SHARES = (0.05, 0.17, 0.25)
 _CLIPPED = 0.01  # of the synthetic patients
 _CENSORING_PORTION = 0.25
 
