@@ -41,6 +41,9 @@ def demo(
     say(run_demo(out, overrides(assignments, address), phase_printer()))
 
 
+Epsilons = Annotated[list[float] | None, typer.Option(help="A privacy budget ε; repeatable.")]
+
+
 def simulate(
     scenario: ScenarioName,
     out: Out,
@@ -113,11 +116,12 @@ def stress(
     latency: Annotated[
         list[float] | None, typer.Option(help="Seconds each way; repeatable.")
     ] = None,
+    epsilon: Epsilons = None,
     assignments: Assignments = None,
     address: Address = None,
     cpus: Cpus = None,
 ) -> None:
-    """Sweep the optimiser, the budget of rounds, loss and latency."""
+    """Sweep the optimiser, the budget of rounds, loss and latency; or ε."""
     from experiments.stress_study import Sweep, readable, run_stress, stress_table
     from fedsim.formatting import text_table
 
@@ -126,6 +130,7 @@ def stress(
         budget or Sweep.budgets,
         drop_rate or Sweep.drop_rates,
         latency or Sweep.latencies,
+        epsilon or (),
     )
     experiment = sweep.experiment(scenario, replicates, None, overrides(assignments))
     with show_progress("replicates") as progress:
@@ -147,6 +152,7 @@ def leakage(
         list[int] | None,
         typer.Option(help="Patients at a source; repeatable. Default: 60, 200, 1000."),
     ] = None,
+    epsilon: Epsilons = None,
     assignments: Assignments = None,
     address: Address = None,
     cpus: Cpus = None,
@@ -154,7 +160,9 @@ def leakage(
     """Measure what the coordinator and a peer site can learn of simulated patients."""
     from experiments.leaks.study import SIZES, leakage_experiment, run_leakage
 
-    experiment = leakage_experiment(scenario, replicates, None, overrides(assignments))
+    experiment = leakage_experiment(
+        scenario, replicates, None, overrides(assignments), epsilon or ()
+    )
     with show_progress("replicates") as progress:
         result = run_leakage(experiment, size or SIZES, out, address, cpus, progress)
     say(f"{result.summary()}\n\nThe report is {out / 'report.html'}")

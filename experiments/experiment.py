@@ -14,7 +14,7 @@ from pydantic import Field, PositiveInt
 
 from estimators.learners.own import PluginLearner
 from experiments.definitions import users_digest
-from experiments.public_domains import with_public_domains
+from experiments.privacy_sweeps import with_public_domains
 from experiments.scenarios.base import Scenario
 from experiments.scenarios.catalogue import find_scenario, make_scenario
 from fedsim import limits

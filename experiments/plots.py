@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from estimators.inference.estimate import normal_quantile
@@ -109,6 +110,52 @@ def stress_plot(table: pd.DataFrame, level: float) -> Figure:
             )
         plot.legend(loc="outside lower center", ncols=4)
     return plot
+
+
+def epsilon_plot(table: pd.DataFrame, level: float) -> Figure:
+    """Each measure against ε. A dashed line has the same without privacy."""
+    titles = {"rmse": "Root mean squared error", "bias": "Bias", "coverage": "Coverage"}
+    private = table.dropna(subset="epsilon").sort_values("epsilon")
+    with figure(11, 3.8) as plot:
+        for axes, (measure, title) in zip(plot.subplots(1, 3), titles.items(), strict=True):
+            lines: Any = private.groupby(["method", "network"]) if measure in table else ()
+            for labels, line in lines:
+                errors, label = 1.96 * line[f"{measure}_mcse"], ", ".join(labels)
+                axes.errorbar(line.epsilon, line[measure], errors, fmt="o-", ms=4, label=label)
+            for value in table[table.epsilon.isna()][measure][:1] if measure in table else ():
+                axes.axhline(value, color="black", linestyle="--", lw=0.9, label="not private")
+            _epsilon_axis(axes, private.epsilon)
+            axes.set_title(title)
+        plot.axes[-1].axhline(level, color="#999999", linewidth=0.8)
+        plot.legend(*plot.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return plot
+
+
+def leakage_by_epsilon_plot(worst: pd.DataFrame) -> Figure:
+    """The coordinator's best AUC against ε, for each site. Dashed lines are without privacy."""
+    with figure(7.5, 3.8) as plot:
+        axes, scored = plot.subplots(), worst[worst.party == "coordinator"].dropna(subset="auc")
+        for index, (site, own) in enumerate(scored.groupby("site", sort=False)):
+            colour, private = COLOURS[index % len(COLOURS)], own.dropna(subset="epsilon")
+            private, label = (
+                private.sort_values("epsilon"),
+                f"{site}, {own.patients.max():,} patients",
+            )
+            errors = 1.96 * private.auc_mcse.fillna(0)
+            axes.errorbar(private.epsilon, private.auc, errors, fmt="o-", color=colour, label=label)
+            for value in own.auc[own.epsilon.isna()][:1]:
+                axes.axhline(value, color=colour, linestyle="--", linewidth=0.9)
+        axes.axhline(0.5, color="#999999", linewidth=0.8)
+        _epsilon_axis(axes, worst.epsilon.dropna())
+        axes.set(ylabel="AUC of membership", title="What the coordinator can tell")
+        plot.legend(loc="outside right upper")
+    return plot
+
+
+def _epsilon_axis(axes: Axes, values: pd.Series) -> None:
+    axes.set(xscale="log", xlabel="ε")
+    axes.set_xticks(values.unique(), [f"{value:g}" for value in values.unique()])
+    axes.minorticks_off()
 
 
 def regions_plot(table: pd.DataFrame, estimator: str, effect: str) -> Figure:

@@ -193,6 +193,11 @@ def run_regions(
         raise InputError(
             "A region study varies a mediation analysis. Remove `federation.protocol`."
         )
+    if deployment.job.study.privacy.epsilon is not None:
+        raise InputError(
+            "A region study would spend each site's budget many times over. Remove "
+            "`privacy.epsilon`, or run the analyses that you need one by one."
+        )
     study, jobs = (
         deployment.job.study,
         dict(_variations(replace(deployment.job, in_region_study=True))),

@@ -1,4 +1,4 @@
-"""Stress studies: how estimates and costs respond to the optimiser, the budget and the network."""
+"""Stress studies: how estimates and costs respond to the optimiser, the budgets and the network."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 from experiments.experiment import Experiment, experiment_settings
-from experiments.plots import stress_plot
+from experiments.plots import epsilon_plot, stress_plot
+from experiments.privacy_sweeps import epsilon_methods
 from experiments.simulation import Counting, experiment_from, run_simulation
 from experiments.simulation_result import Simulation
 from fedsim.errors import InputError
@@ -28,12 +29,16 @@ _MEASURES = ["rounds", "bias", "coverage", "bytes", "simulated_seconds", "unconv
 
 @dataclass(frozen=True)
 class Sweep:
-    """Each optimiser or plug-in protocol is crossed with every budget; "oneshot" needs none."""
+    """Each optimiser or plug-in protocol is crossed with every budget; "oneshot" needs none.
+
+    With `epsilons`, private runs are compared with the default in place of those.
+    """
 
     optimizers: Sequence[Any] | None = None
     budgets: Sequence[int] = (8, 12, 30)
     drop_rates: Sequence[float] = (0.0, 0.2)
     latencies: Sequence[float] = (0.1,)
+    epsilons: Sequence[float] = ()
 
     def experiment(
         self,
@@ -42,6 +47,18 @@ class Sweep:
         parameters: Mapping[str, Any] | None,
         settings: Mapping[str, Any],
     ) -> Experiment:
+        if self.epsilons and (self.optimizers or tuple(self.budgets) != Sweep.budgets):
+            raise InputError(
+                "A private run has fixed rounds. Sweep ε without optimisers or budgets."
+            )
+        methods = (
+            epsilon_methods(self.epsilons) if self.epsilons else self._methods(scenario, settings)
+        )
+        grid = {"network.drop_rate": list(self.drop_rates), "network.latency": list(self.latencies)}
+        swept = {**settings, "methods": methods, "grid": {**settings.get("grid", {}), **grid}}
+        return experiment_from(scenario, replicates, parameters, swept)
+
+    def _methods(self, scenario: Any, settings: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         contenders = self.optimizers or _named_plugins(scenario, settings) or _BUILT_IN
         methods: dict[str, dict[str, Any]] = {}
         for key, spec in map(_as_setting, contenders):
@@ -52,9 +69,7 @@ class Sweep:
                 }
         if "oneshot" in contenders:
             methods["oneshot"] = {"federation": {"protocol": "oneshot"}}
-        grid = {"network.drop_rate": list(self.drop_rates), "network.latency": list(self.latencies)}
-        swept = {**settings, "methods": methods, "grid": {**settings.get("grid", {}), **grid}}
-        return experiment_from(scenario, replicates, parameters, swept)
+        return methods
 
 
 def _named_plugins(scenario: Any, settings: Mapping[str, Any]) -> list[Any]:
@@ -85,6 +100,7 @@ def stress(
     budgets: Sequence[int] = Sweep.budgets,
     drop_rates: Sequence[float] = Sweep.drop_rates,
     latencies: Sequence[float] = Sweep.latencies,
+    epsilons: Sequence[float] = (),
     parameters: Mapping[str, Any] | None = None,
     address: str | None = None,
     cpus: int | None = None,
@@ -103,6 +119,7 @@ def stress(
         budgets: Values of `federation.max_rounds`.
         drop_rates: Values of `network.drop_rate`.
         latencies: Values of `network.latency`.
+        epsilons: Values of `privacy.epsilon`, to compare in place of optimisers and budgets.
         parameters: For the scenario.
         address: A Ray cluster to join.
         cpus: Use at most this many cores.
@@ -113,7 +130,7 @@ def stress(
         >>> sweep = {"optimizers": ["newton"], "budgets": [8], "drop_rates": [0.2]}
         >>> run = experiments.stress(out="runs/b", replicates=2, parameters={"n": 3000}, **sweep)
     """
-    sweep = Sweep(optimizers, budgets, drop_rates, latencies)
+    sweep = Sweep(optimizers, budgets, drop_rates, latencies, epsilons)
     experiment = sweep.experiment(scenario, replicates, parameters, settings)
     return run_stress(experiment, Path(out), address, cpus, progress)
 
@@ -126,14 +143,14 @@ def run_stress(
     progress: Counting | None,
 ) -> Simulation:
     def findings(simulation: Simulation) -> list[Section]:
-        table, section = stress_table(experiment, simulation.measures), Section("Against rounds")
+        table = stress_table(experiment, simulation.measures)
         write_atomically(folder / "stress.csv", csv_text(table))
+        against, draw = ("ε", epsilon_plot) if "epsilon" in table else ("rounds", stress_plot)
+        section = Section(f"Against {against}")
         if "rounds" in table:
-            plot = stress_plot(
-                table.dropna(subset="rounds"), experiment.cells[0].study.analysis.level
-            )
+            plot = draw(table.dropna(subset="rounds"), experiment.cells[0].study.analysis.level)
             write_atomically(folder / "stress.png", render(plot, "png"))
-            section.figure(plot, "Bias, coverage, bytes and simulated time against rounds")
+            section.figure(plot, f"Error, coverage and costs against {against}")
         return [section.table(readable(table))]
 
     return run_simulation(experiment, folder, address, cpus, False, progress, findings)
@@ -141,20 +158,21 @@ def run_stress(
 
 def stress_table(experiment: Experiment, measures: pd.DataFrame) -> pd.DataFrame:
     """One row for each cell: its leading estimator, and the mean of its first effect."""
-    rows = []
+    rows, is_private = [], any(cell.study.privacy.epsilon for cell in experiment.cells)
     for cell in experiment.cells:
         own = measures[(measures.cell == cell.name) & (measures.level == "mean")]
         estimator, settings = leading_estimator(set(own.estimator)), cell.study.federation
         own = own[own.estimator == estimator]
         own = own[own.effect == own.effect.iloc[0]].set_index("measure")
         method = settings.optimizer_name if settings.protocol == "full" else settings.protocol_name
+        method = "private" if cell.study.privacy.epsilon and not cell.runs_plugin else method
         others = [
             f"{k}={v}"
             for k, v in cell.factors.items()
             if k not in ("method", "network.drop_rate", "network.latency")
         ]
         network = cell.study.network
-        row = {
+        row: dict[str, Any] = {
             "method": ", ".join([method, *others]),
             "budget": settings.max_rounds,
             "network": f"loss {network.drop_rate:g}, latency {network.latency:g} s",
@@ -162,6 +180,11 @@ def stress_table(experiment: Experiment, measures: pd.DataFrame) -> pd.DataFrame
         }
         for name in [name for name in _MEASURES if name in own.index]:
             row[name], row[f"{name}_mcse"] = own.value[name], own.mcse[name]
+        if is_private:
+            row["epsilon"] = cell.study.privacy.epsilon
+        if is_private and "mse" in own.index:
+            row["rmse"] = own.value["mse"] ** 0.5
+            row["rmse_mcse"] = own.mcse["mse"] / (2 * row["rmse"])
         rows.append(row)
     return pd.DataFrame(rows)
 

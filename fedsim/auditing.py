@@ -4,7 +4,9 @@ import json
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from hashlib import sha256
+from math import inf
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -12,6 +14,7 @@ from fedsim.errors import InputError
 from fedsim.exposure import Exposure, contents_of
 from fedsim.folders import RESULT, UNFINISHED
 from fedsim.formatting import bullets, size, text_table
+from fedsim.kernel.differential.spending import Spending
 from fedsim.kernel.ledger import (
     DAMAGE,
     HASH_FIELD,
@@ -22,6 +25,7 @@ from fedsim.kernel.ledger import (
     chain_hash,
 )
 from fedsim.kernel.messages import READABLE
+from fedsim.spent import spending_text
 
 
 @dataclass
@@ -52,6 +56,13 @@ class Audit:
     _sites: dict[str, _Flow] = field(default_factory=lambda: defaultdict(_Flow))
     _relayed: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
     _refused: Counter[str] = field(default_factory=Counter)
+    _terms: tuple[float, float, bool] | None = None
+    _spending: Spending = field(default_factory=Spending)
+
+    @property
+    def spent(self) -> dict[str, dict[str, Any]]:
+        """In a private run, each site's `epsilon`, its `rho`, and what it spent that `on`."""
+        return self._spending.by_site(self._terms[1]) if self._terms else {}
 
     @property
     def risks(self) -> list[str]:
@@ -113,6 +124,7 @@ class Audit:
             )
         parts = [
             bullets("THE RECORD HAS BEEN CHANGED", self.problems) or verdict,
+            spending_text(*self._terms, self.spent) if self._terms else "",
             self._exposure.text(),
             "Sent by each site to the coordinator:\n"
             + text_table(table.rename(columns=lambda c: c.replace("_", " "))),
@@ -209,6 +221,16 @@ def _contents(entry: LedgerEntry) -> str:
 
 def _tally(found: Audit, entry: LedgerEntry) -> None:
     found._exposure.add(entry)
+    if "privacy" in entry:
+        epsilon, delta, seeded = entry["privacy"]
+        if not 0 < delta < 1:
+            raise ValueError(delta)
+        found._terms = float(epsilon), float(delta), bool(seeded)
+    if "release" in entry:
+        rho = {str(words): float(value) for words, value in entry["rho"].items()}
+        if not all(0 < value < inf for value in rho.values()):
+            raise ValueError(rho)
+        found._spending.add(entry["sender"], str(entry["release"]), rho)
     if "missing" in entry:
         found.problems.append(
             f"An earlier attempt exchanged {entry['missing']} messages or more, and their record "

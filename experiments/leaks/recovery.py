@@ -1,11 +1,11 @@
 """Readers that try to recover patients. Each yields guesses (guesses, covariates), standardised."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.cohort import Cohort, history
+from estimators.cohort import Cohort, Column, history
 from estimators.layout import Layout
 from estimators.methods.oneshot import bases
 from estimators.models.basis import Factor, with_role
@@ -99,9 +99,8 @@ READERS: Mapping[str, Callable[[View], Guesses]] = {
 }
 
 
-def bare_values(view: View, candidates: FloatArray) -> Guesses:
+def bare_values(view: View, candidates: FloatArray, columns: Sequence[Column]) -> Guesses:
     """Those `candidates` whose continuous values all stand, bit for bit, in what was received."""
-    columns = history(view.facts[Setup.__name__].columns, 0)
     parts = (
         part
         for each in view.rounds.values()

@@ -11,13 +11,15 @@ import pyarrow as pa
 
 from experiments.experiment import Experiment, experiment_settings
 from experiments.leaks.trial import ANY_READER, run_trial
-from experiments.plots import leakage_plot
+from experiments.plots import leakage_by_epsilon_plot, leakage_plot
+from experiments.privacy_sweeps import epsilon_methods
 from experiments.runner import run_missing
 from experiments.simulation import Counting, experiment_from
 from experiments.store import Store
 from fedsim.errors import InputError
 from fedsim.formatting import bullets, csv_text, text_table
 from fedsim.locks import locked
+from fedsim.results.figures import render
 from fedsim.results.page import Section, page
 from fedsim.storage import write_atomically
 
@@ -53,7 +55,7 @@ class Leakage:
     def worst(self) -> pd.DataFrame:
         """For each cell, party and site: the patients recovered, and the best reader's AUC."""
         recovered = self.table[self.table.reader == ANY_READER][
-            [*_GROUP, "patients", "replicates", "recovered"]
+            [*_GROUP, *self.table.filter(["epsilon"]), "patients", "replicates", "recovered"]
         ]
         best = (
             self.table.dropna(subset="auc").sort_values("auc").drop_duplicates(_GROUP, keep="last")
@@ -74,10 +76,14 @@ class Leakage:
         return [f"{cell}, {count} replicates: {error}" for (cell, error), count in counts.items()]
 
     def _write(self, folder: Path) -> None:
+        best, worst = Section("The best reader"), self.worst()
+        if "epsilon" in worst:
+            plot = leakage_by_epsilon_plot(worst)
+            write_atomically(folder / "leakage.png", render(plot, "png"))
+            best.figure(plot, "The AUC of membership against ε")
+        best.figure(leakage_plot(worst), "The AUC of membership against a site's size")
         sections = [
-            Section("The best reader")
-            .figure(leakage_plot(self.worst()), "The AUC of membership against a site's size")
-            .table(_readable(self.worst())),
+            best.table(_readable(worst)),
             Section("Every reader").table(_readable(self.table), "Scores by reader"),
             Section("Warnings").bullets(self._causes()),
         ]
@@ -91,6 +97,7 @@ def leakage(
     out: str | Path,
     replicates: int | None = None,
     sizes: Sequence[int] = SIZES,
+    epsilons: Sequence[float] = (),
     parameters: Mapping[str, Any] | None = None,
     address: str | None = None,
     cpus: int | None = None,
@@ -104,12 +111,13 @@ def leakage(
         out: The run folder. The same call resumes or extends it.
         replicates: In each cell. Default: the experiment file's, or 20.
         sizes: The sources are cut down to these numbers of patients, which they take in turn.
+        epsilons: Values of `privacy.epsilon`, to compare with each other and with none.
         parameters: For the scenario.
         address: A Ray cluster to join.
         cpus: Use at most this many cores.
         progress: Is called with the count of replicates done, and the total.
-        **settings: Keys of an experiment file. Unless they set `privacy.secure`, every cell is
-            run with and without it.
+        **settings: Keys of an experiment file. Unless they set `privacy.secure` or there is an ε,
+            every cell is run with and without it.
 
     Example:
         >>> found = experiments.leakage(out="runs/c", replicates=1, privacy={"secure": True})
@@ -117,7 +125,7 @@ def leakage(
         0
     """
     return run_leakage(
-        leakage_experiment(scenario, replicates, parameters, settings),
+        leakage_experiment(scenario, replicates, parameters, settings, epsilons),
         sizes,
         Path(out),
         address,
@@ -131,11 +139,15 @@ def leakage_experiment(
     replicates: int | None,
     parameters: Mapping[str, Any] | None,
     settings: Mapping[str, Any],
+    epsilons: Sequence[float] = (),
 ) -> Experiment:
+    settings = {**settings, "methods": epsilon_methods(epsilons)} if epsilons else settings
     named = experiment_settings(scenario, settings)
     grid, methods = named.get("grid", {}), named.get("methods", {}).values()
-    chosen = "privacy.secure" in grid or any(
-        "secure" in each.get("privacy", {}) for each in (named, grid, *methods)
+    chosen = any(
+        f"privacy.{key}" in grid or key in each.get("privacy", {})
+        for key in ("secure", "epsilon")
+        for each in (named, grid, *methods)
     )
     if not chosen:
         settings = {
@@ -181,7 +193,13 @@ def run_leakage(
         failed = rows.error.notna()
         if failed.all():
             raise InputError(f"Every replicate failed. The first: {rows.error.iloc[0]}")
-        result = Leakage(_scores(rows[~failed]), rows[failed][["cell", "replicate", "error"]])
+        table, budgets = (
+            _scores(rows[~failed]),
+            {x.name: x.study.privacy.epsilon for x in experiment.cells},
+        )
+        if any(budgets.values()):
+            table.insert(1, "epsilon", table.cell.map(budgets).astype(float))
+        result = Leakage(table, rows[failed][["cell", "replicate", "error"]])
         result._write(folder)
     return result
 

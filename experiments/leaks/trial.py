@@ -13,11 +13,14 @@ from estimators.layout import Layout
 from estimators.learners.base import CannotFitError
 from experiments.experiment import Cell
 from experiments.leaks import membership, recovery
+from experiments.leaks.noisy_sums import noisy_sums
 from experiments.leaks.population import Frames, Population, encoded, joined, stand_in
 from experiments.leaks.views import TappedRun, View, run_tapped
 from experiments.replicate import deployment_of, failure
 from fedsim.errors import FedsimError
+from fedsim.mediation.facts import PublicDomains
 from fedsim.mediation.protocols import Findings
+from fedsim.mediation.site.private_rows import PrivateRows
 
 COORDINATOR, PEER, PUBLIC = "coordinator", "peer site", "reader of results"
 ANY_READER = "any"
@@ -32,9 +35,10 @@ def run_trial(cell: Cell, index: int, sizes: Sequence[int]) -> list[Row]:
     """A row for each party, source and reader; or one with the cause of a failure."""
     head = {"cell": cell.name, "replicate": index}
     try:
-        return [
-            head | row for row in _Trial(cell, index, Population.draw(cell, index, sizes)).rows()
-        ]
+        population = Population.draw(cell, index, sizes)
+        if cell.study.privacy.epsilon is not None:
+            return [head | row for row in _private_trial(cell, index, population)]
+        return [head | row for row in _Trial(cell, index, population).rows()]
     except Exception as error:  # a user's scenario may raise anything
         return [head | failure(error)]
 
@@ -66,6 +70,24 @@ def matched(
         KDTree(x).query(own, p=np.inf)[0] < near for x in (found, others[:, continuous])
     )
     return guessed & ~shared
+
+
+def _private_trial(cell: Cell, index: int, population: Population) -> Iterator[Row]:
+    """Whatever a peer or a reader of results has, the coordinator worked out from what it has."""
+    view = run_tapped(deployment_of(cell, index, population.members)).coordinator
+    domains = view.facts[PublicDomains.__name__].covariates
+    columns = [Column(each.name, "covariate", each.levels is None) for each in domains]
+    for site, members in population.members.items():
+        frames = members, population.outsiders[site], population.reference[site]
+        own, others = (
+            stand_in(site, x, view.facts).get(PrivateRows).covariates.T for x in frames[:2]
+        )
+        own, others = np.nan_to_num(own), np.nan_to_num(others)
+        found = matched(recovery.bare_values(view, own, columns), own, others, columns)
+        scores = noisy_sums(view, site, *frames)
+        head = {"party": COORDINATOR, "site": site, "patients": len(own)}
+        yield head | {"reader": ANY_READER, "recovered": int(found.sum())}
+        yield head | {"reader": "noisy sums", "auc": auc(np.concatenate(scores), len(own))}
 
 
 class _Trial:
@@ -106,7 +128,7 @@ class _Trial:
                 head = {"party": party, "site": site, "patients": len(members)}
                 tried = {
                     **(guesses if party == COORDINATOR else {}),
-                    "bare values": recovery.bare_values(view, own),
+                    "bare values": recovery.bare_values(view, own, self._columns),
                 }
                 yield from (head | row for row in self._recovered(tried, own, others))
                 inquiry = membership.Inquiry(view, site, joined(members, outsiders), reference)

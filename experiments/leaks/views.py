@@ -11,7 +11,7 @@ from estimators.arrays import FloatArray
 from fedsim.deployment import Deployment
 from fedsim.kernel.codec import decode
 from fedsim.kernel.ledger import COORDINATOR, Ledger, LedgerEntry
-from fedsim.kernel.messages import MASKED, READABLE, Part, Reply
+from fedsim.kernel.messages import MASKED, READABLE, Charge, Part, Reply
 from fedsim.kernel.phases import finish
 from fedsim.kernel.steps import Output
 from fedsim.kernel.supplies import SharedState
@@ -36,6 +36,7 @@ class Round:
 
     requests: dict[str, Any] = field(default_factory=dict)
     parts: dict[tuple[str, Hashable], dict[str, Part]] = field(default_factory=dict)
+    charges: dict[str, tuple[Charge, ...]] = field(default_factory=dict)
 
     def keys(self, output: Output[Any]) -> list[Any]:
         return [key for name, key in self.parts if name == output.name]
@@ -107,6 +108,7 @@ class Wiretap(Ledger):
                 ):
                     view.facts[key] = fact
         elif isinstance(message, Reply):
+            view.rounds[number].charges[entry["sender"]] = message.charges
             for part in message.parts:
                 view.rounds[number].parts.setdefault((part.output, part.key), {})[
                     entry["sender"]

@@ -229,5 +229,6 @@ class PublicDomains:
 
     covariates: tuple[Domain, ...]
     mediators: tuple[Domain, ...]
+    outcome_sources: tuple[str, ...]  # whose rows need follow-up
     start: float
     grid: tuple[float, ...]

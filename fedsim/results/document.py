@@ -44,15 +44,24 @@ def build_document(job: Job, conclusion: Conclusion) -> Plain:
         "communication": conclusion.communication,
         "warnings": warnings.ranked + _curve_warnings(found),
         "serious_warnings": len(warnings.serious),
-        "privacy": {"secure": job.study.privacy.secure, "risks": conclusion.risks},
+        "privacy": _privacy(job, conclusion),
         "patients": [patient_flow(site, each) for site, each in conclusion.descriptions.items()],
         "study": _resolved(job.study),
         "versions": {"python": platform.python_version()} | {p: _version(p) for p in _PACKAGES},
     }
 
 
+def _privacy(job: Job, conclusion: Conclusion) -> Plain:
+    settings = job.study.privacy
+    entry = {"secure": settings.secure, "risks": conclusion.risks}
+    if settings.delta is None:
+        return entry
+    budget = {"epsilon": settings.epsilon, "delta": settings.delta, "seeded": job.simulated}
+    return entry | budget | {"spent": conclusion.spending.by_site(settings.delta)}
+
+
 def _needs_format_2(study: Study, findings: Findings | PluginFindings) -> bool:
-    if study.scale == "risk" or study.has_visits or study.variables.visits:
+    if study.privacy.epsilon or study.scale == "risk" or study.has_visits or study.variables.visits:
         return True
     estimates = findings.estimates.values() if isinstance(findings, Findings) else ()
     return any(isinstance(each.covariance, BlockCovariance) for each in estimates)
@@ -109,6 +118,7 @@ def _event(event: EventEstimates, findings: Findings, presentation: Presentation
             values["sensitivity"] = describe_sensitivity(bound, values, one_source)
         elif EFFECTS[effect].is_indirect:
             reason = why_no_bound(findings.agreement.setup.specs, effect)
+            reason = reason or "a private run spends no budget on it"
             values |= {"sensitivity": None, "no_sensitivity": reason}
     subgroups = describe_subgroups(
         layout, event.subgroups, presentation.effects, presentation.level
@@ -181,7 +191,7 @@ def _notes(study: Study, findings: Findings) -> list[str]:
             f"Sites {', '.join(sites)} serve as one, '{name}', since some or all are too small to "
             "serve alone. They share their models, and each keeps its own weight in the mean."
         )
-    notes += _seed_note(study, findings)
+    notes += _noise_notes(findings) if study.privacy.epsilon else _seed_note(study, findings)
     if logged := [coding.name for coding in findings.agreement.setup.codings if coding.logged]:
         notes.append(f"Skewed columns enter the models by their logarithm: {', '.join(logged)}.")
     weights = as_tables(findings.diagnostics).get("weights", [])
@@ -214,6 +224,16 @@ def _course_notes(study: Study) -> list[str]:
             "one risk can lower the other."
         )
     return notes
+
+
+def _noise_notes(findings: Findings) -> list[str]:
+    rows = as_tables(findings.diagnostics)["noise"]
+    shares = ", ".join(f"{row['share_of_variance']:.0%} for {row['effect']}" for row in rows)
+    return [
+        f"Intervals include the privacy noise, whose share of the variance is {shares}.",
+        "Every count has noise, and the usual checks of the data and of overlap are not made. "
+        "Weights are capped, and each patient's contribution is clipped.",
+    ]
 
 
 def _seed_note(study: Study, findings: Findings) -> list[str]:

@@ -15,7 +15,7 @@ from fedsim.errors import InputError
 from fedsim.folders import RESULT
 from fedsim.results.effects import Plain
 from fedsim.results.result import Result
-from fedsim.results.summary import communication, risks
+from fedsim.results.summary import communication, risks, spending
 from fedsim.results.wording import SERIOUS, split_warnings
 
 
@@ -42,6 +42,7 @@ class PluginResult(Result):
             + formatting.text_table(self._readable()),
             formatting.bullets(SERIOUS, serious),
             communication(self.document),
+            spending(self.document),
             formatting.bullets("Privacy risks", risks(self.document)),
             formatting.bullets("Warnings", other),
         ]

@@ -14,6 +14,7 @@ from fedsim.results.effects import Plain
 from fedsim.results.page import Section, fragment, page
 from fedsim.results.qualifications import qualifications
 from fedsim.results.summary import communication, risks
+from fedsim.spent import guarantee, spending_table
 
 _MOST_BESIDE = 5
 _ASSUMPTIONS = [
@@ -231,7 +232,9 @@ def _patients(document: Plain) -> Section:
                 roles.setdefault(site, []).append(role.replace("_", " "))
     table["Role"] = [", ".join(roles.get(site, ["left out"])) for site in table.Site]
     note = (
-        "Counts below a site's smallest cell are hidden, and the number read is then a lower bound."
+        "Every count has noise, and those that the noise hides are not shown."
+        if "spent" in document.get("privacy", {})
+        else "Counts below a site's smallest cell are hidden, so those read may be more."
     )
     section = Section("Patients").text(note).table(table)
     by_arm = baseline_table(document.get("baseline", []), document["study"])
@@ -252,12 +255,17 @@ def _communication(document: Plain, folder: Path) -> Section:
     )
     timed = document["communication"]["simulated_seconds"]
     section.table(phases if timed else phases.iloc[:, :2], "Rounds by phase")
-    if (folder / LEDGER).exists():
+    privacy = document.get("privacy", {})
+    if "spent" in privacy:
+        section.text(guarantee(privacy["epsilon"], privacy["delta"], privacy["seeded"]))
+        section.table(spending_table(privacy["spent"]))
+    else:
         section.text(
             "Every reply passed its site's disclosure gate. Summaries and models still carry "
-            "information about patients: there is no differential privacy. Running fedsim audit "
-            "on this folder gives the full record."
+            "information about patients: this run has no differential privacy."
         )
+    if (folder / LEDGER).exists():
+        section.text("Running fedsim audit on this folder gives the full record.")
         record = read_ledger(folder)
         section.table(record.exposure().iloc[:, :-1], "What the coordinator could read")
         section.table(record.by_site(), "What each site sent")

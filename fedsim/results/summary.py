@@ -5,6 +5,7 @@ from fedsim.formatting import bullets, wrap
 from fedsim.results import tables, wording
 from fedsim.results.effects import Plain
 from fedsim.results.qualifications import qualifications
+from fedsim.spent import spending_text
 
 
 def summarize(document: Plain) -> str:
@@ -29,6 +30,7 @@ def summarize(document: Plain) -> str:
         parts.append(f"{title}\n{formatting.text_table(components)}")
     parts += [
         communication(document),
+        spending(document),
         bullets("Notes", document["notes"]),
         bullets("Privacy risks", risks(document)),
         bullets("Other warnings" if serious else "Warnings", other),
@@ -45,6 +47,13 @@ def risks(document: Plain) -> list[str]:
     """Results of the first release list none, and those among the warnings are not repeated."""
     listed = document.get("privacy", {}).get("risks", [])
     return [risk for risk in listed if risk not in document["warnings"]]
+
+
+def spending(document: Plain) -> str:
+    """Empty unless the run was private."""
+    privacy = document.get("privacy", {})
+    keys = ("epsilon", "delta", "seeded", "spent")
+    return spending_text(*(privacy[key] for key in keys)) if "spent" in privacy else ""
 
 
 def communication(document: Plain) -> str:

@@ -5,7 +5,7 @@ noise of deviation σ on a sum that one patient moves by at most Δ costs ρ = �
 """
 
 from functools import cache, lru_cache
-from math import sqrt
+from math import log, sqrt
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,14 @@ from fedsim.kernel.contributions import Array
 _STEPS = 2.0**24  # of the integer grid, to one bound
 _SLACK = 1.001  # over the rounding error of a sum in floating point, which is under 1e-4 bounds
 _BISECTIONS = 45
+_LARGEST_CONVERTED = 1000.0  # ρ, well short of where the accountant overflows
 
 
 def epsilon_of(rho: float, delta: float) -> float:
     if rho <= 0:
         return 0.0
+    if rho > _LARGEST_CONVERTED:
+        return rho + 2 * sqrt(-rho * log(delta))  # the looser bound of Bun and Steinke (2016)
     from opendp.combinators import make_zCDP_to_approxDP
 
     converted: Any = make_zCDP_to_approxDP(_gaussian(sqrt(0.5 / rho)))

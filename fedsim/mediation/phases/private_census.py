@@ -55,7 +55,9 @@ def read_headers(federation: Federation, job: Job) -> tuple[Reading, PublicDomai
         tuple(domain_of(study, name) for name in names)
         for names in (reading.blocks[0], reading.mediators)
     )
-    domains = PublicDomains(covariates, mediators, study.entry or 0.0, tuple(study.followup.times))
+    domains = PublicDomains(
+        covariates, mediators, job.wanted[OUTCOME], study.entry or 0.0, tuple(study.followup.times)
+    )
     federation.publish(domains, lasting=True)
     federation.ask(ReadHeader(), job.sites, share=0.0)
     return reading, domains

@@ -33,7 +33,7 @@ def private_records(
 ) -> Records:
     table = mend(table, columns_to_read(reading), replace(mending, multiply={}), Remarks())
     is_target, (time,), frame = site == reading.target, reading.time, table.frame
-    has_outcome = not is_target and (reading.event in frame or time in frame)
+    has_outcome = site in domains.outcome_sources and (reading.event in frame or time in frame)
     wanted = domains.covariates if is_target else (*domains.covariates, *domains.mediators)
     needed = [x.name for x in wanted] + [reading.treatment] * (not is_target)
     _require(site, table, mending, needed + [reading.event, time] * has_outcome)
@@ -42,11 +42,11 @@ def private_records(
         if problem := Intake(site, reading, mending).named_for_censoring():
             raise InputError(problem)
         course.event = _zero_or_one(table, reading.event, reading.event_values)
-    if has_outcome or (is_target and reading.landmark is not None and time in frame):
+    if has_outcome or (reading.landmark is not None and time in frame):
         course.time = _numbers(table, time, mending)
         course.time[course.time < 0] = np.nan
     unusable = np.zeros(len(frame), dtype=bool)
-    for role in (course.arm, course.time, course.event):
+    for role in (course.arm, course.time if has_outcome else None, course.event):
         unusable |= False if role is None else np.isnan(role)
     early = np.zeros(len(frame), dtype=bool)
     if course.time is not None and reading.landmark is not None:

@@ -1,6 +1,7 @@
-"""Public ranges and levels for a private simulation, where its settings give none."""
+"""The settings of private simulations: a method for each ε, and ranges and levels that are
+public."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,14 @@ _MOST_LEVELS = 10  # of a column of numbers
 _MARGIN = 0.05  # of the range, on either side
 
 
+def epsilon_methods(epsilons: Sequence[float]) -> dict[str, Settings]:
+    """With the same study without privacy, for comparison."""
+    private = {f"epsilon {value:g}": {"privacy": {"epsilon": value}} for value in epsilons}
+    return private | {"not private": {"privacy": {"epsilon": None, "delta": None}}}
+
+
 def with_public_domains(scenario: Scenario, settings: Settings) -> Settings:
-    """They are read off one more draw, which no replicate analyses."""
+    """Those that the settings lack are read off one more draw, which no replicate analyses."""
     whole = merge(scenario.study(), settings)
     privacy, variables = whole.get("privacy", {}), whole.get("variables", {})
     if not isinstance(privacy, Mapping) or privacy.get("epsilon") is None:
