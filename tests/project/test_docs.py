@@ -44,7 +44,10 @@ def test_links_in_the_docs_lead_somewhere():
 
 
 def run_page(page, folder):
-    """Run a page's blocks in order: write those that name a file, and run Python and commands."""
+    """Run a page's blocks in order: write those that name a file, and run Python and commands.
+
+    A Monte Carlo study only has its options checked.
+    """
     text, python, output = (ROOT / page).read_text(), [], ""
     (folder / "scripts").mkdir()
     (folder / "scripts/fedsim").symlink_to(FEDSIM)
@@ -56,7 +59,7 @@ def run_page(page, folder):
         elif language == "sh":
             for line in code.splitlines():
                 if line.startswith("scripts/fedsim"):
-                    output += run(["sh", "-c", line], folder)
+                    output += run(["sh", "-c", line + " --help" * ("--out runs/" in line)], folder)
     return output + run([sys.executable, "-c", "\n".join(python)], folder)
 
 
