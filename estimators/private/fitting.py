@@ -9,7 +9,7 @@ from scipy.special import logit
 
 from estimators.arrays import FloatArray
 from estimators.private.marginals import CLEAR, Marginal
-from estimators.private.posterior import Evidence, Posterior, around_a_common_model
+from estimators.private.posterior import Likelihood, Posterior, around_a_common_model
 from estimators.private.sample import Form
 from estimators.private.terms import Prior
 
@@ -58,7 +58,7 @@ def refitted(
         slope = np.average([step.gradient[:terms] for step in used], axis=0, weights=precisions)
         information, noise = used[-1].information, precisions.sum() ** -0.5
         observed = information @ at + slope / prior.emphasis
-        evidence.append(Evidence.of(information, observed, noise / prior.emphasis))
+        evidence.append(Likelihood.of(information, observed, noise / prior.emphasis))
     posterior = around_a_common_model(evidence, prior)
     if form.variance is None:
         return form, posterior

@@ -17,14 +17,14 @@ _TUNING_STEPS = 8
 _PRIOR_COUNT = 1.0  # coefficients' worth of belief in each block's default size
 
 
-class Evidence(NamedTuple):
+class Likelihood(NamedTuple):
     """A normal likelihood for β: its precision, and that times its centre."""
 
     precision: FloatArray
     score: FloatArray
 
     @classmethod
-    def of(cls, information: FloatArray, observed: FloatArray, noise: FloatArray) -> "Evidence":
+    def of(cls, information: FloatArray, observed: FloatArray, noise: FloatArray) -> "Likelihood":
         """`noise` is the standard deviation in each equation."""
         variance = information + np.diag(noise**2 + 1e-9 * information.trace() / max(len(noise), 1))
         gain = np.linalg.solve(variance, information).T
@@ -51,24 +51,24 @@ class Posterior:
         return self.means + self.common @ shared + np.vecdot(self.own, apart[:, None])
 
 
-def around_a_common_model(sites: Sequence[Evidence], prior: Prior) -> Posterior:
+def around_a_common_model(sites: Sequence[Likelihood], prior: Prior) -> Posterior:
     """βₖ = β + uₖ, with the tuned prior for β and `prior.spread` for uₖ."""
     precisions, scores = map(np.array, zip(*sites, strict=True))
     within = np.linalg.inv(precisions + np.diag(prior.spread**-2))
     kept = np.eye(len(prior.size)) - within @ precisions  # of β, in each βₖ
-    pooled = Evidence((precisions @ kept).sum(axis=0), np.einsum("kji,kj->i", kept, scores))
+    pooled = Likelihood((precisions @ kept).sum(axis=0), np.einsum("kji,kj->i", kept, scores))
     (centre,), (covariance,) = _tuned([pooled], prior)
     means = kept @ centre + np.vecdot(within, scores[:, None])
     return Posterior(means, kept @ _root(covariance), _root(within))
 
 
-def each_apart(sites: Sequence[Evidence], prior: Prior) -> Posterior:
+def each_apart(sites: Sequence[Likelihood], prior: Prior) -> Posterior:
     """Independent βₖ, with one tuned prior."""
     means, covariances = _tuned(sites, prior)
     return Posterior(means, np.zeros_like(covariances), _root(covariances))
 
 
-def _tuned(sites: Sequence[Evidence], prior: Prior) -> tuple[FloatArray, FloatArray]:
+def _tuned(sites: Sequence[Likelihood], prior: Prior) -> tuple[FloatArray, FloatArray]:
     """Means and covariances, after MacKay's fixed point for each block's variance."""
     precisions, scores = map(np.array, zip(*sites, strict=True))
     variances = prior.size**2

@@ -8,7 +8,7 @@ from scipy.special import logsumexp, ndtr, ndtri, softmax
 
 from estimators.arrays import FloatArray, IntArray
 from estimators.private.marginals import Marginal
-from estimators.private.posterior import Evidence, Posterior, each_apart
+from estimators.private.posterior import Likelihood, Posterior, each_apart
 from estimators.private.sample import Forms, Sample
 from estimators.private.terms import CENSORING, HAZARD, Basis, CovariateTerms, Prior, stacked
 
@@ -71,7 +71,7 @@ class SyntheticPopulation:
                 mean = terms @ weights
                 information = count * ((terms * weights) @ terms.T - np.outer(mean, mean))
                 observed = information @ tilt + total - count * mean
-                evidence.append(Evidence.of(information, observed, own_noise))
+                evidence.append(Likelihood.of(information, observed, own_noise))
             found = each_apart(evidence, prior)
             lengths = ((found.means - tilts) @ terms).std(axis=1, keepdims=True)
             tilts = tilts + (found.means - tilts) / np.maximum(lengths / _LONGEST_TILT_STEP, 1.0)

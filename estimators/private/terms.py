@@ -31,7 +31,7 @@ _LINEAR = TermKind(0.8, 0.4, 0.1)
 _PRODUCT = TermKind(0.35, 0.15, 0.04)
 
 
-class Block(NamedTuple):
+class TermBlock(NamedTuple):
     """Terms (terms, rows) whose coefficients share one tuned variance."""
 
     values: FloatArray
@@ -47,13 +47,13 @@ class Prior(NamedTuple):
     block: IntArray
 
     @classmethod
-    def of(cls, blocks: Sequence[Block]) -> "Prior":
+    def of(cls, blocks: Sequence[TermBlock]) -> "Prior":
         number = np.repeat(np.arange(len(blocks)), [len(each.values) for each in blocks])
         emphasis, size, spread = np.array([each.kind for each in blocks]).reshape(-1, 3)[number].T
         return cls(emphasis, size, spread, number)
 
 
-def stacked(blocks: Sequence[Block], rows: int) -> FloatArray:
+def stacked(blocks: Sequence[TermBlock], rows: int) -> FloatArray:
     return np.vstack([np.zeros((0, rows)), *(block.values for block in blocks)])
 
 
@@ -64,11 +64,11 @@ class Basis:
     intervals: int
 
     @cached_property
-    def over_time(self) -> Block:
+    def over_time(self) -> TermBlock:
         """(terms, intervals)."""
         frequencies = np.arange(1, min(self.intervals - 1, _TIME_WAVES) + 1)[:, None]
         middles = (np.arange(self.intervals) + 0.5) / self.intervals
-        return Block(np.cos(np.pi * frequencies * middles), TermKind(0.4, 0.2, 0.15))
+        return TermBlock(np.cos(np.pi * frequencies * middles), TermKind(0.4, 0.2, 0.15))
 
 
 class CovariateTerms:
@@ -76,56 +76,58 @@ class CovariateTerms:
 
     def __init__(self, basis: Basis, x: FloatArray) -> None:
         self.rows, pairs = x.shape[1], list(zip(basis.covariates, x, strict=True))
-        self.linear = [Block(marginal.linear(values), _LINEAR) for marginal, values in pairs]
+        self.linear = [TermBlock(marginal.linear(values), _LINEAR) for marginal, values in pairs]
         self._continuous = [(each, values) for each, values in pairs if each.is_continuous]
         self._highest = int(np.clip(_ALL_WAVES // max(len(self._continuous), 1), 3, _MOST_WAVES))
         self._are_few = sum(len(block.values) for block in self.linear) <= _MOST_CROSSED
 
     @cached_property
-    def coarse(self) -> list[Block]:
+    def coarse(self) -> list[TermBlock]:
         """For the weights and for censoring."""
         crossed = combinations(self.linear, 2) if self._are_few else ()
         products = [np.vstack([line * y.values for line in x.values]) for x, y in crossed]
         waves = [block for block, lowest in self._octaves if lowest <= _COARSE_WAVES]
-        return [*self.linear, *(Block(each, _PRODUCT) for each in products), *waves]
+        return [*self.linear, *(TermBlock(each, _PRODUCT) for each in products), *waves]
 
     @cached_property
-    def fine(self) -> list[Block]:
+    def fine(self) -> list[TermBlock]:
         return [*self.coarse, *(block for block, lowest in self._octaves if lowest > _COARSE_WAVES)]
 
-    def crossed_with(self, values: FloatArray) -> list[Block]:
+    def crossed_with(self, values: FloatArray) -> list[TermBlock]:
         lines = stacked(self.linear, self.rows)
-        return [Block(lines * values, _PRODUCT)] if self._are_few else []
+        return [TermBlock(lines * values, _PRODUCT)] if self._are_few else []
 
     @cached_property
-    def _octaves(self) -> list[tuple[Block, int]]:
+    def _octaves(self) -> list[tuple[TermBlock, int]]:
         return [
             each for x, values in self._continuous for each in _octaves(x, values, self._highest)
         ]
 
 
-def _octaves(marginal: Marginal, values: FloatArray, highest: int) -> Iterator[tuple[Block, int]]:
+def _octaves(
+    marginal: Marginal, values: FloatArray, highest: int
+) -> Iterator[tuple[TermBlock, int]]:
     """With their lowest frequency. A step's coefficients fall as 1 / f, and so does the prior."""
     waves, lowest = marginal.waves(values, highest), 2
     while lowest < highest:
         middle = 1.4 * lowest
         kind = TermKind(0.6 / middle**0.5, 0.4 / middle, 0.1 / middle)
-        yield Block(waves[lowest - 2 : 2 * lowest - 2], kind), lowest
+        yield TermBlock(waves[lowest - 2 : 2 * lowest - 2], kind), lowest
         lowest *= 2
 
 
 def model_terms(
     model: str, basis: Basis, covariates: CovariateTerms, arm: FloatArray, mediators: FloatArray
-) -> list[Block]:
+) -> list[TermBlock]:
     """`model` is `HAZARD`, `CENSORING`, or a mediator's place. That is given those before it."""
     sign = 2.0 * arm - 1.0
     known = len(mediators) if model in (HAZARD, CENSORING) else int(model)
     given = list(zip(basis.mediators[:known], mediators, strict=False))
     linear = [marginal.linear(values)[:1] for marginal, values in given]
-    blocks = [Block(each, _KEY) for each in (np.ones((1, len(sign))), sign[None], *linear)]
+    blocks = [TermBlock(each, _KEY) for each in (np.ones((1, len(sign))), sign[None], *linear)]
     if model == CENSORING:
         return [*blocks, *covariates.coarse]
-    blocks += [Block(each * sign, TermKind(0.8, 0.2, 0.2)) for each in linear]
+    blocks += [TermBlock(each * sign, TermKind(0.8, 0.2, 0.2)) for each in linear]
     blocks += [block for each in (sign, *linear) for block in covariates.crossed_with(each)]
     for marginal, values in (pair for pair in given if pair[0].is_continuous):
         blocks += [block for block, _ in _octaves(marginal, values, _MEDIATOR_WAVES + 1)]

@@ -45,6 +45,7 @@ def test_fedadam_reaches_the_pooled_fit():
     assert report["converged"]
 
 
+@pytest.mark.slow
 def test_fedsim_stress_compares_fedadam_with_fedavg(tmp_path):
     sweep = ["--optimizer=fedavg", "--optimizer=examples/fedadam.py:FedAdam", "--budget=100"]
     small = ["--drop-rate=0.1", "--replicates=2", "--set=scenario.n=3000"]

@@ -9,7 +9,7 @@ from tests.support.cohorts import STUDY, analyze, effect
 pytestmark = pytest.mark.usefixtures("ray")
 
 
-@pytest.mark.parametrize("backend", ["local", "ray"])
+@pytest.mark.parametrize("backend", [pytest.param("local", marks=pytest.mark.slow), "ray"])
 def test_regions_equal_the_separate_analyses(data, tmp_path, backend):
     table = experiments.regions(
         data, study=STUDY, federation={"backend": backend}, out=tmp_path

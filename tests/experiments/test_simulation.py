@@ -80,6 +80,7 @@ def test_a_replicate_replays_alone(clean):
     assert (found["estimate"], found["se"]) == (stored.estimate, stored.se)
 
 
+@pytest.mark.slow
 def test_site_actors_and_a_cpu_limit_give_the_same_numbers(clean, tmp_path):
     simulate(tmp_path, 5, cpus=1)
     simulate(tmp_path, actors=True)

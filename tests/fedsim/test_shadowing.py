@@ -32,7 +32,10 @@ def run(folder, script):
     return subprocess.run(arguments, cwd=folder, capture_output=True, text=True, timeout=300)
 
 
-@pytest.mark.parametrize(("first", "backend"), [("", "ray"), ("import estimators", "local")])
+@pytest.mark.parametrize(
+    ("first", "backend"),
+    [pytest.param("", "ray", marks=pytest.mark.slow), ("import estimators", "local")],
+)
 def test_the_analysis_works_and_the_users_file_stays_theirs(tmp_path, first, backend):
     write_study(tmp_path, cohort(900, ("t", "p")))
     (tmp_path / "estimators.py").write_text(MINE)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from importlib import import_module
 
+import pytest
 from pydantic import BaseModel
 
 import experiments
@@ -69,12 +70,14 @@ def run(arguments, folder):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_the_readmes_code_runs(tmp_path):
     output = run_page("README.md", tmp_path)
     assert "synthetic" in output and "known truth" in output
     assert fedsim.Result.load(tmp_path / "out/demo").document["target"] == "Île-de-France"
 
 
+@pytest.mark.slow
 def test_the_tutorials_code_runs_and_gives_the_figures_it_quotes(tmp_path, trials):
     shutil.copy(trials / "ist.csv.gz", tmp_path)
     output = " ".join(run_page("docs/tutorial.md", tmp_path).split())

@@ -145,6 +145,7 @@ def test_auto_finds_the_loopback_head_and_sites_are_pinned(cluster, worker, stud
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_a_missing_package_is_named_and_replicates_survive_a_dead_node(cluster, worker, tmp_path):
     def install(where):
         package = cluster.folder / where / "site-packages/package_of_the_driver.py"

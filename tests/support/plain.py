@@ -14,7 +14,7 @@ def counting_theta(cells, groups, horizon, mediators):
 
     `groups` has a (site, arm) for each mediator, and last for the outcome.
     """
-    rows = {name: column.to_numpy() for name, column in cells.items()}
+    rows = {name: np.asarray(column) for name, column in cells.items()}
     count, theta = rows["count"], 0.0
     for stage, *values in product(np.unique(rows["stage"]), *[(0, 1)] * len(mediators)):
         history, target = rows["stage"] == stage, rows["site"] == "t"

@@ -80,9 +80,15 @@ def test_the_order_of_sources_and_those_without_weight_change_nothing():
 def test_a_pool_of_small_sites_counts_once_but_is_known_to_vary_less():
     pool = Unit("small", tuple("abcde"), 0.5, (9, 9), (Member(0.2, (2, 2)),) * 5)
     alone = [replace(unit, share=0.1) for unit in units(range(5))]
-    sample = SiteSample([[*alone, pool]] * 2)
-    assert sample.size == 6
-    assert 4 < sample.mean(Estimate(np.zeros((6, 6)), np.eye(36)), 1.0).degrees <= 5
+    samples = [SiteSample([[*alone, x]] * 2) for x in (replace(pool, members=()), pool)]
+    as_one_site, as_pool = (
+        x.mean(Estimate(np.zeros((6, 6)), np.eye(36)), 1.0).degrees for x in samples
+    )
+    weights = np.append(np.full(5, 0.1), 0.5)
+    x = np.random.default_rng(4).standard_normal((100_000, 6)) * np.sqrt([1, 1, 1, 1, 1, 0.2])
+    variances = (x - (x @ weights)[:, None]) ** 2 @ (weights**2 / (1 - weights))
+    assert samples[1].size == 6 and as_one_site < as_pool
+    assert as_pool == pytest.approx(2 * variances.mean() ** 2 / variances.var(), rel=0.03)
 
 
 def test_shrinking_keeps_the_mean_and_lessens_the_error():

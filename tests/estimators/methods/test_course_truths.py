@@ -126,6 +126,7 @@ def test_the_incidence_residual_has_mean_zero_and_the_predicted_covariance(compe
 
 
 @pytest.mark.parametrize("preset", ["auto", "textbook"])
+@pytest.mark.slow
 def test_the_competing_events_sandwich_matches_the_bootstrap_at_an_earlier_horizon(preset):
     scenario, settings = (
         SMALL["competing"],

@@ -68,8 +68,10 @@ def test_influence_function_and_sandwich_match_a_numerical_derivative(saturated)
     result, cells, plug_in = saturated
     name = "nie1_first" if "m2" in cells else "nie1"
 
+    arrays = {name: np.array(column.tolist()) for name, column in cells.items()}
+
     def moved(row, step):
-        counts = cells.assign(count=cells["count"] + step * (cells.index == row))
+        counts = arrays | {"count": arrays["count"] + step * (cells.index == row)}
         return plug_in(counts, EFFECTS[name].plus.label) - plug_in(
             counts, EFFECTS[name].minus.label
         )

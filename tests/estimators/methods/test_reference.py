@@ -49,6 +49,7 @@ def test_tmle_solves_its_influence_equation(results):
     assert results["local"].document["diagnostics"]["targeting"][0]["largest_mean_influence"] < 1e-8
 
 
+@pytest.mark.slow
 def test_bootstrap_agrees_with_the_sandwich():
     """400 draws estimate a standard error to 3.5%, so 10% is nearly three of those."""
     analysis = {

@@ -42,6 +42,7 @@ def test_masking_faults_and_the_order_of_rows_and_sites_change_no_number(name):
 
 
 @pytest.mark.usefixtures("ray")
+@pytest.mark.slow
 def test_site_actors_and_region_studies_give_the_same_numbers():
     scenario = SMALL["visits"]
     on_ray = analyze_course(scenario, federation={"backend": "ray"})

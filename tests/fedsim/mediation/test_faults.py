@@ -26,7 +26,8 @@ from tests.support.cohorts import (
 )
 
 
-def test_200_fault_schedules_give_the_clean_numbers_or_a_clear_failure():
+@pytest.mark.parametrize("schedules", [40, pytest.param(200, marks=pytest.mark.slow)])
+def test_fault_schedules_give_the_clean_numbers_or_a_clear_failure(schedules):
     data = cohort(700)
 
     def estimates(network, retries=10):
@@ -43,7 +44,7 @@ def test_200_fault_schedules_give_the_clean_numbers_or_a_clear_failure():
         ], outcome.communication
 
     clean, failures, retries = estimates({})[0], 0, 0
-    for seed in range(200):
+    for seed in range(schedules):
         rng = np.random.default_rng(seed)
         start = rng.uniform(0, 200)
         network = {
@@ -69,7 +70,7 @@ def test_200_fault_schedules_give_the_clean_numbers_or_a_clear_failure():
         else:
             np.testing.assert_array_equal(found, clean)
             retries += communication["retries"]
-    assert 0 < failures < 100 and retries > 1000
+    assert 0 < failures < schedules / 2 and retries > 5 * schedules
 
 
 def test_simulated_time_follows_latency_and_bandwidth(data, tmp_path):

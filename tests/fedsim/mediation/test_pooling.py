@@ -71,6 +71,7 @@ def test_borrowing_without_covariates_is_site_by_site(data):
     np.testing.assert_allclose(numbers(borrowed), numbers(alone), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_sandwich_under_borrowing_truncation_and_penalties_agrees_with_the_bootstrap(data):
     """300 draws estimate a standard error to 4%."""
     analysis = {

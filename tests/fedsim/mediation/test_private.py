@@ -221,6 +221,7 @@ def test_an_interrupted_run_resumes_without_spending_more(tmp_path, damage):
 
 
 @pytest.mark.usefixtures("ray")
+@pytest.mark.slow
 def test_actors_faults_and_the_order_of_rows_change_no_seeded_number():
     rows = cohort(4000)
     other = {"federation": {"backend": "ray"}, "network": {"drop_rate": 0.2, "crash_round": 4}}

@@ -120,6 +120,7 @@ def test_a_site_killed_in_three_phases_is_restarted_with_identical_results(ray, 
         np.testing.assert_array_equal(thetas.covariance, clean.findings.estimates[name].covariance)
 
 
+@pytest.mark.slow
 def test_a_frozen_site_is_replaced_after_the_timeout(ray, sites):
     _, handles, _, _ = sites
     transport, frozen = RayTransport(handles), process_of(ray, handles["q"])
@@ -160,6 +161,7 @@ def test_a_scheduled_crash_and_a_killed_coordinator_change_nothing(ray, data):
     assert ray.is_initialized()
 
 
+@pytest.mark.slow
 def test_the_bootstrap_is_the_same_on_ray(ray, tmp_path):
     data, analysis = (
         cohort(900, ("t", "p")),
@@ -174,6 +176,7 @@ class Mine(LogisticRegression):
     """Defined in a module that no worker can import."""
 
 
+@pytest.mark.slow
 def test_a_users_own_learner_reaches_the_sites(ray):
     data = cohort(900, ("t", "p"))
     sections = {"learners": {"hazard": Mine()}, "privacy": {"allow_opaque": True}}

@@ -70,7 +70,14 @@ def test_ray_cannot_start_itself_again_after_a_run():
 
 
 @pytest.mark.parametrize(
-    ("ending", "status"), [("done", 0), ("error", 3), ("SIGINT", 130), ("SIGTERM", 130)]
+    ("ending", "status"),
+    [
+        ("SIGINT", 130),
+        *(
+            pytest.param(*x, marks=pytest.mark.slow)
+            for x in [("done", 0), ("error", 3), ("SIGTERM", 130)]
+        ),
+    ],
 )
 def test_nothing_is_left_running(study, tmp_path, ending, status):
     settings = ["federation.optimizer=fedavg", "federation.tolerance=0"]
