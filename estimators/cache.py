@@ -13,15 +13,16 @@ class Cache:
     """
 
     def __init__(self, capacity_bytes: int) -> None:
-        self._free = capacity_bytes
+        self._free = {False: capacity_bytes, True: capacity_bytes}
         self._kept: dict[Hashable, Any] = {}
 
-    def get(self, key: Hashable, compute: Callable[[], T]) -> T:
+    def get(self, key: Hashable, compute: Callable[[], T], dear: bool = False) -> T:
+        """What is `dear` to compute has room of its own, so that its parts do not crowd it out."""
         if key in self._kept:
             return self._kept[key]
         value = compute()
         size = getattr(value, "nbytes", 0)
-        if size <= self._free:
-            self._free -= size
+        if size <= self._free[dear]:
+            self._free[dear] -= size
             self._kept[key] = value
         return value

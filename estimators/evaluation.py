@@ -58,7 +58,9 @@ class Evaluation:
                 result = result * part
             return result
 
-        return self._remember(("weight", stage, self.arms[: stage + 1]), compute)
+        # After a visit, it is a product over every earlier stage.
+        key = ("weight", stage, self.arms[: stage + 1], self._selected)
+        return self.predictor.remember(key, compute, dear=self.chain.has_visits)
 
     def site_odds(self, stage: int) -> FloatArray:
         """U₀ / Uₛ: the part of a stage's weight that is due to the site."""

@@ -36,8 +36,8 @@ class Predictor:
         self.rows, self.min_cell, self.site = rows.completed(spec.imputation), min_cell, site
         self._cache, self._name = cache, name
 
-    def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
-        return self._cache.get((self.spec.number, self._name, key), compute)
+    def remember(self, key: Hashable, compute: Callable[[], T], dear: bool = False) -> T:
+        return self._cache.get((self.spec.number, self._name, key), compute, dear)
 
     def features(self, depth: int) -> FloatArray:
         return features(self.rows.x, self.layout.columns, depth)

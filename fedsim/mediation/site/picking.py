@@ -66,6 +66,8 @@ class Picker:
         discrete = [i for i, column in enumerate(columns) if column.depth and not column.continuous]
         flag = cohort.x[discrete[-1]] > 0 if discrete else cohort.observed > 0
         count = max(spec.folds for spec in specs)
+        if count == 1:
+            return cohort
         folds = [
             draw_folds(cohort.arm, cohort.event, flag, count, self.generator("folds", split))
             for split in range(max(spec.split for spec in specs) + 1)
