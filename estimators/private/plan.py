@@ -83,6 +83,7 @@ class SitePlan(NamedTuple):
     shaping: Shaping
     positions: IntArray
     second_order: FloatArray
+    effective_share: float = 1.0  # of an arm's synthetic patients, under its worst weight
 
 
 class Planner:
@@ -144,7 +145,21 @@ class Planner:
         )
         bound = _MARGIN * bound_for(shaping.turn @ terms, weights, _CLIPPED)
         errors = loading @ np.array(list(self._second_order(site, sample, weights))).T
-        return SitePlan(shaping.turn @ loading, bound, shaping, positions, errors / _DRAWS**0.5)
+        share = self._effective_share(sample, weights, models)
+        return SitePlan(
+            shaping.turn @ loading, bound, shaping, positions, errors / _DRAWS**0.5, share
+        )
+
+    def _effective_share(self, sample: Sample, counts: FloatArray, models: SourceModels) -> float:
+        """Kish's (Σw)² / (n Σw²)."""
+        to_target, outcome, _ = weights_of(sample, models)
+        shares = []
+        for drawn, arm in (estimand.arms for estimand in self._layout.estimands):
+            used = [(to_target[None], drawn)] + [(outcome[drawn], arm)] * (HAZARD in models.own)
+            for weights, own_arm in used:
+                own = counts * (sample.arm == own_arm)
+                shares += list((weights @ own) ** 2 / (own.sum() * (weights**2 @ own)))
+        return float(min(shares))
 
     def models(self, site: str, fitted: Fitted | None = None) -> SourceModels:
         fitted = fitted or self._fitted

@@ -231,7 +231,7 @@ def _noise_notes(findings: Findings) -> list[str]:
     shares = ", ".join(f"{row['share_of_variance']:.0%} for {row['effect']}" for row in rows)
     return [
         f"Intervals include the privacy noise, whose share of the variance is {shares}.",
-        "Every count has noise, and the usual checks of the data and of overlap are not made. "
+        "Every count has noise, and the usual checks of the data are not made. "
         "Weights are capped, and each patient's contribution is clipped.",
     ]
 

@@ -7,6 +7,7 @@ from estimators.private.assembly import NoisySums, assemble
 from estimators.private.plan import Fitted, Planner
 from fedsim.kernel.federation import Federation
 from fedsim.mediation.diagnostics import Diagnostic, significant
+from fedsim.mediation.phases.overlap import LOW_SHARE
 from fedsim.mediation.steps.release_privately import SumTerms
 
 _MOSTLY_NOISE = 0.75  # of a variance, which doubles an interval's width
@@ -17,6 +18,11 @@ def estimate_privately(
 ) -> tuple[JointEstimate, tuple[Diagnostic, ...]]:
     planner = Planner(fitted, layout, effects)
     plans = {site: planner.source(site) for site in layout.sources}
+    for site in (site for site, plan in plans.items() if plan.effective_share < LOW_SHARE):
+        text = (
+            "poor overlap: a few patients dominate its weights, so its intervals may be too narrow"
+        )
+        federation.warn(text, site, serious=True)
     requests = {
         site: SumTerms(plan.matrix, plan.bound, layout.estimands, planner.models(site))
         for site, plan in plans.items()

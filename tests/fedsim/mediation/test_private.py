@@ -249,6 +249,13 @@ def test_small_sites_clipping_and_slips_show_in_the_result():
         analyze_seeded(cohort(300), 0.2)
 
 
+def test_poor_overlap_is_warned_of():
+    rows = cohort(9000)
+    assert not serious(analyze_seeded(rows), "")
+    rows.loc[rows.site == "q", "age"] -= 16
+    assert serious(analyze_seeded(rows), "Site q: poor overlap")
+
+
 @pytest.mark.parametrize(
     ("sections", "message"),
     [
