@@ -13,7 +13,7 @@ from fedsim.mediation.diagnostics import Diagnostic, significant
 from fedsim.mediation.facts import Setup
 from fedsim.mediation.steps.sum_residuals import SumResiduals, WeightKey, weight_scale
 
-LOW_SHARE = 0.15  # of a group's rows, as its effective sample size
+_LOW_SHARE = 0.15  # of a group's rows, as its effective sample size
 _ROUTINE_SHARE = 0.02  # of a group's rows, whose truncation is noted but not warned of
 _IMBALANCE = 0.25  # target standard deviations, beyond three standard errors of chance
 _SMALL_SUBGROUP = 20  # patients of a source in an arm
@@ -48,13 +48,13 @@ def diagnose_overlap(
             labels |= {"visit": link.visit, "stage": link.supplies}
         sizes = {"rows": rows, "effective_rows": effective, "truncated": truncated}
         yield Diagnostic("weights", {**labels, **sizes, "truncated_share": truncated / rows})
-        if truncated > _ROUTINE_SHARE * rows or (truncated and effective < LOW_SHARE * rows):
+        if truncated > _ROUTINE_SHARE * rows or (truncated and effective < _LOW_SHARE * rows):
             warn(
                 f"its {name} weights were truncated for up to {truncated} of {rows} patients in "
                 f"arm {group.arm}",
                 group.unit,
             )
-        if effective < LOW_SHARE * rows:
+        if effective < _LOW_SHARE * rows:
             warn(
                 f"poor overlap: a few patients dominate its {name} weights, so its estimates are "
                 "unstable",

@@ -7,10 +7,10 @@ from estimators.private.assembly import NoisySums, assemble
 from estimators.private.plan import Fitted, Planner
 from fedsim.kernel.federation import Federation
 from fedsim.mediation.diagnostics import Diagnostic, significant
-from fedsim.mediation.phases.overlap import LOW_SHARE
 from fedsim.mediation.steps.release_privately import SumTerms
 
 _MOSTLY_NOISE = 0.75  # of a variance, which doubles an interval's width
+_LOW_SHARE = 0.25  # as an effective size; synthetic patients' weights vary less than real ones'
 
 
 def estimate_privately(
@@ -18,7 +18,7 @@ def estimate_privately(
 ) -> tuple[JointEstimate, tuple[Diagnostic, ...]]:
     planner = Planner(fitted, layout, effects)
     plans = {site: planner.source(site) for site in layout.sources}
-    for site in (site for site, plan in plans.items() if plan.effective_share < LOW_SHARE):
+    for site in (site for site, plan in plans.items() if plan.effective_share < _LOW_SHARE):
         text = (
             "poor overlap: a few patients dominate its weights, so its intervals may be too narrow"
         )
