@@ -10,21 +10,24 @@ from fedsim.tables.labels import fold, label
 if TYPE_CHECKING:
     from fedsim.study.schema import Study
 
-DELTA = 1e-6
 _ANALYSIS = {"estimators": ["onestep"], "effects": ["nie1", "total"], "curves": False}
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "analysis": _ANALYSIS,
+    "data": {"decimal": "."},  # or else one cell could decide how all others are read
+    "privacy": {"delta": 1e-6},
+}
 _FREE = {"effects", "scale", "weights", "level", "seed"}  # keys of [analysis]
 _FREE_FEDERATION = {"backend", "address", "protocol", "max_rounds", "timeout", "retries"}
-_NEEDS_OTHER_ROWS = ("later_mediators", "visits", "competing_value", "start_date", "id")
+_UNSUPPORTED_VARIABLES = ("later_mediators", "visits", "competing_value", "start_date", "id")
 
 
 def with_private_defaults(settings: Any) -> Any:
     privacy = settings.get("privacy") if isinstance(settings, Mapping) else None
     if not isinstance(privacy, Mapping) or privacy.get("epsilon") is None:
         return settings
-    analysis = settings.get("analysis", {})
-    if isinstance(analysis, Mapping):
-        analysis = {**_ANALYSIS, **analysis}
-    return {**settings, "analysis": analysis, "privacy": {"delta": DELTA, **privacy}}
+    tables = {section: settings.get(section, {}) for section in _DEFAULTS}
+    filled = {x: {**_DEFAULTS[x], **own} for x, own in tables.items() if isinstance(own, Mapping)}
+    return {**settings, **filled}
 
 
 def domain_of(study: "Study", name: str) -> Domain:
@@ -61,7 +64,9 @@ def _unsupported(study: "Study") -> Iterator[str]:
         yield "`federation.protocol`"
     if study.followup.early_events == "include" and study.followup.landmark:
         yield "`followup.early_events`"
-    yield from (f"`variables.{key}`" for key in _NEEDS_OTHER_ROWS if getattr(study.variables, key))
+    yield from (
+        f"`variables.{key}`" for key in _UNSUPPORTED_VARIABLES if getattr(study.variables, key)
+    )
     yield from (f"`learners.{key}`" for key, spec in study.learners if spec)
 
 

@@ -179,6 +179,13 @@ def test_one_odd_row_changes_no_warning_refusal_or_message(tmp_path):
     pd.testing.assert_frame_equal(*sizes)
 
 
+@pytest.mark.parametrize("cell", ["1,5", "1,500", "old", "inf", "2015-01-31"])
+def test_one_odd_cell_of_a_file_does_not_stop_the_run(tmp_path, cell):
+    rows = cohort(3000).astype({"age": object, "time": object})
+    rows.loc[rows.index[rows.site == "p"][0], ["age", "time"]] = cell
+    assert not fedsim.check(write_study(tmp_path, rows, per_site=True, **private())).problems
+
+
 def test_real_noise_differs_between_runs_and_the_accounts_agree(tmp_path):
     first, second = (analyze(LARGE, tmp_path / name, **private(2)) for name in "ab")
     assert found(first)["estimate"] != found(second)["estimate"] and not warned(first, "seed")
