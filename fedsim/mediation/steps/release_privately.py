@@ -15,9 +15,9 @@ from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Gram, Histogram, Total
 from fedsim.kernel.steps import Gathered, Sending, Shape, Step
 from fedsim.mediation.facts import PublicDomains
-from fedsim.mediation.site.private_intake import coded
+from fedsim.mediation.site.private_intake import UNUSABLE, coded
 from fedsim.mediation.site.private_rows import PrivateRows
-from fedsim.mediation.site.records import Records
+from fedsim.mediation.site.records import BEFORE_LANDMARK, Records
 
 
 class Fate(IntEnum):
@@ -28,6 +28,9 @@ class Fate(IntEnum):
     IN_LAST_INTERVAL = 2
     UNUSABLE = 3
     NOT_PAST_LANDMARK = 4
+
+
+LEFT_OUT = {UNUSABLE: Fate.UNUSABLE, BEFORE_LANDMARK: Fate.NOT_PAST_LANDMARK}
 
 
 @declare
@@ -70,8 +73,7 @@ class Census(Step):
         fates[own] = np.where(
             rows.last[own] >= intervals, Fate.IN_LAST_INTERVAL, Fate.ENDED_EARLIER
         )
-        left_out = [each.sum() for each in records.left_out.values()]
-        others = np.repeat([Fate.UNUSABLE, Fate.NOT_PAST_LANDMARK], left_out)
+        others = np.repeat([*LEFT_OUT.values()], [records.left_out[x].sum() for x in LEFT_OUT])
         cells = np.append(rows.arm * len(Fate) + fates, others)
         yield self.fates(Histogram(cells, np.arange(len(cells))))
         if self.with_followup:
