@@ -73,7 +73,9 @@ class Prepare(Step):
             summed = [encoded.cohort]
             if records.arm is not None:
                 summed = [groups.at(stage, arm).rows for stage in stages for arm in (0, 1)]
-            yield self.subgroups(Flags(releasable(summed, setup, policy.min_cell)))
+            filled = [(~records.variables[x.variable].blank).sum() for x in setup.subgroups]
+            known = np.array(filled) >= policy.min_cell  # or else all rows stand at the first level
+            yield self.subgroups(Flags(known & releasable(summed, setup, policy.min_cell)))
         if records.arm is None:  # the target
             yield from map(Note, encoded.notes)
             return

@@ -155,6 +155,11 @@ def test_a_level_that_the_target_lacks_has_no_estimate(data):
     assert warned(result, "stage=III has no estimate: in the target")
 
 
+def test_a_source_that_lacks_the_covariate_serves_no_level(data):
+    result = analyze(data.assign(stage=data.stage.where(data.site != "q")), analysis=BY_STAGE)
+    assert [x["withheld_by"] for x in result.document["subgroups"][0]["levels"]] == [["q"]] * 3
+
+
 def test_no_combination_of_released_sums_rests_on_a_few_patients():
     rng, withheld = np.random.default_rng(0), 0
     subgroups = tuple(
