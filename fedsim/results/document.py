@@ -1,6 +1,7 @@
 """The contents of `result.json`. docs/results.md describes them."""
 
 import platform
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from itertools import product
 from typing import Any
@@ -261,6 +262,7 @@ def _resolved(study: Study) -> Plain:
     return settings
 
 
+@cache
 def _version(package: str) -> Any:
     try:
         return version(package)
