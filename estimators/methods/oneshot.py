@@ -15,6 +15,7 @@ import numpy as np
 from estimators.arrays import FloatArray
 from estimators.cohort import history
 from estimators.covariance import Loading
+from estimators.lack_of_fit import modifiers
 from estimators.layout import Layout, UnitSelection
 from estimators.methods.base import Estimator
 from estimators.models.basis import Factor, Term, spline_terms, with_role
@@ -23,6 +24,7 @@ from estimators.specification import Specification
 
 _ROWS_PER_TERM = 30
 _MOST_TERMS = 60
+_ROWS_PER_TEST = 5
 _SPLINE_RIDGE = 0.1
 """A tenth of one row's information. Splines of two widths are all but collinear without it."""
 
@@ -60,14 +62,24 @@ class Bases(NamedTuple):
 def bases(layout: Layout) -> Bases:
     """ψ and φ, as rich as the smallest arm of any source can carry."""
     columns = layout.columns
-    fewest_rows = min(min(unit.arm_rows) for units in layout.suppliers.values() for unit in units)
-    budget = min(fewest_rows // _ROWS_PER_TERM, _MOST_TERMS)
+    budget = min(_fewest_rows(layout) // _ROWS_PER_TERM, _MOST_TERMS)
     covariate_terms = spline_terms(history(columns, 0), budget)
     mediators = [(Factor(index),) for index in with_role(columns, "mediator")]
     joint = [term for term in spline_terms(columns, budget) if term not in covariate_terms]
     richer = [t for t in joint if any(columns[factor.column].role == "mediator" for factor in t)]
     ordered = dict.fromkeys([(), *mediators, *covariate_terms, *richer])
     return Bases(tuple(covariate_terms), tuple(ordered))
+
+
+def tested_together(layout: Layout) -> list[Term]:
+    """Terms that φ lacks, and whose tests the outcome sources pool: none could see them alone."""
+    joint = bases(layout).joint
+    offered = modifiers(layout.columns, _fewest_rows(layout) // _ROWS_PER_TEST)
+    return [term for term in offered if term not in joint]
+
+
+def _fewest_rows(layout: Layout) -> int:
+    return min(min(unit.arm_rows) for units in layout.suppliers.values() for unit in units)
 
 
 def regress(

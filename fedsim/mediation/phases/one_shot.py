@@ -7,12 +7,15 @@ import numpy as np
 from estimators.arrays import FloatArray
 from estimators.covariance import Loading, OwnProducts, assemble, unpack
 from estimators.inference.estimate import JointEstimate
+from estimators.lack_of_fit import lack_of_fit
 from estimators.layout import Layout
 from estimators.methods.oneshot import OneShot, OneShotSolution, combine
-from fedsim.kernel.federation import Federation
+from fedsim.kernel.federation import Federation, Warn
 from fedsim.kernel.replies import Replies
 from fedsim.kernel.steps import Gathered, Step
 from fedsim.mediation.steps.answer_once import (
+    FALSE_ALARMS,
+    MAY_BE_BIASED,
     MEDIATOR_STAGE,
     OUTCOME_STAGE,
     AnswerOnce,
@@ -33,11 +36,22 @@ def ask_once(federation: Federation, layout: Layout) -> dict[str, JointEstimate]
         "The one-shot protocol gives its own estimator in place of `analysis.estimators`. It "
         "assumes that survival is linear in an agreed basis of covariates and mediators, and that "
         "the mediators' mean is linear in a basis of covariates. No weights correct it if not, "
-        "but each site tests the fit."
+        "but the sites test the fit."
     )
+    _test_fit(solved.answers, federation.warn)
     return {
         OneShot.name: JointEstimate.of(layout, solved.solution.theta, _covariance(layout, solved))
     }
+
+
+def _test_fit(answers: Replies, warn: Warn) -> None:
+    is_tested = bool(answers.keys(AnswerOnce.score_sums))
+    if is_tested and lack_of_fit(answers.sum(AnswerOnce.score_sums)) < FALSE_ALARMS:
+        warn(
+            "Over all sources, a mediator's effect on survival varies with the covariates in a way "
+            f"that the one-shot basis does not fit, {MAY_BE_BIASED}.",
+            serious=True,
+        )
 
 
 def solve_once(federation: Federation, layout: Layout) -> Solved:

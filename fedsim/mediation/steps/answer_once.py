@@ -12,10 +12,10 @@ from estimators.cache import Cache
 from estimators.cohort import Cohort, history
 from estimators.evaluation import Evaluation
 from estimators.fitted import FittedModels, NuisanceKey
-from estimators.lack_of_fit import lack_of_fit
+from estimators.lack_of_fit import FittedRegression, curves_and_products, lack_of_fit, score_sums
 from estimators.layout import Layout
 from estimators.learners.base import CannotFitError, regression_set
-from estimators.methods.oneshot import bases, regress
+from estimators.methods.oneshot import bases, regress, tested_together
 from estimators.models.basis import Term, design, with_role
 from estimators.prediction import Predictor
 from fedsim.kernel.codec import declare
@@ -29,7 +29,9 @@ from fedsim.mediation.site.groups import Group, Groups
 from fedsim.mediation.site.picking import Picker
 
 MEDIATOR_STAGE, OUTCOME_STAGE = 0, 1
-_FALSE_ALARMS = 0.02  # in a study, over two regressions in each arm of each source
+FALSE_ALARMS = 0.01  # in a study: once for all the sources' own tests, and once for the pooled one
+MAY_BE_BIASED = 'so the estimates may be biased. Use `federation.protocol = "full"`'
+_NO_TESTS = np.zeros((2, 0))
 _WITHHELD = Note("its one-shot regression leaves out terms that too few patients support")
 
 
@@ -74,6 +76,7 @@ class _ArmFit(NamedTuple):
     coefficients: FloatArray
     influence: FloatArray  # (anything…, the group's rows)
     remarks: list[Note | Caution]
+    score_sums: FloatArray = _NO_TESTS  # for the pooled test of fit
 
 
 @provider
@@ -93,7 +96,8 @@ class OneShotRegressions:
         mediated = design(phi, group.rows.x)[both.mediated]
         coefficients, solver, residuals = regress(compress(psi, kept), matrix[kept], mediated)
         influence = residuals * (of_target[kept, 0] @ solver)
-        remarks = self._remarks("the mediators", 0, group, matrix, kept, solver, residuals)
+        fitted = FittedRegression(group.rows.x, matrix[kept], solver, residuals)
+        remarks = self._remarks("the mediators", 0, fitted, matrix[~kept].any())
         return _ArmFit(coefficients @ of_target[kept], influence, remarks)
 
     def slopes(self, group: Group, evaluation: Evaluation, of_target: FloatArray) -> _ArmFit:
@@ -108,31 +112,28 @@ class OneShotRegressions:
         )
         condensing = both.condensing(of_target)[:, kept]
         influence = condensing[: len(both.mediated) + 1] @ solver * residuals[:, None]
-        remarks = self._remarks("survival", 1, group, matrix, kept, solver, residuals[-1:])
-        return _ArmFit(slopes @ condensing.T, influence, remarks)
+        fitted = FittedRegression(group.rows.x, matrix[kept], solver, residuals[-1:])
+        remarks = self._remarks("survival", 1, fitted, matrix[~kept].any())
+        sums = score_sums(fitted, tested_together(self.layout) if self._is_tested else ())
+        return _ArmFit(slopes @ condensing.T, influence, remarks, sums[..., 0])
+
+    @property
+    def _is_tested(self) -> bool:
+        """A bootstrap draw is not tested."""
+        return self.setup.resample is None
 
     def _remarks(
-        self,
-        what: str,
-        depth: int,
-        group: Group,
-        matrix: FloatArray,
-        kept: BoolArray,
-        solver: FloatArray,
-        residuals: FloatArray,
+        self, what: str, depth: int, fitted: FittedRegression, withheld: bool | np.bool_
     ) -> list[Note | Caution]:
-        """Whether terms were withheld, and whether the basis misses. A draw is not tested."""
-        found: list[Note | Caution] = [_WITHHELD] if matrix[~kept].any() else []
+        """Whether terms were withheld, and whether the basis misses."""
+        found: list[Note | Caution] = [_WITHHELD] if withheld else []
         columns, mediators = self.layout.columns, len(with_role(self.layout.columns, "mediator"))
-        if self.setup.resample is None:
-            own = history(columns, depth), matrix[kept], solver, residuals[:mediators]
-            if lack_of_fit(group.rows.x, *own) < _FALSE_ALARMS / (4 * len(self.layout.sources)):
-                found.append(
-                    Caution(
-                        f"the one-shot basis does not fit {what}, so the estimates may be biased. "
-                        'Use `federation.protocol = "full"`'
-                    )
-                )
+        if self._is_tested:
+            linear = fitted._replace(residuals=fitted.residuals[:mediators])
+            sums = score_sums(linear, curves_and_products(history(columns, depth)))
+            regressions = 4 * len(self.layout.sources)  # two in each arm
+            if lack_of_fit(sums) < FALSE_ALARMS / regressions:
+                found.append(Caution(f"the one-shot basis does not fit {what}, {MAY_BE_BIASED}"))
         return found
 
     def _basis(self, terms: tuple[Term, ...], group: Group) -> tuple[FloatArray, BoolArray]:
@@ -174,6 +175,10 @@ class AnswerOnce(Step):
         earlier = _widths(layout, site).earlier
         return {None: (earlier, earlier)} if earlier and setup.resample is None else {}
 
+    def _test_shapes(self, layout: Layout, setup: Setup) -> dict[None, Shape]:
+        tested = len(tested_together(layout))
+        return {None: (2, tested)} if tested and setup.resample is None else {}
+
     def _outcome_sources(self, key: Hashable, layout: Layout) -> list[str]:
         return layout.sites_at(OUTCOME_STAGE)
 
@@ -182,6 +187,7 @@ class AnswerOnce(Step):
     earlier_slopes = Summed(
         "coefficients", parts=_earlier_shapes, form=Estimated, among=_outcome_sources
     )
+    score_sums = Summed("tests of fit", parts=_test_shapes, form=Estimated, among=_outcome_sources)
     influence = Gathered("cross-products", parts=_own_square, form=Gram, thin_entries=True)
     with_earlier = Gathered(
         "cross-products", parts=_own_by_earlier, form=Products, thin_entries=True
@@ -250,21 +256,26 @@ class AnswerOnce(Step):
             yield from fit.notes
         spec, unit = replace(spec, mediator_density=False), layout.units_of(site)[OUTCOME_STAGE]
         by_arm = {each.arms[OUTCOME_STAGE]: index for index, each in enumerate(layout.estimands)}
+        sums, patients = [], []
         for arm, index in by_arm.items():
             group, fitted = groups.at(OUTCOME_STAGE, arm), FittedModels(models)
             predictor = Predictor(
                 layout, spec, fitted, group.rows, min_cell, Cache(2**26), arm, site
             )
             evaluation = Evaluation(predictor, index, layout.select(OUTCOME_STAGE, unit))
-            slopes, influence[arm][..., group.places], remarks = regressions.slopes(
+            slopes, influence[arm][..., group.places], remarks, own_sums = regressions.slopes(
                 group, evaluation, of_target
             )
+            sums.append(own_sums)
+            patients.append(group.rows.patient)
             yield self.slopes(Estimated(slopes[-1:], group.rows.patient), arm)
             if len(slopes) > 1:
                 yield self.earlier_slopes(
                     Estimated(unit.share * slopes[:-1], group.rows.patient), arm
                 )
             yield from remarks
+        if self._test_shapes(layout, setup):
+            yield self.score_sums(Estimated(np.sum(sums, axis=0), np.concatenate(patients)))
 
 
 class _Terms(NamedTuple):

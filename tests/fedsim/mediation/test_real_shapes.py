@@ -178,3 +178,13 @@ def test_the_one_shot_protocol_tests_its_fit(curved):
 
     result = analysed(Bent(n=3000, sources=2), federation={"protocol": "oneshot"})
     assert bool(serious(result, "one-shot basis does not fit survival")) == curved
+
+
+@pytest.mark.parametrize("varies", [False, True])
+def test_one_shot_sources_pool_the_test_of_a_mediators_varying_effect(varies):
+    class Modified(Clinical):
+        def hazard(self, x, arm, m, site):
+            return -1.5 + 0.3 * x[0] - m * (1.6 * (np.abs(x[0]) < 0.8) if varies else 0.8)
+
+    result = analysed(Modified(n=14_000, sources=6), federation={"protocol": "oneshot"})
+    assert bool(serious(result, "Over all sources", "does not fit")) == varies
