@@ -15,6 +15,7 @@ The codec, the gate, the ledger and the budget of rounds read all that they need
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 from fedsim.kernel.contributions import Contribution, FittedModel, Total
@@ -154,7 +155,13 @@ class Step:
         raise NotImplementedError
 
 
-def outputs_of(step: object) -> dict[str, Output[Any]]:
-    kinds = reversed(type(step).__mro__[:-1])
-    members = {name: value for kind in kinds for name, value in vars(kind).items()}
+def outputs_of(step: object) -> Mapping[str, Output[Any]]:
+    kind: type = type(step)
+    return _declared_outputs(kind)
+
+
+@lru_cache(maxsize=256)
+def _declared_outputs(kind: type) -> Mapping[str, Output[Any]]:
+    bases = reversed(kind.__mro__[:-1])
+    members = {name: value for base in bases for name, value in vars(base).items()}
     return {name: value for name, value in members.items() if isinstance(value, Output)}

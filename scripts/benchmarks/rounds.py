@@ -5,6 +5,7 @@ import time
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from scaling import ManySites
@@ -59,9 +60,11 @@ def round_cost(ray, run):
     def repeated(one_round):
         return lambda rounds: [one_round() for _ in range(rounds)]
 
+    small_messages = repeated(lambda: run.federation.ask(FitJointly({}), run.job.sites))
     contenders = {
         "bare Ray": repeated(lambda: ray.get([actor.answer.remote(b"x" * 400) for actor in bare])),
-        "gate and ledger": repeated(lambda: run.federation.ask(FitJointly({}), run.job.sites)),
+        "gate and ledger": small_messages,
+        "not waiting for the disk": patch("os.fsync", lambda _: None)(small_messages),
         "with a FedAvg step": run.fedavg,
     }
     times = {name: [] for name in contenders}
