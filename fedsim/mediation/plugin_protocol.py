@@ -19,7 +19,7 @@ from fedsim.mediation.phases.descriptions import (
     count_rows,
     problems_in,
 )
-from fedsim.mediation.phases.private_census import CERTAIN, read_headers
+from fedsim.mediation.phases.private_census import hidden_by, read_headers
 from fedsim.mediation.phases.reading import publish_reading
 
 
@@ -87,10 +87,10 @@ class Coordinator:
         replies = self._federation.ask(step, asked, share)
         noise, name = replies.noise(MISHAPS), type(step).__name__
         for site, (clipped, failed) in replies.gather(MISHAPS).items():
-            if clipped > max(CERTAIN * noise[site], 0.5):
+            if clipped > hidden_by(noise[site]):
                 text = f"{name} gave values beyond its `bound`, which were clipped"
                 self._federation.warn(text, site, serious=True)
-            if failed > max(CERTAIN * noise[site], 0.5):
+            if failed > hidden_by(noise[site]):
                 text = (
                     f"{name} failed on some rows, or gave blanks or a wrong shape, and those added "
                     "nothing. To see the error, run it on made-up rows without `privacy.epsilon`"

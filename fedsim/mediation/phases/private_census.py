@@ -31,7 +31,7 @@ from fedsim.study.private import domain_of
 
 CENSUS_SHARE = 0.06
 _FEWEST = 20  # patients in an arm, however little noise there is
-CERTAIN = 4.0  # deviations of noise, for a warning
+_CERTAIN = 4.0  # deviations of noise
 _MANY = 0.05  # of a site's patients
 _MORE_BUDGET = "Raise `privacy.epsilon`, or use larger sites."
 
@@ -117,10 +117,15 @@ def _patients(fates: FloatArray, noise: float, is_target: bool) -> int:
     return max(round(analysed), 0)
 
 
+def hidden_by(noise: float) -> float:
+    """The largest noisy count that may stand for nobody, and so gets no warning."""
+    return max(_CERTAIN * noise, 0.5)
+
+
 def _description(rows: int, fates: FloatArray, noise: float) -> Description:
     counts = {reason: fates[0, fate] for reason, fate in LEFT_OUT.items()}
     return Description(
-        rows, 0, {k: round(n) for k, n in counts.items() if n > max(CERTAIN * noise, 0.5)}, ()
+        rows, 0, {k: round(n) for k, n in counts.items() if n > hidden_by(noise)}, ()
     )
 
 
@@ -133,7 +138,7 @@ def _roles(
     roles = Roles(dict(job.wanted), (), ())
     for site, supplier in product(job.sources, (OUTCOME, MEDIATOR)):
         within = f"against noise of {noise[site]:.0f}"
-        if arm_rows[site].min() < max(CERTAIN * noise[site], _FEWEST):
+        if arm_rows[site].min() < max(_CERTAIN * noise[site], _FEWEST):
             few = "an arm has too few patients with the mediators for this budget"
             roles = roles.without(site, supplier, f"{few}, {within}, or is coded otherwise")
         elif supplier == OUTCOME and fates[site][:, Fate.IN_LAST_INTERVAL].min() < max(
@@ -156,7 +161,7 @@ def _marginal(
     counts = {k: v for k, v in replies.gather(Census.cells, domain.name).items() if k in rows}
     noise = replies.noise(Census.cells, domain.name)
     for site, own in counts.items():
-        least, name = max(CERTAIN * noise[site], 0.5), domain.name
+        least, name = hidden_by(noise[site]), domain.name
         if domain.levels is None and own[BINS:-1].max() > least:
             text = (
                 f"values of column '{name}' outside `privacy.bounds` were clipped. Check its unit"
