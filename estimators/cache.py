@@ -17,7 +17,7 @@ class Cache:
         self._kept: dict[Hashable, Any] = {}
 
     def get(self, key: Hashable, compute: Callable[[], T], dear: bool = False) -> T:
-        """What is `dear` to compute has room of its own, so that its parts do not crowd it out."""
+        """What is `dear` to compute has the same room again, so its parts cannot crowd it out."""
         if key in self._kept:
             return self._kept[key]
         value = compute()

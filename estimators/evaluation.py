@@ -59,8 +59,8 @@ class Evaluation:
             return result
 
         # After a visit, it is a product over every earlier stage.
-        key = ("weight", stage, self.arms[: stage + 1], self._selected)
-        return self.predictor.remember(key, compute, dear=self.chain.has_visits)
+        key = ("weight", stage, self.arms[: stage + 1])
+        return self._remember(key, compute, dear=self.chain.has_visits)
 
     def site_odds(self, stage: int) -> FloatArray:
         """U₀ / Uₛ: the part of a stage's weight that is due to the site."""
@@ -280,5 +280,5 @@ class Evaluation:
         parts = [selected(values(unit)) for unit in self.units(stage)]
         return np.concatenate(parts, axis=self.layout.axes[stage])
 
-    def _remember(self, key: Hashable, compute: Callable[[], T]) -> T:
-        return self.predictor.remember((key, self._selected), compute)
+    def _remember(self, key: Hashable, compute: Callable[[], T], dear: bool = False) -> T:
+        return self.predictor.remember((key, self._selected), compute, dear)

@@ -274,8 +274,9 @@ class AnswerOnce(Step):
                     Estimated(unit.share * slopes[:-1], group.rows.patient), arm
                 )
             yield from remarks
-        if self._test_shapes(layout, setup):
-            yield self.score_sums(Estimated(np.sum(sums, axis=0), np.concatenate(patients)))
+        both_arms = np.sum(sums, axis=0)
+        if both_arms.size:
+            yield self.score_sums(Estimated(both_arms, np.concatenate(patients)))
 
 
 class _Terms(NamedTuple):
