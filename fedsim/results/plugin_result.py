@@ -1,6 +1,5 @@
 """The result of a plug-in protocol: its quantities, with the run's ledger and warnings."""
 
-import json
 from collections.abc import Iterator, Mapping
 from math import erfc, sqrt
 from pathlib import Path
@@ -12,9 +11,9 @@ import pandas as pd
 from estimators.inference.estimate import normal_quantile
 from fedsim import formatting
 from fedsim.errors import InputError
-from fedsim.folders import RESULT
 from fedsim.results.effects import Plain
 from fedsim.results.result import Result
+from fedsim.results.result_file import write_document
 from fedsim.results.summary import communication, risks, spending
 from fedsim.results.wording import SERIOUS, split_warnings
 
@@ -96,5 +95,4 @@ class PluginResult(Result):
 
         report = plugin_report(self.document, self._readable(), folder)
         (folder / "report.html").write_text(report, encoding="utf-8")
-        text = json.dumps(self.document, ensure_ascii=False, allow_nan=False)
-        (folder / RESULT).write_text(text, encoding="utf-8")
+        write_document(self.document, folder)

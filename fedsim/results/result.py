@@ -1,6 +1,5 @@
 """The result of an analysis."""
 
-import json
 import shutil
 from math import inf
 from pathlib import Path
@@ -14,12 +13,12 @@ from estimators.inference.estimate import JointEstimate
 from fedsim import formatting
 from fedsim.errors import InputError
 from fedsim.folders import RESULT, RESULT_FILES, staged
-from fedsim.kernel.ledger import DAMAGE, LEDGER, PAYLOADS
+from fedsim.kernel.ledger import LEDGER, PAYLOADS
 from fedsim.results import qualification_tables, tables, wording
 from fedsim.results.baseline import baseline_table
-from fedsim.results.covariance_file import RESTORE, read_estimate, write_estimates
-from fedsim.results.document import RESULT_FORMAT
+from fedsim.results.covariance_file import write_estimates
 from fedsim.results.effects import Plain
+from fedsim.results.result_file import read_document, with_covariances, write_document
 from fedsim.results.summary import summarize
 
 if TYPE_CHECKING:
@@ -344,22 +343,9 @@ class Result:
         from fedsim.results.plugin_result import PluginResult
 
         path = Path(folder) / RESULT if Path(folder).is_dir() else Path(folder)
-        try:
-            document = json.loads(path.read_text(encoding="utf-8"))
-            if document["format"] > RESULT_FORMAT:
-                raise InputError(f"{path} was written by a later fedsim. Upgrade to open it.")
-            if "quantities" in document:
-                return PluginResult(document, {}, path.parent.resolve())
-            shape = tuple(len(document[f"{role}_sources"]) for role in document["roles"])
-            estimates = {
-                name: read_estimate(entry.pop("covariance"), shape, path.parent, name)
-                for name, entry in _entries(document).items()
-            }
-        except OSError as error:
-            raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-        except DAMAGE:
-            raise InputError(f"{path} is not a whole fedsim result. {RESTORE}") from None
-        return cls(document, estimates, path.parent.resolve())
+        document, estimates = read_document(path)
+        kind = PluginResult if "quantities" in document else cls
+        return kind(document, estimates, path.parent.resolve())
 
     def __repr__(self) -> str:
         return self.summary()
@@ -389,26 +375,6 @@ class Result:
         from fedsim.results.report import analysis_report
 
         document, records = self.document, write_estimates(self._estimates, folder)
-
-        def with_covariance(event: Plain, prefix: str) -> Plain:
-            entries = event["estimators"].items()
-            return {
-                "estimators": {
-                    name: x | {"covariance": records[prefix + name]} for name, x in entries
-                }
-            }
-
-        stored = document | with_covariance(document, "")
-        if "competing" in document:
-            other = document["competing"]
-            stored["competing"] = other | with_covariance(other, COMPETING)
         (folder / "pairs.csv").write_text(formatting.csv_text(self.pairs()), encoding="utf-8")
         (folder / "report.html").write_text(analysis_report(document, folder), encoding="utf-8")
-        text = json.dumps(stored, ensure_ascii=False, allow_nan=False)
-        (folder / RESULT).write_text(text, encoding="utf-8")
-
-
-def _entries(document: Plain) -> Plain:
-    """Each estimator's, for either event."""
-    competing = document.get("competing", {}).get("estimators", {})
-    return document["estimators"] | {COMPETING + name: entry for name, entry in competing.items()}
+        write_document(with_covariances(document, records), folder)
