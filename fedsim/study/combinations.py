@@ -1,15 +1,77 @@
-"""What cannot go together with competing events, early events, visits or subgroups."""
+"""The settings of a study that cannot go together, across its sections."""
 
+from collections import Counter
 from collections.abc import Iterator
 from math import isclose
 from typing import TYPE_CHECKING
 
+from estimators.estimand import PATH_EFFECTS
+from fedsim.study.private import privacy_problems
+from fedsim.tables.labels import fold
+
 if TYPE_CHECKING:
-    from fedsim.study.schema import Study
+    from fedsim.study.schema import SiteSettings, Study
 
 
-def unsupported(study: "Study") -> Iterator[str]:
-    """Each names the two settings, and a way on."""
+def conflicts(study: "Study") -> Iterator[str]:
+    """Each names the settings, and a way on. A study is refused with the first."""
+    yield from privacy_problems(study)
+    yield from _of_columns(study)
+    yield from _of_methods(study)
+    yield from _of_course(study)
+
+
+def _of_columns(study: "Study") -> Iterator[str]:
+    data, variables = study.data, study.variables
+    if data.site and fold(data.site) in map(fold, variables.columns):
+        yield f"column '{data.site}' has two roles; it already names the site"
+    for site, own in data.sites.items():
+        yield from _of_site(study, site, own)
+    for name in study.analysis.subgroups:
+        if fold(name) not in map(fold, variables.covariates):
+            yield (
+                f"`analysis.subgroups` names '{name}', which is not a covariate; add it to "
+                "`variables.covariates`"
+            )
+
+
+def _of_site(study: "Study", site: str, own: "SiteSettings") -> Iterator[str]:
+    variables, where = study.variables, f"`data.sites.{site}`"
+    for name in (*own.columns, *own.recode, *own.multiply):
+        variables.require_column(name, where)
+    renamed = {variables.spelt(name): other for name, other in own.columns.items()}
+    used = Counter(fold(renamed.get(name, name)) for name in variables.columns)
+    for other in renamed.values():
+        if used[fold(other)] > 1:
+            yield f"{where} gives column '{other}' two roles; give each column one"
+    for name in own.multiply:
+        if variables.spelt(name) in (variables.start_date, variables.end_date):
+            yield f"{where} multiplies '{name}', which holds dates; remove it"
+    if study.data.file and (own.encoding or own.decimal or own.sheet):
+        yield (
+            f"{where} cannot read the common file in a way of its own; set `encoding`, "
+            "`decimal` and `sheet` under [data]"
+        )
+
+
+def _of_methods(study: "Study") -> Iterator[str]:
+    analysis, federation, later = study.analysis, study.federation, study.variables.later_mediators
+    paths = set(study.effects) & set(PATH_EFFECTS) or study.data.later_mediator_sources
+    if paths and not later:
+        yield "path-specific effects need `variables.later_mediators`"
+    if analysis.bootstrap and federation.max_rounds:
+        yield "each bootstrap draw repeats every round; remove `max_rounds`"
+    if federation.optimizer == "newton" and federation.participation < 1:
+        yield "partial participation needs an optimizer other than newton"
+    if federation.protocol == "oneshot":
+        if later or analysis.shares_models:
+            yield "the one-shot protocol has no pooling, borrowing or later mediators"
+        if analysis.small_sites == "pool" or analysis.blanks == "impute":
+            yield "the one-shot protocol neither pools small sites nor imputes blanks"
+
+
+def _of_course(study: "Study") -> Iterator[str]:
+    """With competing events, early events, visits or subgroups."""
     variables, followup, analysis = study.variables, study.followup, study.analysis
     course = "`variables.visits`" if variables.visits else '`followup.early_events = "include"`'
     if variables.visits and followup.landmark is not None:

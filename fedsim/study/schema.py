@@ -24,8 +24,8 @@ from fedsim.kernel.channel import Patience
 from fedsim.kernel.network import Link
 from fedsim.kernel.policy import Policy
 from fedsim.settings import SettingsTable
-from fedsim.study.combinations import unsupported
-from fedsim.study.private import privacy_problems, with_private_defaults
+from fedsim.study.combinations import conflicts
+from fedsim.study.private import with_private_defaults
 from fedsim.study.specs import LearnerSpec, OptimizerChoice, PluginSpec, ProtocolChoice
 from fedsim.tables.labels import fold, label, site_key
 
@@ -413,52 +413,9 @@ class Study(SettingsTable):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        for problem in privacy_problems(self):
-            raise ValueError(problem)
-        analysis, federation = self.analysis, self.federation
-        if self.data.site and fold(self.data.site) in map(fold, self.variables.columns):
-            raise ValueError(f"column '{self.data.site}' has two roles; it already names the site")
-        for site, own in self.data.sites.items():
-            self._check_site(site, own)
-        for name in analysis.subgroups:
-            if fold(name) not in map(fold, self.variables.covariates):
-                raise ValueError(
-                    f"`analysis.subgroups` names '{name}', which is not a covariate; add it to "
-                    "`variables.covariates`"
-                )
-        paths = set(self.effects) & set(PATH_EFFECTS) or self.data.later_mediator_sources
-        if not self.variables.later_mediators and paths:
-            raise ValueError("path-specific effects need `variables.later_mediators`")
-        if analysis.bootstrap and federation.max_rounds:
-            raise ValueError("each bootstrap draw repeats every round; remove `max_rounds`")
-        if federation.optimizer == "newton" and federation.participation < 1:
-            raise ValueError("partial participation needs an optimizer other than newton")
-        simple = not (self.variables.later_mediators or analysis.shares_models)
-        if federation.protocol == "oneshot" and not simple:
-            raise ValueError("the one-shot protocol has no pooling, borrowing or later mediators")
-        in_rounds = analysis.small_sites == "pool" or analysis.blanks == "impute"
-        if federation.protocol == "oneshot" and in_rounds:
-            raise ValueError("the one-shot protocol neither pools small sites nor imputes blanks")
-        for problem in unsupported(self):
+        for problem in conflicts(self):
             raise ValueError(problem)
         return self
-
-    def _check_site(self, site: str, own: SiteSettings) -> None:
-        variables, where = self.variables, f"`data.sites.{site}`"
-        for name in (*own.columns, *own.recode, *own.multiply):
-            variables.require_column(name, where)
-        renamed = {variables.spelt(name): other for name, other in own.columns.items()}
-        used = Counter(fold(renamed.get(name, name)) for name in variables.columns)
-        for other in (other for other in renamed.values() if used[fold(other)] > 1):
-            raise ValueError(f"{where} gives column '{other}' two roles; give each column one")
-        dates = (variables.start_date, variables.end_date)
-        for name in (name for name in own.multiply if variables.spelt(name) in dates):
-            raise ValueError(f"{where} multiplies '{name}', which holds dates; remove it")
-        if self.data.file and (own.encoding or own.decimal or own.sheet):
-            raise ValueError(
-                f"{where} cannot read the common file in a way of its own; set `encoding`, "
-                "`decimal` and `sheet` under [data]"
-            )
 
 
 class PluginData(DataSettings):
