@@ -1,7 +1,8 @@
 """This checkout against a released commit: the largest difference, the rounds and the time.
 
 Usage: release.py [COMMIT] [PATTERN]. Each version runs in a process of its own, through public
-names alone, and they take turns so that a busy moment falls on both alike.
+names alone, and they take turns so that a busy moment falls on both alike. A case that the release
+refuses, for want of a feature, is passed over.
 """
 
 import re
@@ -18,8 +19,10 @@ import numpy as np
 
 ROOT = Path(__file__).parents[2]
 REFERENCE = ROOT / "tests" / "reference" / "study.toml"
-FIRST_RELEASE = "b7c952b"
+LATEST_RELEASE = "ed33171"
 SECONDS_FOR_EACH_CASE = 3.0
+NUMBERS = ("estimators", "competing", "subgroups", "quantities")
+FREE_TO_DIFFER = ("communication", "study", "versions")
 
 TWO_MEDIATORS = {"mediators": ["response"], "later_mediators": ["marker"]}
 SMALL_FORESTS = {
@@ -63,7 +66,25 @@ VARIANTS = {
     },
     "bootstrap": {"analysis": {"bootstrap": 10, "level": 0.5, "effects": ["nie1"]}},
 }
-SCENARIOS = ["paper", "nonlinear", "two_mediators", "uneven", "demo"]
+SCENARIOS = ["paper", "nonlinear", "two_mediators", "uneven", "demo", "wide", "rare", "skew"]
+WITH_GFORMULA = {"estimators": ["gformula", "onestep", "tmle"]}
+FEATURES = {  # a scenario, and its settings under [analysis]
+    "competing event": (
+        "competing",
+        {"estimators": ["gformula", "ipw", "ipcw", "onestep", "tmle"]},
+    ),
+    "competing event, pooled": ("competing", {"pooling": "both"}),
+    "early events": ("early_events", WITH_GFORMULA),
+    "visits": ("visits", WITH_GFORMULA),
+    "visits, last only": ("visits", {"history": "last_visit"}),
+    "visits, pooled": ("visits", {"pooling": "both"}),
+    "subgroups": ("subgroups", WITH_GFORMULA),
+    "imputation": ("blanks", {"blanks": "impute"}),
+    "flagged blanks": ("blanks", {"blanks": "flag"}),
+    "small sites": ("small", {"small_sites": "pool"}),
+    "risk scale": ("clinical", {"scale": "risk", "curves": False}),
+}
+KAPLAN_MEIER = {"protocol": f"{ROOT / 'examples' / 'kaplan_meier.py'}:KaplanMeier"}
 
 
 def cases():
@@ -78,6 +99,11 @@ def cases():
         yield f"{preset}, {variant}", None, settings
     for scenario in SCENARIOS:
         yield f"scenario {scenario}", scenario, {}
+    for preset, (feature, (scenario, analysis)) in product(("textbook", "auto"), FEATURES.items()):
+        yield f"{preset}, {feature}", scenario, {"analysis": analysis | {"preset": preset}}
+    for scenario in ("paper", "nonlinear", "clinical"):
+        yield f"private, {scenario}", scenario, {"privacy": {"epsilon": 4}}
+    yield "plug-in protocol", None, {"federation": KAPLAN_MEIER | {"backend": "local"}}
 
 
 def use_version(folder):
@@ -85,22 +111,25 @@ def use_version(folder):
 
 
 def analyse(scenario, settings):
-    """The CPU seconds of one analysis, and its result as plain data."""
+    """The CPU seconds of one analysis, and its result as plain data; None if it is refused."""
     import experiments
     import fedsim
 
     start = time.process_time()
-    if scenario is None:
-        result = fedsim.analyze(REFERENCE, **settings)
-    else:
-        result = experiments.replay(scenario, 0, **settings)
+    try:
+        if scenario is None:
+            result = fedsim.analyze(REFERENCE, **settings)
+        else:
+            result = experiments.replay(scenario, 0, **settings)
+    except fedsim.InputError:
+        return 0.0, None
     return time.process_time() - start, result.document
 
 
 def largest_difference(old, new):
     """Over every number that the older result holds. Anything else must be equal."""
     if isinstance(old, dict):
-        return max((largest_difference(old[key], new[key]) for key in old), default=0.0)
+        return max((largest_difference(old[key], new.get(key)) for key in old), default=0.0)
     if isinstance(old, list | tuple):
         if len(old) != len(new):
             return np.inf
@@ -116,12 +145,14 @@ def compare(name, scenario, settings, versions):
     for turn in range(15):
         runs = [version.submit(analyse, scenario, settings).result() for version in versions]
         times, (old, new) = zip(*runs, strict=True)
+        if old is None:
+            return None
         seconds, spent = np.minimum(seconds, times), spent + sum(times)
         if turn and spent > SECONDS_FOR_EACH_CASE:
             break
-    difference = largest_difference(old["estimators"], new["estimators"])
-    others = ("diagnostics", "warnings", "notes", "patients", "left_out", "pools")
-    differing = [key for key in others if largest_difference(old[key], new[key]) > 1e-9]
+    differences = {key: largest_difference(old[key], new[key]) for key in old}
+    difference = max(differences.get(key, 0.0) for key in NUMBERS)
+    differing = [key for key in old if differences[key] > 1e-9 and key not in FREE_TO_DIFFER]
     rounds = " and ".join(str(result["communication"]["rounds"]) for result in (old, new))
     print(
         f"{name}: difference {difference:.0e}, rounds {rounds}, {seconds[1]:.2f} s, "
@@ -132,7 +163,7 @@ def compare(name, scenario, settings, versions):
     return difference, *seconds
 
 
-def main(commit=FIRST_RELEASE, pattern=""):
+def main(commit=LATEST_RELEASE, pattern=""):
     with tempfile.TemporaryDirectory() as released:
         archive = subprocess.run(
             ["git", "-C", ROOT, "archive", commit], check=True, capture_output=True
@@ -143,9 +174,10 @@ def main(commit=FIRST_RELEASE, pattern=""):
             ProcessPoolExecutor(1, get_context("spawn"), use_version, (ROOT,)) as new,
         ):
             chosen = [case for case in cases() if re.search(pattern, case[0])]
-            difference, before, after = np.array([compare(*c, (old, new)) for c in chosen]).T
+            compared = list(filter(None, (compare(*case, (old, new)) for case in chosen)))
+    difference, before, after = np.array(compared).T
     print(
-        f"{len(chosen)} cases: largest difference {difference.max():.0e}; time ratio "
+        f"{len(compared)} cases: largest difference {difference.max():.0e}; time ratio "
         f"{after.sum() / before.sum():.2f} in all, median {np.median(after / before):.2f}, "
         f"worst {(after / before).max():.2f}"
     )

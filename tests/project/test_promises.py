@@ -1,11 +1,12 @@
 """What a release promised: its names, its numbers and its stored formats.
 
-All that `tests/stored` has under the name b7c952b was written by that commit.
+All that `tests/stored` has under the name of a commit was written or read by that commit.
 """
 
 import inspect
 import json
 import shutil
+import tomllib
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,18 @@ import pytest
 
 import experiments
 import fedsim
+from fedsim.mediation.site.loaders import FileLoader
 from fedsim.study.schema import Study
+from fedsim.tables.table import FileOptions
 
 from tests.support.cohorts import REFERENCE, STORED, effect
 
 TEXTBOOK = json.loads((STORED / "textbook-b7c952b.json").read_text())
-NAMES = json.loads((STORED / "names-b7c952b.json").read_text())
+TEXTBOOK_FEATURES = json.loads((STORED / "textbook-ed33171.json").read_text())
+AS_TEXTBOOK = {"analysis": {"preset": "textbook"}}
+RELEASES = ("b7c952b", "ed33171")
+NAMES = {name: json.loads((STORED / f"names-{name}.json").read_text()) for name in RELEASES}
+FUNCTIONS = [(release, name) for release in RELEASES for name in NAMES[release]["functions"]]
 
 
 @pytest.mark.parametrize("case", TEXTBOOK)
@@ -37,27 +44,50 @@ def test_textbook_gives_the_released_numbers_in_no_more_rounds(case):
                 np.testing.assert_allclose(own[key], values, atol=1e-9, rtol=0)
 
 
-@pytest.mark.parametrize("name", NAMES["functions"])
-def test_a_released_function_takes_its_arguments_as_it_did(name):
+def assert_has(found, expected):
+    """All that is expected, with numbers to 1e-9."""
+    if isinstance(expected, dict):
+        for key, value in expected.items():
+            assert_has(found[key], value)
+    elif isinstance(expected, list):
+        for own, value in zip(found, expected, strict=True):
+            assert_has(own, value)
+    elif isinstance(expected, float):
+        assert found == pytest.approx(expected, abs=1e-9, rel=0)
+    else:
+        assert found == expected
+
+
+@pytest.mark.parametrize("case", TEXTBOOK_FEATURES)
+def test_textbook_gives_the_released_numbers_of_each_feature(case):
+    released = TEXTBOOK_FEATURES[case]
+    found = experiments.replay(released["scenario"], 0, **released["settings"]).document
+    assert found["communication"]["rounds"] <= released["rounds"]
+    assert_has(found, released["numbers"])
+
+
+@pytest.mark.parametrize(("release", "name"), FUNCTIONS)
+def test_a_released_function_takes_its_arguments_as_it_did(release, name):
     package, *path = name.split(".")
     function = {"fedsim": fedsim, "experiments": experiments}[package]
     for part in path:
         function = getattr(function, part)
     now = [[p.name, p.kind.name] for p in inspect.signature(function).parameters.values()]
-    released = NAMES["functions"][name]
+    released = NAMES[release]["functions"][name]
     positional = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
     assert now[: len(positional)] == positional and all(each in now for each in released)
 
 
-def test_the_released_study_keys_and_flags_remain():
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_released_study_keys_and_flags_remain(release):
     import typer
 
     from fedsim.cli import build_app
 
-    for section, keys in NAMES["study"].items():
+    for section, keys in NAMES[release]["study"].items():
         assert set(keys) <= set(Study.model_fields[section].annotation.model_fields)
     commands = typer.main.get_command(build_app()).commands
-    for command, flags in NAMES["commands"].items():
+    for command, flags in NAMES[release]["commands"].items():
         assert set(flags) <= {flag for each in commands[command].params for flag in each.opts}
 
 
@@ -74,10 +104,34 @@ def test_a_stored_result_of_format_1_opens_whole(tmp_path, folder):
     assert "cross-products" in set(found.table().contents)
 
 
+@pytest.mark.parametrize("kind", ["competing", "visits", "private", "blocks", "plug-in"])
+def test_a_stored_result_of_the_second_release_opens_whole(tmp_path, kind):
+    folder = STORED / "ed33171" / kind
+    result = fedsim.Result.load(folder)
+    assert result.summary() + "\n" == (folder / "summary.txt").read_text(encoding="utf-8")
+    if kind != "plug-in":
+        first = result.pairs().query("effect == 'nie1'").groupby("estimator").se
+        for estimator, se in first:
+            np.testing.assert_allclose(result.covariance(estimator).diagonal() ** 0.5, se)
+    result.save(tmp_path)
+    for stored in {*folder.glob("*.json*"), *folder.glob("*.csv")}:
+        assert (tmp_path / stored.name).read_bytes() == stored.read_bytes()
+    found = fedsim.audit(tmp_path)
+    assert not found.problems and found.spent == result.document["privacy"].get("spent", {})
+
+
+def test_a_stored_policy_keeps_every_rule():
+    path = STORED / "ed33171" / "rows.csv"
+    loader = FileLoader(path, FileOptions(), "north")
+    rules = tomllib.loads(loader.policy_path.read_text())
+    assert loader.policy().model_dump(include=set(rules)) == rules
+
+
 @pytest.mark.parametrize(
-    ("folder", "settings"), [("run-1", {}), ("run-b7c952b", {"analysis": {"preset": "textbook"}})]
+    ("folder", "settings"),
+    [("run-1", {}), ("run-b7c952b", AS_TEXTBOOK), ("ed33171/run", AS_TEXTBOOK)],
 )
-def test_a_stored_run_of_format_1_opens_whole(tmp_path, folder, settings):
+def test_a_stored_run_opens_whole(tmp_path, folder, settings):
     shutil.copytree(STORED / folder, tmp_path / "run")
     counts = []
     result = experiments.simulate(
