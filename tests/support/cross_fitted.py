@@ -1,6 +1,6 @@
 """`auto`'s one-step and TMLE for one pair, written plainly on pooled rows with statsmodels' GLMs.
 
-It shares no code with the product. Only each row's fold is taken from it. The horizon is 2.
+It shares no code with the product. Only each row's fold is taken from it. The grid is 1, 2.
 """
 
 from functools import cache
@@ -13,10 +13,11 @@ from scipy.special import expit, logit
 
 
 class CrossFitted:
-    """`fold` holds each row's fold. A `binary` mediator gets a model of its own."""
+    """`fold` holds each row's fold, or is None. A `binary` mediator gets a model of its own."""
 
     def __init__(self, data, fold, binary):
-        self.fold, self.binary, self.site = fold, binary, data.site.to_numpy()
+        self.has_folds, self.binary, self.site = fold is not None, binary, data.site.to_numpy()
+        self.fold = fold if self.has_folds else np.zeros(len(data), int)
         self.a, self.m = data.a.to_numpy(), data.m.fillna(0).to_numpy()
         self.seen, self.target = data.m.notna().to_numpy(), self.site == "t"
         self.time, self.event = data.time.to_numpy(), data.event.to_numpy() == 1
@@ -24,14 +25,15 @@ class CrossFitted:
         self.x = sm.add_constant(dummies).to_numpy()
         self.u = self._membership(self.x, np.ones(len(data), bool))
         self.v = self._membership(np.column_stack([self.x, self.m]), self.seen & ~self.target)
-        self.hazards = cache(self._hazards)
+        for name in ("hazards", "censoring", "mediator", "to_target", "weights"):
+            setattr(self, f"_{name}", cache(getattr(self, f"_{name}")))
         self.truncated = 0
 
     def estimates(self, k, p, arm, mediator_arm):
         """By estimator, θ and each row's influence on it."""
         own, other = self._group(k, arm), self._group(p, mediator_arm)
         w, omega = self._weights(k, p, arm, mediator_arm)
-        first, second = self._out_of_fold(lambda f: self.hazards(k, f)(arm, self.m))
+        first, second = self._out_of_fold(lambda f: self._hazards(k, f)(arm, self.m))
         uncensored = np.maximum(1 - self._censoring(k, arm), 0.02)
         b = self._nested(k, p, arm, mediator_arm)
         fails, at_risk = [self.event & (self.time == t) for t in (1, 2)], self.time >= 2
@@ -55,6 +57,43 @@ class CrossFitted:
             "tmle": solution(targeted, survival + residual - targeted, new_b, corrects=False),
         }
 
+    def shocks(self, k, p, arm, mediator_arm, horizon):
+        """θ's loadings on independent errors of variance 1, by the variances that models predict.
+
+        The lines are each row's error as a target, in its mediator, and in either interval.
+        """
+        own, other = self._group(k, arm), self._group(p, mediator_arm)
+        w, omega = self._weights(k, p, arm, mediator_arm)
+        first, second = self._out_of_fold(lambda f: self._hazards(k, f)(arm, self.m))
+        uncensored = np.maximum(1 - self._censoring(k, arm), 0.02)
+        b = self._nested(k, p, arm, mediator_arm, horizon)
+        covariates, with_mediator = self.x.shape[1] - 1, self.seen & (self.site == p)
+        if self.binary:
+            without, with_it = (self._survival(k, arm, self._in_arm(m), horizon) for m in (0, 1))
+            mu = self._mediator(p, mediator_arm)
+            deviation = np.sqrt(mu * (1 - mu)) * (with_it - without)
+            deviation = deviation * self._inflation(with_mediator.sum(), covariates + 2)
+        else:
+            deviation = self._survival(k, arm, self.m, horizon) - b
+            deviation = deviation * self._inflation(other.sum(), covariates + 1)
+        outcome = own * omega / (own @ omega)
+        outcome *= self._inflation((self.seen & (self.site == k)).sum(), covariates + 3)
+        reaches_second = (horizon == 2) & (self.time >= 2)
+        return np.array(
+            [
+                self.target * (b - b[self.target].mean()) / self.target.sum(),
+                other * w / (other @ w) * deviation,
+                outcome * np.sqrt(first * (1 - first)) * (1 - second if horizon == 2 else 1),
+                outcome * np.sqrt(second * (1 - second)) * reaches_second / uncensored,
+            ]
+        )
+
+    def _inflation(self, patients, terms):
+        return 1 if self.has_folds else np.sqrt(patients / (patients - terms))
+
+    def _training(self, fold):
+        return (self.fold != fold) | (not self.has_folds)
+
     def _group(self, site, arm):
         return (self.site == site) & (self.a == arm) & self.seen
 
@@ -70,7 +109,7 @@ class CrossFitted:
         fitting = np.column_stack([self.x, *columns])
         predicting = np.column_stack([self.x, *(columns if at is None else at)])
         return self._out_of_fold(
-            lambda f: expit(predicting @ _coefficients(fitting, y, rows & (self.fold != f)))
+            lambda f: expit(predicting @ _coefficients(fitting, y, rows & self._training(f)))
         )
 
     def _in_arm(self, arm):
@@ -82,7 +121,7 @@ class CrossFitted:
         def design(arm, m, interval):
             return np.column_stack([self.x, m, arm, m * arm, np.full(len(m), interval)])
 
-        rows = (self.site == k) & self.seen & (self.fold != fold)
+        rows = (self.site == k) & self.seen & self._training(fold)
         long = np.vstack([design(self.a, self.m, interval) for interval in (0, 1)])
         fails = np.concatenate([self.event & (self.time == t) for t in (1, 2)])
         beta = _coefficients(long, fails, np.concatenate([rows, rows & (self.time >= 2)]))
@@ -125,20 +164,21 @@ class CrossFitted:
         self.truncated += (weight[group] > cap).sum()
         return np.minimum(weight, cap)
 
-    def _nested(self, k, p, arm, mediator_arm):
-        def survival(fold, m):
-            first, second = self.hazards(k, fold)(arm, m)
-            return (1 - first) * (1 - second)
+    def _spared(self, k, fold, arm, m, horizon):
+        return np.prod(1 - np.array(self._hazards(k, fold)(arm, m)[:horizon]), axis=0)
 
+    def _survival(self, k, arm, m, horizon):
+        return self._out_of_fold(lambda fold: self._spared(k, fold, arm, m, horizon))
+
+    def _nested(self, k, p, arm, mediator_arm, horizon=2):
         def regressed(fold):
-            rows = self._group(p, mediator_arm) & (self.fold != fold)
-            return self.x @ np.linalg.lstsq(self.x[rows], survival(fold, self.m)[rows])[0]
+            rows = self._group(p, mediator_arm) & self._training(fold)
+            survival = self._spared(k, fold, arm, self.m, horizon)
+            return self.x @ np.linalg.lstsq(self.x[rows], survival[rows])[0]
 
         if not self.binary:
             return self._out_of_fold(regressed)
-        without, with_it = (
-            self._out_of_fold(lambda f, m=m: survival(f, self._in_arm(m))) for m in (0, 1)
-        )
+        without, with_it = (self._survival(k, arm, self._in_arm(m), horizon) for m in (0, 1))
         return without + self._mediator(p, mediator_arm) * (with_it - without)
 
 
