@@ -10,20 +10,20 @@ import fedsim  # noqa: F401  (it finds our `estimators`, where a file of the use
 
 if TYPE_CHECKING:
     from experiments.leaks.study import leakage
-    from experiments.region_study import regions
+    from experiments.region_study.study import regions
     from experiments.scenarios.base import Scenario
-    from experiments.simulation import replay, simulate
-    from experiments.stress_study import stress
+    from experiments.simulation.study import replay, simulate
+    from experiments.stress_study.study import stress
 
 __all__ = ["Scenario", "leakage", "regions", "replay", "simulate", "stress"]
 
 _HOMES = {
     "Scenario": "scenarios.base",
     "leakage": "leaks.study",
-    "regions": "region_study",
-    "replay": "simulation",
-    "simulate": "simulation",
-    "stress": "stress_study",
+    "regions": "region_study.study",
+    "replay": "simulation.study",
+    "simulate": "simulation.study",
+    "stress": "stress_study.study",
 }
 
 

@@ -56,7 +56,7 @@ def simulate(
     ] = False,
 ) -> None:
     """Run a simulation study. The same command resumes or extends it."""
-    from experiments.simulation import experiment_from, run_simulation
+    from experiments.simulation.study import experiment_from, run_simulation
 
     experiment = experiment_from(scenario, replicates, None, overrides(assignments))
     with show_progress("replicates") as progress:
@@ -72,7 +72,7 @@ def replay(
     assignments: Assignments = None,
 ) -> None:
     """Run one replicate of a simulation in this process."""
-    from experiments.simulation import experiment_from, replay_of
+    from experiments.simulation.study import experiment_from, replay_of
 
     say(
         replay_of(
@@ -90,7 +90,7 @@ def regions(
     overwrite: Overwrite = False,
 ) -> None:
     """Take each site as the target in turn, and leave out each source in turn."""
-    from experiments.region_study import run_regions
+    from experiments.region_study.study import run_regions
     from fedsim.api import deployment_from
 
     deployment = deployment_from(study, None, overrides(assignments, address))
@@ -122,7 +122,7 @@ def stress(
     cpus: Cpus = None,
 ) -> None:
     """Sweep the optimiser, the budget of rounds, loss and latency; or ε."""
-    from experiments.stress_study import Sweep, readable, run_stress, stress_table
+    from experiments.stress_study.study import Sweep, readable, run_stress, stress_table
     from fedsim.formatting import text_table
 
     sweep = Sweep(

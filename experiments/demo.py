@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.estimand import EFFECTS
+from estimators.estimand.effects import EFFECTS
 from experiments.scenarios.registries import Psoriasis
 from fedsim import formatting
 from fedsim.api import analyze_deployment, deployment_from
-from fedsim.launch import Progress
-from fedsim.results import wording
+from fedsim.results.text import wording
+from fedsim.run.launch import Progress
 
 SYNTHETIC = (
     "These data are synthetic. They have the shape of the paper's psoriasis study, with invented "

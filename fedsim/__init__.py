@@ -7,13 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from fedsim.errors import DisclosureError, FederationError, FedsimError, InputError
-from fedsim.shadowing import import_own_estimators
+from fedsim.usercode.shadowing import import_own_estimators
 
 import_own_estimators()
 
 if TYPE_CHECKING:
     from fedsim.api import analyze, check
-    from fedsim.auditing import audit
+    from fedsim.auditing.audit import audit
     from fedsim.results.result import Result
 
     __version__: str
@@ -29,7 +29,7 @@ __all__ = [
     "check",
 ]
 
-_HOMES = {"analyze": "api", "check": "api", "audit": "auditing", "Result": "results.result"}
+_HOMES = {"analyze": "api", "check": "api", "audit": "auditing.audit", "Result": "results.result"}
 
 
 def __getattr__(name: str) -> Any:

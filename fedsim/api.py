@@ -11,22 +11,22 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from fedsim.deployment import Deployment, deploy
 from fedsim.errors import InputError
-from fedsim.folders import RESULT_FILES, staged
+from fedsim.intake.loaders import FileLoader, FrameLoader
 from fedsim.kernel.codec import encode
-from fedsim.kernel.phases import CHECKPOINT_FORMAT
-from fedsim.launch import Progress, open_transport, run_deployment
-from fedsim.locating import Frames
-from fedsim.mediation.conduct import rehearse
-from fedsim.mediation.protocols import Findings
-from fedsim.mediation.site.loaders import FileLoader, FrameLoader
-from fedsim.results.baseline import baseline, baseline_table
+from fedsim.kernel.coordinator.phases import CHECKPOINT_FORMAT
+from fedsim.protocols.findings import Findings
 from fedsim.results.check import Check
-from fedsim.results.document import build_document, patient_flow
+from fedsim.results.document.build import build_document, patient_flow
 from fedsim.results.plugin_result import PluginResult
 from fedsim.results.result import Result
-from fedsim.results.tables import readable_flow
+from fedsim.results.tables.baseline import baseline, baseline_table
+from fedsim.results.tables.effects import readable_flow
+from fedsim.run.conduct import rehearse
+from fedsim.run.deployment import Deployment, deploy
+from fedsim.run.launch import Progress, open_transport, run_deployment
+from fedsim.run.locating import Frames
+from fedsim.storage.folders import RESULT_FILES, staged
 from fedsim.study.loading import load_study
 
 StudyOrData: TypeAlias = str | Path | Frames | None
@@ -102,7 +102,7 @@ def check_study(
             found = rehearse(deployment.job, transport)
     except InputError as error:
         return Check(error.problems, [], readable_flow([]))
-    sound = {site: each for site, each in found.descriptions.items() if not each.problems}
+    sound = {site: each for site, each in found.counts.items() if not each.problems}
     flow = readable_flow([patient_flow(site, each) for site, each in sound.items()])
     job, warnings = deployment.job, found.warnings
     by_arm = baseline_table(baseline(job, sound), job.study.model_dump(mode="json"))

@@ -96,9 +96,7 @@ def init(
 
 def audit(folder: Annotated[Path, typer.Argument(help="An output folder of analyze.")]) -> None:
     """Show what left each site, and verify the ledger."""
-    from fedsim import auditing
-
-    found = auditing.audit(folder)
+    found = fedsim.audit(folder)
     say(found.summary())
     if found.problems:
         raise typer.Exit(InputError.exit_status)

@@ -8,12 +8,12 @@ from estimators.learners.own import PluginLearner
 from estimators.models.basis import KNOTS, Factor
 from estimators.models.linear import Linear
 from estimators.models.trees import Trees
+from fedsim.kernel.coordinator.replies import Replies
 from fedsim.kernel.plugins import PluginStep
-from fedsim.kernel.replies import Replies
 from fedsim.kernel.steps import Gathered, Relayed, Summed
-from fedsim.mediation.plugin_protocol import Coordinator, PluginProtocol, Quantity
-from fedsim.mediation.site.rows import Rows
 from fedsim.optimizers.base import Answer, Derivatives, LocalSteps, Objective, Optimizer
+from fedsim.protocols.plugin.protocol import Coordinator, PluginProtocol, Quantity
+from fedsim.protocols.plugin.steps import Rows
 
 __all__ = [
     "KNOTS",

@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import settings
 
-from fedsim.kernel.transports.runtime import ray_runtime
+from fedsim.transports.runtime import ray_runtime
 
 from tests.support.cohorts import ROOT, cohort
 

@@ -8,9 +8,9 @@ from statistics import NormalDist
 import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
-from estimators.estimand import COMPETING, EFFECTS
+from estimators.estimand.effects import COMPETING, EFFECTS
+from estimators.estimand.layout import Layout
 from estimators.inference.block_covariance import BlockCovariance, Covariance, of_difference
-from estimators.layout import Layout
 
 _FEW_SOURCES = 20
 _MOST_ADDED = 1 / 3  # of a variance

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from estimators.arrays import BoolArray, FloatArray
+from estimators.estimand.layout import Unit
 from estimators.inference.estimate import Estimate
-from estimators.layout import Unit
 
 FEWEST_SOURCES = 3
 

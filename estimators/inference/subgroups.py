@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from estimators.estimand import EFFECTS
+from estimators.estimand.effects import EFFECTS
+from estimators.estimand.layout import Layout
+from estimators.estimand.subgroup import Subgroup
 from estimators.inference.estimate import Estimate, JointEstimate, margin_matrix
-from estimators.layout import Layout
-from estimators.subgroup import Subgroup
 
 Shares = list[list[float]]
 

@@ -7,7 +7,7 @@ import numpy as np
 from estimators.arrays import FloatArray, IntArray
 from estimators.learners.person_periods import SeparableDesign
 from estimators.models.basis import KNOTS, Factor, Term, transform
-from estimators.newton import invert
+from estimators.models.newton import invert
 
 NEW_TERM_PENALTY = 1.0
 _STEP_SURCHARGE = 4.0  # on the χ² scale: there are many more steps to choose from than curves

@@ -15,8 +15,8 @@ from estimators.learners.glm import Glm, select_terms
 from estimators.models.base import Model
 from estimators.models.basis import design, polynomial_terms
 from estimators.models.composite import Opaque, SideBySide, native_prediction
+from estimators.models.newton import WEAK_PENALTY
 from estimators.models.trees import to_bins
-from estimators.newton import WEAK_PENALTY
 
 
 @dataclass(frozen=True)

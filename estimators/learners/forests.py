@@ -10,8 +10,8 @@ import numpy as np
 from estimators.arrays import FloatArray, IntArray
 from estimators.learners.base import Fit, LearnerError, TrainingSet
 from estimators.learners.glm import Glm
+from estimators.models.newton import WEAK_PENALTY
 from estimators.models.trees import Trees, distinct_rows, to_bins
-from estimators.newton import WEAK_PENALTY
 
 if TYPE_CHECKING:
     from estimators.learners.growing import Nodes

@@ -10,7 +10,7 @@ from estimators.cohort import Column
 from estimators.learners.base import CannotFitError, Fit, TrainingSet
 from estimators.models.basis import Term, design, polynomial_terms, spline_terms
 from estimators.models.linear import Linear, likelihood_terms, logistic_information
-from estimators.newton import (
+from estimators.models.newton import (
     EXACT,
     ROUGH,
     WEAK_PENALTY,

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
-from estimators.compiling import compiled
 from estimators.models.basis import KNOTS
+from estimators.models.compiling import compiled
 
 _BINS = len(KNOTS) + 1
 _NO_GAIN = 1e-12  # of the node's own score, which is rounding error

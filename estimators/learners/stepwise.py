@@ -24,8 +24,8 @@ from estimators.learners.glm import MOST_STEPS, SPARING_SPLINES, SPLINES, Glm, s
 from estimators.learners.person_periods import RecordGrid, SeparableDesign
 from estimators.models.basis import Term, design, evaluate
 from estimators.models.linear import Linear, class_probabilities, expit
+from estimators.models.newton import ROUGH, NewtonSolver, invert
 from estimators.models.trees import to_bins
-from estimators.newton import ROUGH, NewtonSolver, invert
 
 REGRESSION_SPLINES = Glm(penalty=0.1, splines=True)
 """For b. Its outcome is a prediction with little noise, and shrinking would leave confounding."""

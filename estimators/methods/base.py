@@ -11,9 +11,9 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.evaluation import Evaluation
-from estimators.sandwich import Slope, through_weight
-from estimators.specification import Need, Specification
+from estimators.formulas.evaluation import Evaluation
+from estimators.nuisances.model_set import ModelSet, Need
+from estimators.variance.sandwich import Slope, through_weight
 
 
 class UndefinedEstimateError(Exception):
@@ -71,26 +71,26 @@ class Estimator:
         """Whether its variance accounts for its fitted models."""
         return self.variance == "sandwich"
 
-    def weighted_stages(self, spec: Specification) -> range:
+    def weighted_stages(self, spec: ModelSet) -> range:
         """The stages whose rows have an influence on θ, other than through λ, g or a weight."""
         return range(spec.stages)
 
-    def summed_stages(self, spec: Specification) -> range:
+    def summed_stages(self, spec: ModelSet) -> range:
         """The stages whose weighted residuals are summed."""
         return self.weighted_stages(spec)
 
-    def needs(self, spec: Specification) -> list[Need]:
+    def needs(self, spec: ModelSet) -> list[Need]:
         """The models that it uses, other than b."""
         return [*spec.hazards, *spec.censorings, *self.weight_needs(spec)]
 
-    def weight_needs(self, spec: Specification) -> list[Need]:
+    def weight_needs(self, spec: ModelSet) -> list[Need]:
         return [need for stage in self.summed_stages(spec) for need in spec.weight_needs(stage)]
 
     def target_term(self, evaluation: Evaluation) -> FloatArray:
         """What the target averages."""
         return evaluation.regression(0)
 
-    def target_has_influence(self, spec: Specification) -> bool:
+    def target_has_influence(self, spec: ModelSet) -> bool:
         return True
 
     def weight(self, evaluation: Evaluation, stage: int) -> FloatArray:
@@ -118,7 +118,7 @@ class Estimator:
         return plug_in + correction
 
     def solve(
-        self, spec: Specification, target_rows: int, plug_in: FloatArray, sums: dict[int, StageSums]
+        self, spec: ModelSet, target_rows: int, plug_in: FloatArray, sums: dict[int, StageSums]
     ) -> Solution:
         """Each stage's sum is divided by n₀, or if the weights are normalised by their sum."""
         zero = np.zeros_like(plug_in)
@@ -163,6 +163,6 @@ class WeightingEstimator(Estimator):
     def centring_slopes(self, evaluation: Evaluation, stage: int) -> Iterator[Slope]:
         return through_weight(evaluation, stage, self.weight(evaluation, stage))
 
-    def target_has_influence(self, spec: Specification) -> bool:
+    def target_has_influence(self, spec: ModelSet) -> bool:
         """The target enters through n₀, unless the weights' own sum takes its place."""
         return not spec.normalize

@@ -8,15 +8,15 @@ from typing import Literal
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.evaluation import Evaluation
-from estimators.fitted import MomentKey, TargetMeanKey
-from estimators.layout import Unit
+from estimators.estimand.layout import Unit
+from estimators.formulas.evaluation import Evaluation
+from estimators.formulas.nested import nested_terms, supported_design
 from estimators.learners.base import regression_set
 from estimators.methods.base import Centring, Estimator, Solution, StageSums
-from estimators.newton import invert_independent
-from estimators.regressions import nested_terms, supported_design
-from estimators.sandwich import Slope, through_survival
-from estimators.specification import Need, Specification
+from estimators.models.newton import invert_independent
+from estimators.nuisances.fitted import MomentKey, TargetMeanKey
+from estimators.nuisances.model_set import ModelSet, Need
+from estimators.variance.sandwich import Slope, through_survival
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,13 @@ class GFormula(Estimator):
     parametric = True
     implies_weights = True
 
-    def weighted_stages(self, spec: Specification) -> range:
+    def weighted_stages(self, spec: ModelSet) -> range:
         return range(spec.stages - 1)
 
-    def summed_stages(self, spec: Specification) -> range:
+    def summed_stages(self, spec: ModelSet) -> range:
         return range(0)
 
-    def needs(self, spec: Specification) -> list[Need]:
+    def needs(self, spec: ModelSet) -> list[Need]:
         return spec.hazards
 
     def weight(self, evaluation: Evaluation, stage: int) -> FloatArray:
@@ -76,7 +76,7 @@ class GFormula(Estimator):
             yield from through_survival(evaluation, weight)
 
     def solve(
-        self, spec: Specification, target_rows: int, plug_in: FloatArray, sums: dict[int, StageSums]
+        self, spec: ModelSet, target_rows: int, plug_in: FloatArray, sums: dict[int, StageSums]
     ) -> Solution:
         centring = Centring(np.zeros_like(plug_in), np.ones_like(plug_in))
         by_stage = dict.fromkeys(self.weighted_stages(spec), centring)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.evaluation import Evaluation
+from estimators.formulas.evaluation import Evaluation
+from estimators.formulas.weights import SMALLEST_UNCENSORED
 from estimators.methods.base import UndefinedEstimateError, WeightingEstimator
-from estimators.sandwich import Slope, through_product, through_weight
-from estimators.specification import Need, Specification
-from estimators.weights import SMALLEST_UNCENSORED
+from estimators.nuisances.model_set import ModelSet, Need
+from estimators.variance.sandwich import Slope, through_product, through_weight
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,10 @@ class Ipcw(WeightingEstimator):
     title = "IPCW"
     preference = 5
 
-    def weighted_stages(self, spec: Specification) -> range:
+    def weighted_stages(self, spec: ModelSet) -> range:
         return range(spec.stages - 1, spec.stages)
 
-    def needs(self, spec: Specification) -> list[Need]:
+    def needs(self, spec: ModelSet) -> list[Need]:
         return [*spec.censorings, *self.weight_needs(spec)]
 
     def residual(self, evaluation: Evaluation, stage: int) -> FloatArray:

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from estimators.arrays import FloatArray
-from estimators.evaluation import Evaluation
+from estimators.formulas.evaluation import Evaluation
 from estimators.methods.base import WeightingEstimator
-from estimators.sandwich import Slope, through_survival, through_weight
-from estimators.specification import Need, Specification
+from estimators.nuisances.model_set import ModelSet, Need
+from estimators.variance.sandwich import Slope, through_survival, through_weight
 
 
 @dataclass(frozen=True)
@@ -18,10 +18,10 @@ class Ipw(WeightingEstimator):
     title = "IPW"
     preference = 4
 
-    def weighted_stages(self, spec: Specification) -> range:
+    def weighted_stages(self, spec: ModelSet) -> range:
         return range(spec.stages - 2, spec.stages - 1)
 
-    def needs(self, spec: Specification) -> list[Need]:
+    def needs(self, spec: ModelSet) -> list[Need]:
         return [*spec.hazards, *self.weight_needs(spec)]
 
     def residual(self, evaluation: Evaluation, stage: int) -> FloatArray:

@@ -14,13 +14,13 @@ import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.cohort import history
-from estimators.covariance import Loading
-from estimators.lack_of_fit import modifiers
-from estimators.layout import Layout, UnitSelection
+from estimators.estimand.layout import Layout, UnitSelection
 from estimators.methods.base import Estimator
+from estimators.methods.lack_of_fit import modifiers
 from estimators.models.basis import Factor, Term, spline_terms, with_role
-from estimators.newton import invert_independent
-from estimators.specification import Specification
+from estimators.models.newton import invert_independent
+from estimators.nuisances.model_set import ModelSet
+from estimators.variance.covariance import Loading
 
 _ROWS_PER_TERM = 30
 _MOST_TERMS = 60
@@ -39,7 +39,7 @@ class OneShot(Estimator):
     variance = "sandwich"
     uses_nested = False
 
-    def weighted_stages(self, spec: Specification) -> range:
+    def weighted_stages(self, spec: ModelSet) -> range:
         return range(0)
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from estimators.arrays import FloatArray
-from estimators.evaluation import Evaluation
+from estimators.formulas.evaluation import Evaluation
 from estimators.methods.base import Estimator
 
 

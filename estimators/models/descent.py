@@ -3,7 +3,7 @@
 import numpy as np
 
 from estimators.arrays import IntArray
-from estimators.compiling import compiled
+from estimators.models.compiling import compiled
 
 
 @compiled

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
+from estimators.estimand.layout import Layout
 from estimators.inference.block_covariance import MOST_DENSE, BlockCovariance
 from estimators.inference.estimate import JointEstimate
-from estimators.layout import Layout
 from estimators.private.plan import Planner, SitePlan
 
 

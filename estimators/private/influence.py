@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.estimand import Estimand
+from estimators.estimand.effects import Estimand
+from estimators.formulas.survival import hazard_residual, survival
 from estimators.private.sample import Forms, Sample
 from estimators.private.terms import CENSORING, HAZARD
-from estimators.regressions import hazard_residual, survival
 
 LARGEST_WEIGHT = 25.0  # times the mean
 SMALLEST_UNCENSORED = 0.1

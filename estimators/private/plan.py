@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import softmax
 
 from estimators.arrays import FloatArray, IntArray
-from estimators.estimand import EFFECTS
-from estimators.layout import Layout
+from estimators.estimand.effects import EFFECTS
+from estimators.estimand.layout import Layout
 from estimators.private.influence import (
     SourceModels,
     arranged,

@@ -8,7 +8,7 @@ import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
 from estimators.models.linear import expit
-from estimators.nuisance import RiskSets
+from estimators.nuisances.risk_sets import RiskSets
 from estimators.private.terms import (
     CENSORING,
     HAZARD,

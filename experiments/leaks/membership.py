@@ -13,22 +13,28 @@ import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.cohort import Cohort
-from estimators.covariance import unpack
-from estimators.fitted import FittedModels, NuisanceKey
-from estimators.layout import Layout
+from estimators.estimand.layout import Layout
+from estimators.estimand.nuisance import Nuisance
 from estimators.learners.glm import Glm
 from estimators.methods.oneshot import OneShot, bases
 from estimators.models.basis import design
-from estimators.nuisance import Nuisance, StratifiedModel, count_outcomes, risk_sets, stratify
+from estimators.nuisances.fitted import FittedModels, NuisanceKey
+from estimators.nuisances.risk_sets import count_outcomes, risk_sets
+from estimators.nuisances.strata import StratifiedModel, stratify
+from estimators.variance.covariance import unpack
 from experiments.leaks.sums import membership_sums
 from experiments.leaks.views import Round, View
+from fedsim.intake.setup import Setup
 from fedsim.kernel.contributions import Gram
 from fedsim.kernel.steps import Entry, Output, Step
 from fedsim.kernel.supplies import Supplies
-from fedsim.mediation.facts import Setup
-from fedsim.mediation.steps.answer_once import AnswerOnce, TargetSpread
-from fedsim.mediation.steps.describe import Describe
-from fedsim.mediation.steps.sum_influence import SumInfluence
+from fedsim.protocols.full.variance.steps.influence import SumInfluence
+from fedsim.protocols.full.variance.steps.predicted import PredictVariance
+from fedsim.protocols.full.variance.steps.products import COMMON, PAIRS, PAIRS_WITH_COMMON
+from fedsim.protocols.handshake.steps.count_rows import CountRows
+from fedsim.protocols.handshake.steps.describe import Describe
+from fedsim.protocols.handshake.steps.tabulate import Tabulate
+from fedsim.protocols.oneshot.steps import AnswerOnce, TargetSpread
 from fedsim.tables.labels import label
 
 _RIDGE = 1e-9
@@ -42,7 +48,8 @@ class _Blocks(NamedTuple):
 
 
 _GRAMS: dict[type[Step], _Blocks] = {
-    SumInfluence: _Blocks(SumInfluence.pairs, SumInfluence.pairs_with_common, SumInfluence.common),
+    SumInfluence: _Blocks(PAIRS, PAIRS_WITH_COMMON, COMMON),
+    PredictVariance: _Blocks(PAIRS, PAIRS_WITH_COMMON, COMMON),
     AnswerOnce: _Blocks(
         AnswerOnce.influence, AnswerOnce.with_earlier, AnswerOnce.earlier_influence
     ),
@@ -90,17 +97,19 @@ def cross_products(view: View, site: str, stand_ins: list[Supplies]) -> dict[str
     For each estimator it works out v as the site would, with the first of `stand_ins` that has
     the models for that.
     """
+    scores: dict[str, FloatArray] = {}
     for step, outputs in _GRAMS.items():
         for last, supplies in product(view.rounds_of(step), stand_ins):
             with suppress(KeyError):  # it lacks a model
-                entries = supplies.call(step.at_site, last.requests[site])
+                entries = supplies.call(step.at_site, last.step(step, site))
                 terms = {
                     (entry.output, entry.key): entry.contribution.terms
                     for entry in entries
                     if isinstance(entry, Entry) and isinstance(entry.contribution, Gram)
                 }
-                return dict(_leverages(last, site, terms, outputs))
-    return {}
+                scores.update(_leverages(last, site, terms, outputs))
+                break
+    return scores
 
 
 def _leverages(
@@ -128,7 +137,7 @@ def _described(inquiry: Inquiry) -> Iterator[tuple[float, FloatArray, FloatArray
     """Each mean that the handshake gives, with the same feature of candidates and reference."""
     site, both = inquiry.site, (inquiry.candidates.x, inquiry.reference.x)
     for first in inquiry.view.rounds_of(Describe):
-        rows, column = int(first.readable(Describe.rows)[site]), 0
+        rows, column = int(first.readable(CountRows.rows)[site]), 0
         for coding in inquiry.setup.codings:
             here, column = column, column + len(coding.columns)
             counts = first.readable(Describe.levels, coding.name).get(site)
@@ -151,18 +160,18 @@ def _tabulated(inquiry: Inquiry) -> Iterator[tuple[float, FloatArray, FloatArray
     """The same among the treated, from the table by arm, where its counts are exact."""
     site, cohorts = inquiry.site, (inquiry.candidates, inquiry.reference)
     for first in inquiry.view.rounds_of(Describe):
-        sizes, column = first.readable(Describe.arm_sizes)[site], 0
+        sizes, column = first.readable(Tabulate.arm_sizes)[site], 0
         if (sizes <= 0).any():
             return
         rows, treated = sizes.sum(), [cohort.arm == 1 for cohort in cohorts]
         yield sizes[1, 0] / rows, treated[0], treated[1]
         for coding in inquiry.setup.codings:
             here, column = column, column + len(coding.columns)
-            cells = first.readable(Describe.cells, coding.name).get(site)
+            cells = first.readable(Tabulate.cells, coding.name).get(site)
             if cells is None or (cells < 0).any():
                 continue
             shares, known = cells[1] / rows, dict[int, float]()
-            moments = first.readable(Describe.moments, (coding.name, 1)).get(site)
+            moments = first.readable(Tabulate.moments, (coding.name, 1)).get(site)
             if moments is not None and not coding.logged:
                 known[here] = shares[0] * (moments[0] - coding.mean) / coding.scale
             elif coding.levels and (counts := first.readable(Describe.levels, coding.name)[site]):
@@ -181,7 +190,7 @@ def _from_membership(inquiry: Inquiry) -> Iterator[tuple[float, FloatArray, Floa
             inquiry.site
         ]:
             continue
-        rows = int(next(inquiry.view.rounds_of(Describe)).readable(Describe.rows)[inquiry.site])
+        rows = int(next(inquiry.view.rounds_of(Describe)).readable(CountRows.rows)[inquiry.site])
         both = [
             design(regression.terms, c.x) * (c.observed >= depth)
             for c in (inquiry.candidates, inquiry.reference)

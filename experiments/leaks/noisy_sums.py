@@ -9,10 +9,10 @@ import pandas as pd
 from estimators.arrays import FloatArray
 from experiments.leaks.population import stand_in
 from experiments.leaks.views import View
+from fedsim.intake.records import Records
 from fedsim.kernel.contributions import Histogram, Total
 from fedsim.kernel.steps import Entry, outputs_of
 from fedsim.kernel.supplies import Supplies
-from fedsim.mediation.site.records import Records
 
 
 def noisy_sums(

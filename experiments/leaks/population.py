@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from estimators.cohort import Cohort
-from experiments.experiment import Cell
-from fedsim.deployment import deploy
+from experiments.running.experiment import Cell
+from fedsim.intake.holdings import Holdings
+from fedsim.intake.instructions import Reading
+from fedsim.intake.loaders import FrameLoader
 from fedsim.kernel.policy import Policy, PolicyFile
+from fedsim.kernel.seeds import generator
 from fedsim.kernel.supplies import SharedState, SiteName, Supplies
-from fedsim.mediation.facts import Reading
-from fedsim.mediation.site.holdings import Holdings
-from fedsim.mediation.site.loaders import FrameLoader
-from fedsim.seeds import generator
+from fedsim.run.deployment import deploy
 
 Frames = dict[str, pd.DataFrame]
 

@@ -6,19 +6,19 @@ import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.cohort import Cohort, Column, history
-from estimators.layout import Layout
+from estimators.estimand.layout import Layout
 from estimators.methods.oneshot import bases
 from estimators.models.basis import Factor, with_role
 from experiments.leaks.sums import as_sum, cell_sums, lone_patients, membership_sums, moments_in
 from experiments.leaks.views import View
+from fedsim.intake.cohort.picking import Picker
+from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import encode
 from fedsim.kernel.messages import MASKED
-from fedsim.mediation.conduct import Conclusion
-from fedsim.mediation.facts import Setup
-from fedsim.mediation.protocols import Findings
-from fedsim.mediation.site.picking import Picker
-from fedsim.mediation.steps.answer_once import SummarizeTarget, TargetSpread
-from fedsim.mediation.steps.sum_residuals import SumResiduals
+from fedsim.protocols.findings import Findings
+from fedsim.protocols.full.estimates.steps.residuals import SumResiduals
+from fedsim.protocols.oneshot.steps import SummarizeTarget, TargetSpread
+from fedsim.run.conduct import Conclusion
 
 Guesses = Iterator[FloatArray]
 

@@ -9,19 +9,19 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from experiments.experiment import Experiment, experiment_settings
+from experiments.leaks.plots import leakage_by_epsilon_plot, leakage_plot
 from experiments.leaks.trial import ANY_READER, run_trial
-from experiments.plots import leakage_by_epsilon_plot, leakage_plot
-from experiments.privacy_sweeps import epsilon_methods
-from experiments.runner import run_missing
-from experiments.simulation import Counting, experiment_from
-from experiments.store import Store
+from experiments.running.experiment import Experiment, experiment_settings
+from experiments.running.privacy_sweeps import epsilon_methods
+from experiments.running.runner import run_missing
+from experiments.running.store import Store
+from experiments.simulation.study import Counting, experiment_from
 from fedsim.errors import InputError
 from fedsim.formatting import bullets, csv_text, text_table
-from fedsim.locks import locked
-from fedsim.results.figures import render
-from fedsim.results.page import Section, page
-from fedsim.storage import write_atomically
+from fedsim.results.report.figures import render
+from fedsim.results.report.page import Section, page
+from fedsim.storage.atomic import write_atomically
+from fedsim.storage.locks import locked
 
 LEAKAGE_FORMAT = 1
 SIZES = (60, 200, 1000)

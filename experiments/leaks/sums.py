@@ -11,12 +11,12 @@ import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.cohort import Column, history
-from estimators.covariance import unpack
 from estimators.models.basis import Factor, Term
 from estimators.models.linear import class_probabilities
+from estimators.variance.covariance import unpack
 from experiments.leaks.views import Round, View
-from fedsim.mediation.facts import Regression
-from fedsim.mediation.steps.fit_jointly import FitJointly, RegressionKey
+from fedsim.protocols.full.shared_models.regression import Regression
+from fedsim.protocols.full.shared_models.steps.fit_jointly import FitJointly, RegressionKey
 
 
 class Moments(NamedTuple):

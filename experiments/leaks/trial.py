@@ -9,18 +9,18 @@ import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray
 from estimators.cohort import Column, history
-from estimators.layout import Layout
+from estimators.estimand.layout import Layout
 from estimators.learners.base import CannotFitError
-from experiments.experiment import Cell
 from experiments.leaks import membership, recovery
 from experiments.leaks.noisy_sums import noisy_sums
 from experiments.leaks.population import Frames, Population, encoded, joined, stand_in
 from experiments.leaks.views import TappedRun, View, run_tapped
-from experiments.replicate import deployment_of, failure
+from experiments.running.experiment import Cell
+from experiments.running.replicate import deployment_of, failure
 from fedsim.errors import FedsimError
-from fedsim.mediation.facts import PublicDomains
-from fedsim.mediation.protocols import Findings
-from fedsim.mediation.site.private_rows import PrivateRows
+from fedsim.intake.instructions import PublicDomains
+from fedsim.protocols.findings import Findings
+from fedsim.protocols.private.steps.rows import PrivateRows
 
 COORDINATOR, PEER, PUBLIC = "coordinator", "peer site", "reader of results"
 ANY_READER = "any"

@@ -3,24 +3,26 @@
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from estimators.arrays import FloatArray
-from fedsim.deployment import Deployment
 from fedsim.kernel.codec import decode
+from fedsim.kernel.coordinator.phases import finish
 from fedsim.kernel.ledger import COORDINATOR, Ledger, LedgerEntry
 from fedsim.kernel.messages import MASKED, READABLE, Charge, Part, Reply
-from fedsim.kernel.phases import finish
 from fedsim.kernel.steps import Output
 from fedsim.kernel.supplies import SharedState
-from fedsim.kernel.transports.base import LocalTransport
-from fedsim.mediation.conduct import Conclusion, conduct
-from fedsim.mediation.steps.answer_once import SummarizeTarget
-from fedsim.mediation.steps.fit_jointly import FitJointly, RegressionKey
 from fedsim.privacy.masking import unmask
 from fedsim.privacy.sealing import Sealed
+from fedsim.protocols.full.shared_models.steps.fit_jointly import FitJointly, RegressionKey
+from fedsim.protocols.oneshot.steps import SummarizeTarget
+from fedsim.run.conduct import Conclusion, conduct
+from fedsim.run.deployment import Deployment
+from fedsim.transports.local import LocalTransport
+
+T = TypeVar("T")
 
 
 class ReadTotal(NamedTuple):
@@ -37,6 +39,12 @@ class Round:
     requests: dict[str, Any] = field(default_factory=dict)
     parts: dict[tuple[str, Hashable], dict[str, Part]] = field(default_factory=dict)
     charges: dict[str, tuple[Charge, ...]] = field(default_factory=dict)
+
+    def step(self, kind: type[T], site: str) -> T | None:
+        """The step of some kind that a site was asked for, alone or among others."""
+        request = self.requests.get(site)
+        steps = request if isinstance(request, tuple) else (request,)
+        return next((step for step in steps if isinstance(step, kind)), None)
 
     def keys(self, output: Output[Any]) -> list[Any]:
         return [key for name, key in self.parts if name == output.name]
@@ -70,7 +78,7 @@ class View:
 
     def rounds_of(self, step: type) -> Iterator[Round]:
         for each in self.rounds.values():
-            if isinstance(next(iter(each.requests.values())), step):
+            if any(each.step(step, site) for site in each.requests):
                 yield each
 
 

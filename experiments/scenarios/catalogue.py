@@ -24,7 +24,7 @@ from experiments.scenarios.sampled import SampledSites
 from experiments.scenarios.small_sites import SmallSites
 from experiments.scenarios.smooth import Nonlinear, TwoMediators
 from fedsim.errors import InputError, suggestion
-from fedsim.user_modules import import_object
+from fedsim.usercode.modules import import_object
 
 BUILT_IN: dict[str, Callable[..., Scenario]] = {
     "paper": Paper,

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import expit, ndtri
 
 from estimators.arrays import FloatArray
-from estimators.estimand import COMPETING
+from estimators.estimand.effects import COMPETING
 from experiments.scenarios.base import Scenario
 
 _COVARIATES = 3

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import expit, ndtri
 
 from estimators.arrays import FloatArray
-from estimators.estimand import EFFECTS
+from estimators.estimand.effects import EFFECTS
 from experiments.scenarios.base import NEW_SITE, Scenario
 
 _INTERVALS = 2

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.arrays import FloatArray
-from estimators.estimand import COUNTERFACTUALS, EFFECTS, PATH_EFFECTS
+from estimators.estimand.effects import COUNTERFACTUALS, EFFECTS, PATH_EFFECTS
 from experiments.scenarios.base import Scenario
 
 Draws = dict[str, FloatArray]

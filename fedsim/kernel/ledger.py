@@ -14,9 +14,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from fedsim.storage.folders import LEDGER, PAYLOADS
+
 LEDGER_FORMAT = 2
-LEDGER = "ledger.jsonl"
-PAYLOADS = "payloads"
 COORDINATOR = "coordinator"
 HASH_FIELD = ', "hash": "'
 

@@ -7,8 +7,8 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from fedsim.errors import DisclosureError
 from fedsim.kernel.codec import declare
-from fedsim.kernel.differential.terms import PrivacyTerms
-from fedsim.settings import SettingsTable
+from fedsim.kernel.privacy_terms import PrivacyTerms
+from fedsim.kernel.settings import SettingsTable
 
 
 @declare

@@ -11,6 +11,8 @@
             yield self.total(Total(cohort.age**self.power, cohort.patient))
 
 The codec, the gate, the ledger and the budget of rounds read all that they need from this.
+
+A round may carry several steps, which a site runs in their order and answers in one reply.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
@@ -155,9 +157,18 @@ class Step:
         raise NotImplementedError
 
 
-def outputs_of(step: object) -> Mapping[str, Output[Any]]:
-    kind: type = type(step)
-    return _declared_outputs(kind)
+Steps = tuple[Step, ...]
+"""Those of one round. Two of them may add to one output, if both hold that very `Output`."""
+
+
+def outputs_of(*steps: object) -> Mapping[str, Output[Any]]:
+    """The outputs of one step, or of all in a round, by name."""
+    found: dict[str, Output[Any]] = {}
+    for step in steps:
+        kind: type = type(step)
+        for name, output in _declared_outputs(kind).items():
+            assert found.setdefault(name, output) is output, f"two outputs are called {name}"
+    return found
 
 
 @lru_cache(maxsize=256)

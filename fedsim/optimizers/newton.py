@@ -2,7 +2,7 @@
 
 from estimators.arrays import FloatArray
 from estimators.learners.glm import MOST_STEPS
-from estimators.newton import EXACT, ROUGH, NewtonSolver
+from estimators.models.newton import EXACT, ROUGH, NewtonSolver
 from fedsim.optimizers.base import Answer, Derivatives, Objective, Optimizer, Standing
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fedsim.kernel.policy import PolicyFile
 from fedsim.privacy.keys import identity_of
-from fedsim.storage import write_atomically
+from fedsim.storage.atomic import write_atomically
 from fedsim.study.loading import read_toml, validate
 
 

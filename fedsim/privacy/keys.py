@@ -20,7 +20,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from fedsim.errors import DisclosureError, KeysLostError
 from fedsim.kernel.codec import declare, encode
-from fedsim.storage import private_folder
+from fedsim.storage.atomic import private_folder
 from fedsim.tables.labels import site_key
 
 _SECRET_BYTES = 32

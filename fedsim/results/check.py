@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from fedsim.formatting import bullets, text_table, wrap
-from fedsim.results.baseline import LEGEND, baseline_parts
-from fedsim.results.wording import SERIOUS
+from fedsim.results.tables.baseline import LEGEND, baseline_parts
+from fedsim.results.text.wording import SERIOUS
 
 
 @dataclass(frozen=True)

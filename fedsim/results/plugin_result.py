@@ -11,11 +11,11 @@ import pandas as pd
 from estimators.inference.estimate import normal_quantile
 from fedsim import formatting
 from fedsim.errors import InputError
-from fedsim.results.effects import Plain
+from fedsim.results.document.effects import Plain
+from fedsim.results.document.file import write_document
 from fedsim.results.result import Result
-from fedsim.results.result_file import write_document
-from fedsim.results.summary import communication, risks, spending
-from fedsim.results.wording import SERIOUS, split_warnings
+from fedsim.results.text.summary import communication, risks, spending
+from fedsim.results.text.wording import SERIOUS, split_warnings
 
 
 def element_name(name: str, index: tuple[int, ...]) -> str:
@@ -85,13 +85,13 @@ class PluginResult(Result):
         return pd.DataFrame(rows, columns=["Quantity", "Estimate", "SE", f"{level} interval"])
 
     def _repr_html_(self) -> str:
-        from fedsim.results.page import Section, fragment
+        from fedsim.results.report.page import Section, fragment
 
         warnings = Section("Warnings").bullets(self.warnings)
         return fragment([Section("Result").table(self._readable()), warnings])
 
     def _write_files(self, folder: Path) -> None:
-        from fedsim.results.report import plugin_report
+        from fedsim.results.report.analysis import plugin_report
 
         report = plugin_report(self.document, self._readable(), folder)
         (folder / "report.html").write_text(report, encoding="utf-8")

@@ -8,18 +8,19 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from estimators.arrays import FloatArray
-from estimators.estimand import COMPETING
+from estimators.estimand.effects import COMPETING
 from estimators.inference.estimate import JointEstimate
 from fedsim import formatting
 from fedsim.errors import InputError
-from fedsim.folders import RESULT, RESULT_FILES, staged
-from fedsim.kernel.ledger import LEDGER, PAYLOADS
-from fedsim.results import qualification_tables, tables, wording
-from fedsim.results.baseline import baseline_table
-from fedsim.results.covariance_file import write_estimates
-from fedsim.results.effects import Plain
-from fedsim.results.result_file import read_document, with_covariances, write_document
-from fedsim.results.summary import summarize
+from fedsim.results.document.covariance_file import write_estimates
+from fedsim.results.document.effects import Plain
+from fedsim.results.document.file import read_document, with_covariances, write_document
+from fedsim.results.tables import effects as tables
+from fedsim.results.tables import qualifications as qualification_tables
+from fedsim.results.tables.baseline import baseline_table
+from fedsim.results.text import wording
+from fedsim.results.text.summary import summarize
+from fedsim.storage.folders import LEDGER, PAYLOADS, RESULT, RESULT_FILES, staged
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -219,7 +220,7 @@ class Result:
         Example:
             >>> result.plot_forest("mediator").savefig("forest.png")
         """
-        from fedsim.results.plots import forest_by_source
+        from fedsim.results.report.plots import forest_by_source
 
         chosen = self._choose(estimator, effect)
         if by not in self.document["roles"]:
@@ -236,7 +237,7 @@ class Result:
         Example:
             >>> figure = result.plot_pairs(effect="total")
         """
-        from fedsim.results.plots import heat_map
+        from fedsim.results.report.plots import heat_map
 
         return heat_map(self.document, *self._choose(estimator, effect))
 
@@ -250,7 +251,7 @@ class Result:
         Example:
             >>> figure = result.plot_curves("onestep")
         """
-        from fedsim.results.plots import curves
+        from fedsim.results.report.plots import curves
 
         chosen = self._choose(estimator, effect)
         if not self.document["times"]:
@@ -270,7 +271,7 @@ class Result:
         Example:
             >>> figure = result.plot_sensitivity(transport=True)
         """
-        from fedsim.results.qualification_plots import contours
+        from fedsim.results.report.qualification_plots import contours
 
         estimator, effect = self._choose(estimator, effect)
         values = self.document["estimators"][estimator]["effects"][effect]
@@ -290,7 +291,7 @@ class Result:
             >>> by_stage = fedsim.analyze(rows, study=study, analysis={"subgroups": ["stage"]})
             >>> figure = by_stage.plot_subgroups(effect="total")
         """
-        from fedsim.results.qualification_plots import forest_by_subgroup
+        from fedsim.results.report.qualification_plots import forest_by_subgroup
 
         chosen = self._choose(estimator, effect)
         if not self.document.get("subgroups"):
@@ -303,7 +304,7 @@ class Result:
         Example:
             >>> figure = result.plot_balance()
         """
-        from fedsim.results.plots import balance
+        from fedsim.results.report.plots import balance
 
         self._require_mediation()
         if "balance" not in self.document["diagnostics"]:
@@ -351,7 +352,7 @@ class Result:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        from fedsim.results.report import notebook_view
+        from fedsim.results.report.analysis import notebook_view
 
         return notebook_view(self.document)
 
@@ -372,7 +373,7 @@ class Result:
 
     def _write_files(self, folder: Path) -> None:
         """Write all but the ledger, `result.json` last."""
-        from fedsim.results.report import analysis_report
+        from fedsim.results.report.analysis import analysis_report
 
         document, records = self.document, write_estimates(self._estimates, folder)
         (folder / "pairs.csv").write_text(formatting.csv_text(self.pairs()), encoding="utf-8")

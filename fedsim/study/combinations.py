@@ -3,25 +3,22 @@
 from collections import Counter
 from collections.abc import Iterator
 from math import isclose
-from typing import TYPE_CHECKING
 
-from estimators.estimand import PATH_EFFECTS
+from estimators.estimand.effects import PATH_EFFECTS
 from fedsim.study.private import privacy_problems
+from fedsim.study.schema import SiteSettings, Study
 from fedsim.tables.labels import fold
 
-if TYPE_CHECKING:
-    from fedsim.study.schema import SiteSettings, Study
 
-
-def conflicts(study: "Study") -> Iterator[str]:
-    """Each names the settings, and a way on. A study is refused with the first."""
+def conflicts(study: Study) -> Iterator[str]:
+    """Each names the settings, and a way on."""
     yield from privacy_problems(study)
     yield from _of_columns(study)
     yield from _of_methods(study)
     yield from _of_course(study)
 
 
-def _of_columns(study: "Study") -> Iterator[str]:
+def _of_columns(study: Study) -> Iterator[str]:
     data, variables = study.data, study.variables
     if data.site and fold(data.site) in map(fold, variables.columns):
         yield f"column '{data.site}' has two roles; it already names the site"
@@ -35,10 +32,14 @@ def _of_columns(study: "Study") -> Iterator[str]:
             )
 
 
-def _of_site(study: "Study", site: str, own: "SiteSettings") -> Iterator[str]:
+def _of_site(study: Study, site: str, own: SiteSettings) -> Iterator[str]:
     variables, where = study.variables, f"`data.sites.{site}`"
     for name in (*own.columns, *own.recode, *own.multiply):
-        variables.require_column(name, where)
+        try:
+            variables.require_column(name, where)
+        except ValueError as error:
+            yield str(error)
+            return
     renamed = {variables.spelt(name): other for name, other in own.columns.items()}
     used = Counter(fold(renamed.get(name, name)) for name in variables.columns)
     for other in renamed.values():
@@ -54,7 +55,7 @@ def _of_site(study: "Study", site: str, own: "SiteSettings") -> Iterator[str]:
         )
 
 
-def _of_methods(study: "Study") -> Iterator[str]:
+def _of_methods(study: Study) -> Iterator[str]:
     analysis, federation, later = study.analysis, study.federation, study.variables.later_mediators
     paths = set(study.effects) & set(PATH_EFFECTS) or study.data.later_mediator_sources
     if paths and not later:
@@ -70,7 +71,7 @@ def _of_methods(study: "Study") -> Iterator[str]:
             yield "the one-shot protocol neither pools small sites nor imputes blanks"
 
 
-def _of_course(study: "Study") -> Iterator[str]:
+def _of_course(study: Study) -> Iterator[str]:
     """With competing events, early events, visits or subgroups."""
     variables, followup, analysis = study.variables, study.followup, study.analysis
     course = "`variables.visits`" if variables.visits else '`followup.early_events = "include"`'
@@ -84,8 +85,8 @@ def _of_course(study: "Study") -> Iterator[str]:
             f"with {course}, mediators must be measured before the horizon {horizon:g}, but some "
             f"are at {last:g}; choose a later horizon, or leave them out"
         )
-    for name in ("ipw", "ipcw") if study.has_visits else ():
-        if name in analysis.estimators:
+    for name in ("ipw", "ipcw"):
+        if study.has_visits and name in analysis.estimators:
             yield f"the estimator '{name}' does not support {course}; use gformula, onestep or tmle"
     if study.has_competing_event and analysis.scale == "survival":
         yield (
@@ -98,7 +99,7 @@ def _of_course(study: "Study") -> Iterator[str]:
     yield from _by_protocol(study, course)
 
 
-def _by_protocol(study: "Study", course: str) -> Iterator[str]:
+def _by_protocol(study: Study, course: str) -> Iterator[str]:
     full_only = {
         "`variables.competing_value`": study.has_competing_event,
         "`analysis.subgroups`": bool(study.analysis.subgroups),

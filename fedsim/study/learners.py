@@ -14,11 +14,11 @@ from estimators.learners.own import PluginLearner, ShippedLearner
 from estimators.learners.rehearsal import failure_on_any_data
 from estimators.learners.stepwise import Stepwise
 from estimators.learners.super_learner import SuperLearner
-from estimators.newton import WEAK_PENALTY
+from estimators.models.newton import WEAK_PENALTY
 from fedsim.errors import InputError
-from fedsim.shipping import ship
 from fedsim.study.schema import Study
 from fedsim.study.specs import LearnerSpec
+from fedsim.usercode.shipping import ship
 
 _BUILT_IN: dict[str, Any] = {
     "glm": Glm(),

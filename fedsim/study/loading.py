@@ -10,6 +10,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from fedsim.errors import InputError, raise_all, suggestion
+from fedsim.study.combinations import conflicts
 from fedsim.study.learners import rehearse_learners
 from fedsim.study.schema import Learners, PluginStudy, Study
 from fedsim.study.specs import PROTOCOLS
@@ -85,7 +86,9 @@ def load_study(source: str | Path | Mapping[str, Any] | None, changes: Mapping[s
     federation = settings.get("federation")
     protocol = federation.get("protocol", "full") if isinstance(federation, Mapping) else "full"
     kind: type[Study] = Study if protocol in PROTOCOLS else PluginStudy
-    study = with_instances(validate(kind, locate_code(settings, folder)))
+    study = validate(kind, locate_code(settings, folder))
+    raise_all(f"{problem[0].upper()}{problem[1:]}." for problem in conflicts(study))
+    study = with_instances(study)
     rehearse_learners(study)
     data, files = study.data, study.data.files
     located = {

@@ -12,8 +12,8 @@ from estimators.methods.ipcw import Ipcw
 from estimators.methods.oneshot import OneShot
 from estimators.methods.onestep import OneStep
 from estimators.methods.plug_in import PlugIn
-from estimators.newton import WEAK_PENALTY
-from estimators.specification import Specification
+from estimators.methods.specification import Specification
+from estimators.models.newton import WEAK_PENALTY
 from fedsim.errors import InputError
 from fedsim.study.schema import Learners, Study
 from fedsim.study.timeline import timeline_of
@@ -36,7 +36,7 @@ def _every(learner: Learner, **others: Learner) -> dict[str, Learner]:
     return dict.fromkeys(_KINDS, learner) | others
 
 
-_TEXTBOOK = Specification((), _every(Glm()))
+_TEXTBOOK = Specification(_every(Glm()))
 _GUARDED = replace(
     _TEXTBOOK,
     learners=_every(Glm(WEAK_PENALTY), nested=Glm()),
@@ -75,6 +75,11 @@ def blanks_are_imputed(study: Study) -> bool:
 def small_sites_are_pooled(study: Study) -> bool:
     by_default = study.analysis.preset == "auto" and study.federation.protocol == "full"
     return study.analysis.small_sites == "pool" if study.analysis.small_sites else by_default
+
+
+def rounds_are_merged(study: Study) -> bool:
+    """The paper's presets take the paper's rounds, one for each step, wherever it has them."""
+    return study.analysis.preset == "auto" or study.has_visits
 
 
 def scales_are_tamed(study: Study) -> bool:

@@ -1,36 +1,19 @@
-"""What follows from `privacy.epsilon`: other defaults, public domains, and much that is refused."""
+"""What follows from `privacy.epsilon`: public domains, and much that is refused."""
 
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
 
 from estimators.private.marginals import Domain
 from fedsim import limits
+from fedsim.study.private_defaults import PRIVATE_ANALYSIS
+from fedsim.study.schema import Study
 from fedsim.tables.labels import fold, label
 
-if TYPE_CHECKING:
-    from fedsim.study.schema import Study
-
-_ANALYSIS = {"estimators": ["onestep"], "effects": ["nie1", "total"], "curves": False}
-_DEFAULTS: dict[str, dict[str, Any]] = {
-    "analysis": _ANALYSIS,
-    "data": {"decimal": "."},  # or else one cell could decide how all others are read
-    "privacy": {"delta": 1e-6},
-}
 _FREE = {"effects", "scale", "weights", "level", "seed"}  # keys of [analysis]
 _FREE_FEDERATION = {"backend", "address", "protocol", "max_rounds", "timeout", "retries"}
 _UNSUPPORTED_VARIABLES = ("later_mediators", "visits", "competing_value", "start_date", "id")
 
 
-def with_private_defaults(settings: Any) -> Any:
-    privacy = settings.get("privacy") if isinstance(settings, Mapping) else None
-    if not isinstance(privacy, Mapping) or privacy.get("epsilon") is None:
-        return settings
-    tables = {section: settings.get(section, {}) for section in _DEFAULTS}
-    filled = {x: {**_DEFAULTS[x], **own} for x, own in tables.items() if isinstance(own, Mapping)}
-    return {**settings, **filled}
-
-
-def domain_of(study: "Study", name: str) -> Domain:
+def domain_of(study: Study, name: str) -> Domain:
     bounds, levels = (
         {fold(k): v for k, v in x.items()} for x in (study.privacy.bounds, study.privacy.levels)
     )
@@ -40,7 +23,7 @@ def domain_of(study: "Study", name: str) -> Domain:
     return Domain(name, float(low), float(high))
 
 
-def privacy_problems(study: "Study") -> Iterator[str]:
+def privacy_problems(study: Study) -> Iterator[str]:
     if study.privacy.epsilon is None:
         if study.privacy.delta is not None:
             yield "`privacy.delta` gives no privacy without `privacy.epsilon`; set that too"
@@ -51,9 +34,9 @@ def privacy_problems(study: "Study") -> Iterator[str]:
     yield from _of_domains(study)
 
 
-def _unsupported(study: "Study") -> Iterator[str]:
+def _unsupported(study: Study) -> Iterator[str]:
     for section, free, own in (
-        ("analysis", _FREE, _ANALYSIS),
+        ("analysis", _FREE, PRIVATE_ANALYSIS),
         ("federation", _FREE_FEDERATION, {}),
     ):
         table = getattr(study, section)
@@ -70,7 +53,7 @@ def _unsupported(study: "Study") -> Iterator[str]:
     yield from (f"`learners.{key}`" for key, spec in study.learners if spec)
 
 
-def _of_domains(study: "Study") -> Iterator[str]:
+def _of_domains(study: Study) -> Iterator[str]:
     privacy, variables = study.privacy, study.variables
     given = [fold(name) for name in (*privacy.bounds, *privacy.levels)]
     if lacking := [name for name in variables.features if fold(name) not in given]:

@@ -17,15 +17,14 @@ from pydantic import (
     model_validator,
 )
 
-from estimators.estimand import EFFECTS, LATER_MEDIATOR, MEDIATOR, OUTCOME, PATH_EFFECTS
+from estimators.estimand.effects import EFFECTS, LATER_MEDIATOR, MEDIATOR, OUTCOME, PATH_EFFECTS
 from estimators.methods.catalogue import FULL_PROTOCOL
 from fedsim import limits
-from fedsim.kernel.channel import Patience
-from fedsim.kernel.network import Link
+from fedsim.kernel.coordinator.channel import Patience
+from fedsim.kernel.coordinator.network import Link
 from fedsim.kernel.policy import Policy
-from fedsim.settings import SettingsTable
-from fedsim.study.combinations import conflicts
-from fedsim.study.private import with_private_defaults
+from fedsim.kernel.settings import SettingsTable
+from fedsim.study.private_defaults import with_private_defaults
 from fedsim.study.specs import LearnerSpec, OptimizerChoice, PluginSpec, ProtocolChoice
 from fedsim.tables.labels import fold, label, site_key
 
@@ -410,12 +409,6 @@ class Study(SettingsTable):
     @classmethod
     def _defaults_follow_epsilon(cls, settings: Any) -> Any:
         return with_private_defaults(settings)
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        for problem in conflicts(self):
-            raise ValueError(problem)
-        return self
 
 
 class PluginData(DataSettings):

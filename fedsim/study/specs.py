@@ -14,7 +14,7 @@ from pydantic import (
 )
 
 from fedsim import limits
-from fedsim.settings import SettingsTable
+from fedsim.kernel.settings import SettingsTable
 
 
 def in_words(instance: Any) -> str:

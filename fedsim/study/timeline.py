@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import isclose
 from typing import NamedTuple
 
-from estimators.chain import Chain, VisitPlan, chain_of
+from estimators.estimand.chain import Chain, VisitPlan, chain_of
 from fedsim.study.schema import Study
 from fedsim.tables.labels import fold
 

@@ -7,7 +7,7 @@ from typing import Any
 from fedsim.errors import InputError
 from fedsim.study.schema import FederationSettings, Learners, Study
 from fedsim.study.specs import LearnerSpec, PluginSpec
-from fedsim.user_modules import import_object
+from fedsim.usercode.modules import import_object
 
 
 def with_instances(study: Study) -> Study:

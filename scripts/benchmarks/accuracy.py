@@ -32,8 +32,8 @@ def by_release(tables, study):
 def compare(folder, replicates, release):
     import pandas as pd
 
-    from estimators.estimand import EFFECTS as DEFINED
-    from experiments.experiment import load_experiment
+    from estimators.estimand.effects import EFFECTS as DEFINED
+    from experiments.running.experiment import load_experiment
 
     manifest = json.loads((folder / "experiment.json").read_text())
     name = manifest["scenario"]

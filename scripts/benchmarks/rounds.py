@@ -13,13 +13,13 @@ from scaling import ManySites
 import fedsim
 from experiments.scenarios.paper import Paper
 from fedsim.api import deployment_from
-from fedsim.kernel.transports.runtime import ray_runtime
-from fedsim.mediation.conduct import open_federation
-from fedsim.mediation.phases.handshake import handshake
-from fedsim.mediation.phases.local_models import fit_local_models
-from fedsim.mediation.phases.shared_models import fit_shared_models
-from fedsim.mediation.protocols import schedule
-from fedsim.mediation.steps.fit_jointly import FitJointly
+from fedsim.protocols.full.local_models.phase import fit_local_models
+from fedsim.protocols.full.protocol import full_schedule
+from fedsim.protocols.full.shared_models.phase import fit_shared_models
+from fedsim.protocols.full.shared_models.steps.fit_jointly import FitJointly
+from fedsim.protocols.handshake.agreement import handshake
+from fedsim.run.conduct import open_federation
+from fedsim.transports.runtime import ray_runtime
 
 FEDAVG = {"optimizer": "fedavg", "tolerance": 0, "step": 1e-3}
 
@@ -37,7 +37,7 @@ class SmallRun:
     """Six sites of about 200 rows, with the real gate and a ledger on disk."""
 
     def __init__(self, handles_of, folder):
-        from fedsim.kernel.transports.actors import RayTransport
+        from fedsim.transports.actors import RayTransport
 
         sections = {"analysis": {"preset": "textbook", "estimators": ["ipw"]}, "federation": FEDAVG}
         tables = Paper(1200).draw(np.random.default_rng(0))
@@ -45,7 +45,7 @@ class SmallRun:
         self.job, self.handles = deployment.job, handles_of(deployment.makers())
         with_ledger = replace(self.job, folder=Path(folder))
         self.federation = open_federation(with_ledger, RayTransport(self.handles))
-        self.agreement = handshake(self.federation, self.job, (), schedule)
+        self.agreement = handshake(self.federation, self.job, (), full_schedule)
         self.local = fit_local_models(self.federation, self.agreement, self.job.study.analysis)
 
     def fedavg(self, rounds):
@@ -104,7 +104,7 @@ def fifty_sites():
 
 def main():
     with ray_runtime() as ray:
-        from fedsim.kernel.transports.actors import site_actors, use_one_thread
+        from fedsim.transports.actors import site_actors, use_one_thread
 
         use_one_thread()
         with ExitStack() as stack:

@@ -9,8 +9,8 @@ from scaling import peak_megabytes
 from threadpoolctl import threadpool_limits
 
 import experiments
-from experiments.experiment import load_experiment
-from experiments.replicate import run_replicate
+from experiments.running.experiment import load_experiment
+from experiments.running.replicate import run_replicate
 
 TINY = {
     "parameters": {"n": 1200},

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from estimators.estimand import (
+from estimators.estimand.effects import (
     COUNTERFACTUALS,
     LATER_MEDIATOR,
     MEDIATOR,
@@ -14,7 +14,7 @@ from estimators.estimand import (
     estimands_of,
 )
 from fedsim.api import deployment_from
-from fedsim.launch import run_deployment
+from fedsim.run.launch import run_deployment
 
 from tests.support.cohorts import FIVE, STUDY, cohort
 
@@ -49,7 +49,7 @@ def test_a_shared_supplier_gives_the_diagonal_of_separate_ones(
     apart = deployment_from(cohort(4000), STUDY, sections)
     wanted = {supplier: apart.job.wanted[supplier] for supplier in (MEDIATOR, OUTCOME)}
     every = run_deployment(apart).findings.estimates
-    monkeypatch.setattr("fedsim.mediation.phases.handshake.estimands_of", shared_estimands)
+    monkeypatch.setattr("fedsim.protocols.handshake.agreement.estimands_of", shared_estimands)
     found = run_deployment(replace(apart, job=replace(apart.job, wanted=wanted))).findings.estimates
     kept = np.einsum(diagonal, np.arange(8).reshape(2, 2, 2)).ravel()
     for name in FIVE:

@@ -6,14 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit, logit
 
-from estimators.borrowing import parameter_positions
-from estimators.chain import SIMPLEST
-from estimators.covariance import Loading, OwnProducts, assemble, pack, unpack
-from estimators.newton import NewtonSolver
-from estimators.nuisance import RiskSets
-from estimators.regressions import hazard_residual, survival
-from estimators.targeting import Fluctuation, solve
-from estimators.weights import interval_weight, mediator_weight, outcome_weight
+from estimators.estimand.chain import SIMPLEST
+from estimators.formulas.survival import hazard_residual, survival
+from estimators.formulas.targeting import Fluctuation, solve
+from estimators.formulas.weights import interval_weight
+from estimators.models.newton import NewtonSolver
+from estimators.nuisances.borrowing import parameter_positions
+from estimators.nuisances.ratios import mediator_weight, outcome_weight
+from estimators.nuisances.risk_sets import RiskSets
+from estimators.variance.covariance import Loading, OwnProducts, assemble, pack, unpack
 
 seeds = given(st.integers(0, 10_000))
 

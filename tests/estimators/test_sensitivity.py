@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit
 
 import fedsim
-from estimators.sensitivity import bias_bound, e_value, robustness_value
+from estimators.sensitivity.bound import bias_bound, e_value, robustness_value
 
 from tests.support.cohorts import analyze, cohort, effect
 from tests.support.courses import SMALL, analyze_course

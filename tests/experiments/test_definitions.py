@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-from experiments.experiment import load_experiment
-from fedsim.shipping import ship
+from experiments.running.experiment import load_experiment
+from fedsim.usercode.shipping import ship
 
 FILES = {
     "mine.py": """
@@ -91,7 +91,10 @@ def python(code, **options):
 
 def test_another_process_finds_the_same_digest(tmp_path):
     own = load(tmp_path).definitions
-    code = "import experiments.experiment as e; print(e.load_experiment('e.toml', {}).definitions)"
+    code = (
+        "import experiments.running.experiment as e; "
+        "print(e.load_experiment('e.toml', {}).definitions)"
+    )
     assert python(code, cwd=tmp_path) == own
 
 

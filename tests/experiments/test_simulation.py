@@ -18,12 +18,12 @@ from scipy import stats
 from sklearn.linear_model import LogisticRegression
 
 import experiments
-from experiments import manifest
-from experiments.paper_table import latex
-from experiments.store import SCHEMA
+from experiments.running import manifest
+from experiments.running.store import SCHEMA
+from experiments.simulation.paper_table import latex
 from fedsim import FederationError, InputError
-from fedsim.kernel.transports.cpus import available_cpus
-from fedsim.locks import locked
+from fedsim.storage.locks import locked
+from fedsim.transports.cpus import available_cpus
 
 from tests.support.cohorts import FEDSIM, STORED, STUDY, cohort, effect
 from tests.support.processes import alive, descendants, wait_until
@@ -240,7 +240,7 @@ def test_a_lost_worker_that_a_release_stored_is_run_again(clean, tmp_path):
 def test_a_failure_of_the_machine_is_not_kept_and_the_same_call_goes_on(
     tmp_path, fault, monkeypatch
 ):
-    monkeypatch.setattr("experiments.fanout._MOST_LOSSES", 0)
+    monkeypatch.setattr("experiments.running.fanout._MOST_LOSSES", 0)
     broken = tmp_path / "broken"
 
     class Importing(LogisticRegression):

@@ -10,7 +10,7 @@ import pytest
 import experiments
 import fedsim
 from fedsim import FedsimError, InputError
-from fedsim.results import covariance_file
+from fedsim.results.document import covariance_file
 
 from tests.support.cohorts import analyze, cohort, command, numbers, warned, write_study
 
@@ -44,7 +44,7 @@ def test_a_run_whose_unfinished_work_is_damaged_gives_the_clean_numbers(
         if phase == "estimates":
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("fedsim.results.report.analysis_report", lambda *_: "")
+    monkeypatch.setattr("fedsim.results.report.analysis.analysis_report", lambda *_: "")
     study = write_study(tmp_path, ROWS, analysis=TEXTBOOK)
     with pytest.raises(KeyboardInterrupt):
         fedsim.analyze(study, out=tmp_path / "cut", progress=interrupt)

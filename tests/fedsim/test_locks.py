@@ -8,8 +8,9 @@ import time
 
 import pytest
 
-from fedsim import InputError, locks
-from fedsim.locks import LOCK, locked
+from fedsim import InputError
+from fedsim.storage import locks
+from fedsim.storage.locks import LOCK, locked
 
 
 def no_locks(descriptor, operation):

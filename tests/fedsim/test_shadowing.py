@@ -22,7 +22,7 @@ import estimators
 
 settings = dict(learners=dict(hazard=estimators.Mine()), privacy=dict(allow_opaque=True))
 result = fedsim.analyze("study.toml", federation=dict(backend="{backend}"), out="out", **settings)
-print(estimators.weights, result.summary())
+print(estimators.nuisances.ratios, result.summary())
 """
 
 

@@ -14,7 +14,7 @@ import pytest
 
 import experiments
 import fedsim
-from fedsim.mediation.site.loaders import FileLoader
+from fedsim.intake.loaders import FileLoader
 from fedsim.study.schema import Study
 from fedsim.tables.table import FileOptions
 

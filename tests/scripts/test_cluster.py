@@ -104,7 +104,7 @@ def study(tmp_path):
 
 DEMAND = """
 import sys, time
-from fedsim.kernel.transports.runtime import ray_runtime
+from fedsim.transports.runtime import ray_runtime
 with ray_runtime(sys.argv[1]) as ray:
     from ray.autoscaler.v2.sdk import get_cluster_status
     while not (found := get_cluster_status(sys.argv[1]).resource_demands.ray_task_actor_demand):

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from estimators.fitted import NuisanceKey
-from estimators.nuisance import Nuisance
+from estimators.estimand.nuisance import Nuisance
+from estimators.nuisances.fitted import NuisanceKey
 from fedsim.api import deployment_from
 from fedsim.kernel.codec import decode
-from fedsim.kernel.phases import Phases, finish
-from fedsim.launch import open_transport
-from fedsim.mediation.conduct import open_federation
-from fedsim.mediation.protocols import full_protocol
+from fedsim.kernel.coordinator.phases import Phases, finish
+from fedsim.protocols.full.protocol import full_protocol
+from fedsim.run.conduct import open_federation
+from fedsim.run.launch import open_transport
 
 from tests.support.cohorts import STUDY
 

@@ -5,14 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from fedsim.kernel.channel import Channel, Patience
-from fedsim.kernel.federation import Federation
+from fedsim.kernel.coordinator.channel import Channel, Patience
+from fedsim.kernel.coordinator.federation import Federation
+from fedsim.kernel.coordinator.network import PERFECT_LINK, Connection
 from fedsim.kernel.ledger import Ledger
-from fedsim.kernel.network import PERFECT_LINK, Connection
 from fedsim.kernel.policy import Policy, PolicyFile
-from fedsim.kernel.site import Equipment, Site
-from fedsim.kernel.transports.base import LocalTransport
+from fedsim.kernel.site.answering import Equipment, Site
+from fedsim.privacy.differential.gate import PrivateGate
 from fedsim.privacy.secure import SecureCoordinator, site_layer
+from fedsim.transports.local import LocalTransport
 
 
 @dataclass
@@ -41,7 +42,8 @@ def toy_federation(
 
     def make(site):
         given, file = {Numbers: Numbers(np.asarray(values[site]))}, (files or {}).get(site, {})
-        return Site(site, Equipment(given, lambda: PolicyFile(**file), make_layer=site_layer))
+        layers = {"make_layer": site_layer, "make_private_gate": PrivateGate}
+        return Site(site, Equipment(given, lambda: PolicyFile(**file), **layers))
 
     makers = {site: partial(make, site) for site in values}
     channel = Channel(

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from estimators.estimand.layout import Member, Unit
 from estimators.inference.estimate import Estimate
 from estimators.inference.heterogeneity import decompose, shrink
 from estimators.inference.population import SiteSample
-from estimators.layout import Member, Unit
-from fedsim.results.population import beyond_the_sources
+from fedsim.results.document.population import beyond_the_sources
 
 from tests.support.cohorts import analyze, cohort, effect
 

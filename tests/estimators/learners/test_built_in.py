@@ -6,12 +6,13 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 from estimators.cohort import Cohort, Column
+from estimators.estimand.nuisance import Nuisance
 from estimators.learners.base import TrainingSet
 from estimators.learners.external import Boosting
 from estimators.learners.glm import SPLINES, Glm, fit_logistic
 from estimators.learners.stepwise import Stepwise
 from estimators.learners.super_learner import SuperLearner
-from estimators.nuisance import Nuisance, Strata
+from estimators.nuisances.strata import Strata
 
 from tests.support.samples import COLUMNS, curved, sample
 

@@ -11,7 +11,7 @@ from sklearn.ensemble import (
 )
 from sklearn.linear_model import LogisticRegression
 
-import fedsim.mediation.wire  # noqa: F401
+import fedsim.protocols.wire  # noqa: F401
 from estimators.learners.base import TrainingSet
 from estimators.learners.external import Boosting, fit_estimator
 from estimators.learners.support import smallest_leaf

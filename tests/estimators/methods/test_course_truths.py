@@ -6,9 +6,14 @@ import numpy as np
 import pytest
 from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 
-from estimators.incidence import Exits, incidence, incidence_residual, incidence_residual_variance
-from estimators.nuisance import RiskSets
-from estimators.regressions import survival
+from estimators.formulas.incidence import (
+    Exits,
+    incidence,
+    incidence_residual,
+    incidence_residual_variance,
+)
+from estimators.formulas.survival import survival
+from estimators.nuisances.risk_sets import RiskSets
 from experiments.scenarios.course import Competing, EarlyEvents
 
 from tests.support.cohorts import FIVE, analyze, cohort, effect

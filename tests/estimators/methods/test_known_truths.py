@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from estimators.estimand import COUNTERFACTUALS, EFFECTS
+from estimators.estimand.effects import COUNTERFACTUALS, EFFECTS
 from fedsim import InputError
 
 from tests.support.cohorts import FIVE, analyze, cohort, numbers

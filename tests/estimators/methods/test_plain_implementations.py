@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 from estimators.learners.glm import Glm
 from estimators.learners.stepwise import Stepwise
-from fedsim.mediation.site.groups import Groups
+from fedsim.protocols.at_site.groups import Groups
 from fedsim.study import presets
 
 from tests.support.cohorts import FIVE, analyze, cohort, effect

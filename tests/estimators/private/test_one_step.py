@@ -9,7 +9,7 @@ import pytest
 from estimators.private import plan
 from estimators.private.sample import Sample
 from estimators.private.terms import CovariateTerms
-from fedsim.kernel.differential import gate
+from fedsim.privacy.differential import gate
 
 from tests.support.cohorts import cohort, effect
 from tests.support.private import analyze_seeded

@@ -8,9 +8,9 @@ from sklearn.neighbors import KNeighborsClassifier
 
 from experiments.leaks.study import leakage_experiment
 from experiments.leaks.trial import auc, run_trial
-from fedsim.kernel import gate
-from fedsim.mediation.phases import overlap
-from fedsim.mediation.site import encoding, picking
+from fedsim.intake.cohort import encoding, picking
+from fedsim.kernel.site import gate
+from fedsim.protocols.full.estimates import overlap
 
 TEXTBOOK = {"preset": "textbook", "estimators": ["onestep"]}
 

@@ -2,8 +2,8 @@
 
 import pytest
 
-from experiments.experiment import load_experiment
-from experiments.replicate import run_replicate
+from experiments.running.experiment import load_experiment
+from experiments.running.replicate import run_replicate
 from experiments.scenarios.catalogue import BUILT_IN
 
 pytestmark = pytest.mark.usefixtures("ray")

@@ -3,7 +3,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fedsim.kernel.budget import Budget
+from fedsim.kernel.coordinator.budget import Budget
 from fedsim.kernel.steps import Step
 
 

@@ -15,11 +15,11 @@ from scipy import stats
 from fedsim.errors import DisclosureError
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Count, Gram, Total
-from fedsim.kernel.differential.clipping import clipped_sum
-from fedsim.kernel.differential.noise import add_noise, epsilon_of, noise_deviation, rho_within
-from fedsim.kernel.differential.terms import PrivacyTerms
-from fedsim.kernel.network import PERFECT_LINK
+from fedsim.kernel.coordinator.network import PERFECT_LINK
+from fedsim.kernel.privacy_terms import PrivacyTerms
 from fedsim.kernel.steps import Gathered, Note, Sending, Step, Summed
+from fedsim.privacy.differential.clipping import clipped_sum
+from fedsim.privacy.differential.noise import add_noise, epsilon_of, noise_deviation, rho_within
 
 from tests.support.toy_federation import Numbers, toy_federation
 
@@ -69,7 +69,8 @@ def own_temporary_folder(tmp_path, monkeypatch):
 
 def private_federation(terms=None, **options):
     federation = toy_federation(VALUES, **options)
-    federation.make_private(terms or PrivacyTerms(2.0, 1e-6, token_hex(8)))
+    terms = terms or PrivacyTerms(2.0, 1e-6, token_hex(8))
+    federation.make_private(terms, rho_within(terms.epsilon, terms.delta))
     return federation
 
 

@@ -8,9 +8,9 @@ import pytest
 from fedsim import FederationError, InputError
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Total
+from fedsim.kernel.coordinator.network import Link
+from fedsim.kernel.coordinator.phases import Phases, finish
 from fedsim.kernel.messages import RelayKey
-from fedsim.kernel.network import Link
-from fedsim.kernel.phases import Phases, finish
 from fedsim.kernel.steps import Gathered, Note, Relayed, Step, Summed
 from fedsim.kernel.supplies import SharedState, provider
 

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from fedsim import DisclosureError
 from fedsim.kernel import contributions as forms
-from fedsim.kernel.gate import Gate
 from fedsim.kernel.messages import FEW
 from fedsim.kernel.policy import Policy
+from fedsim.kernel.site.gate import Gate
 from fedsim.kernel.steps import Note, Summed
 
 RNG = np.random.default_rng(0)

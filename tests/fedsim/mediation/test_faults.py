@@ -10,9 +10,9 @@ import pytest
 import fedsim
 from fedsim import FederationError
 from fedsim.api import deployment_from
-from fedsim.kernel.phases import finish
-from fedsim.launch import open_transport
-from fedsim.mediation.conduct import conduct
+from fedsim.kernel.coordinator.phases import finish
+from fedsim.run.conduct import conduct
+from fedsim.run.launch import open_transport
 
 from tests.support.cohorts import (
     FIVE,

@@ -15,9 +15,9 @@ import fedsim
 from experiments.leaks.population import stand_in
 from experiments.leaks.views import run_tapped
 from fedsim import plugins
-from fedsim.kernel.differential.gate import clipped_sums, releases_of
 from fedsim.kernel.steps import outputs_of
 from fedsim.kernel.supplies import Supplies
+from fedsim.privacy.differential.gate import clipped_sums, releases_of
 
 from tests.support.cohorts import (
     STUDY,

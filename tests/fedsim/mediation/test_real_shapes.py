@@ -154,7 +154,7 @@ def test_membership_without_hessians_reaches_newtons_optimum(monkeypatch, apart)
     for number, rows in enumerate(tables.values()):
         rows["x4"] = rows.x4 * (1 + apart * (number % 3) / 2) + apart * np.sin(number)
     secant = analysed(scenario, tables, federation={"penalty": 1e-3})
-    monkeypatch.setattr("fedsim.mediation.phases.objectives._SMALL_HESSIAN", 10**6)
+    monkeypatch.setattr("fedsim.protocols.full.shared_models.objectives._SMALL_HESSIAN", 10**6)
     newton = analysed(scenario, tables, federation={"penalty": 1e-3})
     (ours, _), (exact, se) = numbers(secant).T, numbers(newton).T
     assert (abs(ours - exact) < 1e-4 * se).all() and not warned(secant, "converge")

@@ -9,10 +9,10 @@ from scipy import stats
 
 import fedsim
 from estimators.cohort import Cohort
-from estimators.specification import Specification
-from estimators.subgroup import Subgroup
-from fedsim.mediation.facts import Setup
-from fedsim.mediation.site.subgroups import releasable
+from estimators.estimand.subgroup import Subgroup
+from estimators.methods.specification import Specification
+from fedsim.intake.setup import Setup
+from fedsim.protocols.handshake.steps.subgroups import releasable
 
 from tests.support.cohorts import FIVE, analyze, cohort, effect, numbers, warned
 from tests.support.courses import SMALL, analyze_course, drawn

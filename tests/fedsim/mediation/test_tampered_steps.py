@@ -11,11 +11,11 @@ from estimators.models.linear import Linear
 from fedsim import DisclosureError
 from fedsim.kernel.contributions import Count, Estimated, FittedModel, Products, Total
 from fedsim.kernel.steps import Entry, Note
-from fedsim.mediation.steps.describe import Describe
-from fedsim.mediation.steps.fit_jointly import FitJointly
-from fedsim.mediation.steps.fit_locally import FitLocally
-from fedsim.mediation.steps.prepare import Prepare
-from fedsim.mediation.steps.sum_residuals import SumResiduals
+from fedsim.protocols.full.estimates.steps.residuals import SumResiduals
+from fedsim.protocols.full.local_models.steps import FitLocally
+from fedsim.protocols.full.shared_models.steps.fit_jointly import FitJointly
+from fedsim.protocols.handshake.steps.describe import Describe
+from fedsim.protocols.handshake.steps.prepare import Prepare
 
 from tests.support.cohorts import analyze
 

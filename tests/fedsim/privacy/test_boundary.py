@@ -8,9 +8,9 @@ import pytest
 
 import fedsim
 from fedsim import DisclosureError
-from fedsim.kernel.transports.base import LocalTransport
-from fedsim.mediation.site.picking import Picker
+from fedsim.intake.cohort.picking import Picker
 from fedsim.privacy import keys
+from fedsim.transports.local import LocalTransport
 
 from tests.support.cohorts import FIVE, analyze, cohort, numbers, warned, write_study
 

@@ -10,9 +10,9 @@ from scipy import stats
 from fedsim.errors import DisclosureError, InputError, KeysLostError
 from fedsim.kernel.codec import declare, decode, encode
 from fedsim.kernel.contributions import Total
-from fedsim.kernel.federation import TWO_SITES
+from fedsim.kernel.coordinator.federation import TWO_SITES
+from fedsim.kernel.coordinator.network import Link
 from fedsim.kernel.messages import RelayKey
-from fedsim.kernel.network import Link
 from fedsim.kernel.steps import Gathered, Relayed, Step, Summed
 from fedsim.kernel.supplies import SharedState
 from fedsim.privacy import keys

@@ -14,7 +14,7 @@ import pytest
 import fedsim
 from fedsim import InputError, Result
 from fedsim.formatting import number
-from fedsim.results import covariance_file
+from fedsim.results.document import covariance_file
 
 from tests.support.cohorts import analyze, cohort, command, effect, numbers, write_study
 
@@ -106,7 +106,9 @@ def test_a_crash_while_publishing_never_leaves_a_mixed_result(
     saved, data, tmp_path, monkeypatch, moves
 ):
     old, new, rename, done = saved[0], analyze(data), Path.rename, []
-    monkeypatch.setattr("fedsim.results.report.analysis_report", lambda document, folder: "report")
+    monkeypatch.setattr(
+        "fedsim.results.report.analysis.analysis_report", lambda document, folder: "report"
+    )
     old.save(tmp_path)
 
     def fail_later(path, target):

@@ -14,12 +14,12 @@ import fedsim
 from fedsim import FederationError
 from fedsim.api import deployment_from
 from fedsim.kernel.codec import decode, encode
+from fedsim.kernel.coordinator.phases import finish
 from fedsim.kernel.messages import Envelope
-from fedsim.kernel.phases import finish
-from fedsim.kernel.transports import actors
-from fedsim.kernel.transports.actors import RayTransport, site_actors
-from fedsim.mediation.conduct import conduct
+from fedsim.run.conduct import conduct
 from fedsim.study.loading import merge
+from fedsim.transports import actors
+from fedsim.transports.actors import RayTransport, site_actors
 
 from tests.support.cohorts import FIVE, PHASES, STUDY, analyze, cohort, effect, numbers, write_study
 from tests.support.markers import find_markers, plant_markers

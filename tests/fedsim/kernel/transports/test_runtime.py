@@ -12,7 +12,7 @@ from contextlib import suppress
 import pytest
 
 from fedsim import FederationError, InputError
-from fedsim.kernel.transports.runtime import ray_runtime
+from fedsim.transports.runtime import ray_runtime
 
 from tests.support.cohorts import FEDSIM, cohort, command, write_study
 from tests.support.processes import alive, descendants, wait_until
@@ -58,7 +58,7 @@ def test_traffic_stays_on_loopback_and_each_file_is_opened_by_one_site(study, tm
 
 def test_ray_cannot_start_itself_again_after_a_run():
     script = (
-        "from fedsim.kernel.transports.runtime import ray_runtime\n"
+        "from fedsim.transports.runtime import ray_runtime\n"
         "with ray_runtime() as ray: pass\n"
         "ray.init = lambda *args, **kwargs: print('started again')\n"
         "ray.put(1)"

@@ -1,0 +1,1 @@
+"""What is estimated: effects, the chain of stages behind each, and the sources that fill them."""

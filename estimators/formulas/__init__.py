@@ -1,0 +1,1 @@
+"""Survival, regressions, residuals and TMLE's fluctuations, evaluated with fitted models."""

@@ -1,0 +1,286 @@
+"""Weights, regressions and residuals, evaluated with fitted models on one set of rows."""
+
+from collections.abc import Callable, Hashable
+from typing import TypeVar
+
+import numpy as np
+
+from estimators.arrays import FloatArray
+from estimators.estimand.layout import Unit, UnitSelection
+from estimators.estimand.nuisance import Nuisance
+from estimators.formulas.followup import FollowUp
+from estimators.formulas.nested import (
+    nested_outputs,
+    nested_survival_from_density,
+)
+from estimators.formulas.targeting import BackwardTargeting, Fluctuation, shift
+from estimators.formulas.weights import weight_cap
+from estimators.nuisances.fitted import FluctuationKey, NestedKey
+from estimators.nuisances.prediction import Predictor
+from estimators.nuisances.ratios import Power, site_given_covariates
+
+T = TypeVar("T")
+
+_NESTED_EDGE = 1e-6  # least squares can leave [0, 1], and a fluctuation needs a finite logit
+
+
+class Evaluation:
+    """One θ, the `index`-th estimand of the layout, for some units of each supplier.
+
+    Arrays are (units…, horizons, rows), with length 1 on the axes that they do not depend on.
+    """
+
+    def __init__(self, predictor: Predictor, index: int, selection: UnitSelection) -> None:
+        self.predictor, self.index, self.selection = predictor, index, selection
+        self.layout, self.spec, self.rows = predictor.layout, predictor.spec, predictor.rows
+        self.estimand = self.layout.estimands[index]
+        self.chain, self.arms = self.layout.chain, self.estimand.arms
+        self.outcome_stage = self.layout.outcome_stage
+        self.shape = self.layout.shape_of(selection)
+        self._selected = tuple(units.start for units in selection)
+
+    def units(self, stage: int) -> tuple[Unit, ...]:
+        return self.layout.units(stage)[self.selection[self.layout.axes[stage]]]
+
+    def weight(self, stage: int) -> FloatArray:
+        """The weight of a stage, W or Ω, truncated if the specification says so."""
+        raw = self.untruncated_weight(stage)
+        return np.minimum(raw, self.weight_cap(stage)) if self.spec.truncate else raw
+
+    def untruncated_weight(self, stage: int) -> FloatArray:
+        def compute() -> FloatArray:
+            # Each stage's powers vary along one axis, so they are cheap to multiply first.
+            by_stage: dict[int | None, FloatArray] = {}
+            for power in self.spec.weight(stage).powers:
+                so_far, value = by_stage.get(power.stage, 1.0), self._probability(power)
+                by_stage[power.stage] = so_far * value if power.exponent > 0 else so_far / value
+            result = by_stage.pop(None) * by_stage.pop(stage) * self._emphasis(stage)
+            for part in by_stage.values():
+                result = result * part
+            return result
+
+        # After a visit, it is a product over every earlier stage.
+        key = ("weight", stage, self.arms[: stage + 1])
+        return self._remember(key, compute, dear=self.chain.has_visits)
+
+    def site_odds(self, stage: int) -> FloatArray:
+        """U₀ / Uₛ: the part of a stage's weight that is due to the site."""
+        (target,), (own,) = (site_given_covariates(each).powers for each in (None, stage))
+        return self._probability(target) / self._probability(own)
+
+    def weight_cap(self, stage: int) -> FloatArray:
+        arm, target_rows = self.arms[stage], self.layout.target_rows
+        return self._emphasis(stage) * self.over_units(
+            stage, lambda unit: np.full((1, 1), weight_cap(unit.arm_rows[arm], target_rows))
+        )
+
+    def _emphasis(self, stage: int) -> float:
+        site, own = self.predictor.site, self.layout.units_of(self.predictor.site).get(stage)
+        return own.emphasis(site, self.arms[stage]) if (own,) == self.units(stage) and own else 1.0
+
+    def followup(self, stage: int | None = None) -> FollowUp:
+        """Of a stage; by default the last."""
+        at = self.outcome_stage if stage is None else stage
+        return FollowUp(
+            self.chain[at],
+            self.estimand.competing,
+            self.predictor,
+            lambda nuisance, mediator: self._binary(nuisance, at, mediator),
+        )
+
+    def regression(self, stage: int) -> FloatArray:
+        """The initial regression Q of a stage: S at the last, and b for a block."""
+        if stage == self.outcome_stage:
+            if self.spec.mediator_density and len(self.units(stage)) > 1:
+                # b needs both levels here anyway, so pick from them.
+                return np.where(
+                    self._binary_mediator, self._spared(stage, 1), self._spared(stage, 0)
+                )
+            return self._spared(stage)
+        if self.chain[stage].is_followup:
+            return self._carried_back(stage, self.regression(stage + 1))
+        if not self.spec.from_density(stage):
+            return self._nested(stage, refit=False)
+        without, having = (self._spared(self.outcome_stage, level) for level in (0, 1))
+        return nested_survival_from_density(without, having, self._density(stage))
+
+    def residual(self, stage: int) -> FloatArray:
+        """Qₙ₊₁ − Qₙ on a stage's own rows, at the initial fits; for follow-up, the hazard's."""
+        if stage == self.outcome_stage:
+            return self._spared_residual(stage)
+        if self.chain[stage].is_followup:
+            return self._carried_residual(stage, self.regression(stage + 1))
+        return self.regression(stage + 1) - self.regression(stage)
+
+    def mediator_deviation(self, stage: int) -> FloatArray:
+        """√(μ(1 − μ)) · (S(L, 1) − S(L, 0)): the signed standard deviation of S − b, given L."""
+        density, last = self._density(stage), self.outcome_stage
+        return np.sqrt(density * (1.0 - density)) * (self._spared(last, 1) - self._spared(last, 0))
+
+    def _density(self, stage: int) -> FloatArray:
+        return self._binary(self.chain[stage].model("mediator"), stage)
+
+    def _carried_back(self, stage: int, later: FloatArray) -> FloatArray:
+        """Q before a stage of follow-up: those who pass it go on to the risk 1 − `later`."""
+        return self._spared(stage) - self.followup(stage).passing() * (1.0 - later)
+
+    def _carried_residual(self, stage: int, later: FloatArray) -> FloatArray:
+        key = ("passing residual", stage, self.arms[stage])
+        passing = self._remember(key, self.followup(stage).passing_residual)
+        return self._spared_residual(stage) - passing * (1.0 - later)
+
+    def hazard_targeting(self, own_rows: bool) -> BackwardTargeting:
+        """Algorithm 2, ready to run. `own_rows` says that the rows are the outcome group's."""
+        followup = self.followup()
+        return BackwardTargeting(
+            followup.exits().own,
+            followup.inverse_uncensored(),
+            self.weight(self.outcome_stage),
+            self.shape,
+            self.layout.horizons,
+            followup.risk() if own_rows else None,
+        )
+
+    def fluctuation(self, stage: int) -> Fluctuation:
+        """The regressions that target a stage in one step, on that stage's own rows."""
+        initial, outcome = self._before_fluctuation(stage), self._fluctuation_outcome(stage)
+        return Fluctuation(initial, outcome, self.weight(stage), self.spec.weighted_targeting)
+
+    def targeted(self, stage: int) -> FloatArray:
+        """The targeted regression of a stage."""
+        if self.spec.targets_by_interval(stage):
+            return self._targeted_hazard(own_rows=False)
+        amount = self._epsilon(stage)[..., None]
+        if not self.spec.weighted_targeting:
+            amount = amount * self.weight(stage)
+        return shift(self._before_fluctuation(stage), amount)
+
+    def targeted_residual(self, stage: int) -> FloatArray:
+        if self.spec.targets_by_interval(stage):
+            return self._targeted_hazard(own_rows=True)
+        return self._fluctuation_outcome(stage) - self.targeted(stage)
+
+    def _fluctuation_outcome(self, stage: int) -> FloatArray:
+        """For S, that is S plus the hazard residual: its mean is survival, despite censoring."""
+        if stage == self.outcome_stage:
+            return self.regression(stage) + self.residual(stage)
+        later = self.targeted(stage + 1)
+        if self.chain[stage].is_followup:
+            return self._carried_back(stage, later) + self._carried_residual(stage, later)
+        return later
+
+    def _targeted_hazard(self, own_rows: bool) -> FloatArray:
+        """The residual on the outcome group's own rows, and survival on any others."""
+
+        def compute() -> FloatArray:
+            epsilon, walk = self._epsilon(self.outcome_stage), self.hazard_targeting(own_rows)
+            for interval in reversed(range(self.layout.horizons[-1])):
+                walk.apply(interval, epsilon[..., interval])
+            return walk.residual if own_rows else walk.survival
+
+        return self._remember(("targeted", self.index, own_rows), compute)
+
+    def _before_fluctuation(self, stage: int) -> FloatArray:
+        if stage == self.outcome_stage:
+            return self.regression(stage)
+        if self.chain[stage].is_followup:
+            return self._carried_back(stage, self.targeted(stage + 1)).clip(0.0, 1.0)
+        is_refitted = not self.spec.weighted_targeting
+        initial = self._nested(stage, refit=True) if is_refitted else self.regression(stage)
+        return self._certain_until(stage, np.clip(initial, _NESTED_EDGE, 1.0 - _NESTED_EDGE))
+
+    def _certain_until(self, stage: int, values: FloatArray) -> FloatArray:
+        """Whoever reaches a visit was spared up to it, so at those horizons Q is exactly 1."""
+        values[..., np.array(self.layout.horizons) <= self.chain[stage].start, :] = 1.0
+        return values
+
+    def _epsilon(self, stage: int) -> FloatArray:
+        def of_unit(unit: Unit) -> FloatArray:
+            if self.spec.subgroup and not self.spec.subgroup.is_served_by(unit.sites):
+                horizons = self.layout.horizons
+                intervals = horizons[-1:] if self.spec.targets_by_interval(stage) else ()
+                return np.zeros((*self.layout.shape_at(stage), len(horizons), *intervals))
+            key = FluctuationKey(self.spec.number, stage, unit.name, self.estimand.label)
+            return self.predictor.fitted.coefficients(key)
+
+        return self._joined(stage, of_unit)
+
+    def _spared(self, stage: int, mediator: int | None = None) -> FloatArray:
+        key = ("spared", stage, self.arms[stage], self.estimand.competing, mediator)
+        return self._remember(key, lambda: self.followup(stage).spared(mediator))
+
+    def _spared_residual(self, stage: int) -> FloatArray:
+        key = ("hazard residual", stage, self.arms[stage], self.estimand.competing)
+        return self._remember(key, lambda: self.followup(stage).spared_residual())
+
+    def _nested(self, stage: int, refit: bool) -> FloatArray:
+        def of_unit(unit: Unit) -> FloatArray:
+            key = NestedKey.of(self.spec.nested_fits(refit), stage, unit.name, self.estimand, refit)
+            models, nuisance = self.predictor.fitted.nested(key), self.chain[stage].model("nested")
+            flat = self.predictor.out_of_fold(models, nuisance, lambda model, x: model.predict(x))
+            return flat.reshape(*nested_outputs(self.layout, stage, refit), -1)
+
+        key = (
+            "nested",
+            refit,
+            stage,
+            self.arms if refit else self.arms[stage:],
+            self.estimand.competing,
+        )
+        return self._remember(key, lambda: self._certain_until(stage, self._joined(stage, of_unit)))
+
+    def _probability(self, power: Power) -> FloatArray:
+        """The probability of what a stage's group has: its unit, its arm, or the row's mediator."""
+        nuisance, stage = power.nuisance, power.stage
+        if stage is None:
+            return self.predictor.membership(nuisance)[:1]  # the target is the reference class
+        if nuisance.is_membership:
+            by_class = self.predictor.membership(nuisance)
+            return self.over_units(
+                stage,
+                lambda unit: by_class[self.layout.classes_of(unit, nuisance.depth)].sum(0)[None],
+            )
+        if nuisance.kind == "censoring":
+            return 1.0 / self.followup(stage).inverse_uncensored()[..., -1:, :]
+        probability = self._binary(nuisance, stage)
+        if nuisance.kind == "mediator":
+            return np.where(self._binary_mediator, probability, 1.0 - probability)
+        untreated = nuisance.kind == "treatment" and self.arms[stage] == 0
+        return 1.0 - probability if untreated else probability
+
+    def _binary(self, nuisance: Nuisance, stage: int, mediator: int | None = None) -> FloatArray:
+        arm = 0 if nuisance.kind == "treatment" else self.arms[stage]  # π and τ span both arms
+
+        def compute() -> FloatArray:
+            return self.over_units(
+                stage, lambda unit: self.predictor.probability(nuisance, unit, arm, mediator)
+            )
+
+        if mediator is not None:  # only the survival that follows from it is worth keeping
+            return compute()
+        chosen = self.selection[self.layout.axes[stage]].start
+        return self.predictor.remember((nuisance, stage, chosen, arm), compute)
+
+    @property
+    def _binary_mediator(self) -> FloatArray:
+        return self.rows.x[-1] > 0
+
+    def over_units(self, stage: int, values: Callable[[Unit], FloatArray]) -> FloatArray:
+        """Lay each unit's (anything, rows) array along the axis of its stage."""
+        stacked = np.array([values(unit) for unit in self.units(stage)])
+        shape = [1] * len(self.shape)
+        shape[self.layout.axes[stage]] = len(stacked)
+        return stacked.reshape(*shape, *stacked.shape[1:])
+
+    def _joined(self, stage: int, values: Callable[[Unit], FloatArray]) -> FloatArray:
+        """Join each unit's (units…, anything) array, keeping the selected units of other axes."""
+
+        def selected(array: FloatArray) -> FloatArray:
+            spans = zip(self.selection, array.shape, strict=False)
+            return array[tuple(units if size > 1 else slice(None) for units, size in spans)]
+
+        parts = [selected(values(unit)) for unit in self.units(stage)]
+        return np.concatenate(parts, axis=self.layout.axes[stage])
+
+    def _remember(self, key: Hashable, compute: Callable[[], T], dear: bool = False) -> T:
+        return self.predictor.remember((key, self._selected), compute, dear)

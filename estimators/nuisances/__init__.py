@@ -1,0 +1,1 @@
+"""The models that an estimand calls for: their strata, weights and predictions."""

@@ -1,0 +1,140 @@
+"""The names under which fitted things are kept and passed between sites.
+
+`spec` is a specification's number, and `unit` a unit's name.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal, cast
+
+from estimators.arrays import FloatArray
+from estimators.estimand.effects import Estimand
+from estimators.estimand.nuisance import Nuisance
+from estimators.models.base import Model
+from estimators.models.linear import Linear
+from estimators.nuisances.strata import StratifiedModel
+
+
+@dataclass(frozen=True)
+class NuisanceKey:
+    """A binary nuisance of one unit; or without a unit, U or V."""
+
+    spec: int
+    nuisance: Nuisance
+    unit: str | None = None
+
+
+@dataclass(frozen=True)
+class NestedKey:
+    """One unit's b. `arms` are those that it depends on, so several θ can share it."""
+
+    spec: int
+    stage: int
+    unit: str
+    arms: tuple[int, ...]
+    refit: bool
+    competing: bool = False
+
+    @classmethod
+    def of(cls, spec: int, stage: int, unit: str, estimand: Estimand, refit: bool) -> "NestedKey":
+        arms = estimand.arms if refit else estimand.arms[stage:]
+        return cls(spec, stage, unit, arms, refit, estimand.competing)
+
+
+@dataclass(frozen=True)
+class FluctuationKey:
+    """One unit's ε for one θ: (units…, horizons), and for a hazard also by interval."""
+
+    spec: int
+    stage: int
+    unit: str
+    estimand: str
+
+
+@dataclass(frozen=True)
+class TargetMeanKey:
+    """The target's mean of the terms of the first b, which the G-formula's weights reproduce."""
+
+    spec: int
+
+
+@dataclass(frozen=True)
+class MomentKey:
+    """A matrix from the design X of one unit's b, in one arm.
+
+    "inverse" is (XᵀX)⁻¹. "carry" is (XᵀX)⁻¹ XᵀX₊, where X₊ is the design of the next stage's b.
+    """
+
+    kind: Literal["inverse", "carry"]
+    spec: int
+    stage: int
+    unit: str
+    arm: int
+
+
+@dataclass(frozen=True)
+class OwnTermsKey:
+    """A borrowing site's own coefficients in one of the regressions that span sites."""
+
+    regression: int
+    site: str
+
+
+@dataclass(frozen=True, eq=False)
+class BorrowedModel:
+    """One site's model, whose terms other than `own` are common to all the sites that borrow.
+
+    `elsewhere` names, by stratum, the own coefficients that only sites can read.
+    """
+
+    model: StratifiedModel
+    own: tuple[int, ...]
+    elsewhere: dict[int, OwnTermsKey]
+
+    def completed(self, values: Mapping[Any, Any]) -> StratifiedModel:
+        models = dict(self.model.models)
+        for stratum, key in self.elsewhere.items():
+            common = cast(Linear, models[stratum])
+            coefficients = common.coefficients.copy()
+            coefficients[0, list(self.own)] = values[key]
+            models[stratum] = replace(common, coefficients=coefficients)
+        return replace(self.model, models=models)
+
+
+class FittedModels:
+    """A typed view of what has been fitted. A model is kept once for each fold, or just once."""
+
+    def __init__(self, values: Mapping[Any, Any]) -> None:
+        self._values = values
+        self._own: dict[Any, Any] = {}
+        self._completed: dict[NuisanceKey, tuple[StratifiedModel]] = {}
+
+    def binary(self, key: NuisanceKey) -> tuple[StratifiedModel, ...]:
+        found = self._values[key]
+        if not isinstance(found, BorrowedModel):
+            return found
+        if key not in self._completed:
+            self._completed[key] = (found.completed(self._values),)
+        return self._completed[key]
+
+    def own_terms(self, key: NuisanceKey) -> tuple[int, ...] | None:
+        """The terms that a site keeps to itself, if it borrows the others."""
+        found = self._values[key]
+        return found.own if isinstance(found, BorrowedModel) else None
+
+    def membership(self, key: NuisanceKey) -> Linear:
+        return self._values[key]
+
+    def parametric(self, key: NuisanceKey) -> Linear | StratifiedModel:
+        """A model without folds, of either kind."""
+        return self.membership(key) if key.nuisance.is_membership else self.binary(key)[0]
+
+    def keep(self, key: NestedKey | FluctuationKey, value: Any) -> None:
+        """Use a b or an ε that was just fitted here, before it has been relayed."""
+        self._own[key] = value
+
+    def nested(self, key: NestedKey) -> tuple[Model, ...]:
+        return self._own[key] if key in self._own else self._values[key]
+
+    def coefficients(self, key: FluctuationKey | TargetMeanKey | MomentKey) -> FloatArray:
+        return self._own[key] if key in self._own else self._values[key]

@@ -1,0 +1,118 @@
+"""One set of nuisance models: which they are, and how they are fitted and used."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from estimators.estimand.chain import SIMPLEST, Chain
+from estimators.estimand.nuisance import Nuisance
+from estimators.estimand.subgroup import Subgroup
+from estimators.learners.base import Learner
+from estimators.learners.stepwise import is_seedless
+from estimators.nuisances.ratios import (
+    Ratio,
+    mediator_weight,
+    outcome_weight,
+    outcome_weight_from_density,
+)
+
+
+class Need(NamedTuple):
+    """A model that the units of `stage` must supply. U₀, the target's own, has no stage."""
+
+    nuisance: Nuisance
+    stage: int | None
+
+
+@dataclass(frozen=True)
+class ModelSet:
+    """The parametric estimators have one of these, and so has each split into folds; each once
+    for every imputation of blank covariates. A subgroup has a copy of each, with the same fits."""
+
+    learners: Mapping[str, Learner]
+    chain: Chain = SIMPLEST
+    number: int = 0  # among an analysis's specifications
+    folds: int = 1
+    split: int = 0  # which random split into folds
+    imputation: int = 0
+    stratified: bool = True  # a model for each arm and interval, in place of one for all
+    mediator_density: bool = False  # a binary mediator's own model μ gives b and Ω
+    weighted_targeting: bool = False  # each regression is shifted once; b is not refitted
+    truncate: bool = False
+    normalize: bool = False
+    censoring_at_horizon: bool = False  # g is also fitted at ν itself
+    predicted_variance: bool = False  # λ and μ give their residuals' variance, for all estimators
+    subgroup: Subgroup | None = None
+    copy_of: int | None = None
+
+    @property
+    def fits(self) -> int:
+        """The number under which its models are kept."""
+        return self.number if self.copy_of is None else self.copy_of
+
+    def nested_fits(self, refit: bool) -> int:
+        """The same for b. One that is refitted follows from this specification's own ε."""
+        return self.number if refit else self.fits
+
+    @property
+    def stages(self) -> int:
+        return len(self.chain)
+
+    @property
+    def is_repeat(self) -> bool:
+        """Whether it follows another, whose diagnostics stand for it."""
+        return bool(self.split or self.imputation or self.subgroup)
+
+    @property
+    def depends_on_seed(self) -> bool:
+        """Other than through imputations."""
+        return self.folds > 1 or not all(map(is_seedless, self.learners.values()))
+
+    @property
+    def hazards(self) -> list[Need]:
+        """Of each stage of follow-up: λ, and any of the competing event."""
+        events = (False, True) if self.chain.competing else (False,)
+        return [
+            Need(self.chain[stage].model("hazard", competing), stage)
+            for stage in self.chain.followup_stages
+            for competing in events
+        ]
+
+    @property
+    def censorings(self) -> list[Need]:
+        return [Need(self.chain[j].model("censoring"), j) for j in self.chain.followup_stages]
+
+    def weight(self, stage: int) -> Ratio:
+        """The weight of a stage's rows: Ω for follow-up, and W otherwise."""
+        return self._weights[stage]
+
+    @cached_property
+    def _weights(self) -> list[Ratio]:
+        chain = self.chain
+        found = [
+            (outcome_weight if link.is_followup else mediator_weight)(chain, stage)
+            for stage, link in enumerate(chain.links)
+        ]
+        return [*found[:-1], outcome_weight_from_density(chain)] if self.mediator_density else found
+
+    def weight_needs(self, stage: int) -> list[Need]:
+        return [Need(power.nuisance, power.stage) for power in self.weight(stage).powers]
+
+    def extent(self, nuisance: Nuisance, intervals: int) -> tuple[int, int]:
+        """How many arms and intervals a binary nuisance spans."""
+        own = (nuisance.stop or intervals) - nuisance.start
+        spans = {"hazard": own, "censoring": own + self.censoring_at_horizon}
+        return 1 if nuisance.kind == "treatment" else 2, spans.get(nuisance.kind, 1)
+
+    def targets_by_interval(self, stage: int) -> bool:
+        """Whether a stage is targeted by Algorithm 2, with an ε for each interval of its hazard."""
+        return stage == self.stages - 1 and not self.weighted_targeting
+
+    def from_density(self, stage: int) -> bool:
+        """Whether a stage's b follows from μ."""
+        return self.mediator_density and self.chain[stage].supplies == "mediators"
+
+    def is_regression(self, stage: int) -> bool:
+        """Whether a stage's Q is a regression b, and follows neither from hazards nor from μ."""
+        return not self.chain[stage].is_followup and not self.from_density(stage)

@@ -1,0 +1,1 @@
+"""How far an unmeasured cause could move an indirect effect."""

@@ -1,0 +1,1 @@
+"""Region studies. A folder called `regions` would hide the function `experiments.regions`."""

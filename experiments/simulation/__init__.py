@@ -1,0 +1,1 @@
+"""Simulation studies: bias and coverage against a known truth."""

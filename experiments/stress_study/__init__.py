@@ -1,0 +1,1 @@
+"""Stress studies. A folder called `stress` would hide the function `experiments.stress`."""

@@ -1,0 +1,36 @@
+"""What each site spent of a privacy budget, for reading."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from fedsim.formatting import number, wrap
+
+Spent = Mapping[str, Mapping[str, Any]]
+"""As `spent_by_site` gives it."""
+
+
+def guarantee(epsilon: float, delta: float, seeded: bool) -> str:
+    promise = f"({epsilon:g}, {delta:g})-differentially private, for adding or removing one patient"
+    if seeded:
+        return f"Were its noise not seeded, all that left each site would be {promise}."
+    return f"All that left each site in this run is {promise}."
+
+
+def spending_table(spent: Spent) -> pd.DataFrame:
+    """One row for all the sites that spent alike."""
+    alike: dict[tuple[str, str], list[str]] = {}
+    for site, own in spent.items():
+        uses = ", ".join(f"{words} {rho / own['rho']:.0%}" for words, rho in own["on"].items())
+        alike.setdefault((number(own["epsilon"]), uses), []).append(site)
+    rows = [(", ".join(sites), *cells) for cells, sites in alike.items()]
+    return pd.DataFrame(rows, columns=["Sites", "ε spent", "On what"])
+
+
+def spending_text(epsilon: float, delta: float, seeded: bool, spent: Spent) -> str:
+    lines = [
+        wrap(f"{sites}: ε = {amount}, on {uses}.", "- ", "  ")
+        for sites, amount, uses in spending_table(spent).to_numpy().tolist()
+    ]
+    return "\n".join([wrap(guarantee(epsilon, delta, seeded)), *lines])

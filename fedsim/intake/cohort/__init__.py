@@ -1,0 +1,1 @@
+"""From a site's records to the arrays that every model uses."""

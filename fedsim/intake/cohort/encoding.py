@@ -1,0 +1,143 @@
+"""From a site's records to the arrays that every model uses."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.arrays import FloatArray, IntArray
+from estimators.cohort import Cohort, bin_followup
+from estimators.learners.own import plugin_names
+from fedsim import limits
+from fedsim.intake.cohort.completion import with_imputations
+from fedsim.intake.cohort.picking import Picker, in_canonical_order
+from fedsim.intake.instructions import Reading
+from fedsim.intake.rare_rows import hide_few_missing
+from fedsim.intake.records import Records
+from fedsim.intake.setup import BLANK, Coding, Setup
+from fedsim.intake.visits import blocks_observed
+from fedsim.kernel.policy import Policy, PolicyFile
+from fedsim.kernel.supplies import SiteName, provider
+from fedsim.tables.labels import label
+from fedsim.tables.values import Values
+
+_BLANK, _UNKNOWN = -1, -2
+_USUAL = 3.0  # standard deviations
+_LOWEST_LOG = 8.0  # where the few values that are not positive stand
+
+
+@dataclass(eq=False)
+class Encoded:
+    """`unknown_levels` names the mediators that have a level too rare to have been agreed."""
+
+    cohort: Cohort
+    picker: Picker
+    notes: list[str]
+    risks: list[str]
+    unknown_levels: list[str]
+
+
+@provider
+def cohort_of(encoded: Encoded) -> Cohort:
+    return encoded.cohort
+
+
+@provider
+def picker_of(encoded: Encoded) -> Picker:
+    return encoded.picker
+
+
+@provider
+def encode_rows(
+    records: Records,
+    reading: Reading,
+    setup: Setup,
+    site: SiteName,
+    policy: Policy,
+    file: PolicyFile,
+) -> Encoded:
+    """No learner or model reaches the rows but through here, so the policy on plug-ins is too."""
+    for name in plugin_names(each for spec in setup.specs for each in spec.learners.values()):
+        policy.require_plugins(name)
+    rows, notes, unknown, min_cell = records.rows, list[str](), list[str](), policy.min_cell
+    blocks: list[FloatArray] = [np.zeros((0, rows))]
+    for coding in setup.codings:
+        values = records.variables.get(coding.name)
+        if values is None:  # the target has no mediators
+            blocks.append(np.zeros((len(coding.columns), rows)))
+        elif coding.levels is None:
+            blocks.append(_standardise(values, coding, min_cell))
+        else:
+            codes = _codes(values, coding)
+            if not coding.is_mediator:
+                codes = _fold_rare(codes, coding, min_cell, notes)
+            elif (codes == _UNKNOWN).any():
+                unknown.append(coding.name)
+            blocks.append((codes == np.arange(1, len(coding.levels))[:, None]).astype(float))
+        if values is not None and coding.imputed and (~values.blank).sum() >= min_cell:
+            blocks[-1][:, values.blank] = np.nan
+    x = np.vstack(blocks)
+    observed = blocks_observed(records, reading, setup, min_cell, notes)
+    x[np.array([column.depth for column in setup.columns])[:, None] > observed] = 0.0
+    zeros = np.zeros(rows, dtype=np.int64)
+    last, event, competing = zeros, zeros > 0, None
+    if records.time is not None and records.event is not None:
+        last, event = bin_followup(
+            records.time, records.ended > 0, setup.start, setup.grid, setup.intervals
+        )
+        if records.competing is not None:
+            event, competing = event & (records.event > 0), event & (records.competing > 0)
+    arm = zeros if records.arm is None else records.arm.astype(np.int64)
+    cohort, digest = in_canonical_order(
+        Cohort(x, arm, observed, last, event, zeros, zeros[None], competing), setup.columns
+    )
+    picker, risks = Picker(digest, file.secret, site, setup), list[str]()
+    if records.arm is not None:
+        cohort = hide_few_missing(cohort, picker, reading, setup, min_cell, notes, risks)
+    cohort = picker.with_folds(cohort)
+    if setup.resample is not None:
+        cohort = picker.resampled(cohort, setup.resample)
+    cohort = with_imputations(cohort, picker, setup, min_cell)
+    return Encoded(cohort, picker, notes, risks, unknown)
+
+
+def _standardise(values: Values, coding: Coding, min_cell: int) -> FloatArray:
+    """A blank takes the pooled mean, and is flagged unless that would single patients out."""
+    numbers = np.log(np.maximum(values.numbers, 1e-300)) if coding.logged else values.numbers
+    score = np.where(values.blank, 0.0, (numbers - coding.mean) / coding.scale)
+    if coding.logged:
+        score = np.maximum(score, -_LOWEST_LOG)
+    if coding.tamed:
+        score = _tamed(score)
+    flag = values.blank & (values.blank.sum() >= min_cell)
+    return np.array([score, flag] if coding.flags_blank else [score], dtype=float)
+
+
+def _tamed(score: FloatArray) -> FloatArray:
+    """Beyond three standard deviations, distance counts by its logarithm. The order is kept."""
+    beyond = np.maximum(np.abs(score) - _USUAL, 0.0)
+    return score + np.sign(score) * (np.log1p(beyond) - beyond)
+
+
+def _codes(values: Values, coding: Coding) -> IntArray:
+    assert coding.levels is not None
+    place = {label(level): index for index, level in enumerate(coding.levels)}
+    blank = place.get(BLANK, _UNKNOWN) if coding.depth == 0 and not coding.imputed else _BLANK
+    found = values.levels(limits.CATEGORIES)
+    if found is None:  # values so few or so scattered that the site described none
+        return np.where(values.blank, blank, _UNKNOWN)
+    return np.array([place.get(name, _UNKNOWN) for name in found.labels] + [blank])[found.codes]
+
+
+def _fold_rare(codes: IntArray, coding: Coding, min_cell: int, notes: list[str]) -> IntArray:
+    """Move rows in a rare category to the site's most common one."""
+    assert coding.levels is not None
+    counts = np.bincount(codes[codes >= 0], minlength=len(coding.levels))
+    rare = (codes == _UNKNOWN) | ((codes >= 0) & (counts[np.maximum(codes, 0)] < min_cell))
+    if not rare.any():
+        return codes
+    common = int(counts.argmax()) if counts.max() >= min_cell else 0
+    notes.append(
+        f"in column '{coding.name}', categories with fewer than {min_cell} patients were folded "
+        "into the most common one"
+    )
+    return np.where(rare, common, codes)

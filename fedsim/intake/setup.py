@@ -1,0 +1,105 @@
+"""What all sites agree on before any role is given out: codings, the grid and the models."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from estimators.cohort import Column
+from estimators.estimand.chain import Chain
+from estimators.estimand.effects import Estimand
+from estimators.estimand.layout import Layout
+from estimators.estimand.nuisance import Nuisance
+from estimators.estimand.subgroup import Subgroup
+from estimators.methods.specification import Specification
+from fedsim.kernel.codec import declare
+
+BLANK = "(blank)"
+
+
+@declare
+@dataclass(frozen=True)
+class Coding:
+    """How all sites turn a variable into columns: dummies for `levels[1:]`, or a standard score.
+
+    With `logged`, the score is that of the logarithm. With `tamed`, its far tails are drawn in.
+    """
+
+    name: str
+    depth: int
+    levels: tuple[str, ...] | None = None
+    mean: float = 0.0
+    scale: float = 1.0
+    flags_blank: bool = False
+    imputed: bool = False
+    logged: bool = False
+    tamed: bool = False
+    is_mediator: bool = False
+
+    @property
+    def columns(self) -> list[Column]:
+        role = "mediator" if self.is_mediator else "covariate"
+        if self.levels is not None:
+            return [
+                Column(f"{self.name}={level}", role, False, self.depth) for level in self.levels[1:]
+            ]
+        flag = [Column(f"{self.name}={BLANK}", role)] * self.flags_blank
+        return [Column(self.name, role, True, self.depth), *flag]
+
+
+@declare
+@dataclass(frozen=True)
+class Setup:
+    """What is agreed before any role is given out. `resample` numbers a bootstrap draw."""
+
+    codings: tuple[Coding, ...]
+    start: float
+    grid: tuple[float, ...]
+    horizons: tuple[int, ...]  # in intervals of that, for the study's points up to the horizon
+    estimands: tuple[Estimand, ...]
+    specs: tuple[Specification, ...]
+    known_treatment: dict[str, float]
+    seed: int
+    shares_models: bool  # binary nuisances may be fitted across sites
+    pools_small_sites: bool
+    merges_rounds: bool  # a site that serves alone does a whole leg of the chain in one round
+    draws: int  # of the bootstrap, in all
+    subgroups: tuple[Subgroup, ...] = ()  # all that are asked for
+    resample: int | None = None
+
+    @cached_property
+    def columns(self) -> tuple[Column, ...]:
+        return tuple(column for coding in self.codings for column in coding.columns)
+
+    @property
+    def intervals(self) -> int:
+        return self.horizons[-1]
+
+    @property
+    def chain(self) -> Chain:
+        return self.specs[0].chain
+
+    @cached_property
+    def suppliers(self) -> tuple[str, ...]:
+        """Who supplies each stage."""
+        return tuple(stage.supplier for stage in self.estimands[0].stages)
+
+    @property
+    def may_share_models(self) -> bool:
+        return self.shares_models or self.pools_small_sites
+
+    def analyses(self, layout: Layout) -> tuple[Specification, ...]:
+        """Every specification by its number: those that are fitted, then each subgroup's copies."""
+        copies = (
+            replace(spec, number=n * len(self.specs) + spec.number, copy_of=spec.number, subgroup=x)
+            for n, x in enumerate(layout.subgroups, start=1)
+            for spec in self.specs
+        )
+        return (*self.specs, *copies)
+
+    def stages_of(self, supplier: str) -> list[int]:
+        return [stage for stage, name in enumerate(self.suppliers) if name == supplier]
+
+    def arms_modelled(self, nuisance: Nuisance) -> list[int]:
+        """The arms in which a model is used."""
+        if nuisance.kind not in ("hazard", "censoring"):
+            return [0, 1]
+        return sorted({estimand.stages[-1].arm for estimand in self.estimands})

@@ -1,0 +1,74 @@
+"""Who reached each visit, and how many blocks of the chain each patient has."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from estimators.arrays import FloatArray, IntArray
+from estimators.cohort import TIME_TOLERANCE
+from fedsim.intake.instructions import Reading
+from fedsim.intake.records import Records, Remarks
+from fedsim.intake.setup import Setup
+from fedsim.tables.values import Values
+
+# What is said of patients with part of a block, and of those with a block after a gap.
+_WITHOUT_VISITS = (
+    "have only some mediators of a block, and count as missing all of it",
+    "have the later mediator without the first (missingness is not monotone), and count as missing "
+    "both",
+)
+_WITH_VISITS = (
+    "have only some of a visit's confounders or of its mediators, and count as missing them all",
+    "have values after a blank confounder or a missed visit, and count only up to that",
+)
+
+
+def as_of_visits(
+    variables: dict[str, Values], time: FloatArray | None, reading: Reading, remarks: Remarks
+) -> dict[str, Values]:
+    """With a blank wherever follow-up had ended by the time of the visit."""
+    found = dict(variables)
+    for names, visit in zip(reading.blocks, reading.measured_at, strict=True):
+        for name in (name for name in names if visit and name in variables):
+            if time is not None and (~variables[name].blank & (time <= visit)).any():
+                numbers = np.where(time > visit, variables[name].numbers, np.nan)
+                found[name] = replace(variables[name], numbers=numbers)
+                remarks.notes.append(
+                    f"column '{name}' is not used where follow-up ended by time {visit:g}"
+                )
+    return found
+
+
+def blocks_observed(
+    records: Records, reading: Reading, setup: Setup, min_cell: int, notes: list[str]
+) -> IntArray:
+    """A block counts as observed if all of it is, and so is every block before it."""
+
+    def report(count: int, what: str) -> None:
+        if count:
+            notes.append(
+                f"{count if count >= min_cell else f'fewer than {min_cell}'} patients {what}"
+            )
+
+    observed = np.zeros(records.rows, dtype=np.int64)
+    partial, resumed = _WITH_VISITS if setup.chain.has_visits else _WITHOUT_VISITS
+    in_part, after_gap = np.zeros((2, records.rows), dtype=bool)
+    for depth, names in enumerate(reading.blocks[1:] if records.arm is not None else (), start=1):
+        blank = (
+            np.array([records.variables[name].blank for name in names]).reshape(-1, records.rows)
+            > 0
+        )
+        whole = ~blank.any(axis=0) & _followed_past(records, reading.measured_at[depth], setup)
+        if names:
+            in_part |= blank.any(axis=0) & ~blank.all(axis=0)
+            after_gap |= whole & (observed < depth - 1)
+        observed += whole & (observed == depth - 1)
+    report(int(in_part.sum()), partial)
+    report(int(after_gap.sum()), resumed)
+    return observed
+
+
+def _followed_past(records: Records, visit: float, setup: Setup) -> np.ndarray:
+    if not visit or records.time is None:
+        return np.full(records.rows, not visit)
+    return records.time > visit + TIME_TOLERANCE * setup.grid[-1]

@@ -1,0 +1,289 @@
+"""One round: a request to every site that has work, through the network model and the ledger."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from secrets import token_hex
+from typing import Any, NamedTuple
+
+from fedsim.errors import (
+    DisclosureError,
+    FederationError,
+    InputError,
+    KeysLostError,
+    MachineError,
+    SiteLostError,
+)
+from fedsim.kernel.codec import declare, decode, encode
+from fedsim.kernel.coordinator.network import Connection, Delivery
+from fedsim.kernel.coordinator.spending import ledger_record
+from fedsim.kernel.coordinator.transport import Transport
+from fedsim.kernel.ledger import COORDINATOR, Ledger, LedgerEntry
+from fedsim.kernel.messages import READABLE, RELAYED, Envelope, Refusal, Reply
+from fedsim.kernel.steps import Output, Summed
+
+_MOST_RESTARTS = 3  # of one site in one round
+_ERRORS = {
+    "input": InputError,
+    "disclosure": DisclosureError,
+    "keys": KeysLostError,
+    "machine": MachineError,
+}
+
+
+@declare
+@dataclass(frozen=True)
+class Post:
+    """One addition to the shared state: who may see it (None for all), and whose it relays.
+
+    A `lasting` one also holds in sessions that branch off, such as bootstrap draws.
+    """
+
+    payload: bytes
+    audience: tuple[str, ...] | None
+    origin: str | None
+    opaque: bool
+    lasting: bool
+
+
+@declare
+@dataclass
+class Tally:
+    """Rounds and simulated seconds by phase, and what had to be repeated."""
+
+    rounds: dict[str, int] = field(default_factory=dict)
+    seconds: dict[str, float] = field(default_factory=dict)
+    retries: int = 0
+    restarts: int = 0
+
+
+class Request(NamedTuple):
+    """A step as it travels, with what the ledger needs of its declaration."""
+
+    name: str
+    message: Any
+    outputs: Mapping[str, Output[Any]]
+    plugin: bool = False
+
+
+class Patience(NamedTuple):
+    """How often a lost message is sent again, and the real seconds that a site may be silent."""
+
+    retries: int
+    timeout: float
+
+
+class _Acknowledged(NamedTuple):
+    """How many of all posts have been offered to a site, and how many of those were for it."""
+
+    offered: int = 0
+    received: int = 0
+
+
+@dataclass
+class _Exchange:
+    """One site's progress within a round."""
+
+    request: Request
+    asked: tuple[str, ...]
+    attempt: int = 0
+    restarts: int = 0
+    elapsed: float = 0.0
+
+
+class Channel:
+    """`connect` gives the simulated link to a site."""
+
+    def __init__(
+        self,
+        transport: Transport,
+        ledger: Ledger,
+        patience: Patience,
+        connect: Callable[[str], Connection],
+    ) -> None:
+        self.transport, self.ledger = transport, ledger
+        self.tally = Tally()
+        self.phase = ""
+        self.to_note: LedgerEntry = {}  # goes into the next entry
+        self._patience, self._connect = patience, connect
+        self._links: dict[str, Connection] = {}
+        self.begin(())
+
+    def begin(self, posts: Iterable[Post]) -> None:
+        """Open a session that no site has seen."""
+        self.posts = list(posts)
+        self.session = token_hex(8)
+        self._acknowledged: dict[str, _Acknowledged] = defaultdict(_Acknowledged)
+
+    @property
+    def rounds(self) -> int:
+        return sum(self.tally.rounds.values())
+
+    def count_rounds(self, rounds: int) -> None:
+        self.tally.rounds[self.phase] = self.tally.rounds.get(self.phase, 0) + rounds
+
+    def exchange(self, requests: Mapping[str, Request]) -> dict[str, Reply]:
+        """Run one round. Replies come in the order of site names, so that sums are reproducible."""
+        self.count_rounds(1)
+        asked = tuple(sorted(requests))
+        exchanges = {
+            site: _Exchange(requests[site], asked if _sums_over_all(requests[site]) else ())
+            for site in asked
+        }
+        replies: dict[str, Any] = {}
+        number, start = self.rounds, sum(self.tally.seconds.values())
+        try:
+            for site in sorted(exchanges.keys() - self._links.keys()):
+                self._links[site] = self._connect(site)
+            for site, link in self._links.items():
+                if link.crashes_in(number):  # also a site that has no work in this round
+                    self._restart(site, 0)
+            while waiting := {s: e for s, e in exchanges.items() if s not in replies}:
+                replies |= self._attempt(waiting, number, start)
+        finally:
+            longest = max((exchange.elapsed for exchange in exchanges.values()), default=0.0)
+            self.tally.seconds[self.phase] = self.tally.seconds.get(self.phase, 0.0) + longest
+            self.ledger.flush()
+        for site in exchanges:
+            if isinstance(refusal := replies[site], Refusal):
+                raise _ERRORS.get(refusal.cause, FederationError)(f"Site {site}: {refusal.message}")
+        return {site: replies[site] for site in exchanges}
+
+    def close(self) -> None:
+        """Give whatever is still to be noted an entry of its own."""
+        if self.to_note:
+            entry = self._entry(self.rounds, COORDINATOR, COORDINATOR, "Note", b"")
+            self.ledger.record(entry | self.to_note, b"")
+            self.ledger.flush()
+            self.to_note = {}
+
+    def _attempt(
+        self, waiting: dict[str, _Exchange], number: int, start: float
+    ) -> dict[str, Reply | Refusal]:
+        """Send once to every waiting site, and return the replies that got through."""
+        deliveries, envelopes, copies = {}, {}, {}
+        for site, exchange in waiting.items():
+            if exchange.attempt > self._patience.retries:
+                raise _lost(site, self.phase, f"{exchange.attempt} attempts")
+            link = self._links[site]
+            delivery = link.delivery(number, exchange.attempt, start + exchange.elapsed)
+            deliveries[site] = delivery
+            envelope, entry = self._envelope(site, exchange, number)
+            exchange.elapsed += link.transfer(len(envelope))
+            self.ledger.record(entry if delivery.arrives else entry | {"status": "lost"}, envelope)
+            if delivery.arrives:
+                envelopes[site] = envelope
+                if delivery.duplicated:
+                    copies[site] = envelope
+                    self.ledger.record(entry | {"status": "duplicate"}, envelope)
+        self.ledger.flush()  # a request is on disk before it leaves, and a reply before it is used
+        answers = self.transport.call(envelopes, self._patience.timeout)
+        replies = {}
+        for site, exchange in waiting.items():
+            if site in envelopes and site not in answers:
+                self._restart(site, exchange.restarts)
+                exchange.restarts += 1
+                continue
+            reply = self._receive(site, exchange, deliveries[site], answers.pop(site, None), number)
+            if reply is not None:
+                replies[site] = reply
+        if copies:
+            for site, answer in self.transport.call(copies, self._patience.timeout).items():
+                self._record_reply(site, waiting[site].request, answer, number, "duplicate")
+        return replies
+
+    def _envelope(self, site: str, exchange: _Exchange, number: int) -> tuple[bytes, LedgerEntry]:
+        posts, request = self._news(site), exchange.request
+        payloads = tuple(post.payload for post in posts)
+        first_post = self._acknowledged[site].received
+        envelope = encode(
+            Envelope(self.session, number, exchange.asked, first_post, payloads, request.message)
+        )
+        entry = self._entry(number, COORDINATOR, site, request.name, envelope)
+        entry, self.to_note = entry | self.to_note, {}
+        if posts:
+            entry["relays"] = sorted({post.origin for post in posts if post.origin})
+            entry["opaque"] = any(post.opaque for post in posts)
+        return envelope, entry
+
+    def _news(self, site: str) -> list[Post]:
+        unoffered = self.posts[self._acknowledged[site].offered :]
+        return [post for post in unoffered if post.audience is None or site in post.audience]
+
+    def _receive(
+        self, site: str, exchange: _Exchange, delivery: Delivery, answer: bytes | None, number: int
+    ) -> Reply | Refusal | None:
+        link, status = self._links[site], "delivered" if delivery.returns else "lost"
+        if answer is not None:
+            reply = self._record_reply(site, exchange.request, answer, number, status)
+        if answer is None or not delivery.returns:
+            exchange.elapsed += link.patience(exchange.attempt)
+            exchange.attempt += 1
+            self.tally.retries += 1
+            return None
+        exchange.elapsed += delivery.delay + link.transfer(len(answer))
+        if isinstance(reply, Refusal) and reply.cause == "stale":
+            del self._acknowledged[site]
+            return None
+        received = self._acknowledged[site].received + len(self._news(site))
+        self._acknowledged[site] = _Acknowledged(len(self.posts), received)
+        return reply
+
+    def _record_reply(
+        self, site: str, request: Request, answer: bytes, number: int, status: str
+    ) -> Reply | Refusal:
+        reply: Reply | Refusal = decode(answer)
+        entry = self._entry(number, site, COORDINATOR, type(reply).__name__, answer)
+        entry.update(status=status, answers=request.name)
+        if request.plugin:
+            entry["plugin"] = True
+        if isinstance(reply, Refusal):
+            entry.update(rows=None, opaque=False, refused=f"{reply.cause}: {reply.message}")
+        else:
+            entry.update(rows=reply.fewest, opaque=reply.opaque, contents=_contents(request, reply))
+            entry |= {"summed_among": reply.summed_among} if reply.summed_among else {}
+            entry |= {"risks": reply.risks} if reply.risks else {}
+            if reply.charges:
+                entry.update(release=reply.charges[0].release, rho=ledger_record(reply.charges))
+        self.ledger.record(entry, answer)
+        return reply
+
+    def _entry(
+        self, number: int, sender: str, receiver: str, kind: str, payload: bytes
+    ) -> LedgerEntry:
+        return {
+            "round": number,
+            "phase": self.phase,
+            "sender": sender,
+            "receiver": receiver,
+            "kind": kind,
+            "bytes": len(payload),
+            "status": "delivered",
+        }
+
+    def _restart(self, site: str, earlier: int) -> None:
+        self.tally.restarts += 1
+        if earlier == _MOST_RESTARTS or not self.transport.restart(site, self._patience.timeout):
+            raise _lost(site, self.phase, "restarting it")
+
+
+def _sums_over_all(request: Request) -> bool:
+    return any(isinstance(each, Summed) and not each.among for each in request.outputs.values())
+
+
+def _contents(request: Request, reply: Reply) -> dict[str, list[str]]:
+    """The declared words of each output that a reply holds, by who can read it."""
+    found: dict[str, dict[str, None]] = {}
+    for part in reply.parts:
+        protection = READABLE if part.protection == RELAYED else part.protection
+        found.setdefault(protection, {})[request.outputs[part.output].words] = None
+    return {protection: list(words) for protection, words in found.items()}
+
+
+def _lost(site: str, phase: str, effort: str) -> SiteLostError:
+    return SiteLostError(
+        f"Site {site} did not answer in the {phase} phase, despite {effort}. Raise "
+        "`federation.retries` or `federation.timeout`, or set `federation.on_site_loss = "
+        '"continue"`.',
+        site,
+    )

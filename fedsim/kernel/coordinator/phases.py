@@ -1,0 +1,145 @@
+"""Running a protocol's phases, with a checkpoint after each from which another run can go on."""
+
+from collections.abc import Callable, Generator
+from contextlib import closing
+from dataclasses import dataclass
+from hashlib import sha256
+from pathlib import Path
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from fedsim.kernel.codec import declare, decode, encode
+from fedsim.kernel.coordinator.budget import Budget
+from fedsim.kernel.coordinator.channel import Post, Tally
+from fedsim.kernel.coordinator.federation import Federation
+from fedsim.kernel.coordinator.spending import Spending
+from fedsim.storage.atomic import write_atomically
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+CHECKPOINT = "checkpoint"
+CHECKPOINT_FORMAT = 7
+"""Part of a run's fingerprint, so a checkpoint of another format is set aside and not read."""
+
+_DIGEST_BYTES = 32  # with which the file starts
+
+Running = Generator[str, None, T]
+"""Yields the name of each phase as it starts, and returns what was found."""
+
+
+def finish(running: Running[T], progress: Callable[[str], None] | None = None) -> T:
+    """Follow a protocol to its end, telling `progress` of each phase."""
+    with closing(running):
+        while True:
+            try:
+                phase = next(running)
+            except StopIteration as end:
+                return end.value
+            if progress:
+                progress(phase)
+
+
+@declare
+@dataclass(frozen=True)
+class Checkpoint:
+    format: int
+    findings: dict[str, Any]
+    lost: dict[str, str]
+    posts: tuple[Post, ...]
+    tally: Tally
+    budget: Budget
+    warnings: dict[str, tuple[str, ...]]
+    cautions: dict[str, tuple[str, ...]]
+    risks: dict[str, tuple[str, ...]]
+    spending: Spending
+    to_note: dict[str, Any]
+    ledger_entries: int
+    ledger_head: str
+
+
+class Phases:
+    """A phase that `folder`'s checkpoint has done is not run again: its finding is returned.
+
+    `lost` holds the sites that are gone for good, each with the phase in which it went. With
+    `as_one`, the ledger files every phase under the one that the federation is in already.
+    """
+
+    def __init__(
+        self, federation: Federation, folder: Path | None = None, as_one: bool = False
+    ) -> None:
+        self.federation, self._as_one = federation, as_one
+        self.lost: dict[str, str] = {}
+        self._findings: dict[str, Any] = {}
+        self._path = folder / CHECKPOINT if folder else None
+        self._unsaved = False
+        if self._path and self._path.exists():
+            self._restore(self._path.read_bytes())
+
+    def run(
+        self,
+        name: str,
+        phase: Callable[Concatenate[Federation, P], T],
+        *needs: P.args,
+        **named: P.kwargs,
+    ) -> Running[T]:
+        """The checkpoint is written as the next phase starts, so the last needs none."""
+        if name not in self._findings:
+            self._save()
+            if not self._as_one:
+                self.federation.channel.phase = name
+            yield name
+            self._findings[name] = phase(self.federation, *needs, **named)
+            self._unsaved = True
+        return self._findings[name]
+
+    def start_again(self, without: str | None = None) -> None:
+        """Go back to the first phase, with new keys, and perhaps without a site."""
+        if without is not None:
+            self.lost[without] = self.federation.channel.phase
+        self._findings, self._unsaved = {}, True
+        self.federation.begin()
+
+    def _save(self) -> None:
+        if self._path and self._unsaved:
+            federation, channel = self.federation, self.federation.channel
+            checkpoint = Checkpoint(
+                format=CHECKPOINT_FORMAT,
+                findings=self._findings,
+                lost=self.lost,
+                posts=tuple(channel.posts),
+                tally=channel.tally,
+                budget=federation.budget,
+                warnings=federation.warnings,
+                cautions=federation.cautions,
+                risks=federation.risks,
+                spending=federation.spending,
+                to_note=channel.to_note,
+                ledger_entries=channel.ledger.messages,
+                ledger_head=channel.ledger.head,
+            )
+            content = encode(checkpoint)
+            write_atomically(self._path, sha256(content).digest() + content)
+        self._unsaved = False
+
+    def _restore(self, stored: bytes) -> None:
+        federation, channel = self.federation, self.federation.channel
+        digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+        if sha256(content).digest() != digest:
+            federation.warn(
+                "The checkpoint of an earlier attempt was damaged, so the analysis started again."
+            )
+            return
+        checkpoint: Checkpoint = decode(content)
+        if not channel.ledger.passed_through(checkpoint.ledger_entries, checkpoint.ledger_head):
+            channel.to_note["missing"] = checkpoint.ledger_entries
+            federation.warn(
+                f"The ledger of an earlier attempt, with {checkpoint.ledger_entries} messages, was "
+                "lost or changed, so the analysis started again. The audit reports the gap."
+            )
+            return
+        self._findings, self.lost = checkpoint.findings, checkpoint.lost
+        federation.begin(checkpoint.posts)
+        channel.tally, federation.risks = checkpoint.tally, checkpoint.risks
+        channel.to_note = {key: list(items) for key, items in checkpoint.to_note.items()}
+        federation.budget, federation.warnings = checkpoint.budget, checkpoint.warnings
+        federation.cautions, federation.spending = checkpoint.cautions, checkpoint.spending

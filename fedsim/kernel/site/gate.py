@@ -1,0 +1,254 @@
+"""The disclosure gate, inside a site. It makes each reply from the step's contributions."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from fedsim import limits
+from fedsim.kernel import contributions as forms
+from fedsim.kernel.codec import encode
+from fedsim.kernel.contributions import Array, Patients
+from fedsim.kernel.messages import FEW, RELAYED, Part, Reply
+from fedsim.kernel.policy import Policy, refuse_unless
+from fedsim.kernel.site.declarations import Declarations
+from fedsim.kernel.site.rounding import cross_table, round_moments, round_off
+from fedsim.kernel.steps import Caution, Entry, Note, Output, Relayed, Risk, Sending, Shape
+
+_MOST_TEXTS = 4 * limits.VARIABLES  # the checks say at most this much of each column
+_LONGEST_TEXT = 600  # characters: room for the longest message with two names in it
+_SYMMETRIC = (forms.Gram, forms.Information)
+_SAMPLE = 64  # records, which settle most entries without a pass over all of them
+
+
+@dataclass(eq=False)
+class _Gathering:
+    """One part so far, with the records behind each contribution to it."""
+
+    value: Any = None
+    behind: list[Patients] = field(default_factory=list)
+
+
+class Gate:
+    """Checks one round's contributions against their declarations and a policy."""
+
+    def __init__(self, policy: Policy, declared: Declarations) -> None:
+        self._policy = policy
+        self._declared = declared
+        self._outputs = declared.outputs
+        self._parts: dict[tuple[str, Hashable], _Gathering] = {}
+        self._said: dict[type, dict[str, None]] = {Note: {}, Caution: {}, Risk: {}}
+        self._texts = 0
+        self._fewest: int | None = None
+        self._opaque = False
+        self._last_counted: tuple[Patients | None, int] = None, 0
+
+    def reply(self, sending: Sending) -> Reply:
+        """Sum, count and label all that a step yields, or raise `DisclosureError`."""
+        for item in sending:
+            if isinstance(item, Note | Caution | Risk):
+                if item.text not in self._said[type(item)]:
+                    self._said[type(item)][self._text(item.text)] = None
+                continue
+            refuse_unless(type(item) is Entry, "something that is not a declared output")
+            self._admit(item)
+        parts = tuple(self._finish(*name, part) for name, part in self._parts.items())
+        notes, cautions, risks = (tuple(self._said[kind]) for kind in (Note, Caution, Risk))
+        min_cell = self._policy.min_cell
+        return Reply(parts, notes, risks, min_cell, self._fewest, self._opaque, cautions=cautions)
+
+    def _admit(self, entry: Entry) -> None:
+        refuse_unless(entry.output in self._outputs, "an undeclared output")
+        output, given = self._outputs[entry.output], entry.contribution
+        shape = self._declared.parts(output).get(entry.key)
+        refuse_unless(shape is not None, f"an undeclared part of its {output.words}")
+        refuse_unless(type(given) is output.form, f"its {output.words} in an undeclared form")
+        refuse_unless(not isinstance(given, forms.Histogram), "a histogram without noise")
+        assert shape is not None and not isinstance(given, forms.Histogram)
+        part = self._parts.setdefault((output.name, entry.key), _Gathering())
+        if isinstance(given, forms.Additive):
+            self._add(output, part, shape, given, entry.at)
+        elif isinstance(given, forms.Text):
+            part.value = (*(part.value or ()), self._text(given.text))
+        elif isinstance(given, forms.Labels):
+            part.value = self._labels(given)
+        elif isinstance(given, forms.CrossTable):  # its declared shape is the largest allowed
+            fits = all(own <= most for own, most in zip(given.shape, shape, strict=True))
+            refuse_unless(fits, f"its {output.words} in an undeclared shape")
+            part.value = cross_table(given, self._policy.min_cell)
+        elif isinstance(given, forms.FittedModel):
+            part.value = self._model(output, shape, given)
+        else:
+            part.value = self._array(output, part, given)
+            refuse_unless(part.value.shape == shape, f"its {output.words} in an undeclared shape")
+
+    def _add(
+        self, output: Output[Any], part: _Gathering, shape: Shape, given: forms.Additive, at: Any
+    ) -> None:
+        counted_by, patients = given.counted_by(), given.patients
+        refuse_unless(counted_by.shape[-1:] == patients.shape, "values that are not by record")
+        behind = _contributors(counted_by, patients)
+        self._require_enough(self._count(behind), output)
+        if not output.thin_entries:
+            thin = not isinstance(given, forms.Total | forms.WeightedTotal) or _has_thin_entry(
+                given, self._policy.min_cell
+            )
+            refuse_unless(not thin, self._too_few(f"an entry of its {output.words}"))
+        part.behind.append(behind)
+        wrong_shape = f"its {output.words} in an undeclared shape"
+        if isinstance(given, forms.Gram) and part.value is not None:
+            refuse_unless(len(given.terms) == len(part.value), wrong_shape)
+            given.add_to(part.value)
+            return
+        total = given.summed()
+        if part.value is None and at is None and np.shape(total) == shape:
+            part.value = np.asarray(total)
+            return
+        part.value = np.zeros(shape) if part.value is None else part.value
+        try:
+            part.value[... if at is None else at] += total
+        except ValueError:
+            refuse_unless(False, wrong_shape)
+
+    def _array(
+        self,
+        output: Output[Any],
+        part: _Gathering,
+        given: forms.Count | forms.RoundedMoments | forms.Estimated | forms.Flags,
+    ) -> Array:
+        if isinstance(given, forms.Flags):
+            return np.asarray(given.values, dtype=bool)
+        if isinstance(given, forms.Estimated | forms.RoundedMoments):
+            self._require_enough(self._count(given.patients), output)
+            part.behind = [given.patients]
+            if isinstance(given, forms.RoundedMoments):
+                return round_moments(given, self._count(given.patients), self._policy.min_cell)
+            return np.asarray(given.values, dtype=float)
+        min_cell, selected = self._policy.min_cell, np.asarray(given.selected, dtype=bool)
+        counts = np.asarray(selected.sum(axis=-1))
+        if self._count(given.patients) < len(given.patients):
+            for index in np.ndindex(counts.shape):
+                counts[index] = _distinct(given.patients[selected[index]])
+        counts[(counts > 0) & (counts < min_cell)] = min_cell if given.round_up else FEW
+        if not given.round_up and (counts > 0).any():
+            self._rests_on(int(counts[counts > 0].min()))
+        return counts
+
+    def _labels(self, given: forms.Labels) -> dict[str, int] | tuple[str, ...]:
+        counts = np.bincount(given.codes[given.codes >= 0], minlength=len(given.labels)).tolist()
+        common = {
+            label: count
+            for label, count in zip(given.labels, counts, strict=True)
+            if count >= self._policy.min_cell
+        }
+        short = all(isinstance(x, str) and len(x) <= limits.LABEL_LENGTH for x in common)
+        refuse_unless(
+            short and len(common) <= limits.CATEGORIES, "labels of an identifier or free text"
+        )
+        if not given.counted:
+            return tuple(common)
+        if common:
+            common[max(common, key=common.__getitem__)] += len(given.codes) - sum(common.values())
+            self._rests_on(min(common.values()))
+        return common
+
+    def _model(self, output: Output[Any], shape: Shape, given: forms.FittedModel) -> Any:
+        assert output.inspect is not None
+        found = output.inspect(given, shape, self._policy)
+        if found.fewest is not None:
+            self._require_enough(found.fewest, output)
+            self._rests_on(found.fewest)
+        self._opaque |= found.opaque
+        return given.model
+
+    def _text(self, text: str) -> str:
+        self._texts += 1
+        short = isinstance(text, str) and len(text) <= _LONGEST_TEXT
+        refuse_unless(short and self._texts <= _MOST_TEXTS, "long or many texts")
+        return text
+
+    def _finish(self, name: str, key: Hashable, part: _Gathering) -> Part:
+        output, value, patients = self._outputs[name], part.value, None
+        if part.behind:
+            distinct = list({id(records): records for records in part.behind}.values())
+            patients = self._count(distinct[0] if len(distinct) == 1 else np.concatenate(distinct))
+            if patients:
+                self._rests_on(patients)
+            if output.patients_per_term:
+                require_enough_for_terms(value, patients, output.patients_per_term)
+            if output.rounded and patients:
+                value = round_off(value, output.rounded, patients, self._policy.min_cell)
+        if output.form in _SYMMETRIC:
+            value = value[_lower_triangle(len(value))]
+        if isinstance(output, Relayed):
+            return Part(name, key, encode(value), patients, RELAYED)
+        return Part(name, key, value, patients)
+
+    def _count(self, patients: Patients) -> int:
+        """Steps hand over the same records many times running."""
+        last, count = self._last_counted
+        if last is not patients:
+            count = _distinct(patients)
+            self._last_counted = patients, count
+        return count
+
+    def _require_enough(self, patients: int, output: Output[Any]) -> None:
+        """An array that no patient adds to is zero, which may be sent."""
+        nobody = patients == 0 and issubclass(output.form, forms.Additive)
+        if patients < self._policy.min_cell and not nobody:
+            refuse_unless(False, self._too_few(f"its {output.words}"))
+
+    def _too_few(self, what: str) -> str:
+        return f"{what} from fewer than {self._policy.min_cell} patients"
+
+    def _rests_on(self, patients: int) -> None:
+        self._fewest = patients if self._fewest is None else min(patients, self._fewest)
+
+
+def shape_as_sent(output: Output[Any], shape: Shape) -> Shape:
+    return (shape[0] * (shape[0] + 1) // 2,) if output.form in _SYMMETRIC else shape
+
+
+def require_enough_for_terms(coefficients: Array, patients: int, patients_per_term: int) -> None:
+    """Terms run along the last axis, and one that is zero is not counted."""
+    most = patients // patients_per_term
+    if coefficients.shape[-1] > most:
+        refuse_unless(
+            np.count_nonzero(coefficients, axis=-1).max(initial=0) <= most,
+            f"a regression with fewer than {patients_per_term} patients for each term",
+            "Use fewer covariates.",
+        )
+
+
+def _distinct(patients: Patients) -> int:
+    return int(np.count_nonzero(np.bincount(patients)))
+
+
+def _contributors(values: Array, patients: Patients) -> Patients:
+    """The records whose values are not all zero. The first line usually settles it."""
+    if values.size and values[(0,) * (values.ndim - 1)].all():
+        return patients
+    return patients[values.any(axis=tuple(range(values.ndim - 1)))]
+
+
+def _has_thin_entry(given: forms.Total | forms.WeightedTotal, min_cell: int) -> bool:
+    """Whether some patients add to an entry, but fewer than `min_cell`."""
+    patients = given.patients
+    _, sample = np.unique(patients[:_SAMPLE], return_index=True)
+    if not len(patients) or (given.nonzero(sample).sum(axis=-1) >= min_cell).all():
+        return False
+    lines = given.nonzero(slice(None)).reshape(-1, len(patients))
+    records = lines.sum(axis=-1)
+    doubtful = (records > 0) & (records < min_cell * np.bincount(patients).max())
+    return any(_distinct(patients[line]) < min_cell for line in lines[doubtful])
+
+
+def _lower_triangle(size: int) -> Array:
+    return _small_triangle(size) if size <= 256 else np.tri(size, dtype=bool)
+
+
+@lru_cache(maxsize=64)
+def _small_triangle(size: int) -> Array:
+    return np.tri(size, dtype=bool)

@@ -1,1 +1,0 @@
-"""Ways to reach the sites: in this process, or as Ray actors."""

@@ -1,1 +1,0 @@
-"""The paper's protocol, written on the kernel. Start at `protocols`."""

@@ -1,1 +1,0 @@
-"""The coordinator side, one phase to a file. It sees summaries alone."""

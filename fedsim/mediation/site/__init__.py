@@ -1,1 +1,0 @@
-"""What a site holds and works out: with `steps`, the only code that sees rows."""

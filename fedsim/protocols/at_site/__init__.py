@@ -1,0 +1,1 @@
+"""What the steps of several protocols share: groups of rows, and fitting models to them."""

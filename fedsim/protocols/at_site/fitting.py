@@ -1,0 +1,137 @@
+"""Fitting a model on one site's rows alone, once for each fold."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.arrays import FloatArray, IntArray
+from estimators.cohort import Cohort
+from estimators.estimand.nuisance import Nuisance
+from estimators.learners.base import CannotFitError, Fit, Learner, TrainingSet
+from estimators.learners.stepwise import Stepwise
+from estimators.models.base import Model
+from estimators.nuisances.model_set import ModelSet
+from estimators.nuisances.risk_sets import count_outcomes
+from estimators.nuisances.strata import StratifiedModel, stratify
+from fedsim.intake.cohort.picking import Picker
+from fedsim.intake.setup import Setup
+from fedsim.kernel.policy import Policy
+from fedsim.kernel.steps import Caution, Note
+from fedsim.kernel.supplies import provider
+from fedsim.protocols.at_site.disclosure import TrainedOn
+from fedsim.protocols.at_site.groups import Groups
+
+SMALL_ARM = 100
+"""Below this many patients in an arm, the default learner adds no terms, and has no folds."""
+
+NOT_CALIBRATED = (
+    "does not predict probabilities: they disagree with the rows that it was fitted to, which "
+    "biases the estimates. Remove class weights and resampling from the learner, or calibrate it"
+)
+
+
+class NuisanceFit(NamedTuple):
+    """A model for each fold, with each record's loss: out of fold, if there are several."""
+
+    models: tuple[StratifiedModel, ...]
+    trained_on: TrainedOn
+    losses: FloatArray
+    patients: IntArray
+    notes: list[Note | Caution]
+
+
+@provider
+class LocalFitter:
+    def __init__(
+        self, picker: Picker, cohort: Cohort, groups: Groups, setup: Setup, policy: Policy
+    ) -> None:
+        self._picker, self._cohort, self._setup, self._min_cell = (
+            picker,
+            cohort,
+            setup,
+            policy.min_cell,
+        )
+        self._smaller_arm = min(groups.at(0, arm).patients for arm in (0, 1))
+
+    def learner(self, spec: ModelSet, kind: str) -> tuple[Learner, int]:
+        """The learner and the number of folds that this site uses.
+
+        Models of different folds must differ by `min_cell` patients, or there is only one.
+        """
+        learner = spec.learners[kind]
+        if self._smaller_arm < SMALL_ARM and isinstance(learner, Stepwise):
+            return replace(learner, max_terms=0), 1
+        return learner, spec.folds if self._smaller_arm >= spec.folds * self._min_cell else 1
+
+    def seed(self, nuisance: Nuisance, *purpose: int) -> int:
+        return self._picker.seed(nuisance.kind, nuisance.depth, *purpose)
+
+    def fit(self, spec: ModelSet, nuisance: Nuisance) -> NuisanceFit:
+        """Fit a binary nuisance, or raise `CannotFitError`."""
+        setup, cohort = self._setup, self._cohort.completed(spec.imputation)
+        extent = spec.extent(nuisance, setup.intervals)
+        seen = count_outcomes(nuisance, cohort, setup.columns, *extent) > 0
+        strata = stratify(nuisance, seen, spec.stratified, setup.arms_modelled(nuisance))
+        learner, folds = self.learner(spec, nuisance.kind)
+        records = {
+            stratum: strata.person_periods(cohort, setup.columns, self._min_cell)
+            if isinstance(learner, Stepwise) and not spec.stratified
+            else strata.training_set(stratum, cohort, setup.columns, self._min_cell)
+            for stratum in strata.modelled
+        }
+
+        def trained_on(fold: int, stratum: int) -> TrainingSet:
+            whole, rows = records[stratum]
+            return whole.take(cohort.folds[spec.split, rows] != fold) if folds > 1 else whole
+
+        models: list[dict[int, Model]] = [{} for _ in range(folds)]
+        losses: list[FloatArray] = [np.zeros(0)]
+        patients, notes = [cohort.patient[:0]], list[Note | Caution]()
+        if folds < spec.folds and learner is spec.learners[nuisance.kind]:
+            notes.append(
+                Note(f"it has too few patients for {spec.folds} folds, so it does not cross-fit")
+            )
+        for stratum, (whole, rows) in records.items():
+            for fold in range(folds):
+                seed = self.seed(nuisance, stratum, spec.split, fold)
+                fit = _fit_effect(learner, replace(trained_on(fold, stratum), seed=seed), nuisance)
+                models[fold][stratum] = fit.model
+                notes += fit_notes(fit, nuisance.name)
+                scored = whole.take(cohort.folds[spec.split, rows] == fold) if folds > 1 else whole
+                if len(scored.patient):
+                    loss, patient = scored.losses(fit.model)
+                    losses.append(loss)
+                    patients.append(patient)
+        fitted = tuple(StratifiedModel(strata, by_stratum) for by_stratum in models)
+        return NuisanceFit(
+            fitted, trained_on, np.concatenate(losses), np.concatenate(patients), notes
+        )
+
+
+def _fit_effect(learner: Learner, training: TrainingSet, nuisance: Nuisance) -> Fit:
+    """Fit, but never without the terms that carry the effect."""
+    if training.patients < training.min_cell:
+        raise CannotFitError(f"fewer than {training.min_cell} patients")
+    fit = learner.fit(training)
+    for column, values in zip(training.columns, training.x, strict=True):
+        if column.role in nuisance.essential_roles:
+            thin = np.ptp(values) == 0 or training.is_thin(values, training.min_cell)
+            if thin or column.name in fit.withheld:
+                raise CannotFitError(f"too few patients to show the effect of {column.name}")
+    return fit
+
+
+def fit_notes(fit: Fit, kind: str) -> Iterator[Note | Caution]:
+    """Say what a fit left out, or that it did not settle."""
+    if not fit.calibrated:
+        yield Caution(f"its {kind} model {NOT_CALIBRATED}")
+    if fit.withheld:
+        yield Note(f"its {kind} model leaves out terms that too few patients support")
+    if fit.redundant:
+        yield Note("its models leave out columns that are constant or collinear there")
+    if not fit.converged:
+        yield Note(
+            f"its {kind} model did not converge, as happens when a column separates the outcomes"
+        )

@@ -1,0 +1,136 @@
+"""A site's rows by stage and arm, and the chain evaluated on them."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from estimators.arrays import IntArray
+from estimators.cohort import Cohort, count_patients
+from estimators.estimand.layout import Layout
+from estimators.formulas.evaluation import Evaluation
+from estimators.nuisances.cache import Cache
+from estimators.nuisances.fitted import FittedModels
+from estimators.nuisances.model_set import ModelSet
+from estimators.nuisances.prediction import Predictor
+from fedsim.intake.setup import Setup
+from fedsim.kernel.policy import Policy
+from fedsim.kernel.supplies import SharedState, SiteName, provider
+
+_CACHE_BYTES_PER_ROW = 2_000
+_CHUNK_ELEMENTS = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Some of a site's rows, and their places in its cohort. `name` tells them apart in a cache."""
+
+    name: Hashable
+    places: IntArray
+    rows: Cohort
+
+    @cached_property
+    def patients(self) -> int:
+        return count_patients(self.rows.patient)
+
+
+@provider
+class Groups:
+    def __init__(self, cohort: Cohort, setup: Setup) -> None:
+        self._cohort, self._chain = cohort, setup.chain
+        self._made: dict[Hashable, Group] = {}
+
+    def at(self, stage: int, arm: int) -> Group:
+        """The rows in an arm that have any block which a stage supplies, and all before."""
+        blocks, cohort = self._chain[stage].observed, self._cohort
+        if (arm, blocks) not in self._made:
+            places = np.flatnonzero((cohort.arm == arm) & (cohort.observed >= blocks))
+            self._made[arm, blocks] = Group((arm, blocks), places, cohort.take(places))
+        return self._made[arm, blocks]
+
+
+@provider
+class Evaluations:
+    """Makes each `Evaluation` of this site's rows, and keeps the predictions that rounds share."""
+
+    def __init__(
+        self,
+        site: SiteName,
+        cohort: Cohort,
+        groups: Groups,
+        layout: Layout,
+        state: SharedState,
+        policy: Policy,
+    ) -> None:
+        self._units, self._cohort, self._groups = layout.units_of(site), cohort, groups
+        self._layout, self.fitted, self._min_cell = layout, FittedModels(state), policy.min_cell
+        self._cache = Cache(max(_CACHE_BYTES_PER_ROW * len(cohort), 2**23))
+        self._site = site
+        self._predictors: dict[Hashable, Predictor] = {}
+        self._cut_down: dict[Hashable, Group] = {}
+
+    def of_stage(
+        self, spec: ModelSet, stage: int, whole: bool = False
+    ) -> Iterator[tuple[Group, Evaluation]]:
+        """For each θ, the site's group at a stage, unless it is empty. Unless `whole`, it is cut
+        down to any subgroup that the specification is for."""
+        for index, estimand in enumerate(self._layout.estimands):
+            group = self._groups.at(stage, estimand.stages[stage].arm)
+            group = group if whole else self._within(spec, group)
+            if len(group.rows):
+                yield group, self._evaluate(spec, index, stage, group)
+
+    def outside_fold(self, whole: Evaluation, stage: int, group: Group, fold: int) -> Evaluation:
+        """The group's rows outside a fold, under the models that left that fold out."""
+        spec = whole.spec
+        places = np.flatnonzero(group.rows.folds[spec.split] != fold)
+        rows = group.rows.take(places)
+        rows = replace(rows, folds=np.full_like(rows.folds, fold))
+        rest = Group((group.name, spec.split, fold), places, rows)
+        return self._evaluate(spec, whole.index, stage, rest)
+
+    def of_target(self, spec: ModelSet) -> Iterator[tuple[Group, list[Evaluation]]]:
+        """The target's rows, few enough at a time that all pairs fit; one evaluation for each θ."""
+        layout, target = self._layout, self.target(spec)
+        rows = len(target.rows)
+        most = max(_CHUNK_ELEMENTS // (prod(layout.shape) * len(layout.horizons)), 256)
+        chunks = min(-(-rows // most), max(rows // (4 * self._min_cell), 1))
+        for number, places in enumerate(np.array_split(target.places, chunks)):
+            chunk = Group(number, places, self._cohort.take(places))
+            predictor = self._predictor(spec, chunk)
+            estimands = range(len(layout.estimands))
+            yield chunk, [Evaluation(predictor, index, layout.every_unit) for index in estimands]
+
+    def target(self, spec: ModelSet) -> Group:
+        """The target's rows that a specification's θ is a mean over."""
+        return self._within(spec, Group("all", np.arange(len(self._cohort)), self._cohort))
+
+    def _within(self, spec: ModelSet, group: Group) -> Group:
+        if spec.subgroup is None:
+            return group
+        name = (group.name, spec.subgroup, spec.imputation)
+        if name not in self._cut_down:
+            inside = spec.subgroup.holds(group.rows.completed(spec.imputation).x)
+            kept = np.flatnonzero(inside & (self._site not in spec.subgroup.withheld_by))
+            self._cut_down[name] = Group(name, group.places[kept], group.rows.take(kept))
+        return self._cut_down[name]
+
+    def _evaluate(self, spec: ModelSet, index: int, stage: int, group: Group) -> Evaluation:
+        if (spec.number, group.name) not in self._predictors:
+            self._predictors[spec.number, group.name] = self._predictor(spec, group)
+        selection = self._layout.select(stage, self._units[stage])
+        return Evaluation(self._predictors[spec.number, group.name], index, selection)
+
+    def _predictor(self, spec: ModelSet, group: Group) -> Predictor:
+        return Predictor(
+            self._layout,
+            spec,
+            self.fitted,
+            group.rows,
+            self._min_cell,
+            self._cache,
+            group.name,
+            self._site,
+        )

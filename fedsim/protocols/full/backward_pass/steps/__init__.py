@@ -1,0 +1,1 @@
+"""A site's part of the backward pass."""

@@ -1,0 +1,152 @@
+"""A site's part in TMLE: solving fluctuations alone, or adding its sums to a pool's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.arrays import FloatArray, IntArray
+from estimators.cohort import count_patients
+from estimators.estimand.layout import Layout, Unit
+from estimators.formulas.evaluation import Evaluation
+from estimators.formulas.targeting import Fluctuation, FluctuationSums, reaching, solve
+from estimators.methods.specification import Specification
+from estimators.nuisances.fitted import FluctuationKey
+from fedsim.intake.setup import Setup
+from fedsim.kernel.codec import declare
+from fedsim.kernel.contributions import Estimated, WeightedTotal
+from fedsim.kernel.policy import Policy
+from fedsim.kernel.steps import Note, Relayed, Sending, Shape, Step, Summed
+from fedsim.kernel.supplies import SiteName
+from fedsim.protocols.at_site.groups import Evaluations
+
+
+def _targeted(setup: Setup, layout: Layout) -> list[Specification]:
+    return [spec for spec in setup.analyses(layout) if spec.targeted]
+
+
+def fluctuation_keys(setup: Setup, layout: Layout, stage: int, unit: Unit) -> list[FluctuationKey]:
+    return [
+        FluctuationKey(spec.number, stage, unit.name, estimand.label)
+        for spec in _targeted(setup, layout)
+        for estimand in setup.estimands
+    ]
+
+
+def by_interval(setup: Setup, stage: int) -> bool:
+    return any(spec.targeted and spec.targets_by_interval(stage) for spec in setup.specs)
+
+
+def epsilon_shape(setup: Setup, layout: Layout, stage: int) -> Shape:
+    intervals = (layout.horizons[-1],) if by_interval(setup, stage) else ()
+    return (*layout.shape_at(stage), len(layout.horizons), *intervals)
+
+
+def _key_of(evaluation: Evaluation, stage: int) -> FluctuationKey:
+    (unit,) = evaluation.units(stage)
+    return FluctuationKey(evaluation.spec.number, stage, unit.name, evaluation.estimand.label)
+
+
+def _at_risk(evaluation: Evaluation, interval: int) -> IntArray:
+    return evaluation.rows.patient[evaluation.rows.last > interval]
+
+
+@declare
+@dataclass(frozen=True)
+class SolveFluctuations(Step):
+    """Solve a stage's fluctuations on your rows alone."""
+
+    stage: int
+
+    def _shapes(self, setup: Setup, layout: Layout, site: SiteName) -> dict[FluctuationKey, Shape]:
+        keys = fluctuation_keys(setup, layout, self.stage, layout.units_of(site)[self.stage])
+        return dict.fromkeys(keys, epsilon_shape(setup, layout, self.stage))
+
+    epsilon = Relayed("fluctuation coefficients", parts=_shapes, form=Estimated)
+
+    def at_site(
+        self, evaluations: Evaluations, setup: Setup, layout: Layout, policy: Policy
+    ) -> Sending:
+        shape = epsilon_shape(setup, layout, self.stage)
+        for spec in _targeted(setup, layout):
+            for group, evaluation in evaluations.of_stage(spec, self.stage):
+                if spec.targets_by_interval(self.stage):
+                    epsilon, solved = _solve_hazard(evaluation, shape, policy.min_cell)
+                else:
+                    epsilon, done = solve(evaluation.fluctuation(self.stage).sums, shape)
+                    solved = bool(done.all())
+                key = _key_of(evaluation, self.stage)
+                yield self.epsilon(Estimated(epsilon, group.rows.patient), key)
+                evaluations.fitted.keep(key, epsilon)  # for the steps that follow in this round
+                if not solved:
+                    yield Note("a TMLE fluctuation did not converge, or had too few patients")
+
+
+def _solve_hazard(evaluation: Evaluation, shape: Shape, min_cell: int) -> tuple[FloatArray, bool]:
+    """Algorithm 2. An interval with too few patients at risk keeps ε = 0."""
+    horizons, walk = evaluation.layout.horizons, evaluation.hazard_targeting(own_rows=True)
+    epsilon, solved = np.zeros(shape), True
+    for interval in reversed(range(horizons[-1])):
+        later = epsilon[..., reaching(horizons, interval), interval]
+        if count_patients(_at_risk(evaluation, interval)) < min_cell:
+            solved = False
+        else:
+            later[...], done = solve(walk.fluctuation(interval).sums, later.shape)
+            solved &= bool(done.all())
+        walk.apply(interval, epsilon[..., interval])
+    return epsilon, solved
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class SumFluctuations(Step):
+    """Give your `FluctuationSums` for a pool at ε; in Algorithm 2, of one interval."""
+
+    stage: int
+    interval: int | None
+    epsilon: dict[FluctuationKey, FloatArray]
+
+    iterates = True
+
+    def _shapes(self, layout: Layout) -> dict[FluctuationKey, Shape]:
+        horizons = layout.horizons[reaching(layout.horizons, self.interval or 0)]
+        shape = (len(FluctuationSums._fields), *layout.shape_at(self.stage), len(horizons))
+        return dict.fromkeys(self.epsilon, shape)
+
+    def _pool(self, key: FluctuationKey, layout: Layout, site: SiteName) -> tuple[str, ...]:
+        return layout.units_of(site)[self.stage].sites
+
+    sums = Summed(
+        "fluctuation sums", parts=_shapes, form=WeightedTotal, thin_entries=True, among=_pool
+    )
+
+    def at_site(
+        self, evaluations: Evaluations, setup: Setup, layout: Layout, policy: Policy
+    ) -> Sending:
+        for spec in _targeted(setup, layout):
+            for group, evaluation in evaluations.of_stage(spec, self.stage):
+                key = _key_of(evaluation, self.stage)
+                if self.interval is None:
+                    fluctuation = evaluation.fluctuation(self.stage)
+                    yield from self._add(key, fluctuation, self.epsilon[key], group.rows.patient)
+                else:
+                    yield from self._hazard(key, evaluation, self.interval, policy.min_cell)
+
+    def _hazard(
+        self, key: FluctuationKey, evaluation: Evaluation, interval: int, min_cell: int
+    ) -> Sending:
+        patients, epsilon = _at_risk(evaluation, interval), self.epsilon[key]
+        if count_patients(patients) < min_cell:
+            if len(patients):
+                yield Note("it withholds from TMLE an interval with too few patients")
+            return
+        horizons, walk = evaluation.layout.horizons, evaluation.hazard_targeting(own_rows=True)
+        for later in range(horizons[-1] - 1, interval, -1):
+            walk.apply(later, epsilon[..., later])
+        trial = epsilon[..., reaching(horizons, interval), interval]
+        yield from self._add(key, walk.fluctuation(interval), trial, patients)
+
+    def _add(
+        self, key: FluctuationKey, fluctuation: Fluctuation, epsilon: FloatArray, patients: IntArray
+    ) -> Sending:
+        for line, values in enumerate(fluctuation.summands(epsilon)):
+            yield self.sums(WeightedTotal(fluctuation.clever, values, patients), key, at=line)

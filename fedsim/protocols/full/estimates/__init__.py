@@ -1,0 +1,1 @@
+"""The round that gives the estimates, and the diagnostics of overlap."""

@@ -1,0 +1,105 @@
+"""The round that turns the sites' sums into estimates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.estimand.layout import Layout
+from estimators.methods.base import Estimator, Solution, StageSums
+from estimators.methods.specification import Specification
+from fedsim.errors import InputError
+from fedsim.intake.setup import Setup
+from fedsim.kernel.codec import declare
+from fedsim.kernel.coordinator.federation import Federation
+from fedsim.kernel.coordinator.replies import Replies
+from fedsim.kernel.steps import Steps
+from fedsim.protocols.diagnostics import Diagnostic, significant
+from fedsim.protocols.full.estimates.overlap import diagnose_overlap, warn_of_small_subgroups
+from fedsim.protocols.full.estimates.steps.residuals import (
+    EstimatorKey,
+    ResidualKey,
+    SumResiduals,
+    leads_to_visit,
+)
+from fedsim.protocols.full.estimates.steps.slopes import SumSlopes
+
+ESTIMATION_STEPS = [SumResiduals]
+_MARGIN = 0.05  # outside [0, 1]; chance takes a one-step estimate near 0 or 1 a little beyond
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class PointEstimates:
+    solutions: dict[EstimatorKey, Solution]
+    diagnostics: tuple[Diagnostic, ...]
+
+
+def estimate(federation: Federation, setup: Setup, layout: Layout) -> PointEstimates:
+    diagnose = setup.resample is None
+    steps: Steps = (SumResiduals(diagnose),)
+    has_sandwich = any(each.has_sandwich for spec in setup.specs for each in spec.estimators)
+    if diagnose and has_sandwich:
+        steps += (SumSlopes(),)
+    replies = federation.ask(steps, [layout.target, *layout.sources])
+    for slope in replies.keys(SumSlopes.slopes):
+        replies.relay(SumSlopes.slopes, slope, to=[str(slope.model.unit)])
+    solutions, diagnostics = {}, []
+    for spec in setup.analyses(layout):
+        for estimator in spec.estimators:
+            key = EstimatorKey(spec.number, estimator.name)
+            solutions[key] = solution = _solve(replies, layout, spec, estimator)
+            if spec.subgroup:
+                continue
+            if not -_MARGIN < solution.theta.min() <= solution.theta.max() < 1 + _MARGIN:
+                federation.warn(
+                    f"For some sources, {estimator.name} puts a probability well outside [0, 1]. "
+                    "Weights are extreme or models extrapolate, so do not rely on it.",
+                    serious=True,
+                )
+            if estimator.targeted and not spec.imputation:
+                largest = significant(solution.largest_correction, 2)
+                row = {"split": spec.split, "largest_mean_influence": largest}
+                diagnostics.append(Diagnostic("targeting", row))
+    if diagnose:
+        diagnostics += diagnose_overlap(replies, setup, layout, federation.warn)
+        warn_of_small_subgroups(replies, setup, layout, federation.warn)
+    return PointEstimates(solutions, tuple(diagnostics))
+
+
+def _solve(replies: Replies, layout: Layout, spec: Specification, estimator: Estimator) -> Solution:
+    total = replies.gather(SumResiduals.plug_in, EstimatorKey(spec.number, estimator.name))
+    rows = replies.gather(SumResiduals.subgroup_rows, spec.number)
+    target_rows = int(rows[layout.target]) if spec.subgroup else layout.target_rows
+    plug_in = total[layout.target] / target_rows
+    sums = {
+        stage: StageSums(*np.zeros((2 + leads_to_visit(layout, stage), *plug_in.shape)))
+        for stage in estimator.summed_stages(spec)
+    }
+    units = {stage: {unit.name: unit for unit in layout.units(stage)} for stage in sums}
+    for key in replies.keys(SumResiduals.weights):
+        if key.spec == spec.number and key.stage in sums:
+            own = layout.select(key.stage, units[key.stage][key.unit])
+            residuals = replies.sum(SumResiduals.residuals, ResidualKey(estimator.name, key))
+            sums[key.stage].residuals[key.estimand][own] = residuals
+            sums[key.stage].weights[key.estimand][own] = replies.sum(SumResiduals.weights, key)
+            if (passing := sums[key.stage].passing) is not None:
+                passing[key.estimand][own] = replies.sum(SumResiduals.passing, key)
+    if spec.subgroup:
+        for each in sums.values():
+            _keep_withheld_finite(each)
+    with np.errstate(all="ignore"):
+        solution = estimator.solve(spec, target_rows, plug_in, sums)
+    if not np.isfinite(solution.theta).all():
+        raise InputError(
+            f"The {estimator.name} estimate is not finite: the sources do not overlap with the "
+            "target. Use the auto preset, or fewer covariates."
+        )
+    return solution
+
+
+def _keep_withheld_finite(sums: StageSums) -> None:
+    """The pairs of a source that withholds a subgroup are not reported, but are divided by."""
+    withheld = sums.weights == 0
+    sums.weights[withheld] = 1.0
+    if sums.passing is not None:
+        sums.passing[withheld] = 1.0

@@ -1,0 +1,231 @@
+"""A site's sums towards every estimator, and how well its weights behave."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.arrays import BoolArray
+from estimators.cohort import Cohort, history
+from estimators.estimand.layout import Layout, Unit
+from estimators.formulas.evaluation import Evaluation
+from estimators.formulas.weights import SMALLEST_UNCENSORED
+from estimators.learners.base import regression_set
+from estimators.methods.specification import Specification
+from fedsim.intake.setup import Setup
+from fedsim.kernel.codec import declare
+from fedsim.kernel.contributions import Count, Total, WeightedTotal
+from fedsim.kernel.steps import Gathered, Sending, Shape, Step, Summed
+from fedsim.kernel.supplies import SiteName
+from fedsim.protocols.at_site.groups import Evaluations
+
+
+@declare
+@dataclass(frozen=True)
+class EstimatorKey:
+    spec: int
+    estimator: str
+
+
+@declare
+@dataclass(frozen=True)
+class WeightKey:
+    """The weight of one unit's group at a stage, for the `estimand`-th θ."""
+
+    spec: int
+    stage: int
+    unit: str
+    estimand: int
+
+
+@declare
+@dataclass(frozen=True)
+class ResidualKey:
+    estimator: str
+    weight: WeightKey
+
+
+def leads_to_visit(layout: Layout, stage: int) -> bool:
+    return layout.chain[stage].is_followup and stage < layout.outcome_stage
+
+
+def _summed_stages(
+    setup: Setup, layout: Layout, site: str
+) -> Iterator[tuple[Specification, int, Unit]]:
+    for spec in setup.analyses(layout):
+        for stage, unit in layout.units_of(site).items():
+            if any(stage in estimator.summed_stages(spec) for estimator in spec.estimators):
+                yield spec, stage, unit
+
+
+@declare
+@dataclass(frozen=True)
+class SumResiduals(Step):
+    """Give your weighted residuals, or as the target your total of each regression."""
+
+    diagnose: bool
+
+    def _plug_in_shapes(self, setup: Setup, layout: Layout) -> dict[EstimatorKey, Shape]:
+        shape = (len(layout.estimands), *layout.shape, len(layout.horizons))
+        return {
+            EstimatorKey(spec.number, estimator.name): shape
+            for spec in setup.analyses(layout)
+            for estimator in spec.estimators
+        }
+
+    def _weight_shapes(
+        self, setup: Setup, layout: Layout, site: SiteName
+    ) -> dict[WeightKey, Shape]:
+        return {
+            WeightKey(spec.number, stage, unit.name, index): (
+                *layout.shape_at(stage, spanning=range(stage)),
+                1,
+            )
+            for spec, stage, unit in _summed_stages(setup, layout, site)
+            for index in range(len(layout.estimands))
+        }
+
+    def _passing_shapes(
+        self, setup: Setup, layout: Layout, site: SiteName
+    ) -> dict[WeightKey, Shape]:
+        shapes = self._weight_shapes(setup, layout, site)
+        return {key: shape for key, shape in shapes.items() if leads_to_visit(layout, key.stage)}
+
+    def _residual_shapes(
+        self, setup: Setup, layout: Layout, site: SiteName
+    ) -> dict[ResidualKey, Shape]:
+        specs = setup.analyses(layout)
+        return {
+            ResidualKey(estimator.name, key): (*layout.shape_at(key.stage), len(layout.horizons))
+            for key in self._weight_shapes(setup, layout, site)
+            for estimator in specs[key.spec].estimators
+            if key.stage in estimator.summed_stages(specs[key.spec])
+        }
+
+    def _diagnosed(self, setup: Setup, layout: Layout, site: SiteName) -> dict[WeightKey, Shape]:
+        shapes = self._weight_shapes(setup, layout, site) if self.diagnose else {}
+        diagnosed = {spec.number for spec in setup.specs if not spec.is_repeat}
+        return {key: shape for key, shape in shapes.items() if key.spec in diagnosed}
+
+    def _truncation_shapes(
+        self, setup: Setup, layout: Layout, site: SiteName
+    ) -> dict[WeightKey, Shape]:
+        shapes = self._diagnosed(setup, layout, site)
+        return {key: shape for key, shape in shapes.items() if setup.specs[key.spec].truncate}
+
+    def _unit(
+        self, key: WeightKey | ResidualKey, layout: Layout, site: SiteName
+    ) -> tuple[str, ...]:
+        return layout.units_of(site)[
+            (key if isinstance(key, WeightKey) else key.weight).stage
+        ].sites
+
+    def _covariates(self, layout: Layout) -> dict[None, Shape]:
+        return {None: (len(history(layout.columns, 0)),)}
+
+    def _balance_shapes(
+        self, setup: Setup, layout: Layout, site: SiteName
+    ) -> dict[WeightKey, Shape]:
+        """The first stage's weight depends on its arm alone, so one θ stands for each arm."""
+        arms = [estimand.arms[0] for estimand in layout.estimands]
+        keys = self._diagnosed(setup, layout, site)
+        first = [k for k in keys if k.stage == 0 and k.estimand == arms.index(arms[k.estimand])]
+        return dict.fromkeys(first, self._covariates(layout)[None])
+
+    def _subgroups(self, setup: Setup, layout: Layout) -> dict[int, Shape]:
+        return {spec.number: () for spec in setup.analyses(layout) if spec.subgroup}
+
+    plug_in = Gathered("means", parts=_plug_in_shapes)
+    subgroup_rows = Gathered("counts", parts=_subgroups, form=Count)
+    residuals = Summed(
+        "weighted sums", parts=_residual_shapes, form=WeightedTotal, thin_entries=True, among=_unit
+    )
+    weights = Summed("weighted sums", parts=_weight_shapes, among=_unit)
+    passing = Summed("weighted sums", parts=_passing_shapes, form=WeightedTotal, among=_unit)
+    squared_weights = Summed(
+        "weighted sums", parts=_diagnosed, form=WeightedTotal, among=_unit, rounded="relative"
+    )
+    truncated = Summed("counts", parts=_truncation_shapes, form=Count, among=_unit)
+    covariates = Summed("covariate balance", parts=_balance_shapes, among=_unit, rounded="absolute")
+    weighted_covariates = Summed(
+        "covariate balance",
+        parts=_balance_shapes,
+        form=WeightedTotal,
+        among=_unit,
+        rounded="absolute",
+    )
+    target_covariates = Gathered("means", parts=_covariates, rounded="absolute")
+    target_squared_deviations = Gathered("variances", parts=_covariates, rounded="relative")
+
+    def at_site(
+        self, cohort: Cohort, evaluations: Evaluations, setup: Setup, layout: Layout, site: SiteName
+    ) -> Sending:
+        if site == layout.target:
+            yield from self._target(cohort, evaluations, setup, layout)
+        balanced = self._balance_shapes(setup, layout, site)
+        for spec, stage, unit in _summed_stages(setup, layout, site):
+            summing = [each for each in spec.estimators if stage in each.summed_stages(spec)]
+            for group, evaluation in evaluations.of_stage(spec, stage):
+                key = WeightKey(spec.number, stage, unit.name, evaluation.index)
+                weight, patient = evaluation.weight(stage), group.rows.patient
+                yield self.weights(Total(weight, patient), key)
+                if leads_to_visit(layout, stage):
+                    passing = evaluation.followup(stage).passing()
+                    yield self.passing(WeightedTotal(weight, passing, patient), key)
+                for estimator in summing:
+                    weighted = WeightedTotal(weight, estimator.residual(evaluation, stage), patient)
+                    yield self.residuals(weighted, ResidualKey(estimator.name, key))
+                if not self.diagnose or spec.is_repeat:
+                    continue
+                yield self.squared_weights(WeightedTotal(weight, weight, patient), key)
+                if spec.truncate:
+                    truncated = Count(_truncated(evaluation, stage), patient, round_up=True)
+                    yield self.truncated(truncated, key)
+                if key in balanced:
+                    yield from self._balance(evaluation, key)
+
+    def _target(
+        self, cohort: Cohort, evaluations: Evaluations, setup: Setup, layout: Layout
+    ) -> Sending:
+        for spec in setup.analyses(layout):
+            if spec.subgroup:
+                patient = evaluations.target(spec).rows.patient
+                yield self.subgroup_rows(Count(np.ones(len(patient)), patient), spec.number)
+            for chunk, of_estimands in evaluations.of_target(spec):
+                for estimator in spec.estimators:
+                    key = EstimatorKey(spec.number, estimator.name)
+                    for evaluation in of_estimands:
+                        total = Total(estimator.target_term(evaluation), chunk.rows.patient)
+                        yield self.plug_in(total, key, at=evaluation.index)
+        if self.diagnose:
+            x = cohort.x[: len(history(setup.columns, 0))]
+            yield self.target_covariates(Total(x, cohort.patient))
+            deviations = (x - x.mean(axis=1, keepdims=True)) ** 2
+            yield self.target_squared_deviations(Total(deviations, cohort.patient))
+
+    def _balance(self, evaluation: Evaluation, key: WeightKey) -> Sending:
+        """The covariates, plain and weighted; zero for a column that singles patients out."""
+        min_cell, patient = evaluation.predictor.min_cell, evaluation.rows.patient
+        training = regression_set(evaluation.rows, evaluation.layout.columns, 0, min_cell)
+        thin = np.array([training.is_thin(line, min_cell) for line in training.x], dtype=bool)
+        x = training.x * ~thin[:, None]
+        yield self.covariates(Total(x, patient), key)
+        (unit,), layout = evaluation.units(0), evaluation.layout
+        weight = evaluation.weight(0).ravel() * weight_scale(layout, unit, evaluation.arms[0])
+        yield self.weighted_covariates(WeightedTotal(weight, x, patient), key)
+
+
+def weight_scale(layout: Layout, unit: Unit, arm: int) -> float:
+    """What makes a group's weights about 1 each, as rounding their sums assumes."""
+    return unit.arm_rows[arm] / layout.target_rows
+
+
+def _truncated(evaluation: Evaluation, stage: int) -> BoolArray:
+    """The rows whose weight is capped, or whose G is held at its floor while they are at risk."""
+    capped = evaluation.weight(stage) < evaluation.untruncated_weight(stage)
+    link = evaluation.chain[stage]
+    if not link.is_followup:
+        return capped
+    floored = evaluation.followup(stage).uncensored() < SMALLEST_UNCENSORED
+    reached = evaluation.rows.last > link.start + np.arange(floored.shape[-2])[:, None]
+    return capped | (floored & reached).any(axis=-2, keepdims=True)

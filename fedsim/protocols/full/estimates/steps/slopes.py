@@ -1,0 +1,100 @@
+"""How θ moves with the models that belong to single sites, for those sites to read.
+
+A site that knows this can turn its own scores into influence on θ, so they need never leave it.
+The slopes come a round before the variance, when the weights' sums are not known. So there are two
+parts, A = ∂ Σ w·r and B = ∂ Σ w, and the slope is (A − centre · B) / scale.
+"""
+
+from dataclasses import dataclass
+
+from estimators.estimand.layout import Layout
+from estimators.formulas.evaluation import Evaluation
+from estimators.methods.base import Estimator
+from estimators.methods.reach import models_in_reach
+from estimators.methods.specification import Specification
+from estimators.nuisances.fitted import FittedModels, NuisanceKey
+from estimators.variance.sandwich import parameter_count
+from fedsim.intake.setup import Setup
+from fedsim.kernel.codec import declare
+from fedsim.kernel.contributions import Products
+from fedsim.kernel.steps import Relayed, Sending, Shape, Step
+from fedsim.kernel.supplies import SharedState, SiteName
+from fedsim.protocols.at_site.groups import Evaluations
+
+
+@declare
+@dataclass(frozen=True)
+class SlopeKey:
+    """∂θ/∂β from the rows of `site` at `stage`, for a model whose site serves at `model_stage`."""
+
+    spec: int
+    estimator: str
+    stage: int
+    site: str
+    model: NuisanceKey
+    model_stage: int
+
+
+def _sandwiches(
+    setup: Setup, layout: Layout, site: str
+) -> list[tuple[Specification, Estimator, int]]:
+    """Each parametric estimator, with each stage at which the site's rows weigh in it."""
+    return [
+        (spec, estimator, stage)
+        for spec in setup.analyses(layout)
+        for estimator in spec.estimators
+        for stage in layout.units_of(site)
+        if estimator.has_sandwich and stage in estimator.weighted_stages(spec)
+    ]
+
+
+@declare
+@dataclass(frozen=True)
+class SumSlopes(Step):
+    """Give your slopes for each sandwich."""
+
+    def _slope_shapes(
+        self, setup: Setup, layout: Layout, state: SharedState, site: SiteName
+    ) -> dict[SlopeKey, Shape]:
+        shapes: dict[SlopeKey, Shape] = {}
+        fitted, sources = FittedModels(state), set(layout.sources)
+        for spec, estimator, stage in _sandwiches(setup, layout, site):
+            for model, model_stage in models_in_reach(layout, spec, estimator, stage, site):
+                if model_stage is None or model.unit not in sources:
+                    continue
+                units = list(layout.shape_at(stage))
+                units[layout.axes[model_stage]] = 1
+                estimates = (len(layout.estimands), *units, len(layout.horizons))
+                key = SlopeKey(spec.number, estimator.name, stage, site, model, model_stage)
+                shapes[key] = (
+                    1 + spec.normalize,
+                    *estimates,
+                    parameter_count(fitted.parametric(model)),
+                )
+        return shapes
+
+    slopes = Relayed("derivatives", parts=_slope_shapes, form=Products, thin_entries=True)
+
+    def at_site(
+        self, evaluations: Evaluations, setup: Setup, layout: Layout, site: SiteName
+    ) -> Sending:
+        for spec, estimator, stage in _sandwiches(setup, layout, site):
+            for _, evaluation in evaluations.of_stage(spec, stage, estimator.implies_weights):
+                yield from self._slopes(estimator, evaluation, stage, site)
+
+    def _slopes(
+        self, estimator: Estimator, evaluation: Evaluation, stage: int, site: str
+    ) -> Sending:
+        spec, sources = evaluation.spec, set(evaluation.layout.sources)
+        weight = estimator.weight(evaluation, stage)
+        summand = weight * estimator.residual(evaluation, stage)
+        parts = [estimator.slopes(evaluation, stage, weight, summand)]
+        if spec.normalize:
+            parts.append(estimator.centring_slopes(evaluation, stage))
+        for part, slopes in enumerate(parts):
+            for slope in slopes:
+                if slope.stage is None or slope.model.unit not in sources:
+                    continue
+                key = SlopeKey(spec.number, estimator.name, stage, site, slope.model, slope.stage)
+                products = Products(slope.terms, slope.values, evaluation.rows.patient)
+                yield self.slopes(products, key, at=(part, evaluation.index, *slope.at))

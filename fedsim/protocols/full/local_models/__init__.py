@@ -1,0 +1,1 @@
+"""Models that each source fits to its own rows."""

@@ -1,0 +1,77 @@
+"""Fitting, with cross-fitting, the nuisance models that need one site's rows alone."""
+
+from dataclasses import dataclass
+
+from estimators.estimand.nuisance import PROPENSITY, Nuisance
+from estimators.learners.base import CannotFitError
+from estimators.nuisances.fitted import NuisanceKey
+from fedsim.intake.setup import Setup
+from fedsim.kernel.codec import declare
+from fedsim.kernel.contributions import FittedModel, Mean, Text
+from fedsim.kernel.steps import Gathered, Relayed, Sending, Shape, Step
+from fedsim.kernel.supplies import SiteName
+from fedsim.protocols.at_site.disclosure import inspect_models
+from fedsim.protocols.at_site.fitting import LocalFitter
+
+
+@declare
+@dataclass(frozen=True)
+class LossKey:
+    spec: int
+    nuisance: Nuisance
+    held_out: bool
+
+
+@declare
+@dataclass(frozen=True)
+class FitLocally(Step):
+    """Fit the models that some stages need from your rows."""
+
+    stages: tuple[int, ...]
+
+    def _wanted(self, setup: Setup, site: SiteName) -> dict[NuisanceKey, list[int]]:
+        """Each model, with the stages that need it."""
+        found: dict[NuisanceKey, list[int]] = {}
+        for spec in setup.specs:
+            for nuisance, stage in spec.needs:
+                known = nuisance == PROPENSITY and site in setup.known_treatment
+                if stage in self.stages and not nuisance.is_membership and not known:
+                    found.setdefault(NuisanceKey(spec.number, nuisance, site), []).append(stage)
+        return found
+
+    def _model_shapes(self, setup: Setup, site: SiteName) -> dict[NuisanceKey, Shape]:
+        specs = setup.specs
+        return {
+            key: (specs[key.spec].folds, *specs[key.spec].extent(key.nuisance, setup.intervals))
+            for key in self._wanted(setup, site)
+        }
+
+    def _loss_shapes(self, setup: Setup, site: SiteName) -> dict[LossKey, Shape]:
+        return {
+            LossKey(key.spec, key.nuisance, held_out): ()
+            for key in self._wanted(setup, site)
+            for held_out in (False, True)
+        }
+
+    def _by_stage(self) -> dict[int, Shape]:
+        return dict.fromkeys(self.stages, ())
+
+    models = Relayed("fitted models", parts=_model_shapes, form=FittedModel, inspect=inspect_models)
+    losses = Gathered(
+        "losses", parts=_loss_shapes, form=Mean, thin_entries=True, rounded="relative"
+    )
+    declined = Gathered("eligibility", parts=_by_stage, form=Text)
+
+    def at_site(self, fitter: LocalFitter, setup: Setup, site: SiteName) -> Sending:
+        for key, stages in self._wanted(setup, site).items():
+            try:
+                fit = fitter.fit(setup.specs[key.spec], key.nuisance)
+            except CannotFitError as error:
+                reason = Text(f"its {key.nuisance.name} model would rest on {error.basis}")
+                yield from (self.declined(reason, stage) for stage in stages)
+                continue
+            yield from fit.notes
+            yield self.models(FittedModel(fit.models, fit.trained_on), key)
+            if len(fit.losses):
+                loss_key = LossKey(key.spec, key.nuisance, held_out=len(fit.models) > 1)
+                yield self.losses(Mean(fit.losses, fit.patients), loss_key)

@@ -1,0 +1,1 @@
+"""The bound on unmeasured confounding. Its sums travel in the variance round."""

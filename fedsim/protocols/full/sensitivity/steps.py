@@ -1,0 +1,119 @@
+"""The sums behind the bound on unmeasured confounding.
+
+`estimators.sensitivity.bound` has the formulas.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from estimators.arrays import FloatArray
+from estimators.cohort import Cohort
+from estimators.estimand.effects import COMPETING, EFFECTS
+from estimators.estimand.layout import Layout
+from estimators.formulas.evaluation import Evaluation
+from estimators.sensitivity.benchmarks import Gains, Projections
+from estimators.sensitivity.bound import supplying
+from fedsim.intake.setup import Setup
+from fedsim.kernel.codec import declare
+from fedsim.kernel.contributions import Estimated, WeightedTotal
+from fedsim.kernel.steps import Sending, Shape, Step, Summed
+from fedsim.kernel.supplies import SiteName
+from fedsim.protocols.at_site.groups import Evaluations, Group
+
+_WORDS = "sums for the sensitivity bound"
+
+
+@declare
+@dataclass(frozen=True)
+class BoundKey:
+    effect: str
+    competing: bool
+    unit: str  # of the outcome
+
+
+def covariate_columns(setup: Setup) -> dict[str, range]:
+    codings = [coding for coding in setup.codings if not coding.depth and coding.columns]
+    edges = pairwise(accumulate((len(coding.columns) for coding in codings), initial=0))
+    return {coding.name: range(*edge) for coding, edge in zip(codings, edges, strict=True)}
+
+
+def _unit(step: Step, key: BoundKey, layout: Layout, site: SiteName) -> tuple[str, ...]:
+    return layout.units_of(site)[layout.outcome_stage].sites
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class SumSensitivity(Step):
+    """As an outcome source, give the sums for each of `effects`.
+
+    `totals` has what a pool's weights add up to, by θ. A site that serves alone knows its own.
+    """
+
+    effects: tuple[str, ...]
+    totals: FloatArray | None
+
+    def _keys(self, layout: Layout, site: str) -> Iterator[BoundKey]:
+        if unit := layout.units_of(site).get(layout.outcome_stage):
+            events = (False, True) if layout.chain.competing else (False,)
+            yield from (BoundKey(effect, x, unit.name) for x in events for effect in self.effects)
+
+    def _square_shapes(self, layout: Layout, site: SiteName) -> dict[BoundKey, Shape]:
+        return dict.fromkeys(self._keys(layout, site), (2 + len(layout.units(0)),))
+
+    def _gain_shapes(self, setup: Setup, layout: Layout, site: SiteName) -> dict[BoundKey, Shape]:
+        shape = (len(Gains._fields), len(covariate_columns(setup)))
+        return dict.fromkeys(self._keys(layout, site), shape) if all(shape) else {}
+
+    squares = Summed(
+        _WORDS, parts=_square_shapes, form=WeightedTotal, thin_entries=True, among=_unit
+    )
+    """Σ S(1 − S); then Σ (α / n)² for the mean over mediator sources, and for each of them."""
+    gains = Summed(_WORDS, parts=_gain_shapes, form=Estimated, among=_unit, rounded="relative")
+
+    def at_site(
+        self,
+        cohort: Cohort,
+        evaluations: Evaluations,
+        setup: Setup,
+        layout: Layout,
+        site: SiteName,
+    ) -> Sending:
+        spec, stage = supplying(setup.specs), layout.outcome_stage
+        keys = list(self._keys(layout, site))
+        if spec is None or not keys:
+            return
+        every = {x.estimand.label: (group, x) for group, x in evaluations.of_stage(spec, stage)}
+        shares, covariates = [unit.share for unit in layout.units(0)], covariate_columns(setup)
+        for key in keys:
+            labels = [COMPETING * key.competing + label for label in EFFECTS[key.effect].labels]
+            if labels[0] not in every:  # a site in a pool may lack an arm
+                continue
+            (group, plus), (_, minus) = (every[label] for label in labels)
+            contrasts, patient = self._weights(plus) - self._weights(minus), group.rows.patient
+            survival, of_mean = plus.regression(stage)[..., -1, :].ravel(), shares @ contrasts
+            squares = np.vstack([survival * (1.0 - survival), of_mean**2, contrasts**2])
+            yield self.squares(WeightedTotal(np.ones(len(patient)), squares, patient), key)
+            if covariates:
+                projections = _projections(cohort, plus, group, list(covariates.values()))
+                gains = projections.gains(survival, of_mean, plus.site_odds(stage).ravel())
+                yield self.gains(Estimated(np.array(gains), patient), key)
+
+    def _weights(self, evaluation: Evaluation) -> FloatArray:
+        """Ω (mediator sources, rows), untruncated, over its total."""
+        weights = evaluation.untruncated_weight(evaluation.outcome_stage)
+        weights = weights.reshape(-1, len(evaluation.rows))
+        totals = weights.sum(axis=1) if self.totals is None else self.totals[evaluation.index]
+        return weights / totals[:, None]
+
+
+def _projections(
+    cohort: Cohort, evaluation: Evaluation, group: Group, covariates: list[range]
+) -> Projections:
+    in_group = np.zeros(len(cohort), dtype=bool)
+    in_group[group.places] = True
+    cohort = cohort.completed(evaluation.spec.imputation)
+    columns, min_cell = evaluation.layout.columns, evaluation.predictor.min_cell
+    return Projections(cohort, in_group, columns, covariates, min_cell)

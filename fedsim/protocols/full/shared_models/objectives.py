@@ -1,0 +1,249 @@
+"""Posing the models that are fitted across sites: U and V, a pool's, and those that borrow.
+
+They are GLMs on a basis fixed in advance, which cannot overfit as an adaptive learner can, so
+they are fitted once on all rows and serve every fold.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from estimators.arrays import BoolArray, IntArray
+from estimators.cohort import Column, history
+from estimators.estimand.layout import Layout, Unit
+from estimators.estimand.nuisance import Nuisance
+from estimators.learners.base import ROWS_PER_PARAMETER
+from estimators.learners.glm import Glm
+from estimators.learners.stepwise import across_sites
+from estimators.methods.specification import Specification
+from estimators.nuisances.borrowing import own_terms, parameter_positions
+from estimators.nuisances.fitted import NuisanceKey
+from estimators.nuisances.strata import Strata, stratify
+from fedsim.errors import InputError
+from fedsim.intake.instructions import Reading
+from fedsim.optimizers.base import Objective
+from fedsim.protocols.full.shared_models.joint_fit import JointRegression
+from fedsim.protocols.full.shared_models.regression import Regression
+from fedsim.protocols.handshake.agreement import Agreement
+
+_SMALL_HESSIAN = 100  # parameters
+_SMALL_PART = 0.1
+_INTERACTION_PENALTY = 10.0  # a prior standard deviation of a third, on a log odds ratio
+
+
+@dataclass(frozen=True, eq=False)
+class SharedNuisance:
+    """A nuisance of one pool, or of all the sites that borrow. U and V have no units or strata."""
+
+    spec: Specification
+    nuisance: Nuisance
+    units: tuple[Unit, ...]
+    strata: Strata | None
+    regressions: dict[int, JointRegression]  # by stratum
+
+    @property
+    def name(self) -> str:
+        return _name(self.nuisance)
+
+    @property
+    def own_terms(self) -> tuple[int, ...]:
+        """Those that each borrowing site keeps to itself, which are the same in every stratum."""
+        return next((joint.own for joint in self.regressions.values()), ())
+
+
+def pose(
+    agreement: Agreement, layout: Layout, available: Collection[NuisanceKey], kappa: float | None
+) -> list[SharedNuisance]:
+    """Every nuisance that is not `available` yet, once for all splits.
+
+    `kappa` is Algorithm 1's penalty, which takes the place of the learner's.
+    """
+    return [
+        _membership(agreement, layout, spec, nuisance, kappa)
+        if nuisance.is_membership
+        else _binary(agreement, layout, spec, nuisance, units, kappa)
+        for spec in agreement.setup.specs
+        if not spec.split
+        for nuisance, units in _missing(layout, spec, available)
+    ]
+
+
+def _name(nuisance: Nuisance) -> str:
+    return (
+        f"membership ({'V' if nuisance.depth else 'U'})"
+        if nuisance.is_membership
+        else nuisance.name
+    )
+
+
+def _missing(
+    layout: Layout, spec: Specification, available: Collection[NuisanceKey]
+) -> list[tuple[Nuisance, tuple[Unit, ...]]]:
+    """A pool fits a nuisance by itself. All single sites that lack it borrow from each other."""
+    found: dict[tuple[Nuisance, Unit | None], dict[str, Unit]] = {}
+    for nuisance, stage in spec.needs:
+        if nuisance.is_membership or stage is None:
+            found[nuisance, None] = {}
+            continue
+        for unit in layout.units(stage):
+            if NuisanceKey(spec.number, nuisance, unit.name) not in available:
+                found.setdefault((nuisance, unit if unit.is_pool else None), {})[unit.name] = unit
+    return [
+        (nuisance, tuple(units[name] for name in sorted(units)))
+        for (nuisance, _), units in found.items()
+    ]
+
+
+def _membership(
+    agreement: Agreement,
+    layout: Layout,
+    spec: Specification,
+    nuisance: Nuisance,
+    kappa: float | None,
+) -> SharedNuisance:
+    classes = layout.site_classes[nuisance.depth]
+    if not any(classes.values()):  # all sites are of one class
+        return SharedNuisance(spec, nuisance, (), None, {})
+    patients = {site: agreement.readiness[site].patients for site in sorted(classes)}
+    sizes = np.bincount([classes[site] for site in patients], list(patients.values()))
+    learner = across_sites(spec.learners[nuisance.kind])
+    without_terms = Regression(nuisance, (), len(sizes), imputation=spec.imputation)
+    joint = _joint(without_terms, layout, learner, patients, kappa, False)
+    start = np.zeros(joint.regression.shape)
+    start[:, 0] = np.log(sizes[1:] / sizes[0])  # the intercepts
+    free = _free_terms(joint.regression, learner, layout, sizes)
+    if learner.splines and spec.normalize:
+        patients = _without_tiny_sites(patients, classes, sizes, len(joint.regression.terms))
+        sizes = np.bincount([classes[site] for site in patients], list(patients.values()))
+    positions = {site: joint.objective.positions[site] for site in patients}
+    joint = replace(
+        joint,
+        regression=replace(joint.regression, free=free),
+        objective=replace(
+            joint.objective, start=start.ravel(), patients=patients, positions=positions
+        ),
+        class_sizes=1.0 * sizes if learner.sparing and start.size > _SMALL_HESSIAN else None,
+    )
+    return SharedNuisance(spec, nuisance, (), None, {0: joint})
+
+
+def _without_tiny_sites(
+    patients: Mapping[str, int], classes: Mapping[str, int], sizes: IntArray, terms: int
+) -> dict[str, int]:
+    """A site too small for every term would give the intercept's equation without the splines', and
+    since splines add up to a constant there may then be no solution. So such sites sit the fit out,
+    where they are a small part of their class. Normalising makes up for them."""
+    tiny = {site for site, count in patients.items() if count < ROWS_PER_PARAMETER * terms}
+    shares = (
+        np.bincount(
+            [classes[site] for site in patients], [n * (s in tiny) for s, n in patients.items()]
+        )
+        / sizes
+    )
+    return {s: n for s, n in patients.items() if s not in tiny or shares[classes[s]] > _SMALL_PART}
+
+
+def _free_terms(
+    regression: Regression, learner: Glm, layout: Layout, sizes: IntArray
+) -> BoolArray | None:
+    """Each class has only the splines and products that it, and the reference, have the rows for.
+
+    A class is often one site, and the gradient gives its mean of every term. Many means of few
+    patients would show who they are.
+    """
+    columns, free = history(layout.columns, regression.nuisance.depth), []
+    for size in sizes[1:]:
+        supported = set(learner.terms(columns, int(min(size, sizes[0])), len(sizes)))
+        free.append([term in supported for term in regression.terms])
+    return None if np.all(free) else np.array(free)
+
+
+def _binary(
+    agreement: Agreement,
+    layout: Layout,
+    spec: Specification,
+    nuisance: Nuisance,
+    units: tuple[Unit, ...],
+    kappa: float | None,
+) -> SharedNuisance:
+    members = {s: agreement.readiness[s] for s in sorted(s for unit in units for s in unit.sites)}
+    first = next(each for each in agreement.setup.specs if each.estimators == spec.estimators)
+    key = NuisanceKey(first.number, nuisance)
+    seen = np.any([ready.outcomes_seen[key] for ready in members.values()], axis=0)
+    if nuisance == spec.chain[-1].model("hazard"):
+        _require_followup_and_events(agreement.reading, seen)
+    strata = stratify(nuisance, seen, spec.stratified, agreement.setup.arms_modelled(nuisance))
+    patients = {site: ready.patients for site, ready in members.items()}
+    learner, borrows = across_sites(spec.learners[nuisance.kind]), len(units) > 1
+    regressions = {
+        stratum: _joint(
+            Regression(nuisance, (), 2, strata, stratum, None, spec.imputation),
+            layout,
+            learner,
+            patients,
+            kappa,
+            borrows,
+        )
+        for stratum in strata.modelled
+    }
+    for joint in regressions.values() if units[0].members and kappa is None else ():
+        _steady_interactions(joint, strata.columns(layout.columns))
+    return SharedNuisance(spec, nuisance, units, strata, regressions)
+
+
+def _steady_interactions(joint: JointRegression, columns: Sequence[Column]) -> None:
+    """Most small sites withhold arm × mediator, so a handful of patients would decide it.
+
+    Shrinking it costs no bias to first order, since every patient's residual corrects the estimate.
+    """
+    for place, term in enumerate(joint.regression.terms):
+        if {columns[factor.column].role for factor in term} == {"arm", "mediator"}:
+            joint.objective.penalty[place] += _INTERACTION_PENALTY
+
+
+def _require_followup_and_events(reading: Reading, seen: BoolArray) -> None:
+    """`seen` (outcome, arms, intervals) says where any site has patients with each outcome."""
+    without_event, with_event = seen
+    if not (without_event | with_event)[:, -1].all():
+        raise InputError(
+            f"The horizon is beyond the sources' follow-up in column '{reading.time[-1]}'. Choose "
+            "an earlier one."
+        )
+    if not with_event.any():
+        raise InputError(
+            f"No source has an event in column '{reading.event}' by the horizon. Check its coding."
+        )
+
+
+def _joint(
+    without_terms: Regression,
+    layout: Layout,
+    learner: Glm,
+    patients: Mapping[str, int],
+    kappa: float | None,
+    borrows: bool,
+) -> JointRegression:
+    """Choose a regression's terms and penalty, and lay out its parameters."""
+    nuisance, classes, strata = without_terms.nuisance, without_terms.classes, without_terms.strata
+    columns = strata.columns(layout.columns) if strata else history(layout.columns, nuisance.depth)
+    total, typical = sum(patients.values()), int(np.median(list(patients.values())))
+    terms = learner.terms(columns, min(total // classes, 4 * typical), classes)
+    if kappa is not None:
+        learner = replace(learner, penalty=kappa * total)
+    penalty, groups = learner.prior(terms, columns)
+    if kappa is not None:
+        penalty[0] = 0.0  # Algorithm 1 leaves the intercept free
+    own = own_terms(terms, columns) if borrows else []
+    positions = parameter_positions((classes - 1) * len(terms), own, len(patients))
+    term_of = np.empty(positions.max() + 1, dtype=np.int64)
+    term_of[positions] = np.tile(np.arange(len(terms)), classes - 1)
+    objective = Objective(
+        name=_name(nuisance),
+        start=np.zeros(len(term_of)),
+        penalty=penalty[term_of],
+        patients=patients,
+        positions=dict(zip(patients, positions, strict=True)),
+        tuned_groups=None if groups is None else groups[term_of],
+    )
+    return JointRegression(replace(without_terms, terms=terms), objective, tuple(own))

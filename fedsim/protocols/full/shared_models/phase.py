@@ -1,0 +1,167 @@
+"""The rounds in which models are fitted across sites, and the publishing of those models."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from estimators.estimand.layout import Layout, Unit
+from estimators.learners.glm import Glm
+from estimators.learners.stepwise import Stepwise
+from estimators.methods.specification import Specification
+from estimators.models.basis import Factor, with_role
+from estimators.models.linear import Linear
+from estimators.nuisances.fitted import BorrowedModel, NuisanceKey
+from estimators.nuisances.strata import Strata, StratifiedModel
+from fedsim.errors import InputError
+from fedsim.intake.setup import Setup
+from fedsim.kernel.codec import declare
+from fedsim.kernel.coordinator.federation import Federation, Warn
+from fedsim.kernel.steps import Step
+from fedsim.optimizers.base import Optimizer
+from fedsim.protocols.diagnostics import Diagnostic, loss_rows, significant
+from fedsim.protocols.full.local_models.phase import LocalModels, audience
+from fedsim.protocols.full.shared_models.common import CommonModels, CommonParameters
+from fedsim.protocols.full.shared_models.joint_fit import JointFit
+from fedsim.protocols.full.shared_models.objectives import SharedNuisance, pose
+from fedsim.protocols.full.shared_models.optimization import optimize
+from fedsim.protocols.full.shared_models.steps.fit_jointly import FitJointly
+from fedsim.protocols.handshake.agreement import Agreement
+from fedsim.study.schema import FederationSettings
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class SharedModels:
+    common: CommonModels
+    diagnostics: tuple[Diagnostic, ...]
+
+
+def shared_model_steps(setup: Setup, pooled: Collection[str], borrow: bool) -> list[type[Step]]:
+    shared = any(
+        nuisance.is_membership or stage is None or borrow or setup.suppliers[stage] in pooled
+        for spec in setup.specs
+        for nuisance, stage in spec.needs
+    )
+    return [FitJointly] if shared else []
+
+
+def fit_shared_models(
+    federation: Federation,
+    agreement: Agreement,
+    local: LocalModels,
+    optimizer: Optimizer,
+    settings: FederationSettings,
+) -> SharedModels:
+    setup, layout = agreement.setup, local.layout
+    nuisances = pose(agreement, layout, set(local.available), settings.penalty)
+    for shared in nuisances:
+        kind = shared.nuisance.kind
+        if not isinstance(shared.spec.learners[kind], Glm | Stepwise):
+            federation.warn(
+                f"The {kind} model is fitted across sites, so splines stand in for its learner."
+            )
+    regressions = [joint for shared in nuisances for joint in shared.regressions.values()]
+    in_order = iter(optimize(federation, regressions, optimizer, settings, setup))
+    common, diagnostics = dict[NuisanceKey, CommonParameters](), list[Diagnostic]()
+    for shared in nuisances:
+        fits = {stratum: next(in_order) for stratum in shared.regressions}
+        diagnostics += _report(
+            shared, list(fits.values()), settings.optimizer_name, federation.warn
+        )
+        for fit in fits.values() if shared.strata is None else ():
+            for site in sorted(
+                layout.site_classes[shared.nuisance.depth].keys() - fit.joint.objective.patients
+            ):
+                federation.warn(
+                    "it is too small to help fit the weights, and takes those of its pool", site
+                )
+        own = shared.spec.estimators, shared.spec.imputation
+        splits = [spec for spec in setup.specs if (spec.estimators, spec.imputation) == own]
+        _publish(federation, layout, splits, shared, fits)
+        common |= _common_parameters(shared, list(fits.values()))
+    return SharedModels(CommonModels(common), tuple(diagnostics))
+
+
+def _publish(
+    federation: Federation,
+    layout: Layout,
+    splits: list[Specification],
+    shared: SharedNuisance,
+    fits: dict[int, JointFit],
+) -> None:
+    """One model serves every split into folds."""
+    keys = [NuisanceKey(spec.number, shared.nuisance) for spec in splits]
+    if shared.strata is None:
+        any_site = next(iter(fits[0].joint.objective.patients)) if fits else ""
+        one_class = Linear(((),), np.zeros((0, 1)), "softmax")
+        for key in keys:
+            federation.publish(fits[0].model_of(any_site) if fits else one_class, key)
+        return
+    for unit in shared.units:
+        site, receivers = (
+            unit.sites[0],
+            audience(layout, shared.spec, replace(keys[0], unit=unit.name)),
+        )
+        for fit in fits.values():
+            _require_effect(layout, shared.strata, fit, unit)
+        model = StratifiedModel(shared.strata, {s: fit.model_of(site) for s, fit in fits.items()})
+        fact: tuple[StratifiedModel] | BorrowedModel = (model,)
+        if own := shared.own_terms:
+            relayed = {s: fit.relay_own_terms(site, receivers) for s, fit in fits.items()}
+            fact = BorrowedModel(model, own, {s: key for s, key in relayed.items() if key})
+        for key in keys:
+            federation.publish(fact, replace(key, unit=unit.name), receivers)
+
+
+def _require_effect(layout: Layout, strata: Strata, fit: JointFit, unit: Unit) -> None:
+    """Stop if every site withheld a term that carries the effect."""
+    columns, site = strata.columns(layout.columns), unit.sites[0]
+    for index in with_role(columns, *strata.nuisance.essential_roles):
+        if not fit.shows(site, fit.model_of(site).terms.index((Factor(index),))):
+            raise InputError(
+                f"No site in the {strata.nuisance.kind} model of {unit.name} has enough patients "
+                f"to show the effect of {columns[index].name}. Use larger sites, or a coarser grid "
+                "with the auto preset."
+            )
+
+
+def _common_parameters(
+    shared: SharedNuisance, fits: list[JointFit]
+) -> dict[NuisanceKey, CommonParameters]:
+    """For the sandwich. A model that one site fitted by itself has none."""
+    sites = tuple(fits[0].joint.objective.patients) if fits else ()
+    if len(sites) < 2 or not any(each.has_sandwich for each in shared.spec.estimators):
+        return {}
+    models = [fit.model_of(sites[0]) for fit in fits]
+    penalty = np.array(
+        [np.tile(np.delete(m.penalty, list(shared.own_terms)), len(m.coefficients)) for m in models]
+    )
+    pool = shared.units[0].name if len(shared.units) == 1 else None
+    key = NuisanceKey(shared.spec.number, shared.nuisance, pool)
+    return {key: CommonParameters(sites, penalty)} if penalty.size else {}
+
+
+def _report(
+    shared: SharedNuisance, fits: list[JointFit], optimizer: str, warn: Warn
+) -> Iterator[Diagnostic]:
+    if not fits:
+        return
+    norm = significant(max(fit.standing.gradient_norm for fit in fits), 2)
+    rounds = max(fit.rounds for fit in fits)
+    converged = all(fit.standing.converged for fit in fits)
+    labels = {"estimators": shared.spec.title, "model": shared.name, "optimizer": optimizer}
+    if not (converged and shared.spec.is_repeat):
+        row = {**labels, "rounds": rounds, "converged": converged, "gradient_norm": norm}
+        yield Diagnostic("convergence", row)
+    if not converged:
+        warn(
+            f"The shared {shared.name} model did not converge: {optimizer} stopped after {rounds} "
+            f"rounds with gradient norm {norm:.2g}. Estimates that use it may be biased. Allow "
+            "more rounds, or use newton with the auto preset.",
+            serious=True,
+        )
+    for site in sorted({site for fit in fits for site in fit.losses}):
+        took_part = [fit for fit in fits if site in fit.losses]
+        loss = sum(f.losses[site] for f in took_part) / sum(f.patients[site] for f in took_part)
+        yield from loss_rows(shared.spec, shared.nuisance, site, loss, held_out=False)

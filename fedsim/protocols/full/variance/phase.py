@@ -1,0 +1,222 @@
+"""The last round: the joint covariance of every θ, from the sites' cross-products."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from estimators.arrays import FloatArray, IntArray
+from estimators.estimand.layout import Layout
+from estimators.estimand.subgroup import Subgroup
+from estimators.inference.block_covariance import BlockCovariance, Covariance
+from estimators.inference.estimate import JointEstimate
+from estimators.inference.repeats import Repeat, combine_repeats
+from estimators.methods.base import Centring, Solution
+from estimators.methods.reach import outcome_pairs, own_pairs
+from estimators.models.newton import invert
+from estimators.nuisances.fitted import NuisanceKey
+from estimators.sensitivity.bound import Sensitivity, why_no_bound
+from estimators.variance.covariance import Loading, OwnProducts, assemble, unpack
+from estimators.variance.predicted import in_order_of_horizons
+from fedsim.intake.setup import Setup
+from fedsim.kernel.codec import declare
+from fedsim.kernel.coordinator.federation import Federation
+from fedsim.kernel.coordinator.replies import Replies
+from fedsim.kernel.steps import Step, Steps
+from fedsim.protocols.full.estimates.steps.residuals import EstimatorKey
+from fedsim.protocols.full.sensitivity.bounds import pool_totals, sensitivities
+from fedsim.protocols.full.sensitivity.steps import SumSensitivity
+from fedsim.protocols.full.shared_models.common import CommonModels
+from fedsim.protocols.full.variance.steps.influence import StratumKey, SumInfluence
+from fedsim.protocols.full.variance.steps.predicted import OutcomeKey, PredictVariance
+from fedsim.protocols.full.variance.steps.products import (
+    COMMON,
+    PAIRS,
+    PAIRS_WITH_COMMON,
+    CentringKey,
+    PairsKey,
+    estimators_of,
+)
+
+VARIANCE_STEPS = [SumInfluence]
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """The estimates by estimator, then the same for each of the layout's subgroups."""
+
+    estimates: dict[str, JointEstimate]
+    subgroups: tuple[dict[str, JointEstimate], ...]
+    sensitivity: dict[str, Sensitivity]
+
+
+def estimate_variance(
+    federation: Federation,
+    setup: Setup,
+    layout: Layout,
+    shared: CommonModels,
+    solutions: Mapping[EstimatorKey, Solution],
+    effects: Sequence[str],
+) -> Inference:
+    federation.publish(shared)
+    sites = [layout.target, *layout.sources]
+    bounded = tuple(effect for effect in effects if not why_no_bound(setup.specs, effect))
+    requests = {site: _steps(setup, layout, solutions, bounded, site) for site in sites}
+    replies = federation.ask_each(requests)
+    inverses = {model: _inverse_information(replies, shared, model) for model in shared.parameters}
+    repeats: dict[Subgroup | None, dict[str, list[Repeat]]] = {}
+    for key, spec, estimator in estimators_of(setup, layout):
+        one_of_each = {PairsKey.of(key, layout, site): site for site in sites}
+        pairs = {own: own_pairs(layout, spec, estimator, site) for own, site in one_of_each.items()}
+        outcome = _outcome_part(replies, layout, spec.number) if spec.predicted_variance else None
+        if outcome:
+            covariance = _with_earlier_stages(outcome, replies, layout, key, pairs)
+        else:
+            through = [(place, inverses[m]) for m, place in shared.columns(spec, estimator).items()]
+            covariance = _from_influence(replies, layout, key, pairs, through)
+        sharing = spec.estimators if spec.predicted_variance else (estimator,)
+        for each in sharing:
+            theta = solutions[EstimatorKey(spec.number, each.name)].theta
+            joint = replace(JointEstimate.of(layout, theta, covariance), outcome_part=outcome)
+            own_repeats = repeats.setdefault(spec.subgroup, {}).setdefault(each.name, [])
+            own_repeats.append(Repeat(joint, spec.split, spec.imputation))
+    seeded = {each.name: spec.depends_on_seed for spec in setup.specs for each in spec.estimators}
+    whole, *subgroups = (
+        {name: combine_repeats(own, seeded[name]) for name, own in by_estimator.items()}
+        for by_estimator in repeats.values()
+    )
+    return Inference(whole, tuple(subgroups), sensitivities(replies, setup, layout, bounded))
+
+
+def _steps(
+    setup: Setup,
+    layout: Layout,
+    solutions: Mapping[EstimatorKey, Solution],
+    bounded: tuple[str, ...],
+    site: str,
+) -> Steps:
+    """What one site is asked: for each kind of variance that is in use, and for the bound."""
+    specs = setup.analyses(layout)
+    empirical: dict[CentringKey, Centring] = {}
+    predicted: dict[CentringKey, Centring] = {}
+    for key, centring in _centring(setup, layout, solutions, site).items():
+        own = predicted if specs[key.estimator.spec].predicted_variance else empirical
+        own[key] = centring
+    steps: list[Step] = []
+    if not all(spec.predicted_variance for spec in specs):
+        steps.append(SumInfluence(empirical))
+    if any(spec.predicted_variance for spec in specs):
+        steps.append(PredictVariance(predicted))
+    if bounded and layout.outcome_stage in layout.units_of(site):
+        steps.append(SumSensitivity(bounded, pool_totals(setup, layout, solutions, site)))
+    return tuple(steps)
+
+
+def _from_influence(
+    replies: Replies,
+    layout: Layout,
+    key: EstimatorKey,
+    pairs: Mapping[PairsKey, IntArray],
+    through: list[tuple[slice, FloatArray]],
+) -> FloatArray:
+    """`through` has each common model's place among the parameters, and its inverse information."""
+    common = [Loading(layout.mean_positions)]
+    if through:
+        slopes = _slopes(replies, layout, key, pairs)
+        loadings = [slopes[:, place] @ inverse for place, inverse in through]
+        common.append(Loading(np.arange(layout.size), np.hstack(loadings)))
+    products = (
+        OwnProducts(
+            Loading(positions),
+            unpack(replies.sum(PAIRS, own)),
+            replies.sum(PAIRS_WITH_COMMON, own),
+        )
+        for own, positions in pairs.items()
+        if len(positions)
+    )
+    return assemble(layout.size, products, common, unpack(replies.sum(COMMON, key)))
+
+
+def _outcome_part(replies: Replies, layout: Layout, spec: int) -> BlockCovariance:
+    units = layout.units(layout.outcome_stage)
+    keys = {OutcomeKey(spec, unit.name): outcome_pairs(layout, unit) for unit in units}
+    sent = set(replies.keys(PredictVariance.outcome))  # a source may withhold a subgroup
+    keys = {key: positions for key, positions in keys.items() if key in sent}
+    border = np.zeros((len(layout.mean_positions), layout.size))
+    over_time = replies.sum(PredictVariance.outcome_means, spec)
+    border[:, layout.mean_positions] = in_order_of_horizons(over_time, len(layout.horizons))
+    for key, positions in keys.items():
+        border[:, positions] = replies.sum(PredictVariance.outcome_with_means, key).T
+    blocks = tuple(unpack(replies.sum(PredictVariance.outcome, key)) for key in keys)
+    return BlockCovariance(
+        tuple(keys.values()), blocks, np.zeros((layout.mean_positions[0], 0)), border
+    )
+
+
+def _with_earlier_stages(
+    outcome: BlockCovariance,
+    replies: Replies,
+    layout: Layout,
+    key: EstimatorKey,
+    pairs: Mapping[PairsKey, IntArray],
+) -> Covariance:
+    """And with the target, which has a factor in place of a block where the pairs are very many."""
+    pairs, border = {own: each for own, each in pairs.items() if len(each)}, outcome.border.copy()
+    border[:, layout.mean_positions] += unpack(replies.sum(COMMON, key))
+    for own, positions in pairs.items():
+        border[:, positions] += replies.sum(PAIRS_WITH_COMMON, own).T
+    factor = replies.gather(PredictVariance.target_factor, key.spec).get(layout.target)
+    in_blocks = [own for own in pairs if any(own.units) or factor is None]
+    covariance = BlockCovariance(
+        (*outcome.positions, *(pairs[own] for own in in_blocks)),
+        (*outcome.blocks, *(unpack(replies.sum(PAIRS, own)) for own in in_blocks)),
+        outcome.factor if factor is None else factor,
+        border,
+    )
+    return covariance.dense() if factor is None else covariance
+
+
+def _centring(
+    setup: Setup, layout: Layout, solutions: Mapping[EstimatorKey, Solution], site: str
+) -> dict[CentringKey, Centring]:
+    """For a sandwich, a site also centres the slopes that other stages' rows have in its models."""
+    centring = {}
+    for key, _, estimator in estimators_of(setup, layout):
+        solution = solutions[key]
+        if site == layout.target:
+            rows = np.array(float(solution.target_rows))
+            centring[CentringKey(key)] = Centring(solution.target_centre, rows)
+        for own_stage, unit in layout.units_of(site).items():
+            own = (slice(None), *layout.select(own_stage, unit))
+            for stage, whole in solution.centring.items():
+                if stage == own_stage or estimator.has_sandwich:
+                    centring[CentringKey(key, stage, own_stage)] = Centring(
+                        whole.centre[own], whole.scale[own]
+                    )
+    return centring
+
+
+def _inverse_information(replies: Replies, shared: CommonModels, model: NuisanceKey) -> FloatArray:
+    penalty = shared.parameters[model].penalty
+    information, size = np.diag(penalty.ravel()), penalty.shape[1]
+    for stratum in range(len(penalty)):
+        if replies.patients(SumInfluence.information, StratumKey(model, stratum)):
+            block = slice(stratum * size, (stratum + 1) * size)
+            information[block, block] += unpack(
+                replies.sum(SumInfluence.information, StratumKey(model, stratum))
+            )
+    return invert(information)
+
+
+def _slopes(
+    replies: Replies, layout: Layout, key: EstimatorKey, pairs: Mapping[PairsKey, IntArray]
+) -> FloatArray:
+    """∂(estimates)/∂(common parameters)."""
+    of_means = replies.sum(SumInfluence.mean_slopes, key)
+    slopes = np.zeros((layout.size, of_means.shape[1]))
+    slopes[layout.mean_positions] = of_means
+    for own, positions in pairs.items():
+        if any(own.units):  # the target has none
+            slopes[positions] += replies.sum(SumInfluence.pair_slopes, own)
+    return slopes

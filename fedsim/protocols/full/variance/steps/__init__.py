@@ -1,0 +1,1 @@
+"""A site's sums towards the covariance."""

@@ -1,0 +1,199 @@
+"""The variance under the default learner: one covariance for one-step and TMLE alike.
+
+`estimators.variance.predicted` has the formulas.
+"""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from estimators.arrays import FloatArray
+from estimators.estimand.layout import Layout
+from estimators.formulas.evaluation import Evaluation
+from estimators.inference.block_covariance import MOST_DENSE, leading_factor, target_rank
+from estimators.methods.base import Centring, Estimator
+from estimators.methods.onestep import OneStep
+from estimators.methods.reach import outcome_pairs, own_pairs
+from estimators.methods.specification import Specification
+from estimators.variance.predicted import nested_deviation, outcome_factors, scaled_weight
+from fedsim.intake.setup import Setup
+from fedsim.kernel.codec import declare
+from fedsim.kernel.contributions import Estimated, Gram, Products
+from fedsim.kernel.steps import Gathered, Sending, Shape, Step, Summed
+from fedsim.kernel.supplies import SiteName
+from fedsim.protocols.full.estimates.steps.residuals import EstimatorKey
+from fedsim.protocols.full.shared_models.common import CommonModels
+from fedsim.protocols.full.variance.steps.products import (
+    COMMON,
+    PAIRS,
+    PAIRS_WITH_COMMON,
+    PRODUCTS,
+    CentringKey,
+    PairsKey,
+    cross_products,
+    estimators_of,
+    risks_of,
+)
+from fedsim.protocols.full.variance.steps.row_influence import Influences, RowTerms
+
+
+@declare
+@dataclass(frozen=True)
+class OutcomeKey:
+    spec: int
+    unit: str
+
+
+def _predicting(setup: Setup, layout: Layout) -> Iterator[Specification]:
+    return (spec for spec in setup.analyses(layout) if spec.predicted_variance)
+
+
+def _by_means(step: Step, setup: Setup, layout: Layout, site: SiteName) -> dict[OutcomeKey, Shape]:
+    unit = layout.units_of(site).get(layout.outcome_stage)
+    if unit is None:
+        return {}
+    shape = len(outcome_pairs(layout, unit)), len(layout.mean_positions)
+    return {OutcomeKey(spec.number, unit.name): shape for spec in _predicting(setup, layout)}
+
+
+def _squares(step: Step, setup: Setup, layout: Layout, site: SiteName) -> dict[OutcomeKey, Shape]:
+    return {key: (pairs, pairs) for key, (pairs, _) in _by_means(step, setup, layout, site).items()}
+
+
+def _over_time(step: Step, setup: Setup, layout: Layout, site: SiteName) -> dict[int, Shape]:
+    shapes = _by_means(step, setup, layout, site)
+    return {key.spec: (means, means) for key, (_, means) in shapes.items()}
+
+
+def _factors(step: Step, setup: Setup, layout: Layout) -> dict[int, Shape]:
+    shape = (int(layout.mean_positions[0]), target_rank(layout.target_rows))
+    return {spec.number: shape for spec in _predicting(setup, layout)}
+
+
+def _unit(step: Step, key: Hashable, layout: Layout, site: SiteName) -> tuple[str, ...]:
+    return layout.units_of(site)[layout.outcome_stage].sites
+
+
+def _outcome_sources(step: Step, key: Hashable, layout: Layout) -> list[str]:
+    return layout.sites_at(layout.outcome_stage)
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class PredictVariance(Step):
+    """Give the cross-products that your models predict.
+
+    The outcome stage has outputs of its own. With very many pairs, the target gives a factor
+    in place of its cross-products.
+    """
+
+    centring: dict[CentringKey, Centring]
+
+    pairs = PAIRS
+    pairs_with_common = PAIRS_WITH_COMMON
+    common = COMMON
+    outcome = Summed(PRODUCTS, parts=_squares, form=Gram, thin_entries=True, among=_unit)
+    outcome_with_means = Summed(
+        PRODUCTS, parts=_by_means, form=Products, thin_entries=True, among=_unit
+    )
+    outcome_means = Summed(
+        PRODUCTS, parts=_over_time, form=Products, thin_entries=True, among=_outcome_sources
+    )
+    target_factor = Gathered(PRODUCTS, parts=_factors, form=Estimated)
+
+    def estimators(
+        self, setup: Setup, layout: Layout
+    ) -> Iterator[tuple[EstimatorKey, Specification, Estimator]]:
+        for key, spec, estimator in estimators_of(setup, layout):
+            if spec.predicted_variance:
+                yield key, spec, estimator
+
+    def at_site(
+        self,
+        influences: Influences,
+        setup: Setup,
+        layout: Layout,
+        shared: CommonModels,
+        site: SiteName,
+    ) -> Sending:
+        for spec in _predicting(setup, layout):
+            own = PairsKey.of(EstimatorKey(spec.number, OneStep.name), layout, site)
+            if site == layout.target:
+                yield from self._target(own, spec, influences)
+                continue
+            earlier = sorted(layout.units_of(site).keys() - {layout.outcome_stage})
+            # μ's deviation is no residual, so it must not be multiplied with those of other stages.
+            predicted = [stage for stage in earlier if spec.from_density(stage)]
+            empirical = [stage for stage in earlier if stage not in predicted]
+            groups = [predicted, empirical] if predicted and empirical else [earlier]
+            for stages in groups:
+                terms = self._earlier_stages(spec, influences, stages)
+                yield from cross_products(own, terms)
+            yield from risks_of(terms, spec, (), shared, layout, site)
+            if layout.outcome_stage in layout.units_of(site):
+                for arm, competing in product((0, 1), (False, True)):
+                    yield from self._outcome_stage(spec, influences, arm, competing)
+
+    def _target(self, own: PairsKey, spec: Specification, influences: Influences) -> Sending:
+        layout, centring = influences.layout, self.centring[CentringKey(own.estimator)]
+        chunks = influences.of_target(spec, OneStep(), centring)
+        if layout.size <= MOST_DENSE:
+            for terms in chunks:
+                yield from cross_products(own, terms)
+            return
+        everyone = influences.evaluations.target(spec).rows.patient
+        rank, factor = target_rank(len(everyone)), np.zeros((layout.mean_positions[0], 0))
+        for pairs, means, patient in chunks:
+            yield self.common(Gram(means, patient), own.estimator)
+            yield self.pairs_with_common(Products(means, pairs, patient), own)
+            factor = leading_factor(factor, pairs, 2 * rank)
+        factor = np.pad(factor[:, :rank], ((0, 0), (0, target_rank(layout.target_rows) - rank)))
+        yield self.target_factor(Estimated(factor, everyone), spec.number)
+
+    def _earlier_stages(
+        self, spec: Specification, influences: Influences, stages: list[int]
+    ) -> RowTerms:
+        layout, site, patient = influences.layout, influences.site, influences.cohort.patient
+        pairs = own_pairs(layout, spec, OneStep(), site)
+        positions = np.append(pairs, layout.mean_positions)
+        terms = np.zeros((len(positions), len(patient)))
+        for stage in stages:
+            for group, on in influences.evaluations.of_stage(spec, stage):
+                influence = self._weight(on, stage) * nested_deviation(on, stage)
+                lines = np.searchsorted(positions, layout.positions(on.index, on.selection))
+                terms[np.ix_(lines, group.places)] += layout.reported(influence, on.selection)
+        return RowTerms(terms[: len(pairs)], terms[len(pairs) :], patient)
+
+    def _outcome_stage(
+        self, spec: Specification, influences: Influences, arm: int, competing: bool
+    ) -> Sending:
+        """Every θ of one arm rests on the same rows. Two events' covariance is not kept."""
+        layout, stage = influences.layout, influences.layout.outcome_stage
+        unit = layout.units_of(influences.site)[stage]
+        every = influences.evaluations.of_stage(spec, stage)
+        evaluations = [
+            on for _, on in every if (on.arms[stage], on.estimand.competing) == (arm, competing)
+        ]
+        if not evaluations:
+            return
+        pairs, patient = outcome_pairs(layout, unit), evaluations[0].rows.patient
+        repeated = np.tile(patient, 1 + layout.chain.competing)
+        deviation, pair_as_later = (np.zeros((len(pairs), len(x))) for x in (patient, repeated))
+        earlier, later = np.zeros((2, len(layout.mean_positions), len(repeated)))
+        for on in evaluations:
+            factors = outcome_factors(on, self._weight(on, stage))
+            own, means = np.split(layout.positions(on.index, on.selection), [-len(layout.horizons)])
+            lines, means = np.searchsorted(pairs, own), means - layout.mean_positions[0]
+            deviation[lines], pair_as_later[lines], earlier[means], later[means] = factors
+        key = OutcomeKey(spec.number, unit.name)
+        yield self.outcome(Gram(deviation, patient), key)
+        yield self.outcome_with_means(Products(earlier, pair_as_later, repeated), key)
+        yield self.outcome_means(Products(later, earlier, repeated), spec.number)
+
+    def _weight(self, evaluation: Evaluation, stage: int) -> FloatArray:
+        """The sum of a group's weights is the same at every horizon."""
+        key = CentringKey(EstimatorKey(evaluation.spec.number, OneStep.name), stage, stage)
+        total = self.centring[key].scale[evaluation.index][..., :1, None]
+        return scaled_weight(evaluation, stage, total)

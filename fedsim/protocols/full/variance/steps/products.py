@@ -1,0 +1,158 @@
+"""The cross-products of influence, to which either kind of variance adds.
+
+A site has a few pairs to itself, or to its pool, so their cross-products are its own. The means
+and the scores of shared models are common to all sites, and theirs are needed only in total.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from estimators.estimand.layout import Layout
+from estimators.methods.base import Estimator
+from estimators.methods.onestep import OneStep
+from estimators.methods.reach import own_pairs
+from estimators.methods.specification import Specification
+from estimators.nuisances.fitted import NuisanceKey
+from fedsim.intake.setup import Setup
+from fedsim.kernel.codec import declare
+from fedsim.kernel.contributions import Gram, Products
+from fedsim.kernel.steps import Risk, Sending, Shape, Step, Summed
+from fedsim.kernel.supplies import SiteName
+from fedsim.protocols.full.estimates.steps.residuals import EstimatorKey
+from fedsim.protocols.full.shared_models.common import CommonModels
+from fedsim.protocols.full.variance.steps.row_influence import RowTerms
+
+PRODUCTS = "cross-products"
+
+
+@declare
+@dataclass(frozen=True)
+class CentringKey:
+    """A stage's, for the pairs of the site's unit at `own_stage`. The target's has neither."""
+
+    estimator: EstimatorKey
+    stage: int | None = None
+    own_stage: int | None = None
+
+
+@declare
+@dataclass(frozen=True)
+class PairsKey:
+    """`units` holds a site's unit at each stage, or None. Sites that agree in it add up."""
+
+    estimator: EstimatorKey
+    units: tuple[str | None, ...]
+
+    @classmethod
+    def of(cls, estimator: EstimatorKey, layout: Layout, site: str) -> "PairsKey":
+        own = layout.units_of(site)
+        return cls(estimator, tuple(own[j].name if j in own else None for j in layout.stages))
+
+
+class Widths(NamedTuple):
+    """For one estimator at one site: its pairs, the means, and the common parameters."""
+
+    key: PairsKey
+    pairs: int
+    means: int
+    parameters: int
+
+
+def estimators_of(
+    setup: Setup, layout: Layout
+) -> Iterator[tuple[EstimatorKey, Specification, Estimator]]:
+    """Those that have a variance of their own. A predicted one stands under the one-step's key."""
+    for spec in setup.analyses(layout):
+        for estimator in (OneStep(),) if spec.predicted_variance else spec.estimators:
+            yield EstimatorKey(spec.number, estimator.name), spec, estimator
+
+
+class Centred(Protocol):
+    """A step that adds to the cross-products."""
+
+    def estimators(
+        self, setup: Setup, layout: Layout
+    ) -> Iterator[tuple[EstimatorKey, Specification, Estimator]]: ...
+
+
+def widths(
+    step: Centred, setup: Setup, layout: Layout, shared: CommonModels, site: str
+) -> Iterator[Widths]:
+    """For each estimator that the step is asked about."""
+    means = len(layout.mean_positions)
+    for key, spec, estimator in step.estimators(setup, layout):
+        pairs = len(own_pairs(layout, spec, estimator, site))
+        yield Widths(PairsKey.of(key, layout, site), pairs, means, shared.width(spec, estimator))
+
+
+def _pairs_square(
+    step: Centred, setup: Setup, layout: Layout, shared: CommonModels, site: SiteName
+) -> dict[PairsKey, Shape]:
+    return {w.key: (w.pairs, w.pairs) for w in widths(step, setup, layout, shared, site) if w.pairs}
+
+
+def _pairs_by_common(
+    step: Centred, setup: Setup, layout: Layout, shared: CommonModels, site: SiteName
+) -> dict[PairsKey, Shape]:
+    own = widths(step, setup, layout, shared, site)
+    return {w.key: (w.pairs, w.means + w.parameters) for w in own if w.pairs}
+
+
+def _common_square(
+    step: Centred, setup: Setup, layout: Layout, shared: CommonModels, site: SiteName
+) -> dict[EstimatorKey, Shape]:
+    own = widths(step, setup, layout, shared, site)
+    return {w.key.estimator: (w.means + w.parameters,) * 2 for w in own}
+
+
+def same_units(step: Step, key: PairsKey, layout: Layout, site: SiteName) -> list[str]:
+    return _with_same_units(layout, site)
+
+
+def _with_same_units(layout: Layout, site: str) -> list[str]:
+    own = layout.units_of(site)
+    candidates = min((unit.sites for unit in own.values()), key=len, default=(site,))
+    return [other for other in candidates if layout.units_of(other) == own]
+
+
+PAIRS = Summed(PRODUCTS, parts=_pairs_square, form=Gram, thin_entries=True, among=same_units)
+PAIRS_WITH_COMMON = Summed(
+    PRODUCTS, parts=_pairs_by_common, form=Products, thin_entries=True, among=same_units
+)
+COMMON = Summed(PRODUCTS, parts=_common_square, form=Gram, thin_entries=True)
+
+
+def cross_products(key: PairsKey, terms: RowTerms) -> Sending:
+    yield COMMON(Gram(terms.common, terms.patient), key.estimator)
+    if len(terms.pairs):
+        yield PAIRS(Gram(terms.pairs, terms.patient), key)
+        yield PAIRS_WITH_COMMON(Products(terms.common, terms.pairs, terms.patient), key)
+
+
+def risks_of(
+    terms: RowTerms,
+    spec: Specification,
+    used: Iterable[NuisanceKey],
+    shared: CommonModels,
+    layout: Layout,
+    site: str,
+) -> Sending:
+    """A source has them only if the coordinator can read its own cross-products."""
+    if len(_with_same_units(layout, site)) > 1:
+        return
+    patients = np.count_nonzero(terms.pairs.any(axis=0)) if spec.subgroup else len(terms.patient)
+    if len(terms.pairs) >= patients > 0:
+        within = " in a subgroup" * bool(spec.subgroup)
+        yield Risk(
+            f"its cross-products have more columns than it has patients{within}, so whoever also "
+            "has the other sites' models could test for a member"
+        )
+    hazards = [key for key in used if key.nuisance.kind in ("hazard", "censoring")]
+    if spec.stratified and any(site in shared.parameters[key].sites for key in hazards):
+        yield Risk(
+            "its cross-products with a shared model's scores are by interval, so they show roughly "
+            "the covariates of a patient whose event is alone there. The auto preset avoids that"
+        )

@@ -1,0 +1,98 @@
+"""Each row's scores in the parametric models that its site helped to fit.
+
+A model's parameters are the site's own (α), or common to several sites (β); a model that borrows
+has both. With H = Hαα + penalty, a row's score s moves θ by
+
+    (∂θ/∂α) H⁻¹ sα  +  (∂θ/∂β − ∂θ/∂α · H⁻¹Hαβ) · (Σ over sites of the information on β)⁻¹ · s̃β,
+
+where s̃β = sβ − Hβα H⁻¹ sα, and a site's information on β is Hββ − Hβα H⁻¹ Hαβ.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.arrays import BoolArray, FloatArray, IntArray
+from estimators.cohort import Cohort
+from estimators.models.linear import Linear, likelihood_terms
+from estimators.models.newton import invert
+from estimators.nuisances.fitted import FittedModels, NuisanceKey
+from estimators.variance.sandwich import parameter_count, parameters_by_stratum
+from fedsim.intake.setup import Setup
+from fedsim.kernel.contributions import Information
+from fedsim.kernel.supplies import SharedState, SiteName, transient_provider
+from fedsim.protocols.full.shared_models.regression import Regression
+from fedsim.protocols.full.shared_models.steps.records import RegressionReader
+
+
+class StratumInformation(NamedTuple):
+    matrix: FloatArray
+    patients: IntArray  # those behind it
+
+
+class Scores(NamedTuple):
+    is_own: BoolArray  # by parameter
+    own: FloatArray  # sα (parameters, rows)
+    inverse: FloatArray  # H⁻¹
+    coupling: FloatArray  # H⁻¹ Hαβ
+    common: FloatArray  # s̃β
+    information: list[StratumInformation]  # on β
+
+
+@transient_provider
+class ModelScores:
+    def __init__(
+        self,
+        site: SiteName,
+        cohort: Cohort,
+        reader: RegressionReader,
+        state: SharedState,
+        setup: Setup,
+    ) -> None:
+        self._site, self._rows, self._reader = site, len(cohort), reader
+        self._fitted, self._specs = FittedModels(state), setup.specs
+        self._found: dict[NuisanceKey, Scores] = {}
+
+    def of(self, key: NuisanceKey) -> Scores:
+        if key not in self._found:
+            self._found[key] = self._score(key)
+        return self._found[key]
+
+    def _score(self, key: NuisanceKey) -> Scores:
+        model = self._fitted.parametric(key)
+        count, borrowed = parameter_count(model), self._fitted.own_terms(key)
+        scores, information = np.zeros((count, self._rows)), np.zeros((count, count))
+        is_own, penalty = np.full(count, key.unit == self._site), np.zeros(count)
+        strata, behind = None if isinstance(model, Linear) else model.strata, []
+        imputation = self._specs[key.spec].imputation
+        for stratum, (linear, place) in parameters_by_stratum(model).items():
+            classes = len(linear.coefficients) + 1
+            records = self._reader.records(
+                Regression(key.nuisance, linear.terms, classes, strata, stratum, None, imputation)
+            )
+            here = likelihood_terms(linear.coefficients, records.design, records.outcome)
+            estimated = records.released * np.any(linear.coefficients.T, axis=1, keepdims=True)
+            by_record = (-here.errors[:, None] * estimated).reshape(linear.coefficients.size, -1)
+            scores[place] = [np.bincount(records.rows, x, self._rows) for x in by_record]
+            information[place, place] = Information(
+                estimated, here.probabilities, records.patient
+            ).summed()
+            if borrowed is not None:
+                is_own[place] = np.isin(np.arange(len(linear.terms)), borrowed)
+            if key.unit == self._site:
+                penalty[place] = linear.penalty
+            behind.append(records.patient if records.patients else records.patient[:0])
+        of_own = information[is_own]
+        inverse = of_own[:, is_own] + np.diag(penalty[is_own])
+        inverse = invert(inverse) if is_own.any() else inverse
+        coupling = inverse @ of_own[:, ~is_own]
+        on_common = information[np.ix_(~is_own, ~is_own)] - of_own[:, ~is_own].T @ coupling
+        blocks = np.array_split(np.arange(len(on_common)), len(behind)) if behind else []
+        by_stratum = [
+            StratumInformation(on_common[np.ix_(block, block)], patients)
+            for block, patients in zip(blocks, behind, strict=True)
+        ]
+        own = scores[is_own]
+        return Scores(
+            is_own, own, inverse, coupling, scores[~is_own] - coupling.T @ own, by_stratum
+        )

@@ -1,0 +1,112 @@
+"""The first two rounds: describe the data, agree on their coding, and give out roles."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+
+from estimators.estimand.effects import estimands_of
+from fedsim.errors import InputError, raise_all
+from fedsim.intake.instructions import Reading
+from fedsim.intake.setup import Coding, Setup
+from fedsim.kernel.codec import declare
+from fedsim.kernel.coordinator.federation import Federation
+from fedsim.kernel.steps import Step
+from fedsim.protocols.handshake.codings import CodingRules, agree_codings
+from fedsim.protocols.handshake.descriptions import Description, describe, problems_in
+from fedsim.protocols.handshake.early_events import warn_of_early_events
+from fedsim.protocols.handshake.readiness import Readiness, prepare
+from fedsim.protocols.handshake.reading import publish_reading
+from fedsim.protocols.handshake.sources.roles import Roles, assign_roles
+from fedsim.protocols.handshake.sources.subgroups import subgroups_of
+from fedsim.protocols.handshake.steps.prepare import Prepare
+from fedsim.protocols.job import Job
+from fedsim.study.presets import (
+    DataShape,
+    build_specifications,
+    rounds_are_merged,
+    small_sites_are_pooled,
+)
+from fedsim.study.timeline import timeline_of
+
+Schedule = Callable[[Job, Setup, Collection[str], Collection[str]], list[type[Step]]]
+"""The steps after the handshake, given the suppliers that are one pool, and those that have one."""
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class Agreement:
+    reading: Reading
+    descriptions: dict[str, Description]
+    setup: Setup
+    readiness: dict[str, Readiness]
+    roles: Roles
+
+
+def handshake(
+    federation: Federation, job: Job, lost: Collection[str], schedule: Schedule
+) -> Agreement:
+    reading = publish_reading(federation, job)
+    descriptions = describe(federation, job, [site for site in job.sites if site not in lost])
+    return agree(federation, job, reading, descriptions, schedule)
+
+
+def agree(
+    federation: Federation,
+    job: Job,
+    reading: Reading,
+    descriptions: dict[str, Description],
+    schedule: Schedule,
+) -> Agreement:
+    """A site without a description has been lost."""
+    study = job.study
+    raise_all(problems_in(descriptions, job))
+    usable = {site: each for site, each in descriptions.items() if each.rows > 0}
+    codings = agree_codings(reading, usable, CodingRules.of(study), federation.warn)
+    warn_of_early_events(reading, usable, federation.warn)
+    setup = _setup(job, codings, descriptions)
+    if federation.budget.limit == federation.channel.rounds:
+        pooled = [
+            name for name, sites in job.wanted.items() if study.pools(name) and len(sites) > 1
+        ]
+        _plan_budget(federation, [Prepare, *schedule(job, setup, pooled, pooled)])
+    readiness = prepare(federation, setup, usable)
+    roles = assign_roles(job, setup, descriptions, readiness, federation.warn)
+    _plan_budget(federation, schedule(job, setup, roles.pooled, [*roles.pooled, *roles.together]))
+    return Agreement(reading, descriptions, setup, readiness, roles)
+
+
+def _setup(job: Job, codings: tuple[Coding, ...], descriptions: Mapping[str, Description]) -> Setup:
+    study, timeline = job.study, timeline_of(job.study)
+    chain = timeline.chain
+    mediators = [column for coding in codings if coding.is_mediator for column in coding.columns]
+    binary = len(chain.mediator_stages) == 1 and len(mediators) == 1 and not mediators[0].continuous
+    smallest = min((d.rows for site, d in descriptions.items() if site != job.target), default=0)
+    imputed = any(coding.imputed for coding in codings)
+    known = study.analysis.treatment_probability or {}
+    return Setup(
+        codings=codings,
+        start=study.entry or 0.0,
+        grid=timeline.grid,
+        horizons=timeline.horizons,
+        estimands=estimands_of(study.effects, [x.supplier for x in chain.links], chain.competing),
+        specs=build_specifications(study, job.learners, DataShape(binary, smallest, imputed)),
+        known_treatment=(
+            job.by_site(known) if isinstance(known, dict) else dict.fromkeys(job.sites, known)
+        ),
+        seed=study.analysis.seed,
+        shares_models=study.analysis.shares_models,
+        pools_small_sites=small_sites_are_pooled(study),
+        merges_rounds=rounds_are_merged(study),
+        draws=study.analysis.bootstrap,
+        subgroups=subgroups_of(study.analysis.subgroups, codings),
+    )
+
+
+def _plan_budget(federation: Federation, steps: list[type[Step]]) -> None:
+    limit, least = federation.budget.limit, federation.channel.rounds + len(steps)
+    if limit is not None and limit < least:
+        raise InputError(
+            f"`federation.max_rounds` is {limit}, but the smallest budget that works for this "
+            f'analysis is {least}. Raise it, or try `federation.protocol = "oneshot"`, which '
+            "takes 4."
+        )
+    federation.budget.plan(steps)

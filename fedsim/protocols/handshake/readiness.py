@@ -1,0 +1,62 @@
+"""What the sites say in the second round: the stages that they can serve."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from estimators.arrays import BoolArray
+from estimators.nuisances.fitted import NuisanceKey
+from fedsim.intake.setup import Setup
+from fedsim.kernel.codec import declare
+from fedsim.kernel.coordinator.federation import Federation
+from fedsim.protocols.handshake.steps.prepare import Prepare
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class Readiness:
+    """By stage, why the site is barred; the reason is empty where it can serve."""
+
+    patients: int
+    barred_alone: dict[int, str]
+    barred_from_pool: dict[int, str]
+    arm_rows: tuple[int, ...]
+    events_on_grid: bool
+    arms_with_events: tuple[bool, ...]
+    outcomes_seen: dict[NuisanceKey, BoolArray]
+    marginal: dict[int, bool]  # these two are given only where small sites may be pooled
+    can_lead_pool: dict[int, bool]
+    roughness: tuple[str, ...]  # why its own intervals would be rough
+    subgroups: tuple[bool, ...]  # which of them it can give sums for
+
+    def bar(self, stages: Iterable[int], pooled: bool) -> str:
+        """The first reason why it cannot serve all of some stages."""
+        reasons = self.barred_from_pool if pooled else self.barred_alone
+        return next((reasons[stage] for stage in stages if reasons[stage]), "")
+
+
+def prepare(federation: Federation, setup: Setup, sites: Iterable[str]) -> dict[str, Readiness]:
+    federation.publish(setup)
+    replies = federation.ask(Prepare(), sites)
+    alone = replies.gather_all(Prepare.barred_alone)
+    from_pool = replies.gather_all(Prepare.barred_from_pool)
+    arm_rows, seen = replies.gather_all(Prepare.arm_rows), replies.gather_all(Prepare.outcomes_seen)
+    on_grid = replies.gather(Prepare.events_on_grid)
+    failed, rough = replies.gather(Prepare.arms_with_events), replies.gather(Prepare.rough)
+    marginal, leading = map(replies.gather_all, (Prepare.marginal, Prepare.can_lead_pool))
+    subgroups = replies.gather(Prepare.subgroups)
+    return {
+        site: Readiness(
+            patients=int(patients),
+            barred_alone={stage: reason for stage, (reason,) in alone[site].items()},
+            barred_from_pool={stage: reason for stage, (reason,) in from_pool[site].items()},
+            arm_rows=tuple(int(arm_rows[site].get(arm, 0)) for arm in (0, 1)),
+            events_on_grid=bool(on_grid.get(site, True)),
+            arms_with_events=tuple(map(bool, failed.get(site, (False, False)))),
+            outcomes_seen=seen[site],
+            marginal={stage: bool(flag) for stage, flag in marginal[site].items()},
+            can_lead_pool={stage: bool(flag) for stage, flag in leading[site].items()},
+            roughness=rough.get(site, ()),
+            subgroups=tuple(map(bool, subgroups.get(site, ()))),
+        )
+        for site, patients in replies.gather(Prepare.patients).items()
+    }

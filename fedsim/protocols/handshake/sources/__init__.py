@@ -1,0 +1,1 @@
+"""Which sites serve, in which units and subgroups, and whether they are enough."""

@@ -1,0 +1,157 @@
+"""Who serves as each supplier of the chain, and why the others do not."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from estimators.estimand.effects import OUTCOME
+from fedsim.errors import InputError
+from fedsim.intake.setup import Setup
+from fedsim.kernel.codec import declare
+from fedsim.kernel.coordinator.federation import Warn
+from fedsim.protocols.handshake.descriptions import Description
+from fedsim.protocols.handshake.readiness import Readiness
+from fedsim.protocols.handshake.sources.small_sites import small_pool
+from fedsim.protocols.job import Job
+
+
+@declare
+@dataclass(frozen=True)
+class Exclusion:
+    site: str
+    supplier: str
+    reason: str
+
+
+@declare
+@dataclass(frozen=True)
+class Roles:
+    """`serving` holds the sites of each supplier. `pooling` names those that the study pools.
+
+    `together` holds, for any other that has them, its sites that serve as one for being small.
+    """
+
+    serving: dict[str, tuple[str, ...]]
+    pooling: tuple[str, ...]
+    lost: tuple[str, ...]
+    left_out: tuple[Exclusion, ...] = ()
+    together: dict[str, tuple[str, ...]] = field(default_factory=dict)
+
+    @property
+    def pooled(self) -> list[str]:
+        """The suppliers whose sites do form a pool, which takes more than one."""
+        return [supplier for supplier in self.pooling if len(self.serving[supplier]) > 1]
+
+    @property
+    def sources(self) -> list[str]:
+        """The sites that serve in some role."""
+        return sorted({site for sites in self.serving.values() for site in sites})
+
+    def alone(self, supplier: str) -> list[str]:
+        """The sites that are units by themselves."""
+        sites = () if supplier in self.pooled else self.serving[supplier]
+        return [site for site in sites if site not in self.together.get(supplier, ())]
+
+    def without(self, site: str, supplier: str, reason: str) -> "Roles":
+        if site not in self.serving[supplier]:
+            return self
+        rest = tuple(other for other in self.serving[supplier] if other != site)
+        left_out = (*self.left_out, Exclusion(site, supplier, reason))
+        return replace(self, serving=self.serving | {supplier: rest}, left_out=left_out)
+
+    def require_sources(self) -> None:
+        for supplier, sites in reversed(self.serving.items()):
+            if not sites:
+                reasons = [
+                    f"- {x.site}: {x.reason}" for x in self.left_out if x.supplier == supplier
+                ]
+                reasons += [f"- {site}: it was lost" for site in self.lost]
+                raise InputError(
+                    f"No site can serve as {a_source_of(supplier)}:\n" + "\n".join(reasons) + "\n"
+                    "A source needs both arms, enough patients at each level of the mediator, and "
+                    "follow-up to the horizon. Use larger sites, coarser levels or an earlier "
+                    'horizon, or pool small sites with `analysis.pooling = "both"`.'
+                )
+
+
+def a_source_of(supplier: str) -> str:
+    return f"{'an' if supplier == OUTCOME else 'a'} {supplier.replace('_', ' ')} source"
+
+
+def assign_roles(
+    job: Job,
+    setup: Setup,
+    descriptions: Mapping[str, Description],
+    readiness: Mapping[str, Readiness],
+    warn: Warn,
+) -> Roles:
+    roles = Roles(
+        serving={
+            supplier: tuple(site for site in sites if site in descriptions)
+            for supplier, sites in job.wanted.items()
+        },
+        pooling=tuple(filter(job.study.pools, job.wanted)),
+        lost=tuple(site for site in job.sites if site not in descriptions),
+    )
+    for supplier, sites in roles.serving.items():
+        stages, pooling = setup.stages_of(supplier), supplier in roles.pooling
+        small = (
+            small_pool(sites, stages, readiness) if setup.pools_small_sites and not pooling else ()
+        )
+        if small:
+            roles = replace(roles, together=roles.together | {supplier: small})
+        for site in sites:
+            ready = readiness.get(site)
+            reason = (
+                ready.bar(stages, pooling or site in small)
+                if ready
+                else descriptions[site].why_unusable
+            )
+            if reason:
+                roles = roles.without(site, supplier, reason)
+        if pooling:
+            roles = _check_pool(roles, supplier, stages, readiness, warn)
+    roles.require_sources()
+    _check_events(roles, job, readiness, warn)
+    for site in dict.fromkeys(site for supplier in roles.serving for site in roles.alone(supplier)):
+        for text in readiness[site].roughness:
+            warn(text, site)
+    return roles
+
+
+def _check_events(roles: Roles, job: Job, readiness: Mapping[str, Readiness], warn: Warn) -> None:
+    """An arm without events has a survival of 1 with no variance, whatever the mediator."""
+    variables, sites = job.study.variables, roles.serving[OUTCOME]
+    remedy = "Check `variables.event_value`, or choose a later `followup.horizon`"
+    for arm, name in enumerate(("untreated", "treated")):
+        lacking = [site for site in sites if not readiness[site].arms_with_events[arm]]
+        what = (
+            f"the {name} arm of '{variables.treatment}' has no events in '{variables.event}' by "
+            "the horizon"
+        )
+        if len(lacking) == len(sites):
+            raise InputError(
+                f"Site{'s' * (len(sites) > 1)} {', '.join(sites)}: {what}, so its survival cannot "
+                f"be estimated. {remedy}."
+            )
+        for site in (site for site in lacking if site in roles.alone(OUTCOME)):
+            warn(
+                f"{what}, so its own estimates show too little uncertainty. {remedy}, or pool with "
+                '`analysis.pooling = "outcome"`',
+                site,
+                serious=True,
+            )
+
+
+def _check_pool(
+    roles: Roles, supplier: str, stages: list[int], readiness: Mapping[str, Readiness], warn: Warn
+) -> Roles:
+    """A pool of one must be able to serve alone. Any pool needs a site with both arms."""
+    members = {site: readiness[site] for site in roles.serving[supplier]}
+    randomised = any(min(ready.arm_rows) for ready in members.values())
+    for site, ready in members.items():
+        reason = ready.bar(stages, pooled=False)
+        if reason and (len(members) == 1 or not randomised):
+            roles = roles.without(site, supplier, reason)
+        elif not min(ready.arm_rows):
+            warn("it has one arm only, so pooling compares it with other sites", site, serious=True)
+    return roles

@@ -1,0 +1,77 @@
+"""Which subgroups a study asks for, and which of them the sites can serve."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import accumulate
+
+from estimators.estimand.layout import Layout
+from estimators.estimand.subgroup import Subgroup
+from fedsim import limits
+from fedsim.errors import InputError
+from fedsim.intake.setup import Coding, Setup
+from fedsim.kernel.coordinator.federation import Warn
+from fedsim.protocols.handshake.readiness import Readiness
+from fedsim.tables.labels import fold
+
+
+def subgroups_of(names: Sequence[str], codings: Sequence[Coding]) -> tuple[Subgroup, ...]:
+    starts = accumulate((len(coding.columns) for coding in codings), initial=0)
+    coded = {fold(x.name): (x, start) for x, start in zip(codings, starts, strict=False)}
+    found: list[Subgroup] = []
+    for name in dict.fromkeys(map(fold, names)):
+        coding, start = coded.get(name, (None, 0))
+        if coding is None or (coding.levels is not None and len(coding.levels) < 2):
+            raise InputError(
+                f"`analysis.subgroups` names '{name}', which has only one value that enough "
+                "patients share. Remove it."
+            )
+        if coding.levels is None:
+            raise InputError(
+                f"`analysis.subgroups` names '{coding.name}', which is continuous. List it under "
+                "`variables.categorical`, or have the sites add a column that groups it."
+            )
+        stop = start + len(coding.columns)
+        found += [Subgroup(coding.name, x, start, stop, n) for n, x in enumerate(coding.levels)]
+    if len(found) > limits.SUBGROUPS:
+        raise InputError(
+            f"`analysis.subgroups` gives {len(found)} subgroups, and the limit is "
+            f"{limits.SUBGROUPS}. Name fewer columns, or merge levels with `recode`."
+        )
+    return tuple(found)
+
+
+def with_subgroups(
+    layout: Layout, setup: Setup, readiness: Mapping[str, Readiness], warn: Warn
+) -> Layout:
+    """Those that the target and some source in each role can serve. A bootstrap draw has none."""
+    if not setup.subgroups or setup.resample is not None:
+        return layout
+    return replace(layout, subgroups=tuple(_served(layout, setup, readiness, warn)))
+
+
+def _served(
+    layout: Layout, setup: Setup, readiness: Mapping[str, Readiness], warn: Warn
+) -> Iterator[Subgroup]:
+    cause = "too few patients are in it, or set it apart from the others"
+    for number, subgroup in enumerate(setup.subgroups):
+        if not readiness[layout.target].subgroups[number]:
+            warn(f"The subgroup {subgroup.title} has no estimate: in the target, {cause}.")
+            continue
+        withheld = {site for site in layout.sources if not readiness[site].subgroups[number]}
+        where = f"at {', '.join(sorted(withheld))}, {cause}"
+        if not setup.specs[0].normalize:
+            withheld = _with_their_pools(withheld, layout)
+        subgroup = replace(subgroup, withheld_by=tuple(sorted(withheld)))
+        if not all(subgroup.is_served_by(tuple(layout.sites_at(j))) for j in layout.stages):
+            warn(f"The subgroup {subgroup.title} has no estimate: {where}.")
+            continue
+        if withheld:
+            warn(f"The subgroup {subgroup.title} rests on the other sources: {where}.")
+        yield subgroup
+
+
+def _with_their_pools(sites: set[str], layout: Layout) -> set[str]:
+    """Weights that are not normalised need the whole of a pool."""
+    pools = [set(pool.sites) for stage in layout.stages for pool in layout.pools(stage)]
+    wider = sites.union(*(pool for pool in pools if pool & sites))
+    return sites if wider == sites else _with_their_pools(wider, layout)

@@ -1,0 +1,110 @@
+"""Laying the sites that serve out as units, once their roles are settled."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from math import prod
+
+from estimators.estimand.effects import Estimand
+from estimators.estimand.layout import Layout, Member, Unit
+from fedsim import limits
+from fedsim.errors import InputError
+from fedsim.protocols.handshake.agreement import Agreement
+from fedsim.protocols.handshake.sources.roles import Roles
+from fedsim.study.schema import Analysis, SourceWeights
+from fedsim.tables.labels import site_key
+
+
+def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
+    setup, target = agreement.setup, agreement.reading.target
+    rows = {site: description.rows for site, description in agreement.descriptions.items()}
+
+    def unit(name: str, sites: tuple[str, ...], share: float) -> Unit:
+        by_site = (agreement.readiness[site].arm_rows for site in sites)
+        return Unit(name, sites, share, tuple(map(sum, zip(*by_site, strict=True))))
+
+    def small_pool(name: str, shares: Mapping[str, float]) -> Unit:
+        total = sum(shares.values())
+        members = (
+            Member(share / total if total else 1 / len(shares), agreement.readiness[site].arm_rows)
+            for site, share in shares.items()
+        )
+        return replace(unit(name, tuple(shares), total), members=tuple(members))
+
+    taken = [*rows, *roles.lost]
+    suppliers: dict[str, tuple[Unit, ...]] = {}
+    for supplier, sites in roles.serving.items():
+        if supplier in roles.pooled:
+            pools = {name: roles.serving[name] for name in roles.pooled}
+            name = _pool_name("all", supplier, pools, taken)
+            suppliers[supplier] = (unit(name, tuple(sorted(sites)), 1.0),)
+        else:
+            shares = source_shares(analysis.weights, {site: rows[site] for site in sites})
+            units = [unit(site, (site,), shares[site]) for site in roles.alone(supplier)]
+            if small := roles.together.get(supplier):
+                name = _pool_name("small", supplier, roles.together, taken)
+                units.append(small_pool(name, {site: shares[site] for site in small}))
+            suppliers[supplier] = tuple(units)
+    require_few_enough(setup.estimands, suppliers)
+    by_stage = [suppliers[supplier] for supplier in setup.suppliers]
+    # U tells the target and every unit apart; V only the units on either side of its block.
+    chain, site_classes = setup.chain, {0: _site_classes(by_stage, rows, reference=[target])}
+    for stage, *_ in chain.legs[1:]:
+        site_classes[chain[stage].depth] = _site_classes(by_stage[stage - 1 : stage + 1], rows)
+    return Layout(
+        chain=chain,
+        estimands=setup.estimands,
+        suppliers=suppliers,
+        horizons=setup.horizons if analysis.curves else setup.horizons[-1:],
+        columns=setup.columns,
+        site_classes=tuple(site_classes[depth] for depth in sorted(site_classes)),
+        target=target,
+        target_rows=rows[target],
+    )
+
+
+def require_few_enough(
+    estimands: Collection[Estimand], suppliers: Mapping[str, tuple[Unit, ...]]
+) -> None:
+    if len(estimands) * prod(map(len, suppliers.values())) > limits.ESTIMATES:
+        raise InputError(
+            f"The sources form over {limits.ESTIMATES:,} estimates, the limit. Use fewer sources "
+            "or `analysis.effects`, or pool one side."
+        )
+
+
+def _pool_name(
+    which: str, supplier: str, pools: Mapping[str, tuple[str, ...]], taken: Collection[str]
+) -> str:
+    """Pools of the same sites have one name, and so share their models."""
+    alike = len(set(map(frozenset, pools.values()))) == 1
+    name = f"{which} sources" if alike else f"{which} {supplier} sources"
+    return f"{name} (pooled)" if name in taken else name
+
+
+def _site_classes(
+    stages: list[tuple[Unit, ...]], rows: Mapping[str, int], reference: list[str] | None = None
+) -> dict[str, int]:
+    """Sites that no unit tells apart share a class. Without a `reference`, the largest is it."""
+    units_of: dict[str, set[str]] = {}
+    for unit in (unit for units in stages for unit in units):
+        for site in unit.sites:
+            units_of.setdefault(site, set()).add(unit.name)
+    classes: dict[frozenset[str], list[str]] = {}
+    for site in sorted(units_of):
+        classes.setdefault(frozenset(units_of[site]), []).append(site)
+    ordered = sorted(classes.values(), key=lambda sites: -sum(rows[site] for site in sites))
+    ordered = [reference, *ordered] if reference else ordered
+    return {site: number for number, sites in enumerate(ordered) for site in sites}
+
+
+def source_shares(weights: SourceWeights, rows: Mapping[str, int]) -> dict[str, float]:
+    if weights == "uniform" or len(rows) == 1:
+        raw = dict.fromkeys(rows, 1.0)
+    elif weights == "size":
+        raw = {site: float(count) for site, count in rows.items()}
+    else:
+        given = {site_key(name): weight for name, weight in weights.items()}
+        raw = {site: given.get(site_key(site), 0.0) for site in rows}
+    if not sum(raw.values()):
+        raise InputError("`analysis.weights` is zero for every source that can serve. Raise one.")
+    return {site: weight / sum(raw.values()) for site, weight in raw.items()}

@@ -1,0 +1,138 @@
+"""The second round: which stages a site can serve, alone or in a pool."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.cohort import TIME_TOLERANCE, Cohort
+from estimators.nuisances.fitted import NuisanceKey
+from estimators.nuisances.risk_sets import count_outcomes
+from fedsim.intake.cohort.encoding import Encoded
+from fedsim.intake.records import Records
+from fedsim.intake.setup import Setup
+from fedsim.kernel.codec import declare
+from fedsim.kernel.contributions import Count, Flags, Text
+from fedsim.kernel.policy import Policy
+from fedsim.kernel.steps import Gathered, Note, Risk, Sending, Shape, Step
+from fedsim.protocols.at_site.groups import Groups
+from fedsim.protocols.handshake.steps.eligibility import Eligibility
+from fedsim.protocols.handshake.steps.subgroups import releasable
+
+
+def _by_stage(step: Step, setup: Setup) -> dict[int, Shape]:
+    return dict.fromkeys(range(len(setup.suppliers)), ())
+
+
+def _by_arm(step: Step) -> dict[int, Shape]:
+    return {0: (), 1: ()}
+
+
+def _by_subgroup(step: Step, setup: Setup) -> dict[None, Shape]:
+    return {None: (len(setup.subgroups),)}
+
+
+def _by_binary_nuisance(step: Step, setup: Setup) -> dict[NuisanceKey, Shape]:
+    return {
+        NuisanceKey(spec.number, nuisance): (2, *spec.extent(nuisance, setup.intervals))
+        for spec in setup.specs
+        for nuisance, _ in spec.needs
+        if not nuisance.is_membership and not spec.is_repeat
+    }
+
+
+@declare
+@dataclass(frozen=True)
+class Prepare(Step):
+    """Encode your rows as agreed, and say why you cannot serve a stage, where you cannot."""
+
+    patients = Gathered[None]("arm sizes", form=Count)
+    arm_rows = Gathered("arm sizes", parts=_by_arm, form=Count)
+    barred_alone = Gathered("eligibility", parts=_by_stage, form=Text)
+    barred_from_pool = Gathered("eligibility", parts=_by_stage, form=Text)
+    marginal = Gathered("eligibility", parts=_by_stage, form=Flags)
+    can_lead_pool = Gathered("eligibility", parts=_by_stage, form=Flags)
+    rough = Gathered[None]("eligibility", form=Text)
+    events_on_grid = Gathered[None]("eligibility", form=Flags)
+    arms_with_events = Gathered[None]("eligibility", (2,), form=Flags)
+    subgroups = Gathered("eligibility", parts=_by_subgroup, form=Flags)
+    outcomes_seen = Gathered("which outcomes occur", parts=_by_binary_nuisance, form=Flags)
+
+    def at_site(
+        self,
+        records: Records,
+        encoded: Encoded,
+        groups: Groups,
+        eligibility: Eligibility,
+        setup: Setup,
+        policy: Policy,
+    ) -> Sending:
+        yield self.patients(_everyone(encoded.cohort))
+        yield from _repeated_releases(setup, policy, records.rows)
+        stages = range(len(setup.suppliers))
+        if setup.subgroups and setup.resample is None:
+            summed = [encoded.cohort]
+            if records.arm is not None:
+                summed = [groups.at(stage, arm).rows for stage in stages for arm in (0, 1)]
+            filled = [(~records.variables[x.variable].blank).sum() for x in setup.subgroups]
+            known = np.array(filled) >= policy.min_cell  # or else all rows stand at the first level
+            yield self.subgroups(Flags(known & releasable(summed, setup, policy.min_cell)))
+        if records.arm is None:  # the target
+            yield from map(Note, encoded.notes)
+            return
+        from_pool = [eligibility.bar_from_pool(stage) for stage in stages]
+        alone = [eligibility.bar_alone(stage) for stage in stages]
+        for stage in stages:
+            yield self.barred_from_pool(Text(from_pool[stage]), stage)
+            yield self.barred_alone(Text(alone[stage]), stage)
+        if all(from_pool):
+            return
+        yield from map(Note, encoded.notes)
+        yield from map(Risk, encoded.risks)
+        if not all(alone) and not setup.shares_models:
+            for text in eligibility.roughness(as_outcome=not alone[-1]):
+                yield self.rough(Text(text))
+        for stage in (
+            stage for stage in stages if setup.pools_small_sites and not from_pool[stage]
+        ):
+            yield self.marginal(Flags(np.array(eligibility.is_marginal(stage))), stage)
+            yield self.can_lead_pool(Flags(np.array(eligibility.can_lead_pool(stage))), stage)
+        latest = max(stage for stage in stages if not from_pool[stage])
+        # Who reaches a visit depends on the outcome, so it must not decide a site's weight.
+        counted = 0 if setup.chain.has_visits else latest
+        for arm in (0, 1):
+            yield self.arm_rows(_everyone(groups.at(counted, arm).rows), arm)
+        yield self.events_on_grid(Flags(np.array(_events_on_grid(records, setup))))
+        if latest == stages[-1]:
+            failed = [groups.at(counted, arm).rows.event.any() for arm in (0, 1)]
+            yield self.arms_with_events(Flags(np.array(failed)))
+        if setup.may_share_models:
+            yield from self._outcomes_seen(encoded.cohort, setup, policy.min_cell)
+
+    def _outcomes_seen(self, cohort: Cohort, setup: Setup, min_cell: int) -> Sending:
+        """For each nuisance, where each outcome occurs among enough patients at risk."""
+        for key, (_, *extent) in _by_binary_nuisance(self, setup).items():
+            counts = count_outcomes(key.nuisance, cohort, setup.columns, *extent)
+            at_risk = counts.sum(axis=0 if setup.specs[key.spec].stratified else (0, 1))
+            yield self.outcomes_seen(Flags((counts > 0) & (at_risk >= min_cell)), key)
+
+
+def _repeated_releases(setup: Setup, policy: Policy, patients: int) -> Sending:
+    """Refuse more releases of the same rows than the policy allows, before any is made."""
+    fits = max(spec.folds * (spec.split + 1) * (spec.imputation + 1) for spec in setup.specs)
+    policy.require_within("max_bootstrap", setup.draws, "bootstrap draws")
+    policy.require_within("max_fits", fits, "fits of one model (folds × repeats × imputations)")
+    if fits >= patients:
+        yield Risk("other sites receive more fits of each of its models than it has patients")
+
+
+def _everyone(rows: Cohort) -> Count:
+    return Count(np.ones(len(rows)), rows.patient)
+
+
+def _events_on_grid(records: Records, setup: Setup) -> bool:
+    if records.time is None or records.event is None:
+        return True
+    grid = np.array(setup.grid)[np.array(setup.horizons) - 1]
+    times = np.unique(records.time[(records.ended > 0) & (records.time <= grid[-1])])
+    nearest = grid[np.searchsorted(grid, times - TIME_TOLERANCE * grid[-1])]
+    return bool(np.allclose(times, nearest))

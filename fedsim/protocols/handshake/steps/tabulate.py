@@ -1,0 +1,104 @@
+"""A site's part of the table that a paper opens with. The target's rows all stand under arm 0."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.arrays import IntArray
+from estimators.cohort import TIME_TOLERANCE
+from fedsim import limits
+from fedsim.intake.instructions import Reading
+from fedsim.intake.records import Course, Records
+from fedsim.kernel.codec import declare
+from fedsim.kernel.contributions import CrossTable, RoundedMoments
+from fedsim.kernel.policy import Policy
+from fedsim.kernel.steps import Entry, Gathered, Sending, Shape, Step
+from fedsim.protocols.handshake.steps.column_forms import ColumnForms
+from fedsim.tables.values import Levels, Values
+
+_WORDS = "counts by arm"
+
+
+def by_feature(step: Step, reading: Reading) -> dict[str, Shape]:
+    return dict.fromkeys(reading.features, ())
+
+
+def _cells_by_feature(step: Step, reading: Reading) -> dict[str, Shape]:
+    return dict.fromkeys(reading.features, (2, limits.CATEGORIES + 1))
+
+
+def _by_feature_and_arm(step: Step, reading: Reading) -> dict[tuple[str, int], Shape]:
+    return {(name, arm): (2,) for name in reading.features for arm in (0, 1)}
+
+
+@declare
+@dataclass(frozen=True)
+class Tabulate(Step):
+    """Count your patients by arm. Each table is (arms, cells).
+
+    The cells of `endings` and `early_endings` are censored, event and any competing event. Those of
+    `at_risk` are the start and each grid point. Those of `cells` are a column's common levels in
+    the order of their labels, or one for all its numbers; and then its blanks.
+    """
+
+    grid: tuple[float, ...]
+
+    arm_sizes = Gathered[None](_WORDS, (2, 1), form=CrossTable)
+    endings = Gathered[None](_WORDS, (2, 3), form=CrossTable)
+    early_endings = Gathered[None](_WORDS, (2, 3), form=CrossTable)
+    at_risk = Gathered[None](_WORDS, (2, limits.INTERVALS + 1), form=CrossTable)
+    cells = Gathered(_WORDS, parts=_cells_by_feature, form=CrossTable)
+    moments = Gathered("rounded means by arm", parts=_by_feature_and_arm, form=RoundedMoments)
+
+    def at_site(
+        self, records: Records, reading: Reading, policy: Policy, forms: ColumnForms
+    ) -> Sending:
+        if not records.can_be_described(policy.min_cell):
+            return
+        yield from self._course(records, reading, self.grid)
+        for name, form in forms.items():
+            if form.kind == "continuous":
+                yield from self._numbers(name, records.variables[name], records, policy.min_cell)
+            elif form.levels is not None:
+                yield self._levels(name, form.levels, records, policy.min_cell)
+
+    def _course(self, records: Records, reading: Reading, grid: Sequence[float]) -> Sending:
+        arm = _arms(records, records.rows)
+        yield self.arm_sizes(CrossTable(arm, np.zeros_like(arm), (2, 1)))
+        if records.time is None or records.event is None:
+            return
+        yield self.endings(_endings(records))
+        reached = np.searchsorted(grid, records.time + TIME_TOLERANCE * grid[-1], side="right")
+        yield self.at_risk(CrossTable(arm, reached, (2, len(grid) + 1), cumulative=True))
+        if reading.first_visit is not None and records.early.event is not None:
+            yield self.early_endings(_endings(records.early))
+
+    def _numbers(self, name: str, values: Values, records: Records, min_cell: int) -> Sending:
+        """Both arms or neither, since the site's own mean would give the other's."""
+        arm, blank = _arms(records, records.rows), values.blank
+        yield self.cells(CrossTable(arm, blank.astype(int), (2, 2)), name)
+        by_arm = [np.flatnonzero((arm == each) & ~blank) for each in (0, 1)]
+        if not any(0 < len(rows) < min_cell for rows in by_arm):
+            for each, rows in enumerate(by_arm):
+                if len(rows):
+                    yield self.moments(RoundedMoments(values.numbers[rows], rows), (name, each))
+
+    def _levels(self, name: str, found: Levels, records: Records, min_cell: int) -> Entry:
+        """Rare levels join the largest, as they do in the site's own counts."""
+        counts = np.bincount(found.codes[found.codes >= 0], minlength=len(found.labels))
+        common = counts >= min_cell
+        place = np.cumsum(common) - 1
+        cell = np.append(np.where(common, place, place[counts.argmax()]), common.sum())
+        shape = (2, int(common.sum()) + 1)
+        return self.cells(CrossTable(_arms(records, records.rows), cell[found.codes], shape), name)
+
+
+def _endings(course: Course) -> CrossTable:
+    assert course.event is not None
+    cells = (2 * course.ended - course.event).astype(int)
+    return CrossTable(_arms(course, len(cells)), cells, (2, 2 + (course.competing is not None)))
+
+
+def _arms(course: Course, rows: int) -> IntArray:
+    return np.zeros(rows, dtype=np.int64) if course.arm is None else course.arm.astype(np.int64)

@@ -1,0 +1,1 @@
+"""The one-shot protocol, in which each source answers once."""

@@ -1,0 +1,94 @@
+"""Its two rounds: the target gives its mean, and then each source answers once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.arrays import FloatArray
+from estimators.estimand.layout import Layout
+from estimators.inference.estimate import JointEstimate
+from estimators.methods.lack_of_fit import lack_of_fit
+from estimators.methods.oneshot import OneShot, OneShotSolution, combine
+from estimators.variance.covariance import Loading, OwnProducts, assemble, unpack
+from fedsim.kernel.coordinator.federation import Federation, Warn
+from fedsim.kernel.coordinator.replies import Replies
+from fedsim.kernel.steps import Gathered
+from fedsim.protocols.oneshot.steps import (
+    FALSE_ALARMS,
+    MAY_BE_BIASED,
+    MEDIATOR_STAGE,
+    OUTCOME_STAGE,
+    AnswerOnce,
+    SummarizeTarget,
+)
+
+
+class Solved(NamedTuple):
+    solution: OneShotSolution
+    answers: Replies
+
+
+def ask_once(federation: Federation, layout: Layout) -> dict[str, JointEstimate]:
+    solved = solve_once(federation, layout)
+    federation.warn(
+        "The one-shot protocol gives its own estimator in place of `analysis.estimators`. It "
+        "assumes that survival is linear in an agreed basis of covariates and mediators, and that "
+        "the mediators' mean is linear in a basis of covariates. No weights correct it if not, "
+        "but the sites test the fit."
+    )
+    _test_fit(solved.answers, federation.warn)
+    return {
+        OneShot.name: JointEstimate.of(layout, solved.solution.theta, _covariance(layout, solved))
+    }
+
+
+def _test_fit(answers: Replies, warn: Warn) -> None:
+    is_tested = bool(answers.keys(AnswerOnce.score_sums))
+    if is_tested and lack_of_fit(answers.sum(AnswerOnce.score_sums)) < FALSE_ALARMS:
+        warn(
+            "Over all sources, a mediator's effect on survival varies with the covariates in a way "
+            f"that the one-shot basis does not fit, {MAY_BE_BIASED}.",
+            serious=True,
+        )
+
+
+def solve_once(federation: Federation, layout: Layout) -> Solved:
+    federation.publish(layout)
+    summary = federation.ask(SummarizeTarget(), [layout.target])
+    mean = summary.gather(SummarizeTarget.mean)[layout.target]
+    for key in summary.keys(SummarizeTarget.spread):
+        summary.relay(SummarizeTarget.spread, key, to=layout.sources)
+    answers = federation.ask(AnswerOnce(mean), layout.sources)
+    projections = _by_arm(answers, AnswerOnce.projection, layout.sites_at(MEDIATOR_STAGE))
+    main = _by_arm(answers, AnswerOnce.slopes, layout.sites_at(OUTCOME_STAGE))
+    slopes = np.repeat(main, len(layout.horizons), axis=2)
+    for arm in answers.keys(AnswerOnce.earlier_slopes):
+        slopes[:, arm, :-1] = answers.sum(AnswerOnce.earlier_slopes, arm)
+    return Solved(combine(layout, slopes, projections), answers)
+
+
+def _by_arm(answers: Replies, output: Gathered[int], sites: list[str]) -> FloatArray:
+    """(sites, arms, anything), with zeros for an arm that no θ needs."""
+    sent = answers.gather_all(output)
+    zeros = np.zeros_like(next(iter(sent[sites[0]].values())))
+    return np.array([[sent[site].get(arm, zeros) for arm in (0, 1)] for site in sites])
+
+
+def _covariance(layout: Layout, solved: Solved) -> FloatArray:
+    solution, answers = solved
+    earlier, with_earlier = solution.through_earlier, answers.gather(AnswerOnce.with_earlier)
+    target = solution.through_target
+    products = [OwnProducts(target, np.eye(target.width), np.zeros((target.width, earlier.width)))]
+    for site, gram in answers.gather(AnswerOnce.influence).items():
+        loading = _side_by_side([solution.through_sources[j][site] for j in layout.units_of(site)])
+        cross = with_earlier.get(site, np.zeros((loading.width, earlier.width)))
+        products.append(OwnProducts(loading, unpack(gram), cross))
+    total = answers.sum(AnswerOnce.earlier_influence) if earlier.width else np.zeros(0)
+    return assemble(layout.size, products, [earlier], unpack(total))
+
+
+def _side_by_side(loadings: list[Loading]) -> Loading:
+    from scipy.linalg import block_diag
+
+    positions = np.concatenate([loading.positions for loading in loadings])
+    return Loading(positions, block_diag(*(loading.matrix for loading in loadings))).sorted()

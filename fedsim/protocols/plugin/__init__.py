@@ -1,0 +1,1 @@
+"""A protocol of the user's own."""

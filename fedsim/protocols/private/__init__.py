@@ -1,0 +1,1 @@
+"""The differentially private protocol. `estimators.private` has its statistics."""

@@ -1,0 +1,274 @@
+"""The report of one analysis."""
+
+from pathlib import Path
+
+import pandas as pd
+import tomli_w
+
+from fedsim.auditing.audit import read_ledger
+from fedsim.auditing.spent import guarantee, spending_table
+from fedsim.formatting import number
+from fedsim.results.document.effects import Plain
+from fedsim.results.report import plots, qualification_sections
+from fedsim.results.report.page import Section, fragment, page
+from fedsim.results.tables import effects as tables
+from fedsim.results.tables.baseline import LEGEND, baseline_parts, baseline_table
+from fedsim.results.text import wording
+from fedsim.results.text.qualifications import qualifications
+from fedsim.results.text.summary import communication, risks
+from fedsim.storage.folders import LEDGER
+
+_MOST_BESIDE = 5
+_ASSUMPTIONS = [
+    "Given the covariates, the mediator and the outcome would behave in the target as in the "
+    "sources. Heterogeneity between sources is evidence against this.",
+    "Every kind of patient in the target could be found at each source, in both arms and at each "
+    "level of the mediator.",
+    "Mediators are missing at random given treatment and covariates, and censoring is independent "
+    "of the event given these and the mediator.",
+]
+_WITHOUT_VISITS = [
+    "The covariates include every common cause of treatment, mediator and outcome, and no cause of "
+    "both mediator and outcome is itself affected by treatment.",
+    "The mediator is measured before follow-up starts.",
+]
+_WITH_VISITS = [
+    "The covariates include every common cause of treatment and what follows it. Given the history "
+    "before it, no mediator shares a cause with events, or with later confounders.",
+    "Censoring and missed visits are independent of what follows, given the history.",
+]
+
+
+def analysis_report(document: Plain, folder: Path) -> str:
+    sections = [
+        _effects(document),
+        qualification_sections.confounding(document),
+        _sources(document),
+        _heterogeneity(document),
+        qualification_sections.subgroups(document),
+        _curves(document),
+        _competing(document),
+        _overlap(document),
+        _patients(document),
+        _communication(document, folder),
+        Section("Assumptions").bullets(_assumptions(document) + document["notes"]),
+        Section("Warnings").bullets(document["warnings"]),
+        _settings(document),
+    ]
+    treatment = wording.name_of(document, document["study"]["variables"]["treatment"])
+    title = (
+        f"How much of the effect of {treatment} runs through {wording.mediator_names(document)}?"
+    )
+    return page(
+        title, wording.answer(document), sections, *_alerts(document), qualifications(document)
+    )
+
+
+def plugin_report(document: Plain, quantities: pd.DataFrame, folder: Path) -> str:
+    sections = [
+        Section("Result").table(quantities),
+        Section("Patient flow").table(tables.readable_flow(document["patients"])),
+        _communication(document, folder),
+        Section("Warnings").bullets(document["warnings"]),
+        _settings(document),
+    ]
+    lead = f"A plug-in protocol, run on {', '.join(document['sources'])}."
+    return page(document["protocol"], [lead], sections, *_alerts(document))
+
+
+def _assumptions(document: Plain) -> list[str]:
+    has_visits = any("visit" in row for row in document["diagnostics"].get("weights", ()))
+    return (_WITH_VISITS if has_visits else _WITHOUT_VISITS) + _ASSUMPTIONS
+
+
+def _alerts(document: Plain) -> tuple[str, list[str]]:
+    """A link to all warnings, and those that stand beside the answer."""
+    serious, other = wording.split_warnings(document)
+    beside, rest = serious[:_MOST_BESIDE], [*serious[_MOST_BESIDE:], *other]
+    many = f"Read the {len(rest)} {'other ' * bool(beside)}warnings before you use these numbers."
+    return many if len(rest) > 1 else " ".join(rest), beside
+
+
+def _settings(document: Plain) -> Section:
+    return (
+        Section("Settings")
+        .text("Saved as a study file, these settings repeat the analysis.")
+        .code(tomli_w.dumps(_without_nulls(document["study"])), "Study file")
+        .text(", ".join(f"{name} {version}" for name, version in document["versions"].items()))
+    )
+
+
+def _without_nulls(settings: Plain) -> Plain:
+    """TOML has no null, which a learner's `params` may hold."""
+    return {
+        key: _without_nulls(value) if isinstance(value, dict) else value
+        for key, value in settings.items()
+        if value is not None
+    }
+
+
+def notebook_view(document: Plain) -> str:
+    serious, other = wording.split_warnings(document)
+    answer = Section("Result").text(" ".join(wording.answer(document)))
+    answer.bullets([" ".join(each) for each in qualifications(document).items()]).bullets(serious)
+    warnings = Section("Warnings").bullets(other)
+    return fragment([answer, _effects(document), _heterogeneity(document), warnings])
+
+
+def _effects(document: Plain) -> Section:
+    area = (
+        "Time lost is the added time after the event"
+        if wording.scale(document) == "risk"
+        else "The restricted mean is the event-free time gained"
+    )
+    section = Section("Effects").text(
+        f"Effects are {wording.what_effects_are(document)}. They are averaged over sources, and "
+        "0.01 is one percentage point. A risk ratio compares the chances of the event, so there "
+        f"below 1 is better. {area} up to the horizon, in the time column's units."
+    )
+    proportions = pd.DataFrame(
+        (wording.estimator_title(name), effect, wording.proportion_text(value))
+        for name, entry in document["estimators"].items()
+        for effect, value in entry.get("proportion_mediated", {}).items()
+    ).rename(columns=dict(enumerate(["Estimator", "Effect", "Proportion mediated"])))
+    return _leading_first(section, document).table(proportions, "Proportions mediated")
+
+
+def _leading_first(section: Section, document: Plain) -> Section:
+    table = tables.readable_effects(document, wide=True)
+    leads = table.Estimator == wording.estimator_title(wording.leading(document)[0])
+    others = ", ".join(table.Estimator[~leads].unique())
+    return section.table(table[leads]).table(table[~leads], f"Other estimators: {others}")
+
+
+def _sources(document: Plain) -> Section:
+    section, leading = Section("Sources"), wording.leading(document)
+    section.text(
+        "An outcome source supplies how events depend on treatment and mediator. A mediator "
+        "source supplies how the mediator depends on treatment. Each pair gives one estimate for "
+        f"{document['target']}."
+    )
+    section.bullets(
+        [f"{unit.capitalize()}: {', '.join(sites)}." for unit, sites in document["pools"].items()]
+    )
+    several = [role for role in document["roles"] if len(document[f"{role}_sources"]) > 1]
+    for role in several:
+        section.figure(
+            plots.forest_by_source(document, role, *leading), f"Forest plot by {role} source"
+        )
+    if len(several) > 1:
+        section.figure(
+            plots.heat_map(document, *leading),
+            "Heat map of the estimate for each pair of sources",
+            folded="Every pair of sources",
+        )
+    return section
+
+
+def _heterogeneity(document: Plain) -> Section:
+    section, table = Section("Heterogeneity"), tables.readable_heterogeneity(document)
+    if not len(table):
+        return section
+    estimator, effect = wording.leading(document)
+    components = document["estimators"][estimator]["effects"][effect]["heterogeneity"]
+    tested = {name: c["p_value"] for name, c in components.items() if c["p_value"] is not None}
+    differing = [wording.component(n) for n, p in tested.items() if p < 1 - document["level"]]
+    verdict = "No component is clearly larger than chance."
+    if differing:
+        verdict = f"Larger than chance, without allowing for several tests: {', '.join(differing)}."
+    return section.text(
+        f"{verdict} The table splits the variance of {effect} between sources "
+        f"({wording.estimator_title(estimator)}). The plug-in value is positive even when sources "
+        "agree; the corrected one removes that, and so can be negative."
+    ).table(table)
+
+
+def _curves(document: Plain) -> Section:
+    scale = wording.scale(document)
+    section = Section(f"{scale.capitalize()} over time")
+    if document["times"]:
+        plot = plots.curves(document, *wording.leading(document))
+        section.figure(plot, f"Counterfactual {scale} curves, and the effect over time")
+    return section
+
+
+def _competing(document: Plain) -> Section:
+    section = Section("The competing event")
+    if "competing" in document:
+        other = wording.of_competing(document)
+        section.text(f"Effects are {wording.what_effects_are(other)}.")
+        _leading_first(section, other)
+        section.table(tables.readable_heterogeneity(other), "Variance between sources")
+        if document["times"]:
+            section.figure(plots.curves(other, *wording.leading(other)), "Its risk over time")
+    return section
+
+
+def _overlap(document: Plain) -> Section:
+    section, diagnostics = Section("Overlap and fit"), document["diagnostics"]
+    if "balance" in diagnostics:
+        section.text("Weights should move each source's covariates to the target's, at zero.")
+        section.figure(
+            plots.balance(document),
+            "Covariate balance before and after weighting",
+            folded="Covariate balance",
+        )
+    captions = {
+        "weights": "Effective sample size and truncation of each weight, at its worst pair",
+        "losses": "Loss of each model at each site",
+        "convergence": "Convergence of the models fitted across sites",
+    }
+    for name, caption in captions.items():
+        table = pd.DataFrame(diagnostics.get(name, []))
+        table = table.map(lambda cell: number(cell) if isinstance(cell, float) else cell)
+        section.table(table.rename(columns=lambda c: c.replace("_", " ").capitalize()), caption)
+    return section
+
+
+def _patients(document: Plain) -> Section:
+    table = tables.readable_flow(document["patients"])
+    roles = {document["target"]: ["target"]}
+    for role in document["roles"]:
+        for unit in document[f"{role}_sources"]:
+            for site in document["pools"].get(unit, [unit]):
+                roles.setdefault(site, []).append(role.replace("_", " "))
+    table["Role"] = [", ".join(roles.get(site, ["left out"])) for site in table.Site]
+    note = (
+        "Every count has noise, and those that the noise hides are not shown."
+        if "spent" in document.get("privacy", {})
+        else "Counts below a site's smallest cell are hidden, so those read may be more."
+    )
+    section = Section("Patients").text(note).table(table)
+    by_arm = baseline_table(document.get("baseline", []), document["study"])
+    for part in baseline_parts(by_arm, sites_at_once=4):
+        sites = dict.fromkeys(title.rpartition(", ")[0] or title for title in part.columns[1:])
+        section.table(part, f"By arm: {', '.join(sites)}")
+    return section.text(LEGEND) if len(by_arm) else section
+
+
+def _communication(document: Plain, folder: Path) -> Section:
+    section = Section("Communication and disclosure").text(communication(document))
+    phases = pd.DataFrame(
+        [
+            (name, p["rounds"], number(p["simulated_seconds"]))
+            for name, p in document["communication"]["phases"].items()
+        ],
+        columns=["Phase", "Rounds", "Simulated seconds"],
+    )
+    timed = document["communication"]["simulated_seconds"]
+    section.table(phases if timed else phases.iloc[:, :2], "Rounds by phase")
+    privacy = document.get("privacy", {})
+    if "spent" in privacy:
+        section.text(guarantee(privacy["epsilon"], privacy["delta"], privacy["seeded"]))
+        section.table(spending_table(privacy["spent"]))
+    else:
+        section.text(
+            "Every reply passed its site's disclosure gate. Summaries and models still carry "
+            "information about patients: this run has no differential privacy."
+        )
+    if (folder / LEDGER).exists():
+        section.text("Running fedsim audit on this folder gives the full record.")
+        record = read_ledger(folder)
+        section.table(record.exposure().iloc[:, :-1], "What the coordinator could read")
+        section.table(record.by_site(), "What each site sent")
+    return section.bullets(risks(document))

@@ -1,0 +1,137 @@
+"""The plots of one analysis."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from estimators.estimand.effects import COUNTERFACTUALS
+from fedsim import formatting
+from fedsim.results.document.effects import Plain
+from fedsim.results.report.figures import COLOURS, ForestRow, figure, forest
+from fedsim.results.text import wording
+
+_MOST_ANNOTATED = 12  # sources on a side of the heat map
+
+
+def title(estimator: str, effect: str) -> str:
+    return f"{wording.EFFECT_TITLES[effect]} ({wording.estimator_title(estimator)})"
+
+
+def axis_label(document: Plain) -> str:
+    return f"{_difference(document)} at {wording.moment(document, document['horizon'])}"
+
+
+def _difference(document: Plain) -> str:
+    return (
+        f"Difference in {'competing ' * document.get('is_competing', 0)}{wording.scale(document)}"
+    )
+
+
+def forest_by_source(document: Plain, role: str, estimator: str, effect: str) -> Figure:
+    values = document["estimators"][estimator]["effects"][effect]
+    by_source, names = values[f"by_{role}_source"], document[f"{role}_sources"]
+    shrunken = by_source.get("shrunken") if len(names) > 1 else None
+    columns = (by_source["estimate"], by_source["ci"], document["source_weights"][role])
+    rows = [
+        ForestRow(name, "square", *numbers)
+        for name, *numbers in zip(names, *columns, shrunken or [None] * len(names), strict=True)
+    ]
+    rows.append(ForestRow("Mean of these sources", "diamond", values["estimate"], values["ci"]))
+    if limits := values.get("population", {}).get("ci"):
+        rows.append(ForestRow("Mean of all such sites", "diamond", values["estimate"], limits))
+        rows.append(ForestRow("A new site", "prediction", limits=values["new_site"]["interval"]))
+    with figure(8.2, 1.4 + 0.27 * len(rows)) as plot:
+        axes = plot.subplots()
+        forest(axes, rows)
+        axes.set_title(f"{title(estimator, effect)}, by {role.replace('_', ' ')} source")
+        circles = ". Open circles are shrunken estimates" * bool(shrunken)
+        axes.set_xlabel(axis_label(document) + circles)
+    return plot
+
+
+def heat_map(document: Plain, estimator: str, effect: str) -> Figure:
+    """With two mediators, the later one's sources are averaged."""
+    values = np.array(document["estimators"][estimator]["effects"][effect]["pairs"])
+    if values.ndim == 3:
+        values = np.average(values, axis=1, weights=document["source_weights"]["later_mediator"])
+    rows, columns = document["outcome_sources"], document["mediator_sources"]
+    limit = float(np.abs(values).max()) or 1.0
+    with figure(min(4.5 + 0.6 * len(columns), 11), min(2.2 + 0.36 * len(rows), 10)) as plot:
+        axes = plot.subplots()
+        mesh = axes.pcolormesh(values, cmap="RdBu", vmin=-limit, vmax=limit)
+        axes.set_xticks(np.arange(len(columns)) + 0.5, columns, rotation=35, ha="right")
+        axes.set_yticks(np.arange(len(rows)) + 0.5, rows)
+        axes.set(xlabel="Mediator source", ylabel="Outcome source", title=title(estimator, effect))
+        axes.invert_yaxis()
+        plot.colorbar(mesh, label=_difference(document))
+        for (row, column), value in (
+            np.ndenumerate(values) if max(values.shape) <= _MOST_ANNOTATED else ()
+        ):
+            colour = "white" if abs(value) > 0.6 * limit else "black"
+            text = formatting.number(float(value), 2)
+            axes.text(
+                column + 0.5, row + 0.5, text, ha="center", va="center", color=colour, size=7.5
+            )
+    return plot
+
+
+def curves(document: Plain, estimator: str, effect: str) -> Figure:
+    entry, times = document["estimators"][estimator], [document["start"], *document["times"]]
+    scale = wording.scale(document)
+    at_start = float(scale == "survival")
+    with figure(9.5, 4.2) as plot:
+        left, right = plot.subplots(1, 2)
+        for colour, (theta, curve) in zip(COLOURS, entry["curves"].items(), strict=False):
+            natural = COUNTERFACTUALS[theta].is_natural
+            label = wording.theta_label(theta)
+            left.plot(
+                times,
+                [at_start, *curve["estimate"]],
+                "-" if natural else "--",
+                color=colour,
+                label=label,
+            )
+            left.fill_between(
+                times, *np.transpose([[at_start] * 2, *curve["ci"]]), color=colour, alpha=0.1, lw=0
+            )
+        left.set(xlabel="Time", ylabel=scale.capitalize(), title=f"Counterfactual {scale}")
+        left.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), fontsize=8.5)
+        values, level = entry["effects"][effect]["over_time"], formatting.percent(document["level"])
+        for name, alpha, label in (
+            ("band", 0.15, "simultaneous band"),
+            ("ci", 0.3, "pointwise interval"),
+        ):
+            limits = np.transpose([[0, 0], *values[name]])
+            right.fill_between(
+                times, *limits, color=COLOURS[0], alpha=alpha, lw=0, label=f"{level} {label}"
+            )
+        right.plot(times, [0, *values["estimate"]], "o-", color=COLOURS[0], markersize=4)
+        right.axhline(0, color="#999999", linewidth=0.8)
+        right.set(xlabel="Time", ylabel=_difference(document), title=title(estimator, effect))
+        right.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), fontsize=8.5)
+    return plot
+
+
+def balance(document: Plain) -> Figure:
+    table = pd.DataFrame(document["diagnostics"]["balance"])
+    table = table[table.estimators == table.estimators.iloc[-1]]
+    place, names = pd.factorize(table.column)
+    with figure(8.2, 1.6 + 0.3 * len(names)) as plot:
+        axes = plot.subplots()
+        axes.plot(
+            table.before,
+            place - 0.15,
+            "o",
+            color=COLOURS[1],
+            mfc="none",
+            ms=4,
+            label="Before weighting",
+        )
+        axes.plot(table.after, place + 0.15, "o", color=COLOURS[0], ms=3.5, label="After weighting")
+        axes.axvline(0, color="#999999", linewidth=0.8)
+        axes.set_yticks(range(len(names)), list(names))
+        axes.set_ylim(len(names) - 0.5, -0.5)
+        axes.set_xlabel("Difference from the target, in its standard deviations")
+        axes.set_title("Covariate balance: one dot for each source and arm")
+        plot.legend(loc="outside lower center", ncols=2)
+    return plot

@@ -1,0 +1,83 @@
+"""The contour plot of sensitivity, and the forest plot of subgroups."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from fedsim.results.document.effects import Plain
+from fedsim.results.report.figures import COLOURS, ForestRow, figure, forest
+from fedsim.results.report.plots import axis_label, title
+from fedsim.results.tables.qualifications import p_difference
+from fedsim.results.text import wording
+from fedsim.results.text.qualifications import p_text
+
+_MOST_BENCHMARKS = 3
+_WIDEST = 0.95
+
+
+def contours(document: Plain, estimator: str, effect: str, transport: bool) -> Figure:
+    """The axes are C_D² / (1 + C_D²) and C_Y², so the robustness value lies on the diagonal."""
+    values = document["estimators"][estimator]["effects"][effect]
+    bound = values["sensitivity"]["transport"] if transport else values["sensitivity"]
+    strongest = sorted(bound["benchmarks"], key=lambda each: -each["bias"])[:_MOST_BENCHMARKS]
+    points = {
+        wording.name_of(document, each["covariate"]): (
+            each["weight_strength"] / (1 + each["weight_strength"]),
+            each["outcome_strength"],
+        )
+        for each in strongest
+    }
+    reach = np.max([(2 * bound["robustness_value"],) * 2, (0.01, 0.01), *points.values()], axis=0)
+    x, y = (min(1.25 * most, _WIDEST) * np.linspace(0, 1, 120) ** 2 for most in reach)
+    bias = bound["scale"] * np.sqrt(np.outer(y, x / (1 - x)))
+    direction = 1.0 if values["estimate"] >= 0 else -1.0
+    with figure(7.6, 4.6) as plot:
+        axes = plot.subplots()
+        if bias.any():
+            left = values["estimate"] - direction * bias
+            lines = axes.contour(x, y, left, 7, colors="#9aa5ad", linewidths=0.7, linestyles="-")
+            axes.clabel(lines, fontsize=8)
+            nearer = direction * values["ci"][int(direction < 0)]
+            _boundary(axes, (x, y, bias), abs(values["estimate"]), "-", "The estimate is zero")
+            _boundary(axes, (x, y, bias), nearer, "--", "Its interval reaches zero")
+        for marker, (name, point) in zip("osD", points.items(), strict=False):
+            axes.plot(*point, marker, color=COLOURS[0], label=f"Like {name}", clip_on=False)
+        cause = "effect modifier" if transport else "confounder"
+        axes.set_title(f"{title(estimator, effect)}: what an unmeasured {cause} could leave")
+        weights = "site" if transport else "mediator"
+        axes.set_xlabel(f"Share of the weights' variation that it explains, through the {weights}")
+        axes.set_ylabel("Share of the outcome's that it explains")
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter(PercentFormatter(1.0))
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend(loc="center left", bbox_to_anchor=(1.0, 0.5))
+    return plot
+
+
+def _boundary(
+    axes: Axes, grid: tuple[np.ndarray, ...], bias: float, style: str, label: str
+) -> None:
+    if 0 < bias < grid[-1].max():
+        axes.contour(*grid, [bias], colors=COLOURS[1], linestyles=style)
+        axes.plot([], [], style, color=COLOURS[1], label=label)
+
+
+def forest_by_subgroup(document: Plain, estimator: str, effect: str) -> Figure:
+    rows = []
+    for entry in document["subgroups"]:
+        p = p_difference(entry, estimator, effect)
+        remark = "" if p is None else f"Difference: {p_text(p)}"
+        rows.append(
+            ForestRow(wording.name_of(document, entry["variable"]), "heading", remark=remark)
+        )
+        for level in entry["levels"]:
+            own = level["estimators"][estimator][effect]
+            rows.append(ForestRow(level["level"], "square", own["estimate"], own["ci"]))
+    whole = document["estimators"][estimator]["effects"][effect]
+    rows.append(ForestRow("The whole target", "diamond", whole["estimate"], whole["ci"]))
+    with figure(8.2, 1.3 + 0.27 * len(rows)) as plot:
+        axes = plot.subplots()
+        forest(axes, rows)
+        axes.set(title=f"{title(estimator, effect)}, by subgroup", xlabel=axis_label(document))
+    return plot

@@ -1,0 +1,82 @@
+"""The report's sections on confounding and on subgroups."""
+
+import pandas as pd
+
+from fedsim.formatting import interval, number, p_value
+from fedsim.results.document.effects import Plain
+from fedsim.results.report import qualification_plots
+from fedsim.results.report.page import Section
+from fedsim.results.tables import qualifications as qualification_tables
+from fedsim.results.text import wording
+from fedsim.results.text.qualifications import share
+
+_MOST_BENCHMARKS = 10
+
+
+def confounding(document: Plain) -> Section:
+    section, (estimator, effect) = Section("Unmeasured confounding"), wording.leading(document)
+    effects = document["estimators"][estimator]["effects"]
+    if not effects[effect].get("sensitivity"):
+        return section
+    bounds = {name: x["sensitivity"] for name, x in effects.items() if x.get("sensitivity")}
+    section.text(
+        "The robustness value is the share that a baseline cause must explain, of both the "
+        "outcome's remaining variance and that of the weights, to erase an effect. It is the same "
+        "for a confounder of mediator and outcome, and for an effect modifier that differs between "
+        "the sources and the target. Both at once are not covered, nor is a direct or "
+        "total effect."
+    )
+    section.table(pd.DataFrame(_bound_row(name, bound) for name, bound in bounds.items()))
+    if not bounds[effect]["e_value_is_exact"]:
+        section.text("The E-value is derived for one source. Over several, it is only a guide.")
+    for transport, own in ((False, bounds[effect]), (True, bounds[effect]["transport"])):
+        kind = "an effect modifier" if transport else "a confounder"
+        plot = qualification_plots.contours(document, estimator, effect, transport)
+        folded = "The same plot for an effect modifier" * transport
+        section.figure(plot, f"Contours of the effect, by the strengths of {kind}", folded=folded)
+        section.table(_benchmarks(document, own), f"The strongest covariates, as {kind}")
+    return section
+
+
+def _bound_row(effect: str, bound: Plain) -> dict[str, str]:
+    return {
+        "Effect": f"{wording.EFFECT_TITLES[effect]} ({effect})",
+        "Robustness value": share(bound["robustness_value"]),
+        "For its interval": share(bound["robustness_value_limit"]),
+        "E-value": number(bound["e_value"]),
+        "E-value for its interval": number(bound["e_value_limit"]),
+    }
+
+
+def _benchmarks(document: Plain, bound: Plain) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "Covariate": wording.name_of(document, each["covariate"]),
+            "Outcome variance explained": share(each["outcome_strength"]),
+            "Increase in the weights' variance": share(each["weight_strength"]),
+            "Largest bias": number(each["bias"], 2),
+        }
+        for each in sorted(bound["benchmarks"], key=lambda x: -x["bias"])[:_MOST_BENCHMARKS]
+    )
+
+
+def subgroups(document: Plain) -> Section:
+    section = Section("Subgroups")
+    if not document.get("subgroups"):
+        return section
+    estimator, effect = wording.leading(document)
+    section.text("The tests make no allowance for there being several.")
+    plot = qualification_plots.forest_by_subgroup(document, estimator, effect)
+    section.figure(plot, "Forest plot by subgroup")
+    table = pd.DataFrame(
+        {
+            "Subgroup": f"{wording.name_of(document, row['variable'])}: {row['level']}",
+            "Estimator": wording.estimator_title(row["estimator"]),
+            "Effect": row["effect"],
+            "Difference": number(row["estimate"]),
+            "Interval": interval([row["lower"], row["upper"]]),
+            "p-value between levels": p_value(row["p_difference"]),
+        }
+        for row in qualification_tables.subgroups(document).to_dict("records")
+    )
+    return section.table(table, "Every estimator and effect")

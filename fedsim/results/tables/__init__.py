@@ -1,0 +1,1 @@
+"""A result as tables: tidy ones for analysis, and formatted ones for reading."""

@@ -1,0 +1,1 @@
+"""A result in sentences, for the terminal and the report alike."""

@@ -1,0 +1,1 @@
+"""From a study to a finished run: finding its sites, starting them, and conducting its protocol."""

@@ -1,0 +1,40 @@
+"""Putting a site together: the kernel's site, with rows to load and every step to answer."""
+
+import pkgutil
+from functools import cache, partial
+from importlib import import_module
+
+from estimators.learners.base import CannotFitError, LearnerError
+from estimators.methods.base import UndefinedEstimateError
+from fedsim import protocols
+from fedsim.intake.holdings import Holdings
+from fedsim.intake.loaders import Loader
+from fedsim.kernel.policy import Policy
+from fedsim.kernel.site.answering import Equipment, Site
+from fedsim.privacy.differential.gate import PrivateGate
+from fedsim.privacy.secure import site_layer
+
+_SAFE_TO_QUOTE = (CannotFitError, LearnerError, UndefinedEstimateError)
+
+
+def make_site(
+    name: str, loader: Loader, emulated: Policy | None = None, simulated: bool = False
+) -> Site:
+    _import_steps()
+    equipment = Equipment(
+        given={Holdings: Holdings(name, loader)},
+        policy_file=loader.policy,
+        emulated_policy=emulated or Policy(),
+        make_layer=site_layer,
+        input_errors=_SAFE_TO_QUOTE,
+        make_private_gate=partial(PrivateGate, simulated=simulated),
+    )
+    return Site(name, equipment)
+
+
+@cache
+def _import_steps() -> None:
+    """Importing them declares them and their providers, so no list has to name them."""
+    for module in pkgutil.walk_packages(protocols.__path__, f"{protocols.__name__}."):
+        if "steps" in module.name.split("."):
+            import_module(module.name)

@@ -1,0 +1,129 @@
+"""A study with its sites resolved, ready to be started."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+
+from estimators.estimand.effects import LATER_MEDIATOR, MEDIATOR, OUTCOME
+from fedsim import limits
+from fedsim.errors import InputError, raise_all, suggestion
+from fedsim.intake.loaders import FileLoader, Loader
+from fedsim.kernel.site.answering import Site
+from fedsim.optimizers.base import Optimizer
+from fedsim.protocols.job import Job
+from fedsim.protocols.plugin.protocol import PluginProtocol
+from fedsim.run.assembly import make_site
+from fedsim.run.locating import Frames, find_loaders
+from fedsim.study.learners import chosen_learners
+from fedsim.study.schema import Study
+from fedsim.study.user_code import without_instances
+from fedsim.tables.files import read_table
+from fedsim.tables.labels import site_key
+from fedsim.usercode.shipping import ship
+
+
+@dataclass(frozen=True)
+class Deployment:
+    """A job, and where each site in the data gets its rows, whether the job asks it or not."""
+
+    job: Job
+    loaders: dict[str, Loader]
+
+    def makers(self, in_one_process: bool = False) -> dict[str, Callable[[], Site]]:
+        """Within one process, sites that share a file share one reading of it."""
+        policies, read = self.job.by_site(self.job.study.privacy.sites), cache(read_table)
+        loaders = {
+            name: replace(loader, read_whole=read)
+            if in_one_process and isinstance(loader, FileLoader) and loader.site_column
+            else loader
+            for name, loader in self.loaders.items()
+        }
+        return {
+            name: partial(make_site, name, loaders[name], policies.get(name), self.job.simulated)
+            for name in self.job.sites
+        }
+
+
+def deploy(study: Study, data: Frames | None = None) -> Deployment:
+    """Find a study's sites. Only a common file is opened here, and only for its site column."""
+    loaders, notes, cautions = find_loaders(study, data)
+    if study.privacy.epsilon is not None:  # they count the rows that belong to no site
+        notes = cautions = ()
+    target, wanted = resolve_sites(study, list(loaders))
+    job = Job(
+        study=without_instances(study),
+        target=target,
+        wanted=wanted,
+        learners=chosen_learners(study),
+        optimizer=_shipped(study, "optimizer", Optimizer),
+        protocol=_shipped(study, "protocol", PluginProtocol),
+        notes=notes,
+        cautions=cautions,
+    )
+    if len(job.sites) > limits.SITES:
+        raise InputError(
+            f"There are over {limits.SITES} sites, the limit. Group them, or list `data.sources`."
+        )
+    return Deployment(job, loaders)
+
+
+def resolve_sites(study: Study, sites: list[str]) -> tuple[str, dict[str, tuple[str, ...]]]:
+    """Match the sites that a study names with those that exist: its target, and by supplier."""
+    names, data, problems = {site_key(name): name for name in sites}, study.data, []
+    if len(names) < len(sites):
+        raise InputError("Two sites have the same name, letter case and spaces aside. Rename one.")
+
+    def resolve(given: Iterable[str] | None, key: str) -> tuple[str, ...]:
+        for name in given or ():
+            if site_key(name) not in names:
+                hint = suggestion(name, sites) or f" The sites are: {', '.join(sites[:40])}."
+                where = f" in column '{data.site}'" if data.site else ""
+                problems.append(f"`{key}` names site '{name}', which has no rows{where}.{hint}")
+        return tuple(names[site_key(name)] for name in given or () if site_key(name) in names)
+
+    has_target = bool(data.target) or "protocol" not in study.federation.plugins
+    target = resolve([data.target] * has_target, "data.target")
+    default = resolve(data.sources, "data.sources") or tuple(s for s in sites if s not in target)
+    mediator = resolve(data.mediator_sources, "data.mediator_sources") or default
+    by_supplier = {
+        MEDIATOR: mediator,
+        LATER_MEDIATOR: resolve(data.later_mediator_sources, "data.later_mediator_sources")
+        or mediator,
+        OUTCOME: resolve(data.outcome_sources, "data.outcome_sources") or default,
+    }
+    wanted = {supplier: by_supplier[supplier] for supplier in study.suppliers}
+    sources = set[str]().union(*wanted.values())
+    for key, table in _tables_by_site(study).items():
+        listed = resolve(table, key)
+        for site in sorted(sources - set(listed)) if key == "analysis.weights" else ():
+            problems.append(f"`analysis.weights` has no weight for site {site}. Give it one.")
+    if set(target) & sources:
+        problems.append(
+            f"Site {data.target} is both the target and a source. Remove it from the sources."
+        )
+    if not wanted[OUTCOME]:
+        problems.append("There is no site besides the target. Add a source.")
+    raise_all(problems)
+    return next(iter(target), ""), wanted
+
+
+def _shipped(study: Study, key: str, kind: type) -> bytes | None:
+    spec = study.federation.plugins.get(key)
+    if spec is not None and not isinstance(spec.instance, kind):
+        raise InputError(
+            f"`federation.{key}`: {spec.name} must be a subclass of fedsim.plugins.{kind.__name__}."
+        )
+    return None if spec is None else ship(spec.instance)
+
+
+def _tables_by_site(study: Study) -> dict[str, Mapping[str, Any]]:
+    tables = {
+        "data.nodes": study.data.nodes,
+        "data.sites": study.data.sites,
+        "analysis.weights": study.analysis.weights,
+        "analysis.treatment_probability": study.analysis.treatment_probability,
+        "privacy.sites": study.privacy.sites,
+        "network.sites": study.network.sites,
+    }
+    return {key: table for key, table in tables.items() if isinstance(table, dict)}

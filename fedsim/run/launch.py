@@ -1,0 +1,51 @@
+"""Starting a deployment's sites and coordinator, on either transport."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from fedsim.kernel.coordinator.phases import finish
+from fedsim.kernel.coordinator.transport import Transport
+from fedsim.run.conduct import Conclusion, conduct
+from fedsim.run.deployment import Deployment
+from fedsim.transports.local import LocalTransport
+from fedsim.transports.runtime import ray_runtime
+
+Progress = Callable[[str], None]
+
+
+@contextmanager
+def open_transport(deployment: Deployment) -> Iterator[Transport]:
+    """The sites, for a coordinator that runs in this process."""
+    if deployment.job.study.federation.backend == "local":
+        with threadpool_limits(1):
+            yield LocalTransport(deployment.makers(in_one_process=True))
+        return
+    with open_actors(deployment) as handles:
+        from fedsim.transports.actors import RayTransport
+
+        yield RayTransport(handles)
+
+
+@contextmanager
+def open_actors(deployment: Deployment) -> Iterator[dict[str, Any]]:
+    job = deployment.job
+    with ray_runtime(job.study.federation.address):
+        from fedsim.transports.actors import site_actors
+
+        with site_actors(deployment.makers(), job.by_site(job.study.data.nodes)) as handles:
+            yield handles
+
+
+def run_deployment(deployment: Deployment, progress: Progress | None = None) -> Conclusion:
+    if progress:
+        progress("starting sites")
+    if deployment.job.study.federation.backend == "local":
+        with open_transport(deployment) as transport:
+            return finish(conduct(deployment.job, transport), progress)
+    with open_actors(deployment) as handles:
+        from fedsim.run.coordinator_actor import conduct_on_ray
+
+        return finish(conduct_on_ray(deployment.job, handles), progress)

@@ -1,0 +1,80 @@
+"""A run's warnings and risks as sentences."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from fedsim.kernel.coordinator.federation import Federation
+from fedsim.protocols.handshake.descriptions import RowCounts
+from fedsim.protocols.handshake.sources.roles import Roles, a_source_of
+from fedsim.protocols.job import Job
+
+NOT_SECURE = (
+    "With `privacy.secure = false`, the coordinator can read each site's own sums and models, and "
+    "may be able to single out patients from them."
+)
+
+
+_MANY_ROWS = 0.05  # left out, as a share of those analysed
+
+
+@dataclass(frozen=True)
+class Warnings:
+    """The `serious` ones can change the answer, and stand beside it."""
+
+    serious: list[str]
+    other: list[str]
+
+    @property
+    def ranked(self) -> list[str]:
+        return [*self.serious, *self.other]
+
+
+def list_risks(remarks: Mapping[str, Sequence[str]]) -> list[str]:
+    return [f"{_subject(sites)}: {text}." if sites else text for text, sites in remarks.items()]
+
+
+def list_warnings(
+    job: Job,
+    lost: Mapping[str, str],
+    descriptions: Mapping[str, RowCounts],
+    roles: Roles | None,
+    federation: Federation,
+) -> Warnings:
+    """Doubts about the data come first, and then sites left out, which change what is estimated."""
+    idle = {each.site for each in roles.left_out} - set(roles.sources) if roles else set()
+    serious = [*job.cautions, *_sentences(federation.cautions, ())]
+    serious += [
+        f"Site {site} was lost in the {phase} phase, and the analysis was redone without it."
+        for site, phase in lost.items()
+    ]
+    serious += _exclusions(roles) if roles else ()
+    other = list(job.notes)
+    for site, description in descriptions.items():
+        for reason, count in description.left_out.items():
+            if reason.startswith("blank"):
+                rows = count if count > 0 else f"fewer than {description.min_cell}"
+                ranked = serious if count > _MANY_ROWS * max(description.rows, 1) else other
+                ranked.append(f"Site {site}: {rows} rows with a {reason} were left out.")
+    return Warnings(serious, [*other, *_sentences(federation.warnings, idle)])
+
+
+def _sentences(remarks: Mapping[str, Sequence[str]], idle: Collection[str]) -> Iterator[str]:
+    for text, sites in remarks.items():
+        if named := [site for site in sites if site not in idle]:
+            yield f"{_subject(named)}: {text}."
+        elif not sites:
+            yield text
+
+
+def _exclusions(roles: Roles) -> list[str]:
+    sources: dict[tuple[str, str], list[str]] = {}
+    for each in roles.left_out:
+        sources.setdefault((each.site, each.reason), []).append(a_source_of(each.supplier))
+    sites: dict[str, list[str]] = {}
+    for (site, reason), names in sources.items():
+        sites.setdefault(f"is left out as {' and as '.join(names)}: {reason}.", []).append(site)
+    return [f"{_subject(named)} {text}" for text, named in sites.items()]
+
+
+def _subject(sites: Sequence[str]) -> str:
+    return f"{'Site' if len(sites) == 1 else 'Each of'} {', '.join(sites)}"

@@ -1,0 +1,22 @@
+"""The defaults that change when a study sets `privacy.epsilon`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+PRIVATE_ANALYSIS = {"estimators": ["onestep"], "effects": ["nie1", "total"], "curves": False}
+
+
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "analysis": PRIVATE_ANALYSIS,
+    "data": {"decimal": "."},  # or else one cell could decide how all others are read
+    "privacy": {"delta": 1e-6},
+}
+
+
+def with_private_defaults(settings: Any) -> Any:
+    privacy = settings.get("privacy") if isinstance(settings, Mapping) else None
+    if not isinstance(privacy, Mapping) or privacy.get("epsilon") is None:
+        return settings
+    tables = {section: settings.get(section, {}) for section in _DEFAULTS}
+    filled = {x: {**_DEFAULTS[x], **own} for x, own in tables.items() if isinstance(own, Mapping)}
+    return {**settings, **filled}

@@ -1,0 +1,149 @@
+"""The one place that starts or joins Ray.
+
+Left to itself, a Ray head probes cloud metadata addresses, listens on the LAN, and keeps
+world-readable logs. The settings here prevent all three.
+"""
+
+import logging
+import os
+import secrets
+import shutil
+import signal
+import site
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, chdir, contextmanager
+from pathlib import Path
+from typing import Any
+
+from fedsim.errors import FederationError, InputError
+from fedsim.transports.addresses import RUN_ON_A_NODE, is_loopback, resolve_address
+from fedsim.transports.cpus import available_cpus
+from fedsim.transports.silence import require_loopback, silence_head
+
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_QUIET = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+}
+# By default glibc hands each large temporary array back to the system, and faults it in again.
+_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
+_LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+_LONGEST_FOLDER = 35  # socket paths beneath it must fit in about 103 bytes
+
+
+@contextmanager
+def ray_runtime(address: str | None = None, cpus: int | None = None) -> Iterator[Any]:
+    """Give the `ray` module, connected: to the caller's Ray, to `address` or else `RAY_ADDRESS`,
+    or to a private one.
+
+    What this starts, it ends, also after an error, Ctrl-C or SIGTERM.
+    """
+    import ray
+
+    if ray.is_initialized():
+        if ray.util.client.ray.is_connected():
+            raise InputError(f"A coordinator cannot run through Ray Client. {RUN_ON_A_NODE}")
+        yield ray
+        return
+    address = resolve_address(ray, address)
+    # After the shutdown, one stray call would make Ray start itself again with its defaults.
+    # That may come from a finaliser at any later time, so this is never switched back on.
+    ray._private.auto_init_hook.enable_auto_connect = False
+    with ExitStack() as stack:
+        folder = _private_folder()
+        stack.callback(shutil.rmtree, folder, ignore_errors=True)
+        stack.enter_context(_termination_as_interrupt())
+        on_loopback = address is None or is_loopback(address)
+        stack.enter_context(_constants(ray, on_loopback))
+        options: dict[str, Any] = {"address": address}
+        during_start = _QUIET | (_LOOPBACK if on_loopback else {})
+        during_start["RAY_ADDRESS"] = address or ""  # which Ray may prefer to what it is given
+        if address is None:
+            stack.callback(_forget_token, ray)
+            stack.enter_context(_environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}))
+            _forget_token(ray)
+            silence_head(ray, folder)
+            during_start |= ONE_THREAD | _KEEP_MEMORY
+            during_start |= {"HOME": str(folder), "PYTHONUSERBASE": site.getuserbase()}
+            options = _embedded(folder, min(cpus or available_cpus(), available_cpus()))
+        stack.callback(ray.shutdown)
+        handler = signal.getsignal(signal.SIGTERM)
+        try:
+            # Workers import from the driver's folder first, so Ray must not see the user's.
+            with _environment(during_start), chdir(folder):
+                ray.init(**options, log_to_driver=False, logging_level=logging.ERROR)
+        except Exception as error:
+            raise FederationError(
+                f"Ray did not start at {address or 'this machine'}: {error}"
+            ) from None
+        _on_termination(handler)
+        if address is None:
+            require_loopback(ray)
+        yield ray
+
+
+def _embedded(folder: Path, cpus: int) -> dict[str, Any]:
+    return {
+        "address": "local",
+        "num_cpus": cpus,
+        "num_gpus": 0,
+        "resources": {"TPU": 0},  # looking for one also asks a metadata address
+        "include_dashboard": False,
+        # Ray warns, on standard output, once there are four times this many processes.
+        "_system_config": {"worker_maximum_startup_concurrency": max(cpus, 16)},
+        "_temp_dir": str(folder / "r"),
+    }
+
+
+def _private_folder() -> Path:
+    short = len(tempfile.gettempdir()) + len("/fs12345678/r") <= _LONGEST_FOLDER
+    return Path(tempfile.mkdtemp(prefix="fs", dir=None if short else "/tmp"))
+
+
+def _forget_token(ray: Any) -> None:
+    ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
+
+
+@contextmanager
+def _constants(ray: Any, on_loopback: bool) -> Iterator[None]:
+    """Ray reads these two from the environment on import, which may be long past."""
+    constants = ray._private.ray_constants
+    before = constants.ENABLE_RAY_CLUSTER, constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV
+    constants.ENABLE_RAY_CLUSTER = before[0] and not on_loopback
+    constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = False
+    try:
+        yield
+    finally:
+        constants.ENABLE_RAY_CLUSTER, constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = before
+
+
+@contextmanager
+def _environment(values: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    before = signal.getsignal(signal.SIGTERM)
+    _on_termination(signal.default_int_handler)
+    try:
+        yield
+    finally:
+        _on_termination(before)
+
+
+def _on_termination(handler: Any) -> None:
+    if threading.current_thread() is threading.main_thread() and handler is not None:
+        signal.signal(signal.SIGTERM, handler)

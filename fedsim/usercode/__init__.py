@@ -1,0 +1,1 @@
+"""Importing a user's own code, and sending it to other processes."""
