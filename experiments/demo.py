@@ -11,7 +11,7 @@ from estimators.estimand.effects import EFFECTS
 from experiments.scenarios.registries import Psoriasis
 from fedsim import formatting
 from fedsim.api import analyze_deployment, deployment_from
-from fedsim.results.text import wording
+from fedsim.results import wording
 from fedsim.run.launch import Progress
 
 SYNTHETIC = (

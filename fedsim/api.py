@@ -16,11 +16,13 @@ from fedsim.intake.loaders import FileLoader, FrameLoader
 from fedsim.kernel.codec import encode
 from fedsim.kernel.coordinator.phases import CHECKPOINT_FORMAT
 from fedsim.protocols.findings import Findings
+from fedsim.results.base import Home
 from fedsim.results.check import Check
-from fedsim.results.document.build import build_document, patient_flow
-from fedsim.results.plugin_result import PluginResult
-from fedsim.results.result import Result
-from fedsim.results.tables.baseline import baseline, baseline_table
+from fedsim.results.contents.study_terms import StudyTerms
+from fedsim.results.document.build import build_contents
+from fedsim.results.document.patients import baseline, patient_flow
+from fedsim.results.result import Result, result_of
+from fedsim.results.tables.baseline import baseline_table
 from fedsim.results.tables.effects import readable_flow
 from fedsim.run.conduct import rehearse
 from fedsim.run.deployment import Deployment, deploy
@@ -105,7 +107,8 @@ def check_study(
     sound = {site: each for site, each in found.counts.items() if not each.problems}
     flow = readable_flow([patient_flow(site, each) for site, each in sound.items()])
     job, warnings = deployment.job, found.warnings
-    by_arm = baseline_table(baseline(job, sound), job.study.model_dump(mode="json"))
+    terms = StudyTerms.model_validate(job.study.model_dump(mode="json"))
+    by_arm = baseline_table(baseline(job, sound), terms)
     return Check(found.problems, warnings.ranked, flow, by_arm, len(warnings.serious))
 
 
@@ -124,14 +127,13 @@ def deployment_from(
     return deploy(load_study(study, sections), source)
 
 
-def _run(deployment: Deployment, work: Path, home: Any, progress: Progress | None) -> Result:
+def _run(deployment: Deployment, work: Path, home: Home, progress: Progress | None) -> Result:
     job = replace(deployment.job, folder=work.resolve())
     conclusion = run_deployment(replace(deployment, job=job), progress)
-    document = build_document(job, conclusion)
+    estimates = {}
     if isinstance(conclusion.findings, Findings):
         estimates = {prefix + name: x for prefix, name, x in conclusion.findings.by_event()}
-        return Result(document, estimates, home)
-    return PluginResult(document, {}, home)
+    return result_of(build_contents(job, conclusion), estimates, home)
 
 
 def _fingerprint(deployment: Deployment) -> str:

@@ -4,7 +4,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from fedsim.results.report.figures import ForestRow, figure, forest
-from fedsim.results.text.wording import EFFECT_TITLES, estimator_title
+from fedsim.results.wording import EFFECT_TITLES, estimator_title
 
 
 def regions_plot(table: pd.DataFrame, estimator: str, effect: str) -> Figure:

@@ -19,7 +19,7 @@ from fedsim.kernel.coordinator.phases import finish
 from fedsim.kernel.ledger import BranchLedger, Ledger
 from fedsim.protocols.findings import Findings
 from fedsim.protocols.job import Job
-from fedsim.results.text import wording
+from fedsim.results import wording
 from fedsim.run.conduct import conduct
 from fedsim.run.deployment import Deployment
 from fedsim.run.launch import open_actors

@@ -17,11 +17,12 @@ from experiments.running.truth import Truth
 from fedsim.errors import InputError
 from fedsim.protocols.findings import Findings
 from fedsim.protocols.plugin.protocol import PluginFindings
+from fedsim.results.contents.effect import MeanOfAllSites, NewSite
+from fedsim.results.contents.event import SubgroupsOfCovariate
 from fedsim.results.document.effects import bootstrap_summary
 from fedsim.results.document.population import beyond_the_sources
 from fedsim.results.document.subgroups import describe_subgroups
 from fedsim.results.plugin_result import element_name
-from fedsim.results.tables.qualifications import p_difference
 from fedsim.run.conduct import Conclusion
 
 Row = dict[str, Any]
@@ -58,7 +59,7 @@ def _costs(conclusion: Conclusion) -> Row:
     else:
         fits, left_out = [], {site for site, d in findings.counts.items() if d.rows <= 0}
     return {
-        **{key: communication[key] for key in ("rounds", "bytes", "simulated_seconds")},
+        **communication.model_dump(include={"rounds", "bytes", "simulated_seconds"}),
         "unconverged": not all(fit["converged"] for fit in fits),
         "sources_left_out": len(left_out | set(conclusion.lost)),
         "warnings": conclusion.warnings.ranked,
@@ -114,10 +115,10 @@ def _scores(
     row["true_component"] = [component.plugin for component in decompose(exact, shares).values()]
     if (new_sites := truth.of_new_sites(effect)) is not None:
         found = beyond_the_sources(SiteSample(layout.units_by_role), pairs, curve, level)
-        row |= _population_scores(found, row["truth"], new_sites)
+        row |= _population_scores(*found, row["truth"], new_sites)
     if joint.draws is not None:
-        low, high = bootstrap_summary(joint, effect, level)["ci"]
-        row["bootstrap_covers"] = bool(low <= row["truth"] <= high)
+        least, most = bootstrap_summary(joint, effect, level).ci
+        row["bootstrap_covers"] = bool(least <= row["truth"] <= most)
     if len(true_curve) > 1:
         low, high = band(curve, level)
         row["band_covers"] = bool(((low <= true_curve) & (true_curve <= high)).all())
@@ -128,10 +129,13 @@ def _scores(
     return row
 
 
-def _population_scores(found: Row, truth: float, new_sites: FloatArray) -> Row:
-    if found["population"]["ci"] is None:
+def _population_scores(
+    mean: MeanOfAllSites, new_site: NewSite, truth: float, new_sites: FloatArray
+) -> Row:
+    if mean.ci is None or new_site.interval is None:
         return {}
-    (low, high), (least, most) = found["population"]["ci"], found["new_site"]["interval"]
+    low, high = mean.ci
+    least, most = new_site.interval
     return {
         "population_covers": bool(low <= truth <= high),
         "population_width": high - low,
@@ -140,20 +144,22 @@ def _population_scores(found: Row, truth: float, new_sites: FloatArray) -> Row:
     }
 
 
-def _subgroup_scores(described: list[Row], estimator: str, effect: str, truth: Truth) -> Row:
+def _subgroup_scores(
+    described: list[SubgroupsOfCovariate], estimator: str, effect: str, truth: Truth
+) -> Row:
     """Scores under names of their own, which a summary averages."""
     scores: dict[str, float] = {}
     for entry in described:
-        if (p_value := p_difference(entry, estimator, effect)) is not None:
-            scores[f"{entry['variable']}_rejection"] = float(p_value < 0.05)
-    levels = {(x["variable"], each["level"]): each for x in described for each in x["levels"]}
+        if (p_value := entry.p_difference(estimator, effect)) is not None:
+            scores[f"{entry.variable}_rejection"] = float(p_value < 0.05)
+    levels = {(x.variable, each.level): each for x in described for each in x.levels}
     for subgroup in (x for x in truth.layout.subgroups if (x.variable, x.level) in levels):
-        own = levels[subgroup.variable, subgroup.level]["estimators"][estimator][effect]
-        scores[f"{subgroup.title}_estimate"] = own["estimate"]
+        own = levels[subgroup.variable, subgroup.level].estimators[estimator][effect]
+        scores[f"{subgroup.title}_estimate"] = own.estimate
         within = replace(truth, prefix=f"{subgroup.title}:{truth.prefix}")
         if (true := within.mean(effect, serving_shares(truth.layout, [subgroup]))) is not None:
-            scores[f"{subgroup.title}_bias"] = own["estimate"] - true[-1]
-            scores[f"{subgroup.title}_coverage"] = float(own["ci"][0] <= true[-1] <= own["ci"][1])
+            scores[f"{subgroup.title}_bias"] = own.estimate - true[-1]
+            scores[f"{subgroup.title}_coverage"] = float(own.ci[0] <= true[-1] <= own.ci[1])
     return (
         {"subgroup_measure": list(scores), "subgroup_value": list(scores.values())}
         if scores

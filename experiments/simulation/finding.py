@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from fedsim.formatting import number, percent
-from fedsim.results.text.wording import estimator_title, leading_estimator
+from fedsim.results.wording import estimator_title, leading_estimator
 
 _CLEAR = 2.0  # Monte Carlo errors
 _MOST_NAMED = 3  # cells

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from fedsim.formatting import number
-from fedsim.results.text.wording import estimator_title
+from fedsim.results.wording import estimator_title
 
 _TARGETS = {"pair": "each pair", "mean": "mean"}
 _ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"} | {

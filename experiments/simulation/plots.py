@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from estimators.inference.estimate import normal_quantile
 from fedsim.results.report.figures import COLOURS, figure
-from fedsim.results.text.wording import estimator_title
+from fedsim.results.wording import estimator_title
 
 _LOLLIPOPS = {
     "bias": "Bias",

@@ -14,7 +14,7 @@ from experiments.simulation.finding import finding
 from experiments.simulation.paper_table import latex, paper_table
 from fedsim.errors import InputError, printable
 from fedsim.formatting import bullets, csv_text, number, text_table, wrap
-from fedsim.results.text.wording import estimator_title
+from fedsim.results.wording import estimator_title
 from fedsim.storage.atomic import write_atomically
 
 if TYPE_CHECKING:

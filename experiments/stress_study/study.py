@@ -17,7 +17,7 @@ from fedsim.formatting import csv_text, number
 from fedsim.protocols.plugin.protocol import PluginProtocol
 from fedsim.results.report.figures import render
 from fedsim.results.report.page import Section
-from fedsim.results.text.wording import leading_estimator
+from fedsim.results.wording import leading_estimator
 from fedsim.storage.atomic import write_atomically
 from fedsim.study.loading import locate_code
 from fedsim.study.specs import OPTIMIZERS, PROTOCOLS, PluginSpec, as_choice

@@ -17,7 +17,7 @@ from fedsim.formatting import bullets, size, text_table
 from fedsim.kernel.coordinator.spending import Spending
 from fedsim.kernel.ledger import DAMAGE, HASH_FIELD, LEDGER_FORMAT, LedgerEntry, chain_hash
 from fedsim.kernel.messages import READABLE
-from fedsim.privacy.differential.accounts import spent_by_site
+from fedsim.privacy.differential.accounts import SiteSpending, spent_by_site
 from fedsim.storage.folders import LEDGER, PAYLOADS, RESULT, UNFINISHED
 
 
@@ -55,6 +55,10 @@ class Audit:
     @property
     def spent(self) -> dict[str, dict[str, Any]]:
         """In a private run, each site's `epsilon`, its `rho`, and what it spent that `on`."""
+        return {site: own.model_dump() for site, own in self._spent.items()}
+
+    @property
+    def _spent(self) -> dict[str, SiteSpending]:
         return spent_by_site(self._spending, self._terms[1]) if self._terms else {}
 
     @property
@@ -117,7 +121,7 @@ class Audit:
             )
         parts = [
             bullets("THE RECORD HAS BEEN CHANGED", self.problems) or verdict,
-            spending_text(*self._terms, self.spent) if self._terms else "",
+            spending_text(*self._terms, self._spent) if self._terms else "",
             self._exposure.text(),
             "Sent by each site to the coordinator:\n"
             + text_table(table.rename(columns=lambda c: c.replace("_", " "))),

@@ -1,14 +1,13 @@
 """What each site spent of a privacy budget, for reading."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 
 from fedsim.formatting import number, wrap
+from fedsim.privacy.differential.accounts import SiteSpending
 
-Spent = Mapping[str, Mapping[str, Any]]
-"""As `spent_by_site` gives it."""
+Spent = Mapping[str, SiteSpending]
 
 
 def guarantee(epsilon: float, delta: float, seeded: bool) -> str:
@@ -22,8 +21,8 @@ def spending_table(spent: Spent) -> pd.DataFrame:
     """One row for all the sites that spent alike."""
     alike: dict[tuple[str, str], list[str]] = {}
     for site, own in spent.items():
-        uses = ", ".join(f"{words} {rho / own['rho']:.0%}" for words, rho in own["on"].items())
-        alike.setdefault((number(own["epsilon"]), uses), []).append(site)
+        uses = ", ".join(f"{words} {rho / own.rho:.0%}" for words, rho in own.on.items())
+        alike.setdefault((number(own.epsilon), uses), []).append(site)
     rows = [(", ".join(sites), *cells) for cells, sites in alike.items()]
     return pd.DataFrame(rows, columns=["Sites", "ε spent", "On what"])
 

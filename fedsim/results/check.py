@@ -6,7 +6,7 @@ import pandas as pd
 
 from fedsim.formatting import bullets, text_table, wrap
 from fedsim.results.tables.baseline import LEGEND, baseline_parts
-from fedsim.results.text.wording import SERIOUS
+from fedsim.results.wording import SERIOUS
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ import pandas as pd
 from estimators.inference.estimate import normal_quantile
 from fedsim import formatting
 from fedsim.errors import InputError
-from fedsim.results.document.effects import Plain
+from fedsim.results.base import AnyResult
+from fedsim.results.contents.whole import PluginContents, QuantityEntry
 from fedsim.results.document.file import write_document
-from fedsim.results.result import Result
 from fedsim.results.text.summary import communication, risks, spending
-from fedsim.results.text.wording import SERIOUS, split_warnings
+from fedsim.results.wording import SERIOUS
 
 
 def element_name(name: str, index: tuple[int, ...]) -> str:
@@ -23,36 +23,45 @@ def element_name(name: str, index: tuple[int, ...]) -> str:
     return f"{name}{list(index) if index else ''}"
 
 
-def _flatten(quantities: Mapping[str, Plain]) -> Iterator[tuple[str, float, float]]:
+def _flatten(quantities: Mapping[str, QuantityEntry]) -> Iterator[tuple[str, float, float]]:
     """Each number's name, its estimate and its standard error."""
     for name, quantity in quantities.items():
-        estimate, se = (np.array(quantity[key], dtype=float) for key in ("estimate", "se"))
+        estimate = np.array(quantity.estimate, dtype=float)
+        se = np.array(quantity.se, dtype=float)
         for index in np.ndindex(estimate.shape):
             yield element_name(name, index), float(estimate[index]), float(se[index])
 
 
-class PluginResult(Result):
-    """`tidy` has a row for each number. What only a mediation analysis has is refused by name."""
+class _NotOfThisResultError(InputError, AttributeError):
+    """For `hasattr` it is a missing attribute, and for a user an error with a remedy."""
+
+
+class PluginResult(AnyResult):
+    """It counts as a `fedsim.Result`, without the methods that only a mediation analysis has.
+
+    `tidy` has a row for each number.
+    """
+
+    _contents: PluginContents
 
     def summary(self) -> str:
-        serious, other = split_warnings(self.document)
         parts = [
-            f"{self.document['protocol']} on {', '.join(self.document['sources'])}:\n"
+            f"{self._contents.protocol} on {', '.join(self._contents.sources)}:\n"
             + formatting.text_table(self._readable()),
-            formatting.bullets(SERIOUS, serious),
-            communication(self.document),
-            spending(self.document),
-            formatting.bullets("Privacy risks", risks(self.document)),
-            formatting.bullets("Warnings", other),
+            formatting.bullets(SERIOUS, self._contents.serious),
+            communication(self._contents),
+            spending(self._contents),
+            formatting.bullets("Privacy risks", risks(self._contents)),
+            formatting.bullets("Warnings", self._contents.other_warnings),
         ]
         return "\n\n".join(filter(None, parts))
 
     def tidy(self) -> pd.DataFrame:
         table = pd.DataFrame(
-            _flatten(self.document["quantities"]), columns=["effect", "estimate", "se"]
+            _flatten(self._contents.quantities), columns=["effect", "estimate", "se"]
         )
-        table.insert(0, "estimator", self.document["protocol"])
-        half = normal_quantile(self.document["level"]) * table.se
+        table.insert(0, "estimator", self._contents.protocol)
+        half = normal_quantile(self._contents.level) * table.se
         z = (table.estimate / table.se.where(table.se > 0)).abs()
         p_value = z.map(lambda value: erfc(value / sqrt(2)))
         return table.assign(
@@ -60,19 +69,21 @@ class PluginResult(Result):
         )
 
     def quantity(self, name: str) -> Any:
-        quantities = self.document["quantities"]
+        quantities = self._contents.quantities
         if name not in quantities:
             raise InputError(f"This result has the quantities {', '.join(quantities)}.")
-        return np.array(quantities[name]["estimate"], dtype=float)[()]
+        return np.array(quantities[name].estimate, dtype=float)[()]
 
-    def _require_mediation(self) -> NoReturn:
-        raise InputError(
-            f"This is a result of {self.document['protocol']}, which has no pairs, curves or "
-            "plots. Use `tidy()` or `quantity(name)`."
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise _NotOfThisResultError(
+            f"This is a result of {self._contents.protocol}, which has no pairs, curves or plots, "
+            f"and no `{name}`. Use `tidy()` or `quantity(name)`."
         )
 
     def _readable(self) -> pd.DataFrame:
-        level = formatting.percent(self.document["level"])
+        level = formatting.percent(self._contents.level)
         rows = [
             (
                 row.effect,
@@ -93,6 +104,6 @@ class PluginResult(Result):
     def _write_files(self, folder: Path) -> None:
         from fedsim.results.report.analysis import plugin_report
 
-        report = plugin_report(self.document, self._readable(), folder)
+        report = plugin_report(self._contents, self._readable(), folder)
         (folder / "report.html").write_text(report, encoding="utf-8")
         write_document(self.document, folder)

@@ -1,9 +1,8 @@
 """The result of an analysis."""
 
-import shutil
 from math import inf
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
@@ -12,21 +11,23 @@ from estimators.estimand.effects import COMPETING
 from estimators.inference.estimate import JointEstimate
 from fedsim import formatting
 from fedsim.errors import InputError
+from fedsim.results import wording
+from fedsim.results.base import AnyResult, Home
+from fedsim.results.contents.whole import MediationContents, PluginContents
 from fedsim.results.document.covariance_file import write_estimates
-from fedsim.results.document.effects import Plain
-from fedsim.results.document.file import read_document, with_covariances, write_document
+from fedsim.results.document.file import read_result, with_covariances, write_document
+from fedsim.results.plugin_result import PluginResult
 from fedsim.results.tables import effects as tables
 from fedsim.results.tables import qualifications as qualification_tables
 from fedsim.results.tables.baseline import baseline_table
-from fedsim.results.text import wording
 from fedsim.results.text.summary import summarize
-from fedsim.storage.folders import LEDGER, PAYLOADS, RESULT, RESULT_FILES, staged
+from fedsim.storage.folders import RESULT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Result:
+class Result(AnyResult):
     """Made by `fedsim.analyze` or `Result.load`. `document` holds the contents of `result.json`.
 
     Example:
@@ -34,15 +35,13 @@ class Result:
         >>> text, table = result.summary(), result.tidy()
     """
 
-    def __init__(self, document: Plain, estimates: dict[str, JointEstimate], folder: Any) -> None:
-        self.document = document
-        self._estimates = estimates  # by estimator; those of a competing event have a prefix
-        self._folder = folder  # holds the ledger: a path, or a temporary folder to keep alive
+    _contents: MediationContents
 
-    @property
-    def warnings(self) -> list[str]:
-        """All that was dropped, folded, truncated or left unconverged; the most serious first."""
-        return list(self.document["warnings"])
+    def __init__(
+        self, contents: MediationContents, estimates: dict[str, JointEstimate], home: Home
+    ) -> None:
+        super().__init__(contents, home)
+        self._estimates = estimates  # by estimator; those of a competing event have a prefix
 
     def summary(self) -> str:
         """The text that the command line prints.
@@ -51,7 +50,7 @@ class Result:
             >>> "percentage points" in result.summary()
             True
         """
-        return summarize(self.document)
+        return summarize(self._contents)
 
     def tidy(self) -> pd.DataFrame:
         """One row for each estimator and effect: the weighted mean over sources.
@@ -60,7 +59,7 @@ class Result:
             >>> list(result.tidy().columns)
             ['estimator', 'effect', 'estimate', 'se', 'lower', 'upper', 'p_value']
         """
-        return tables.tidy(self.document)
+        return tables.tidy(self._contents)
 
     def confint(self, level: float | None = None) -> pd.DataFrame:
         """The limits of `tidy` at any level, by estimator and effect.
@@ -71,11 +70,10 @@ class Result:
         Example:
             >>> lower, upper = result.confint(0.9).loc["tmle", "nie1"]
         """
-        level = self.document["level"] if level is None else level
+        level = self._contents.level if level is None else level
         if not 0 < level < 1:
             raise InputError("`level` must lie between 0 and 1, such as 0.95.")
-        self._require_mediation()
-        return tables.limits(self.document, level)
+        return tables.limits(self._contents, level)
 
     def quantity(self, name: str) -> Any:
         """A number or an array that a plug-in protocol returned.
@@ -97,10 +95,10 @@ class Result:
             >>> both = fedsim.analyze(causes, study=study, variables={"competing_value": 2})
             >>> of_the_other = both.competing().tidy()
         """
-        if "competing" not in self.document:
+        if self._contents.competing is None:
             raise InputError("This result has no competing event. Set `variables.competing_value`.")
-        own = {name: self._estimates[COMPETING + name] for name in self.document["estimators"]}
-        return Result(wording.of_competing(self.document), own, self._folder)
+        own = {name: self._estimates[COMPETING + name] for name in self._contents.estimators}
+        return Result(self._contents.of_competing(), own, self._home)
 
     def baseline(self) -> pd.DataFrame:
         """The patients by site and arm, as text. It is empty for results of the first release.
@@ -108,8 +106,7 @@ class Result:
         Example:
             >>> events = result.baseline().loc["Events"]
         """
-        self._require_mediation()
-        return baseline_table(self.document.get("baseline", []), self.document["study"])
+        return baseline_table(self._contents.baseline, self._contents.terms)
 
     def pairs(self) -> pd.DataFrame:
         """One row for each estimator, effect and combination of sources.
@@ -117,8 +114,7 @@ class Result:
         Example:
             >>> indirect = result.pairs().query("estimator == 'tmle' and effect == 'nie1'")
         """
-        self._require_mediation()
-        return tables.pairs(self.document)
+        return tables.pairs(self._contents)
 
     def heterogeneity(self) -> pd.DataFrame:
         """Each component of the variance between sources: plug-in, corrected, and its test.
@@ -127,8 +123,7 @@ class Result:
             >>> list(result.heterogeneity().component.unique())
             ['outcome', 'mediator', 'interaction', 'total']
         """
-        self._require_mediation()
-        return tables.heterogeneity(self.document)
+        return tables.heterogeneity(self._contents)
 
     def population(self) -> pd.DataFrame:
         """Each effect with the sources taken as a sample of sites: the interval for the mean over
@@ -138,8 +133,7 @@ class Result:
             >>> result.population().note[0]
             'it takes 3 separate sources in each role, and one role has 2'
         """
-        self._require_mediation()
-        return qualification_tables.population(self.document)
+        return qualification_tables.population(self._contents)
 
     def sensitivity(self, strengths: tuple[float, float] | None = None) -> pd.DataFrame:
         """How far an unmeasured cause could move each indirect effect. `note` says why there is
@@ -152,7 +146,6 @@ class Result:
         Example:
             >>> at_five_percent = result.sensitivity((0.05, 0.05))
         """
-        self._require_mediation()
         if strengths is not None and not (
             len(strengths) == 2 and 0 <= strengths[0] <= 1 and 0 <= strengths[1] < inf
         ):
@@ -160,7 +153,7 @@ class Result:
                 "`strengths` must be a share of the outcome's variance and a relative increase "
                 "that is not negative, such as (0.05, 0.05)."
             )
-        return qualification_tables.sensitivity(self.document, strengths)
+        return qualification_tables.sensitivity(self._contents, strengths)
 
     def benchmarks(self) -> pd.DataFrame:
         """The strengths and the largest bias of an unmeasured cause that is like each covariate,
@@ -169,8 +162,7 @@ class Result:
         Example:
             >>> strongest = result.benchmarks().sort_values("bias").tail(1)
         """
-        self._require_mediation()
-        return qualification_tables.benchmarks(self.document)
+        return qualification_tables.benchmarks(self._contents)
 
     def subgroups(self) -> pd.DataFrame:
         """Each effect within each level of `analysis.subgroups`. `p_difference` tests that a
@@ -181,8 +173,7 @@ class Result:
             >>> list(by_stage.subgroups().level.unique())
             ['I', 'II', 'III']
         """
-        self._require_mediation()
-        return qualification_tables.subgroups(self.document)
+        return qualification_tables.subgroups(self._contents)
 
     def curves(self) -> pd.DataFrame:
         """Survival or risk curves and effects at each grid point, with intervals and bands.
@@ -190,8 +181,7 @@ class Result:
         Example:
             >>> treated = result.curves().query("estimator == 'tmle' and quantity == 'a1_m1'")
         """
-        self._require_mediation()
-        return tables.over_time(self.document)
+        return tables.over_time(self._contents)
 
     def covariance(self, estimator: str | None = None, effect: str | None = None) -> FloatArray:
         """The covariance of an effect's pairs, in the order of `pairs()`.
@@ -223,9 +213,9 @@ class Result:
         from fedsim.results.report.plots import forest_by_source
 
         chosen = self._choose(estimator, effect)
-        if by not in self.document["roles"]:
-            raise InputError(f"`by` must be one of {', '.join(self.document['roles'])}.")
-        return forest_by_source(self.document, by, *chosen)
+        if by not in self._contents.roles:
+            raise InputError(f"`by` must be one of {', '.join(self._contents.roles)}.")
+        return forest_by_source(self._contents, by, *chosen)
 
     def plot_pairs(self, estimator: str | None = None, effect: str | None = None) -> "Figure":
         """A heat map of an effect, for each pair of sources.
@@ -239,7 +229,7 @@ class Result:
         """
         from fedsim.results.report.plots import heat_map
 
-        return heat_map(self.document, *self._choose(estimator, effect))
+        return heat_map(self._contents, *self._choose(estimator, effect))
 
     def plot_curves(self, estimator: str | None = None, effect: str | None = None) -> "Figure":
         """The counterfactual curves, beside an effect over time.
@@ -254,9 +244,9 @@ class Result:
         from fedsim.results.report.plots import curves
 
         chosen = self._choose(estimator, effect)
-        if not self.document["times"]:
+        if not self._contents.times:
             raise InputError("This result has no curves. Set `analysis.curves = true`.")
-        return curves(self.document, *chosen)
+        return curves(self._contents, *chosen)
 
     def plot_sensitivity(
         self, estimator: str | None = None, effect: str | None = None, transport: bool = False
@@ -274,11 +264,11 @@ class Result:
         from fedsim.results.report.qualification_plots import contours
 
         estimator, effect = self._choose(estimator, effect)
-        values = self.document["estimators"][estimator]["effects"][effect]
-        if not values.get("sensitivity"):
+        values = self._contents.effect(estimator, effect)
+        if not values.sensitivity:
             reason = qualification_tables.why_unbounded(values, effect)
             raise InputError(f"There is no bound for {effect}: {reason}.")
-        return contours(self.document, estimator, effect, transport)
+        return contours(self._contents, estimator, effect, transport)
 
     def plot_subgroups(self, estimator: str | None = None, effect: str | None = None) -> "Figure":
         """A forest plot of an effect by subgroup.
@@ -294,9 +284,9 @@ class Result:
         from fedsim.results.report.qualification_plots import forest_by_subgroup
 
         chosen = self._choose(estimator, effect)
-        if not self.document.get("subgroups"):
+        if not self._contents.subgroups:
             raise InputError("This result has no subgroups. Set `analysis.subgroups`.")
-        return forest_by_subgroup(self.document, *chosen)
+        return forest_by_subgroup(self._contents, *chosen)
 
     def plot_balance(self) -> "Figure":
         """Each covariate's distance from the target, before and after weighting.
@@ -306,28 +296,9 @@ class Result:
         """
         from fedsim.results.report.plots import balance
 
-        self._require_mediation()
-        if "balance" not in self.document["diagnostics"]:
+        if "balance" not in self._contents.diagnostics:
             raise InputError("Balance needs covariates, and an estimator with mediator weights.")
-        return balance(self.document)
-
-    def save(self, folder: str | Path, overwrite: bool = False) -> None:
-        """Write the output folder.
-
-        Args:
-            folder: Where.
-            overwrite: Move an earlier result there to a subfolder, in place of refusing.
-
-        Example:
-            >>> result.save("out/saved")
-        """
-        with staged(Path(folder), RESULT_FILES, overwrite) as work:
-            own = self._folder if isinstance(self._folder, Path) else Path(self._folder.name)
-            if (own / LEDGER).exists():
-                shutil.copy(own / LEDGER, work)
-            if (own / PAYLOADS).exists():
-                shutil.copytree(own / PAYLOADS, work / PAYLOADS)
-            self._write_files(work)
+        return balance(self._contents)
 
     @classmethod
     def load(cls, folder: str | Path) -> "Result":
@@ -341,41 +312,45 @@ class Result:
             >>> fedsim.Result.load("out/kept").document == result.document
             True
         """
-        from fedsim.results.plugin_result import PluginResult
 
         path = Path(folder) / RESULT if Path(folder).is_dir() else Path(folder)
-        document, estimates = read_document(path)
-        kind = PluginResult if "quantities" in document else cls
-        return kind(document, estimates, path.parent.resolve())
-
-    def __repr__(self) -> str:
-        return self.summary()
+        contents, estimates = read_result(path)
+        return result_of(contents, estimates, path.parent.resolve())
 
     def _repr_html_(self) -> str:
         from fedsim.results.report.analysis import notebook_view
 
-        return notebook_view(self.document)
-
-    def _require_mediation(self) -> None:
-        """The result of a plug-in protocol refuses here."""
+        return notebook_view(self._contents)
 
     def _choose(self, estimator: str | None, effect: str | None) -> tuple[str, str]:
-        self._require_mediation()
-        first_estimator, first_effect = wording.leading(self.document)
+        first_estimator, first_effect = wording.leading(self._contents)
         estimator, effect = estimator or first_estimator, effect or first_effect
-        entries = self.document["estimators"]
-        if effect not in entries.get(estimator, {}).get("effects", {}):
+        entries = self._contents.estimators
+        if estimator not in entries or effect not in entries[estimator].effects:
             raise InputError(
                 f"This result has the estimators {', '.join(entries)} and the effects "
-                f"{', '.join(entries[first_estimator]['effects'])}. Choose among them."
+                f"{', '.join(entries[first_estimator].effects)}. Choose among them."
             )
         return estimator, effect
 
     def _write_files(self, folder: Path) -> None:
-        """Write all but the ledger, `result.json` last."""
+
         from fedsim.results.report.analysis import analysis_report
 
-        document, records = self.document, write_estimates(self._estimates, folder)
+        records = write_estimates(self._estimates, folder)
         (folder / "pairs.csv").write_text(formatting.csv_text(self.pairs()), encoding="utf-8")
-        (folder / "report.html").write_text(analysis_report(document, folder), encoding="utf-8")
-        write_document(with_covariances(document, records), folder)
+        (folder / "report.html").write_text(
+            analysis_report(self._contents, folder), encoding="utf-8"
+        )
+        write_document(with_covariances(self.document, records), folder)
+
+
+Result.register(PluginResult)
+
+
+def result_of(
+    contents: MediationContents | PluginContents, estimates: dict[str, JointEstimate], home: Home
+) -> Result:
+    if isinstance(contents, PluginContents):
+        return cast(Result, PluginResult(contents, home))
+    return Result(contents, estimates, home)

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from secrets import token_hex
-from typing import Any
 
 from fedsim.errors import FederationError, InputError, KeysLostError, SiteLostError
 from fedsim.kernel.coordinator.channel import Channel
@@ -32,6 +31,7 @@ from fedsim.protocols.plugin.protocol import (
 )
 from fedsim.protocols.private.census import read_headers
 from fedsim.protocols.private.protocol import private_protocol
+from fedsim.run.communication import Communication
 from fedsim.run.warnings import NOT_SECURE, Warnings, list_risks, list_warnings
 from fedsim.storage.atomic import write_atomically
 
@@ -52,7 +52,7 @@ class Conclusion:
     lost: list[str]
     warnings: Warnings
     risks: list[str]
-    communication: dict[str, Any]
+    communication: Communication
     spending: Spending
 
 
@@ -91,7 +91,7 @@ def conduct(job: Job, transport: Transport, ledger: Ledger | None = None) -> Run
         lost=list(phases.lost),
         warnings=list_warnings(job, phases.lost, findings.counts, roles, federation),
         risks=list_risks(federation.risks),
-        communication=_communication(federation.channel),
+        communication=Communication.over(federation.channel),
         spending=federation.spending,
     )
 
@@ -179,20 +179,3 @@ def _privacy_terms(job: Job) -> PrivacyTerms | None:
         run = (job.folder / _RUN).read_text(errors="replace")
     seed = derive_seed(job.study.analysis.seed, "noise") if job.simulated else None
     return PrivacyTerms(privacy.epsilon, privacy.delta, run, seed)
-
-
-def _communication(channel: Channel) -> dict[str, Any]:
-    tally = channel.tally
-    return {
-        "rounds": channel.rounds,
-        "messages": channel.ledger.messages,
-        "bytes": channel.ledger.bytes,
-        "retries": tally.retries,
-        "restarts": tally.restarts,
-        "simulated_seconds": sum(tally.seconds.values()),
-        "phases": {
-            name: {"rounds": rounds, "simulated_seconds": tally.seconds.get(name, 0.0)}
-            for name, rounds in tally.rounds.items()
-        },
-        "ledger_head": channel.ledger.head,
-    }

@@ -32,7 +32,7 @@ def compare(name, scenario, backend):
             for secure, deployment in deployments.items():
                 with tempfile.TemporaryDirectory() as folder:
                     job, start = replace(deployment.job, folder=Path(folder)), time.perf_counter()
-                    sent[secure] = finish(conduct(job, transport)).communication["bytes"]
+                    sent[secure] = finish(conduct(job, transport)).communication.bytes
                     seconds[secure].append(time.perf_counter() - start)
     plain, secure = (np.median(each[1:]) for each in seconds.values())
     print(

@@ -4,7 +4,12 @@ import ast
 import os
 import tomllib
 from collections import Counter
+from graphlib import TopologicalSorter
+from pathlib import Path
 
+import grimp
+
+import experiments
 import fedsim
 
 from tests.support.cohorts import FIVE, ROOT, command
@@ -17,9 +22,10 @@ def test_help_imports_nothing_heavy():
     assert all(name in shown.stdout for name in ("demo", "analyze", "simulate", "stress", "audit"))
 
 
+PACKAGES = ("estimators", "fedsim", "experiments")
 SOURCE = {
     path.relative_to(ROOT): ast.parse(path.read_text())
-    for package in ("estimators", "fedsim", "experiments")
+    for package in PACKAGES
     for path in (ROOT / package).rglob("*.py")
 }
 
@@ -40,3 +46,38 @@ def test_nothing_branches_on_an_estimators_name():
 def test_the_version_is_the_projects():
     declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     assert fedsim.__version__ == declared and command("--version").stdout == f"fedsim {declared}\n"
+
+
+def test_no_imports_go_in_a_circle_even_for_typing_or_inside_a_function():
+    graph = grimp.build_graph(*PACKAGES, cache_dir=None)
+    imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+    assert len(list(TopologicalSorter(imports).static_order())) == len(SOURCE)
+
+
+def test_only_what_runs_at_a_site_can_open_rows():
+    graph = grimp.build_graph(*PACKAGES, cache_dir=None)
+    holding_rows = {
+        *graph.find_descendants("fedsim.intake.cohort"),
+        *graph.find_descendants("fedsim.protocols.at_site"),
+        *("fedsim.intake.holdings", "fedsim.intake.records", "fedsim.tables.files"),
+    }
+    coordinating = graph.find_descendants("fedsim.protocols") | graph.find_descendants(
+        "fedsim.optimizers"
+    )
+    for module in coordinating:
+        if not {"steps", "at_site"} & set(module.split(".")):
+            assert not graph.find_modules_directly_imported_by(module) & holding_rows, module
+
+
+def test_no_folder_lists_much_more_than_a_dozen_names():
+    entries = {
+        path for file in SOURCE if file.name != "__init__.py" for path in (file, *file.parents[:-2])
+    }
+    sizes = Counter(path.parent for path in entries)
+    assert {folder: size for folder, size in sizes.items() if size > 18} == {}
+
+
+def test_no_module_hides_a_public_function():
+    for package in (fedsim, experiments):
+        folder = Path(package.__file__).parent
+        assert not {path.stem for path in folder.iterdir()} & set(package.__all__)

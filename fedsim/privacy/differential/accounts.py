@@ -1,13 +1,21 @@
 """What each site has spent, as ε."""
 
-from typing import Any
+from pydantic import BaseModel
 
 from fedsim.kernel.coordinator.spending import Spending
 from fedsim.privacy.differential.noise import epsilon_of
 
 
-def spent_by_site(spending: Spending, delta: float) -> dict[str, dict[str, Any]]:
-    """Each site's `epsilon` at that δ, its `rho`, and the ρ that it spent `on` each thing."""
+class SiteSpending(BaseModel):
+    """`on` has the ρ that was spent on each thing, by its words."""
+
+    epsilon: float
+    rho: float
+    on: dict[str, float]
+
+
+def spent_by_site(spending: Spending, delta: float) -> dict[str, SiteSpending]:
+    """With ε taken at that δ."""
     found = {}
     for site, releases in sorted(spending.releases.items()):
         on: dict[str, float] = {}
@@ -15,5 +23,5 @@ def spent_by_site(spending: Spending, delta: float) -> dict[str, dict[str, Any]]
             for words, rho in release.items():
                 on[words] = on.get(words, 0.0) + rho
         total = sum(on.values())
-        found[site] = {"epsilon": epsilon_of(total, delta), "rho": total, "on": on}
+        found[site] = SiteSpending(epsilon=epsilon_of(total, delta), rho=total, on=on)
     return found

@@ -1,1 +1,1 @@
-"""What a result holds, how that is built, and how it is stored as `result.json`."""
+"""Building a result from what a run found, and storing it as `result.json`."""

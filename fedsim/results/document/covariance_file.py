@@ -10,7 +10,7 @@ from estimators.inference.block_covariance import MOST_DENSE, BlockCovariance
 from estimators.inference.estimate import JointEstimate
 from estimators.variance.covariance import pack, unpack
 from fedsim.errors import InputError
-from fedsim.results.document.effects import Plain
+from fedsim.results.contents.base import Plain
 from fedsim.storage.folders import COVARIANCE
 
 RESTORE = "Restore it from a copy, or run the analysis again with --overwrite."

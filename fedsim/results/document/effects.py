@@ -1,21 +1,29 @@
-"""Everything that is reported for one estimator, as the plain data of `result.json`."""
+"""Everything that is reported for one estimator."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.estimand.effects import EFFECTS
+from estimators.estimand.effects import EFFECTS, LATER_MEDIATOR, MEDIATOR, OUTCOME
 from estimators.inference.block_covariance import BlockCovariance
 from estimators.inference.curves import area_weights, as_survival, band, fieller, log_risk_ratio
 from estimators.inference.estimate import Estimate, JointEstimate, margin_matrix
 from estimators.inference.heterogeneity import Spectra, decompose, noise_spectra, shrink
 from estimators.inference.population import SiteSample
+from fedsim.results.contents.base import Limits
+from fedsim.results.contents.effect import (
+    BootstrapSummary,
+    BySource,
+    EffectEntry,
+    OverTime,
+    RiskRatio,
+    VarianceComponent,
+    WithInterval,
+)
+from fedsim.results.contents.event import CounterfactualCurve, EstimatorEntry, ProportionMediated
 from fedsim.results.document.population import beyond_the_sources
-
-Plain = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -39,9 +47,9 @@ class Presentation:
 
 def describe_estimators(
     estimates: Mapping[str, JointEstimate], presentation: Presentation
-) -> Plain:
+) -> dict[str, EstimatorEntry]:
     """Estimators that share a covariance share the work on it too."""
-    effects: dict[str, Plain] = {name: {} for name in estimates}
+    effects: dict[str, dict[str, EffectEntry]] = {name: {} for name in estimates}
     for effect in presentation.effects:
         shared = None
         for name, joint in estimates.items():
@@ -58,133 +66,147 @@ def describe_estimators(
 
 
 def _estimator(
-    name: str, joint: JointEstimate, effects: Plain, presentation: Presentation
-) -> Plain:
-    entry: Plain = {
-        "variance": presentation.variances[name],
-        "theta": {
-            theta: joint.value[joint.pair_positions(theta)].tolist()
-            for theta in sorted(joint.names)
-        },
-        "effects": effects,
-    }
-    if "total" in presentation.effects:
-        indirect = [effect for effect in ("nie1", "nie0") if effect in presentation.effects]
-        entry["proportion_mediated"] = {
-            e: _proportion(joint, e, presentation.level) for e in indirect
+    name: str, joint: JointEstimate, effects: dict[str, EffectEntry], presentation: Presentation
+) -> EstimatorEntry:
+    thetas = sorted(joint.names)
+    entry = EstimatorEntry(
+        variance=presentation.variances[name],
+        theta={theta: joint.value[joint.pair_positions(theta)].tolist() for theta in thetas},
+        effects=effects,
+    )
+    if "total" in effects:
+        entry.proportion_mediated = {
+            effect: _proportion(joint, effect, presentation.level)
+            for effect in ("nie1", "nie0")
+            if effect in effects
         }
     if presentation.times:
-        entry["curves"] = {
-            theta: _curve(joint, theta, presentation) for theta in sorted(joint.names)
-        }
+        entry.curves = {theta: _curve(joint, theta, presentation) for theta in thetas}
     return entry
 
 
-def bootstrap_summary(joint: JointEstimate, effect: str, level: float) -> Plain:
+def bootstrap_summary(joint: JointEstimate, effect: str, level: float) -> BootstrapSummary:
     """Standard errors and the percentile interval."""
-    assert joint.draws is not None
+    draws = joint.draws
+    assert draws is not None
     plus, minus = EFFECTS[effect].labels
-    means = (
-        joint.draws[:, joint.mean_positions(plus)[-1]]
-        - joint.draws[:, joint.mean_positions(minus)[-1]]
+    means = draws[:, joint.mean_positions(plus)[-1]] - draws[:, joint.mean_positions(minus)[-1]]
+    pairs = draws[:, joint.pair_positions(plus)] - draws[:, joint.pair_positions(minus)]
+    return BootstrapSummary(
+        draws=len(means),
+        se=float(means.std(ddof=1)),
+        ci=np.quantile(means, [0.5 - level / 2, 0.5 + level / 2], method="weibull").tolist(),
+        pairs_se=pairs.std(axis=0, ddof=1).tolist(),
     )
-    pairs = joint.draws[:, joint.pair_positions(plus)] - joint.draws[:, joint.pair_positions(minus)]
-    return {
-        "draws": len(means),
-        "se": float(means.std(ddof=1)),
-        "ci": np.quantile(means, [0.5 - level / 2, 0.5 + level / 2], method="weibull").tolist(),
-        "pairs_se": pairs.std(axis=0, ddof=1).tolist(),
-    }
 
 
-def _wald(estimate: Estimate, level: float) -> Plain:
-    return {
-        "estimate": estimate.value.tolist(),
-        "se": estimate.se.tolist(),
-        "ci": np.stack(estimate.interval(level), axis=-1).tolist(),
-    }
-
-
-def _last(values: Plain) -> Plain:
-    return {key: by_time[-1] for key, by_time in values.items()}
+def _paired(limits: Sequence[FloatArray]) -> list[Limits]:
+    """From all lower limits and all upper ones, to each interval."""
+    return np.stack(limits, axis=-1).tolist()
 
 
 def _effect(
     joint: JointEstimate, effect: str, pairs: Estimate, spectra: Spectra, presentation: Presentation
-) -> Plain:
-    curve, level = joint.over_time(effect), presentation.level
-    entry = _last(_wald(curve, level))
-    entry["p_value"] = float(curve.p_value[-1]) if entry["se"] else None
-    entry["seed_se"] = joint.seed_se(effect)
-    entry["pairs"], entry["pairs_se"] = pairs.value.tolist(), pairs.se.tolist()
-    if pairs.outcome_part is not None:
-        entry["widening"], entry["pairs_widening"] = (
-            curve.widening[-1].item(),
-            pairs.widening.tolist(),
-        )
-    entry |= _between_sources(pairs, spectra, presentation)
-    entry |= beyond_the_sources(presentation.sample, pairs, curve, level)
-    ratios = _risk_ratios(
-        presentation.survival(joint.means(EFFECTS[effect].labels)), curve.widening, level
-    )
-    entry["risk_ratio"] = ratios[-1]
-    if presentation.times:
-        limits = np.stack(band(curve, level), axis=-1).tolist()
-        entry["over_time"] = _wald(curve, level) | {"band": limits, "risk_ratio": ratios}
-        weights = area_weights(presentation.start, presentation.times, presentation.stepwise)[1]
-        entry["rmst"] = _area(curve, -weights if presentation.risk else weights, level)
-        if presentation.risk:
-            entry["time_lost"] = _area(curve, weights, level)
-    if joint.draws is not None:
-        entry["bootstrap"] = bootstrap_summary(joint, effect, level)
-    return entry
-
-
-def _between_sources(pairs: Estimate, spectra: Spectra, presentation: Presentation) -> Plain:
-    shares = presentation.shares
-    components = decompose(pairs, shares, spectra)
-    shrunken = shrink(pairs.value, shares, components)
-    entry: Plain = {
-        "heterogeneity": {name: asdict(each) for name, each in components.items()},
-        "pairs_shrunken": shrunken.tolist(),
+) -> EffectEntry:
+    curve = joint.over_time(effect)
+    level = presentation.level
+    components = decompose(pairs, presentation.shares, spectra)
+    shrunken = shrink(pairs.value, presentation.shares, components)
+    by_source = {
+        role: _by_source(pairs, shrunken, axis, presentation)
+        for axis, role in enumerate(presentation.roles)
     }
-    for axis, role in enumerate(presentation.roles):
-        by_source = _wald(pairs.margin(shares, axis), presentation.level)
-        by_source["shrunken"] = (margin_matrix(shares, axis) @ shrunken.ravel()).tolist()
-        entry[f"by_{role}_source"] = by_source
+    population, new_site = beyond_the_sources(presentation.sample, pairs, curve, level)
+    survival = presentation.survival(joint.means(EFFECTS[effect].labels))
+    ratios = _risk_ratios(survival, curve.widening, level)
+    entry = EffectEntry(
+        estimate=curve.value[-1],
+        se=curve.se[-1],
+        ci=_paired(curve.interval(level))[-1],
+        p_value=curve.p_value[-1] if curve.se[-1] else None,
+        seed_se=joint.seed_se(effect),
+        pairs=pairs.value.tolist(),
+        pairs_se=pairs.se.tolist(),
+        heterogeneity={name: VarianceComponent(**asdict(x)) for name, x in components.items()},
+        pairs_shrunken=shrunken.tolist(),
+        by_outcome_source=by_source[OUTCOME],
+        by_mediator_source=by_source[MEDIATOR],
+        population=population,
+        new_site=new_site,
+        risk_ratio=ratios[-1],
+    )
+    if LATER_MEDIATOR in by_source:
+        entry.by_later_mediator_source = by_source[LATER_MEDIATOR]
+    if pairs.outcome_part is not None:
+        entry.widening = curve.widening[-1].item()
+        entry.pairs_widening = pairs.widening.tolist()
+    if presentation.times:
+        _add_course_over_time(entry, curve, ratios, presentation)
+    if joint.draws is not None:
+        entry.bootstrap = bootstrap_summary(joint, effect, level)
     return entry
 
 
-def _area(curve: Estimate, weights: FloatArray, level: float, constant: float = 0.0) -> Plain:
+def _add_course_over_time(
+    entry: EffectEntry, curve: Estimate, ratios: list[RiskRatio | None], presentation: Presentation
+) -> None:
+    level = presentation.level
+    entry.over_time = OverTime(
+        estimate=curve.value.tolist(),
+        se=curve.se.tolist(),
+        ci=_paired(curve.interval(level)),
+        band=_paired(band(curve, level)),
+        risk_ratio=ratios,
+    )
+    _, weights = area_weights(presentation.start, presentation.times, presentation.stepwise)
+    entry.rmst = _area(curve, -weights if presentation.risk else weights, level)
+    if presentation.risk:
+        entry.time_lost = _area(curve, weights, level)
+
+
+def _by_source(
+    pairs: Estimate, shrunken: FloatArray, axis: int, presentation: Presentation
+) -> BySource:
+    margin = pairs.margin(presentation.shares, axis)
+    return BySource(
+        estimate=margin.value.tolist(),
+        se=margin.se.tolist(),
+        ci=_paired(margin.interval(presentation.level)),
+        shrunken=(margin_matrix(presentation.shares, axis) @ shrunken.ravel()).tolist(),
+    )
+
+
+def _area(
+    curve: Estimate, weights: FloatArray, level: float, constant: float = 0.0
+) -> WithInterval:
     area = curve.mapped(weights[None])
-    return _last(_wald(replace(area, value=area.value + constant), level))
+    area = replace(area, value=area.value + constant)
+    return WithInterval(estimate=area.value[0], se=area.se[0], ci=_paired(area.interval(level))[0])
 
 
-def _risk_ratios(survival: Estimate, widening: FloatArray, level: float) -> list[Plain | None]:
+def _risk_ratios(survival: Estimate, widening: FloatArray, level: float) -> list[RiskRatio | None]:
     """By horizon; None where a risk is not positive."""
     logged = log_risk_ratio(survival).widened(widening)
     with np.errstate(over="ignore"):
         values = np.exp([logged.value, *logged.interval(level)]).T
     return [
-        {"estimate": ratio, "ci": limits} if np.isfinite([ratio, *limits]).all() else None
+        RiskRatio(estimate=ratio, ci=limits) if np.isfinite([ratio, *limits]).all() else None
         for ratio, *limits in values.tolist()
     ]
 
 
-def _proportion(joint: JointEstimate, effect: str, level: float) -> Plain:
+def _proportion(joint: JointEstimate, effect: str, level: float) -> ProportionMediated:
     survival = joint.means([*EFFECTS[effect].labels, *EFFECTS["total"].labels])
     last = np.eye(survival.value.shape[1])[-1:]
     both = survival.mapped(np.kron([[1.0, -1.0, 0.0, 0.0], [0.0, 0.0, 1.0, -1.0]], last))
     limits = fieller(both.widened(np.array([joint.over_time(effect).widening[-1], 1.0])), level)
     ratio = float(both.value[0] / both.value[1]) if both.value[1] else None
-    return {
-        "estimate": ratio,
-        "ci": limits and list(map(float, limits)),
-        "informative": limits is not None,
-    }
+    return ProportionMediated(
+        estimate=ratio, ci=None if limits is None else list(limits), informative=limits is not None
+    )
 
 
-def _curve(joint: JointEstimate, theta: str, presentation: Presentation) -> Plain:
+def _curve(joint: JointEstimate, theta: str, presentation: Presentation) -> CounterfactualCurve:
     means, level = joint.means([theta]), presentation.level
     curve = Estimate(means.value.ravel(), means.covariance)
     constant, weights = area_weights(presentation.start, presentation.times, presentation.stepwise)
@@ -192,12 +214,14 @@ def _curve(joint: JointEstimate, theta: str, presentation: Presentation) -> Plai
     def projected(values: FloatArray) -> FloatArray:
         return 1.0 - as_survival(1.0 - values) if presentation.risk else as_survival(values)
 
-    entry = {
-        "estimate": projected(curve.value).tolist(),
-        "se": curve.se.tolist(),
-        "ci": np.stack([projected(x) for x in curve.interval(level)], axis=-1).tolist(),
-        "band": np.stack([projected(x) for x in band(curve, level)], axis=-1).tolist(),
-        "adjusted_by": float(np.abs(projected(curve.value) - curve.value).max()),
-        "rmst": _area(presentation.survival(curve), weights, level, constant),
-    }
-    return entry | ({"time_lost": _area(curve, weights, level)} if presentation.risk else {})
+    entry = CounterfactualCurve(
+        estimate=projected(curve.value).tolist(),
+        se=curve.se.tolist(),
+        ci=_paired([projected(limits) for limits in curve.interval(level)]),
+        band=_paired([projected(limits) for limits in band(curve, level)]),
+        adjusted_by=np.abs(projected(curve.value) - curve.value).max(),
+        rmst=_area(presentation.survival(curve), weights, level, constant),
+    )
+    if presentation.risk:
+        entry.time_lost = _area(curve, weights, level)
+    return entry

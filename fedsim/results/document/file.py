@@ -8,9 +8,10 @@ from estimators.estimand.effects import COMPETING
 from estimators.inference.estimate import JointEstimate
 from fedsim.errors import InputError
 from fedsim.kernel.ledger import DAMAGE
+from fedsim.results.contents.base import Plain
+from fedsim.results.contents.whole import MediationContents, PluginContents
 from fedsim.results.document.build import RESULT_FORMAT
 from fedsim.results.document.covariance_file import RESTORE, read_estimate
-from fedsim.results.document.effects import Plain
 from fedsim.storage.folders import RESULT
 
 
@@ -35,19 +36,20 @@ def with_covariances(document: Plain, records: Mapping[str, Plain]) -> Plain:
     return stored
 
 
-def read_document(path: Path) -> tuple[Plain, dict[str, JointEstimate]]:
-    """The document and its estimates. A plug-in protocol's has none."""
+def read_result(path: Path) -> tuple[MediationContents | PluginContents, dict[str, JointEstimate]]:
+    """The contents, and the estimates with their covariance. A plug-in protocol's has none."""
     try:
         document = json.loads(path.read_text(encoding="utf-8"))
         if document["format"] > RESULT_FORMAT:
             raise InputError(f"{path} was written by a later fedsim. Upgrade to open it.")
         if "quantities" in document:
-            return document, {}
+            return PluginContents.model_validate(document), {}
         shape = tuple(len(document[f"{role}_sources"]) for role in document["roles"])
-        return document, {
+        estimates = {
             name: read_estimate(entry.pop("covariance"), shape, path.parent, name)
             for name, entry in _entries(document).items()
         }
+        return MediationContents.model_validate(document), estimates
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except DAMAGE:

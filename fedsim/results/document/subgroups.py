@@ -1,4 +1,4 @@
-"""Effects within subgroups of the target, as the plain data of `result.json`."""
+"""Effects within subgroups of the target."""
 
 from collections.abc import Mapping, Sequence
 from itertools import groupby
@@ -8,14 +8,15 @@ from estimators.estimand.subgroup import Subgroup
 from estimators.inference.estimate import JointEstimate
 from estimators.inference.subgroups import compare_levels, serving_shares, subgroup_mean
 from estimators.methods.catalogue import ESTIMATORS
-from fedsim.results.document.effects import Plain
+from fedsim.results.contents.effect import WithTest
+from fedsim.results.contents.event import LevelsTest, SubgroupEntry, SubgroupsOfCovariate
 
 Estimates = Mapping[str, JointEstimate]
 
 
 def describe_subgroups(
     layout: Layout, estimates: Sequence[Estimates], effects: Sequence[str], level: float
-) -> list[Plain]:
+) -> list[SubgroupsOfCovariate]:
     """An entry for each covariate. `estimates` are in the order of the layout's subgroups."""
     served = [
         (subgroup, own)
@@ -26,49 +27,53 @@ def describe_subgroups(
     for variable, pairs in groupby(served, key=lambda pair: pair[0].variable):
         levels = dict(pairs)
         described.append(
-            {
-                "variable": variable,
-                "levels": [_level(layout, *each, effects, level) for each in levels.items()],
-                "tests": _tests(layout, levels, effects),
-            }
+            SubgroupsOfCovariate(
+                variable=variable,
+                levels=[_level(layout, *each, effects, level) for each in levels.items()],
+                tests=_tests(layout, levels, effects),
+            )
         )
     return described
 
 
 def _level(
     layout: Layout, subgroup: Subgroup, estimates: Estimates, effects: Sequence[str], level: float
-) -> Plain:
+) -> SubgroupEntry:
     shares = serving_shares(layout, [subgroup])
     assert shares is not None
 
-    def described(joint: JointEstimate, effect: str) -> Plain:
+    def described(joint: JointEstimate, effect: str) -> WithTest:
         mean = subgroup_mean(joint, effect, shares)
-        return {
-            "estimate": mean.value.item(),
-            "se": mean.se.item(),
-            "ci": [limit.item() for limit in mean.interval(level)],
-            "p_value": mean.p_value.item() if mean.se.item() else None,
-        }
+        return WithTest(
+            estimate=mean.value.item(),
+            se=mean.se.item(),
+            ci=[limit.item() for limit in mean.interval(level)],
+            p_value=mean.p_value.item() if mean.se.item() else None,
+        )
 
-    return {
-        "level": subgroup.level,
-        "withheld_by": list(subgroup.withheld_by),
-        "estimators": {
+    return SubgroupEntry(
+        level=subgroup.level,
+        withheld_by=list(subgroup.withheld_by),
+        estimators={
             name: {effect: described(joint, effect) for effect in effects}
             for name, joint in estimates.items()
         },
-    }
+    )
 
 
-def _tests(layout: Layout, levels: Mapping[Subgroup, Estimates], effects: Sequence[str]) -> Plain:
+def _tests(
+    layout: Layout, levels: Mapping[Subgroup, Estimates], effects: Sequence[str]
+) -> dict[str, dict[str, LevelsTest]]:
     """Over the sources that serve every level, so that a difference between sources is not taken
     for one between levels. A parametric model ties the levels together, and has no test."""
     shares = serving_shares(layout, list(levels))
     if shares is None or len(levels) < 2:
         return {}
-    tests: Plain = {}
+    tests = {}
     for name in (x for x in next(iter(levels.values())) if not ESTIMATORS[x].parametric):
         joints = [estimates[name] for estimates in levels.values()]
         found = {effect: compare_levels(joints, effect, shares) for effect in effects}
-        tests[name] = {effect: test._asdict() for effect, test in found.items() if test}
+        tests[name] = {
+            effect: LevelsTest(**test._asdict()) for effect, test in found.items() if test
+        }
     return tests

@@ -8,12 +8,13 @@ import tomli_w
 from fedsim.auditing.audit import read_ledger
 from fedsim.auditing.spent import guarantee, spending_table
 from fedsim.formatting import number
-from fedsim.results.document.effects import Plain
+from fedsim.results import wording
+from fedsim.results.contents.base import Plain
+from fedsim.results.contents.whole import MediationContents, PluginContents, RunContents
 from fedsim.results.report import plots, qualification_sections
 from fedsim.results.report.page import Section, fragment, page
 from fedsim.results.tables import effects as tables
 from fedsim.results.tables.baseline import LEGEND, baseline_parts, baseline_table
-from fedsim.results.text import wording
 from fedsim.results.text.qualifications import qualifications
 from fedsim.results.text.summary import communication, risks
 from fedsim.storage.folders import LEDGER
@@ -39,62 +40,63 @@ _WITH_VISITS = [
 ]
 
 
-def analysis_report(document: Plain, folder: Path) -> str:
+def analysis_report(contents: MediationContents, folder: Path) -> str:
     sections = [
-        _effects(document),
-        qualification_sections.confounding(document),
-        _sources(document),
-        _heterogeneity(document),
-        qualification_sections.subgroups(document),
-        _curves(document),
-        _competing(document),
-        _overlap(document),
-        _patients(document),
-        _communication(document, folder),
-        Section("Assumptions").bullets(_assumptions(document) + document["notes"]),
-        Section("Warnings").bullets(document["warnings"]),
-        _settings(document),
+        _effects(contents),
+        qualification_sections.confounding(contents),
+        _sources(contents),
+        _heterogeneity(contents),
+        qualification_sections.subgroups(contents),
+        _curves(contents),
+        _competing(contents),
+        _overlap(contents),
+        _patients(contents),
+        _communication(contents, folder),
+        Section("Assumptions").bullets(_assumptions(contents) + contents.notes),
+        Section("Warnings").bullets(contents.warnings),
+        _settings(contents),
     ]
-    treatment = wording.name_of(document, document["study"]["variables"]["treatment"])
+    treatment = wording.name_of(contents, contents.terms.variables.treatment)
     title = (
-        f"How much of the effect of {treatment} runs through {wording.mediator_names(document)}?"
+        f"How much of the effect of {treatment} runs through {wording.mediator_names(contents)}?"
     )
     return page(
-        title, wording.answer(document), sections, *_alerts(document), qualifications(document)
+        title, wording.answer(contents), sections, *_alerts(contents), qualifications(contents)
     )
 
 
-def plugin_report(document: Plain, quantities: pd.DataFrame, folder: Path) -> str:
+def plugin_report(contents: PluginContents, quantities: pd.DataFrame, folder: Path) -> str:
     sections = [
         Section("Result").table(quantities),
-        Section("Patient flow").table(tables.readable_flow(document["patients"])),
-        _communication(document, folder),
-        Section("Warnings").bullets(document["warnings"]),
-        _settings(document),
+        Section("Patient flow").table(tables.readable_flow(contents.patients)),
+        _communication(contents, folder),
+        Section("Warnings").bullets(contents.warnings),
+        _settings(contents),
     ]
-    lead = f"A plug-in protocol, run on {', '.join(document['sources'])}."
-    return page(document["protocol"], [lead], sections, *_alerts(document))
+    lead = f"A plug-in protocol, run on {', '.join(contents.sources)}."
+    return page(contents.protocol, [lead], sections, *_alerts(contents))
 
 
-def _assumptions(document: Plain) -> list[str]:
-    has_visits = any("visit" in row for row in document["diagnostics"].get("weights", ()))
+def _assumptions(contents: MediationContents) -> list[str]:
+    has_visits = any("visit" in row for row in contents.diagnostics.get("weights", ()))
     return (_WITH_VISITS if has_visits else _WITHOUT_VISITS) + _ASSUMPTIONS
 
 
-def _alerts(document: Plain) -> tuple[str, list[str]]:
+def _alerts(contents: RunContents) -> tuple[str, list[str]]:
     """A link to all warnings, and those that stand beside the answer."""
-    serious, other = wording.split_warnings(document)
+    serious = contents.serious
+    other = contents.other_warnings
     beside, rest = serious[:_MOST_BESIDE], [*serious[_MOST_BESIDE:], *other]
     many = f"Read the {len(rest)} {'other ' * bool(beside)}warnings before you use these numbers."
     return many if len(rest) > 1 else " ".join(rest), beside
 
 
-def _settings(document: Plain) -> Section:
+def _settings(contents: RunContents) -> Section:
     return (
         Section("Settings")
         .text("Saved as a study file, these settings repeat the analysis.")
-        .code(tomli_w.dumps(_without_nulls(document["study"])), "Study file")
-        .text(", ".join(f"{name} {version}" for name, version in document["versions"].items()))
+        .code(tomli_w.dumps(_without_nulls(contents.study)), "Study file")
+        .text(", ".join(f"{name} {version}" for name, version in contents.versions.items()))
     )
 
 
@@ -107,72 +109,73 @@ def _without_nulls(settings: Plain) -> Plain:
     }
 
 
-def notebook_view(document: Plain) -> str:
-    serious, other = wording.split_warnings(document)
-    answer = Section("Result").text(" ".join(wording.answer(document)))
-    answer.bullets([" ".join(each) for each in qualifications(document).items()]).bullets(serious)
+def notebook_view(contents: MediationContents) -> str:
+    serious = contents.serious
+    other = contents.other_warnings
+    answer = Section("Result").text(" ".join(wording.answer(contents)))
+    answer.bullets([" ".join(each) for each in qualifications(contents).items()]).bullets(serious)
     warnings = Section("Warnings").bullets(other)
-    return fragment([answer, _effects(document), _heterogeneity(document), warnings])
+    return fragment([answer, _effects(contents), _heterogeneity(contents), warnings])
 
 
-def _effects(document: Plain) -> Section:
+def _effects(contents: MediationContents) -> Section:
     area = (
         "Time lost is the added time after the event"
-        if wording.scale(document) == "risk"
+        if contents.scale == "risk"
         else "The restricted mean is the event-free time gained"
     )
     section = Section("Effects").text(
-        f"Effects are {wording.what_effects_are(document)}. They are averaged over sources, and "
+        f"Effects are {wording.what_effects_are(contents)}. They are averaged over sources, and "
         "0.01 is one percentage point. A risk ratio compares the chances of the event, so there "
         f"below 1 is better. {area} up to the horizon, in the time column's units."
     )
     proportions = pd.DataFrame(
         (wording.estimator_title(name), effect, wording.proportion_text(value))
-        for name, entry in document["estimators"].items()
-        for effect, value in entry.get("proportion_mediated", {}).items()
+        for name, entry in contents.estimators.items()
+        for effect, value in entry.proportion_mediated.items()
     ).rename(columns=dict(enumerate(["Estimator", "Effect", "Proportion mediated"])))
-    return _leading_first(section, document).table(proportions, "Proportions mediated")
+    return _leading_first(section, contents).table(proportions, "Proportions mediated")
 
 
-def _leading_first(section: Section, document: Plain) -> Section:
-    table = tables.readable_effects(document, wide=True)
-    leads = table.Estimator == wording.estimator_title(wording.leading(document)[0])
+def _leading_first(section: Section, contents: MediationContents) -> Section:
+    table = tables.readable_effects(contents, wide=True)
+    leads = table.Estimator == wording.estimator_title(wording.leading(contents)[0])
     others = ", ".join(table.Estimator[~leads].unique())
     return section.table(table[leads]).table(table[~leads], f"Other estimators: {others}")
 
 
-def _sources(document: Plain) -> Section:
-    section, leading = Section("Sources"), wording.leading(document)
+def _sources(contents: MediationContents) -> Section:
+    section, leading = Section("Sources"), wording.leading(contents)
     section.text(
         "An outcome source supplies how events depend on treatment and mediator. A mediator "
         "source supplies how the mediator depends on treatment. Each pair gives one estimate for "
-        f"{document['target']}."
+        f"{contents.target}."
     )
     section.bullets(
-        [f"{unit.capitalize()}: {', '.join(sites)}." for unit, sites in document["pools"].items()]
+        [f"{unit.capitalize()}: {', '.join(sites)}." for unit, sites in contents.pools.items()]
     )
-    several = [role for role in document["roles"] if len(document[f"{role}_sources"]) > 1]
+    several = [role for role in contents.roles if len(contents.sources(role)) > 1]
     for role in several:
         section.figure(
-            plots.forest_by_source(document, role, *leading), f"Forest plot by {role} source"
+            plots.forest_by_source(contents, role, *leading), f"Forest plot by {role} source"
         )
     if len(several) > 1:
         section.figure(
-            plots.heat_map(document, *leading),
+            plots.heat_map(contents, *leading),
             "Heat map of the estimate for each pair of sources",
             folded="Every pair of sources",
         )
     return section
 
 
-def _heterogeneity(document: Plain) -> Section:
-    section, table = Section("Heterogeneity"), tables.readable_heterogeneity(document)
+def _heterogeneity(contents: MediationContents) -> Section:
+    section, table = Section("Heterogeneity"), tables.readable_heterogeneity(contents)
     if not len(table):
         return section
-    estimator, effect = wording.leading(document)
-    components = document["estimators"][estimator]["effects"][effect]["heterogeneity"]
-    tested = {name: c["p_value"] for name, c in components.items() if c["p_value"] is not None}
-    differing = [wording.component(n) for n, p in tested.items() if p < 1 - document["level"]]
+    estimator, effect = wording.leading(contents)
+    components = contents.effect(estimator, effect).heterogeneity
+    tested = {name: c.p_value for name, c in components.items() if c.p_value is not None}
+    differing = [wording.component(n) for n, p in tested.items() if p < 1 - contents.level]
     verdict = "No component is clearly larger than chance."
     if differing:
         verdict = f"Larger than chance, without allowing for several tests: {', '.join(differing)}."
@@ -183,33 +186,33 @@ def _heterogeneity(document: Plain) -> Section:
     ).table(table)
 
 
-def _curves(document: Plain) -> Section:
-    scale = wording.scale(document)
+def _curves(contents: MediationContents) -> Section:
+    scale = contents.scale
     section = Section(f"{scale.capitalize()} over time")
-    if document["times"]:
-        plot = plots.curves(document, *wording.leading(document))
+    if contents.times:
+        plot = plots.curves(contents, *wording.leading(contents))
         section.figure(plot, f"Counterfactual {scale} curves, and the effect over time")
     return section
 
 
-def _competing(document: Plain) -> Section:
+def _competing(contents: MediationContents) -> Section:
     section = Section("The competing event")
-    if "competing" in document:
-        other = wording.of_competing(document)
+    if contents.competing:
+        other = contents.of_competing()
         section.text(f"Effects are {wording.what_effects_are(other)}.")
         _leading_first(section, other)
         section.table(tables.readable_heterogeneity(other), "Variance between sources")
-        if document["times"]:
+        if contents.times:
             section.figure(plots.curves(other, *wording.leading(other)), "Its risk over time")
     return section
 
 
-def _overlap(document: Plain) -> Section:
-    section, diagnostics = Section("Overlap and fit"), document["diagnostics"]
+def _overlap(contents: MediationContents) -> Section:
+    section, diagnostics = Section("Overlap and fit"), contents.diagnostics
     if "balance" in diagnostics:
         section.text("Weights should move each source's covariates to the target's, at zero.")
         section.figure(
-            plots.balance(document),
+            plots.balance(contents),
             "Covariate balance before and after weighting",
             folded="Covariate balance",
         )
@@ -225,42 +228,42 @@ def _overlap(document: Plain) -> Section:
     return section
 
 
-def _patients(document: Plain) -> Section:
-    table = tables.readable_flow(document["patients"])
-    roles = {document["target"]: ["target"]}
-    for role in document["roles"]:
-        for unit in document[f"{role}_sources"]:
-            for site in document["pools"].get(unit, [unit]):
+def _patients(contents: MediationContents) -> Section:
+    table = tables.readable_flow(contents.patients)
+    roles = {contents.target: ["target"]}
+    for role in contents.roles:
+        for unit in contents.sources(role):
+            for site in contents.pools.get(unit, [unit]):
                 roles.setdefault(site, []).append(role.replace("_", " "))
     table["Role"] = [", ".join(roles.get(site, ["left out"])) for site in table.Site]
     note = (
         "Every count has noise, and those that the noise hides are not shown."
-        if "spent" in document.get("privacy", {})
+        if contents.privacy.spent is not None
         else "Counts below a site's smallest cell are hidden, so those read may be more."
     )
     section = Section("Patients").text(note).table(table)
-    by_arm = baseline_table(document.get("baseline", []), document["study"])
+    by_arm = baseline_table(contents.baseline, contents.terms)
     for part in baseline_parts(by_arm, sites_at_once=4):
         sites = dict.fromkeys(title.rpartition(", ")[0] or title for title in part.columns[1:])
         section.table(part, f"By arm: {', '.join(sites)}")
     return section.text(LEGEND) if len(by_arm) else section
 
 
-def _communication(document: Plain, folder: Path) -> Section:
-    section = Section("Communication and disclosure").text(communication(document))
+def _communication(contents: RunContents, folder: Path) -> Section:
+    section = Section("Communication and disclosure").text(communication(contents))
     phases = pd.DataFrame(
         [
-            (name, p["rounds"], number(p["simulated_seconds"]))
-            for name, p in document["communication"]["phases"].items()
+            (name, p.rounds, number(p.simulated_seconds))
+            for name, p in contents.communication.phases.items()
         ],
         columns=["Phase", "Rounds", "Simulated seconds"],
     )
-    timed = document["communication"]["simulated_seconds"]
+    timed = contents.communication.simulated_seconds
     section.table(phases if timed else phases.iloc[:, :2], "Rounds by phase")
-    privacy = document.get("privacy", {})
-    if "spent" in privacy:
-        section.text(guarantee(privacy["epsilon"], privacy["delta"], privacy["seeded"]))
-        section.table(spending_table(privacy["spent"]))
+    privacy = contents.privacy
+    if privacy.spent is not None:
+        section.text(guarantee(privacy.epsilon, privacy.delta, privacy.seeded))
+        section.table(spending_table(privacy.spent))
     else:
         section.text(
             "Every reply passed its site's disclosure gate. Summaries and models still carry "
@@ -271,4 +274,4 @@ def _communication(document: Plain, folder: Path) -> Section:
         record = read_ledger(folder)
         section.table(record.exposure().iloc[:, :-1], "What the coordinator could read")
         section.table(record.by_site(), "What each site sent")
-    return section.bullets(risks(document))
+    return section.bullets(risks(contents))

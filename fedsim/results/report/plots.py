@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 
 from estimators.estimand.effects import COUNTERFACTUALS
 from fedsim import formatting
-from fedsim.results.document.effects import Plain
+from fedsim.results import wording
+from fedsim.results.contents.whole import MediationContents
 from fedsim.results.report.figures import COLOURS, ForestRow, figure, forest
-from fedsim.results.text import wording
 
 _MOST_ANNOTATED = 12  # sources on a side of the heat map
 
@@ -17,44 +17,47 @@ def title(estimator: str, effect: str) -> str:
     return f"{wording.EFFECT_TITLES[effect]} ({wording.estimator_title(estimator)})"
 
 
-def axis_label(document: Plain) -> str:
-    return f"{_difference(document)} at {wording.moment(document, document['horizon'])}"
+def axis_label(contents: MediationContents) -> str:
+    return f"{_difference(contents)} at {wording.moment(contents, contents.horizon)}"
 
 
-def _difference(document: Plain) -> str:
-    return (
-        f"Difference in {'competing ' * document.get('is_competing', 0)}{wording.scale(document)}"
-    )
+def _difference(contents: MediationContents) -> str:
+    return f"Difference in {'competing ' if contents.is_competing else ''}{contents.scale}"
 
 
-def forest_by_source(document: Plain, role: str, estimator: str, effect: str) -> Figure:
-    values = document["estimators"][estimator]["effects"][effect]
-    by_source, names = values[f"by_{role}_source"], document[f"{role}_sources"]
-    shrunken = by_source.get("shrunken") if len(names) > 1 else None
-    columns = (by_source["estimate"], by_source["ci"], document["source_weights"][role])
+def forest_by_source(contents: MediationContents, role: str, estimator: str, effect: str) -> Figure:
+    values = contents.effect(estimator, effect)
+    by_source, names = values.by_source(role), contents.sources(role)
+    shrunken = by_source.shrunken if len(names) > 1 else None
     rows = [
-        ForestRow(name, "square", *numbers)
-        for name, *numbers in zip(names, *columns, shrunken or [None] * len(names), strict=True)
+        ForestRow(
+            name,
+            estimate=by_source.estimate[place],
+            limits=by_source.ci[place],
+            weight=contents.source_weights[role][place],
+            shrunken=shrunken[place] if shrunken else None,
+        )
+        for place, name in enumerate(names)
     ]
-    rows.append(ForestRow("Mean of these sources", "diamond", values["estimate"], values["ci"]))
-    if limits := values.get("population", {}).get("ci"):
-        rows.append(ForestRow("Mean of all such sites", "diamond", values["estimate"], limits))
-        rows.append(ForestRow("A new site", "prediction", limits=values["new_site"]["interval"]))
+    rows.append(ForestRow("Mean of these sources", "diamond", values.estimate, values.ci))
+    if (limits := values.population.ci) and values.new_site.interval:
+        rows.append(ForestRow("Mean of all such sites", "diamond", values.estimate, limits))
+        rows.append(ForestRow("A new site", "prediction", limits=values.new_site.interval))
     with figure(8.2, 1.4 + 0.27 * len(rows)) as plot:
         axes = plot.subplots()
         forest(axes, rows)
         axes.set_title(f"{title(estimator, effect)}, by {role.replace('_', ' ')} source")
         circles = ". Open circles are shrunken estimates" * bool(shrunken)
-        axes.set_xlabel(axis_label(document) + circles)
+        axes.set_xlabel(axis_label(contents) + circles)
     return plot
 
 
-def heat_map(document: Plain, estimator: str, effect: str) -> Figure:
+def heat_map(contents: MediationContents, estimator: str, effect: str) -> Figure:
     """With two mediators, the later one's sources are averaged."""
-    values = np.array(document["estimators"][estimator]["effects"][effect]["pairs"])
+    values = np.array(contents.effect(estimator, effect).pairs)
     if values.ndim == 3:
-        values = np.average(values, axis=1, weights=document["source_weights"]["later_mediator"])
-    rows, columns = document["outcome_sources"], document["mediator_sources"]
+        values = np.average(values, axis=1, weights=contents.source_weights["later_mediator"])
+    rows, columns = contents.outcome_sources, contents.mediator_sources
     limit = float(np.abs(values).max()) or 1.0
     with figure(min(4.5 + 0.6 * len(columns), 11), min(2.2 + 0.36 * len(rows), 10)) as plot:
         axes = plot.subplots()
@@ -63,10 +66,10 @@ def heat_map(document: Plain, estimator: str, effect: str) -> Figure:
         axes.set_yticks(np.arange(len(rows)) + 0.5, rows)
         axes.set(xlabel="Mediator source", ylabel="Outcome source", title=title(estimator, effect))
         axes.invert_yaxis()
-        plot.colorbar(mesh, label=_difference(document))
-        for (row, column), value in (
-            np.ndenumerate(values) if max(values.shape) <= _MOST_ANNOTATED else ()
-        ):
+        plot.colorbar(mesh, label=_difference(contents))
+        if max(values.shape) > _MOST_ANNOTATED:
+            return plot
+        for (row, column), value in np.ndenumerate(values):
             colour = "white" if abs(value) > 0.6 * limit else "black"
             text = formatting.number(float(value), 2)
             axes.text(
@@ -75,45 +78,47 @@ def heat_map(document: Plain, estimator: str, effect: str) -> Figure:
     return plot
 
 
-def curves(document: Plain, estimator: str, effect: str) -> Figure:
-    entry, times = document["estimators"][estimator], [document["start"], *document["times"]]
-    scale = wording.scale(document)
+def curves(contents: MediationContents, estimator: str, effect: str) -> Figure:
+    entry, times = contents.estimators[estimator], [contents.start, *contents.times]
+    scale = contents.scale
     at_start = float(scale == "survival")
     with figure(9.5, 4.2) as plot:
         left, right = plot.subplots(1, 2)
-        for colour, (theta, curve) in zip(COLOURS, entry["curves"].items(), strict=False):
+        for colour, (theta, curve) in zip(COLOURS, entry.curves.items(), strict=False):
             natural = COUNTERFACTUALS[theta].is_natural
             label = wording.theta_label(theta)
             left.plot(
                 times,
-                [at_start, *curve["estimate"]],
+                [at_start, *curve.estimate],
                 "-" if natural else "--",
                 color=colour,
                 label=label,
             )
             left.fill_between(
-                times, *np.transpose([[at_start] * 2, *curve["ci"]]), color=colour, alpha=0.1, lw=0
+                times, *np.transpose([[at_start] * 2, *curve.ci]), color=colour, alpha=0.1, lw=0
             )
         left.set(xlabel="Time", ylabel=scale.capitalize(), title=f"Counterfactual {scale}")
         left.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), fontsize=8.5)
-        values, level = entry["effects"][effect]["over_time"], formatting.percent(document["level"])
-        for name, alpha, label in (
-            ("band", 0.15, "simultaneous band"),
-            ("ci", 0.3, "pointwise interval"),
+        values = entry.effects[effect].over_time
+        assert values is not None
+        level = formatting.percent(contents.level)
+        for intervals, alpha, label in (
+            (values.band, 0.15, "simultaneous band"),
+            (values.ci, 0.3, "pointwise interval"),
         ):
-            limits = np.transpose([[0, 0], *values[name]])
+            limits = np.transpose([[0, 0], *intervals])
             right.fill_between(
                 times, *limits, color=COLOURS[0], alpha=alpha, lw=0, label=f"{level} {label}"
             )
-        right.plot(times, [0, *values["estimate"]], "o-", color=COLOURS[0], markersize=4)
+        right.plot(times, [0, *values.estimate], "o-", color=COLOURS[0], markersize=4)
         right.axhline(0, color="#999999", linewidth=0.8)
-        right.set(xlabel="Time", ylabel=_difference(document), title=title(estimator, effect))
+        right.set(xlabel="Time", ylabel=_difference(contents), title=title(estimator, effect))
         right.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), fontsize=8.5)
     return plot
 
 
-def balance(document: Plain) -> Figure:
-    table = pd.DataFrame(document["diagnostics"]["balance"])
+def balance(contents: MediationContents) -> Figure:
+    table = pd.DataFrame(contents.diagnostics["balance"])
     table = table[table.estimators == table.estimators.iloc[-1]]
     place, names = pd.factorize(table.column)
     with figure(8.2, 1.6 + 0.3 * len(names)) as plot:

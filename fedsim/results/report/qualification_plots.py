@@ -5,41 +5,41 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from fedsim.results.document.effects import Plain
+from fedsim.results import wording
+from fedsim.results.contents.whole import MediationContents
 from fedsim.results.report.figures import COLOURS, ForestRow, figure, forest
 from fedsim.results.report.plots import axis_label, title
-from fedsim.results.tables.qualifications import p_difference
-from fedsim.results.text import wording
 from fedsim.results.text.qualifications import p_text
 
 _MOST_BENCHMARKS = 3
 _WIDEST = 0.95
 
 
-def contours(document: Plain, estimator: str, effect: str, transport: bool) -> Figure:
+def contours(contents: MediationContents, estimator: str, effect: str, transport: bool) -> Figure:
     """The axes are C_D² / (1 + C_D²) and C_Y², so the robustness value lies on the diagonal."""
-    values = document["estimators"][estimator]["effects"][effect]
-    bound = values["sensitivity"]["transport"] if transport else values["sensitivity"]
-    strongest = sorted(bound["benchmarks"], key=lambda each: -each["bias"])[:_MOST_BENCHMARKS]
+    values = contents.effect(estimator, effect)
+    assert values.sensitivity is not None
+    bound = values.sensitivity.transport if transport else values.sensitivity
+    strongest = sorted(bound.benchmarks, key=lambda each: -each.bias)[:_MOST_BENCHMARKS]
     points = {
-        wording.name_of(document, each["covariate"]): (
-            each["weight_strength"] / (1 + each["weight_strength"]),
-            each["outcome_strength"],
+        wording.name_of(contents, each.covariate): (
+            each.weight_strength / (1 + each.weight_strength),
+            each.outcome_strength,
         )
         for each in strongest
     }
-    reach = np.max([(2 * bound["robustness_value"],) * 2, (0.01, 0.01), *points.values()], axis=0)
+    reach = np.max([(2 * bound.robustness_value,) * 2, (0.01, 0.01), *points.values()], axis=0)
     x, y = (min(1.25 * most, _WIDEST) * np.linspace(0, 1, 120) ** 2 for most in reach)
-    bias = bound["scale"] * np.sqrt(np.outer(y, x / (1 - x)))
-    direction = 1.0 if values["estimate"] >= 0 else -1.0
+    bias = bound.scale * np.sqrt(np.outer(y, x / (1 - x)))
+    direction = 1.0 if values.estimate >= 0 else -1.0
     with figure(7.6, 4.6) as plot:
         axes = plot.subplots()
         if bias.any():
-            left = values["estimate"] - direction * bias
+            left = values.estimate - direction * bias
             lines = axes.contour(x, y, left, 7, colors="#9aa5ad", linewidths=0.7, linestyles="-")
             axes.clabel(lines, fontsize=8)
-            nearer = direction * values["ci"][int(direction < 0)]
-            _boundary(axes, (x, y, bias), abs(values["estimate"]), "-", "The estimate is zero")
+            nearer = direction * values.ci[int(direction < 0)]
+            _boundary(axes, (x, y, bias), abs(values.estimate), "-", "The estimate is zero")
             _boundary(axes, (x, y, bias), nearer, "--", "Its interval reaches zero")
         for marker, (name, point) in zip("osD", points.items(), strict=False):
             axes.plot(*point, marker, color=COLOURS[0], label=f"Like {name}", clip_on=False)
@@ -63,21 +63,19 @@ def _boundary(
         axes.plot([], [], style, color=COLOURS[1], label=label)
 
 
-def forest_by_subgroup(document: Plain, estimator: str, effect: str) -> Figure:
+def forest_by_subgroup(contents: MediationContents, estimator: str, effect: str) -> Figure:
     rows = []
-    for entry in document["subgroups"]:
-        p = p_difference(entry, estimator, effect)
+    for entry in contents.subgroups:
+        p = entry.p_difference(estimator, effect)
         remark = "" if p is None else f"Difference: {p_text(p)}"
-        rows.append(
-            ForestRow(wording.name_of(document, entry["variable"]), "heading", remark=remark)
-        )
-        for level in entry["levels"]:
-            own = level["estimators"][estimator][effect]
-            rows.append(ForestRow(level["level"], "square", own["estimate"], own["ci"]))
-    whole = document["estimators"][estimator]["effects"][effect]
-    rows.append(ForestRow("The whole target", "diamond", whole["estimate"], whole["ci"]))
+        rows.append(ForestRow(wording.name_of(contents, entry.variable), "heading", remark=remark))
+        for level in entry.levels:
+            own = level.estimators[estimator][effect]
+            rows.append(ForestRow(level.level, "square", own.estimate, own.ci))
+    whole = contents.effect(estimator, effect)
+    rows.append(ForestRow("The whole target", "diamond", whole.estimate, whole.ci))
     with figure(8.2, 1.3 + 0.27 * len(rows)) as plot:
         axes = plot.subplots()
         forest(axes, rows)
-        axes.set(title=f"{title(estimator, effect)}, by subgroup", xlabel=axis_label(document))
+        axes.set(title=f"{title(estimator, effect)}, by subgroup", xlabel=axis_label(contents))
     return plot

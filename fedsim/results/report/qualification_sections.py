@@ -3,22 +3,23 @@
 import pandas as pd
 
 from fedsim.formatting import interval, number, p_value
-from fedsim.results.document.effects import Plain
+from fedsim.results import wording
+from fedsim.results.contents.effect import BiasBound, ConfoundingBound
+from fedsim.results.contents.whole import MediationContents
 from fedsim.results.report import qualification_plots
 from fedsim.results.report.page import Section
 from fedsim.results.tables import qualifications as qualification_tables
-from fedsim.results.text import wording
 from fedsim.results.text.qualifications import share
 
 _MOST_BENCHMARKS = 10
 
 
-def confounding(document: Plain) -> Section:
-    section, (estimator, effect) = Section("Unmeasured confounding"), wording.leading(document)
-    effects = document["estimators"][estimator]["effects"]
-    if not effects[effect].get("sensitivity"):
+def confounding(contents: MediationContents) -> Section:
+    section, (estimator, effect) = Section("Unmeasured confounding"), wording.leading(contents)
+    effects = contents.estimators[estimator].effects
+    if not effects[effect].sensitivity:
         return section
-    bounds = {name: x["sensitivity"] for name, x in effects.items() if x.get("sensitivity")}
+    bounds = {name: x.sensitivity for name, x in effects.items() if x.sensitivity}
     section.text(
         "The robustness value is the share that a baseline cause must explain, of both the "
         "outcome's remaining variance and that of the weights, to erase an effect. It is the same "
@@ -27,56 +28,56 @@ def confounding(document: Plain) -> Section:
         "total effect."
     )
     section.table(pd.DataFrame(_bound_row(name, bound) for name, bound in bounds.items()))
-    if not bounds[effect]["e_value_is_exact"]:
+    if not bounds[effect].e_value_is_exact:
         section.text("The E-value is derived for one source. Over several, it is only a guide.")
-    for transport, own in ((False, bounds[effect]), (True, bounds[effect]["transport"])):
+    for transport, own in ((False, bounds[effect]), (True, bounds[effect].transport)):
         kind = "an effect modifier" if transport else "a confounder"
-        plot = qualification_plots.contours(document, estimator, effect, transport)
+        plot = qualification_plots.contours(contents, estimator, effect, transport)
         folded = "The same plot for an effect modifier" * transport
         section.figure(plot, f"Contours of the effect, by the strengths of {kind}", folded=folded)
-        section.table(_benchmarks(document, own), f"The strongest covariates, as {kind}")
+        section.table(_benchmarks(contents, own), f"The strongest covariates, as {kind}")
     return section
 
 
-def _bound_row(effect: str, bound: Plain) -> dict[str, str]:
+def _bound_row(effect: str, bound: ConfoundingBound) -> dict[str, str]:
     return {
         "Effect": f"{wording.EFFECT_TITLES[effect]} ({effect})",
-        "Robustness value": share(bound["robustness_value"]),
-        "For its interval": share(bound["robustness_value_limit"]),
-        "E-value": number(bound["e_value"]),
-        "E-value for its interval": number(bound["e_value_limit"]),
+        "Robustness value": share(bound.robustness_value),
+        "For its interval": share(bound.robustness_value_limit),
+        "E-value": number(bound.e_value),
+        "E-value for its interval": number(bound.e_value_limit),
     }
 
 
-def _benchmarks(document: Plain, bound: Plain) -> pd.DataFrame:
+def _benchmarks(contents: MediationContents, bound: BiasBound) -> pd.DataFrame:
     return pd.DataFrame(
         {
-            "Covariate": wording.name_of(document, each["covariate"]),
-            "Outcome variance explained": share(each["outcome_strength"]),
-            "Increase in the weights' variance": share(each["weight_strength"]),
-            "Largest bias": number(each["bias"], 2),
+            "Covariate": wording.name_of(contents, each.covariate),
+            "Outcome variance explained": share(each.outcome_strength),
+            "Increase in the weights' variance": share(each.weight_strength),
+            "Largest bias": number(each.bias, 2),
         }
-        for each in sorted(bound["benchmarks"], key=lambda x: -x["bias"])[:_MOST_BENCHMARKS]
+        for each in sorted(bound.benchmarks, key=lambda x: -x.bias)[:_MOST_BENCHMARKS]
     )
 
 
-def subgroups(document: Plain) -> Section:
+def subgroups(contents: MediationContents) -> Section:
     section = Section("Subgroups")
-    if not document.get("subgroups"):
+    if not contents.subgroups:
         return section
-    estimator, effect = wording.leading(document)
+    estimator, effect = wording.leading(contents)
     section.text("The tests make no allowance for there being several.")
-    plot = qualification_plots.forest_by_subgroup(document, estimator, effect)
+    plot = qualification_plots.forest_by_subgroup(contents, estimator, effect)
     section.figure(plot, "Forest plot by subgroup")
     table = pd.DataFrame(
         {
-            "Subgroup": f"{wording.name_of(document, row['variable'])}: {row['level']}",
-            "Estimator": wording.estimator_title(row["estimator"]),
-            "Effect": row["effect"],
-            "Difference": number(row["estimate"]),
-            "Interval": interval([row["lower"], row["upper"]]),
-            "p-value between levels": p_value(row["p_difference"]),
+            "Subgroup": f"{wording.name_of(contents, row.variable)}: {row.level}",
+            "Estimator": wording.estimator_title(row.estimator),
+            "Effect": row.effect,
+            "Difference": number(row.estimate),
+            "Interval": interval([row.lower, row.upper]),
+            "p-value between levels": p_value(row.p_difference),
         }
-        for row in qualification_tables.subgroups(document).to_dict("records")
+        for row in qualification_tables.subgroups(contents).itertuples()
     )
     return section.table(table, "Every estimator and effect")

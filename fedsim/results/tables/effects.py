@@ -1,6 +1,5 @@
-"""A result as tables: tidy ones for analysis, and formatted ones for reading."""
+"""The tables of effects, pairs, heterogeneity, curves and the patient flow."""
 
-from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
@@ -9,131 +8,128 @@ import pandas as pd
 from estimators.inference.estimate import normal_quantile
 from fedsim import formatting
 from fedsim.formatting import interval, number
-from fedsim.results.document.effects import Plain
-from fedsim.results.text import wording
+from fedsim.results import wording
+from fedsim.results.contents.effect import OverTime, RiskRatio, WithInterval
+from fedsim.results.contents.event import CounterfactualCurve
+from fedsim.results.contents.patients import PatientFlow
+from fedsim.results.contents.whole import MediationContents
 
 
-def each_effect(document: Plain) -> Iterator[tuple[str, str, Plain]]:
-    for estimator, entry in document["estimators"].items():
-        for effect, values in entry["effects"].items():
-            yield estimator, effect, values
-
-
-def tidy(document: Plain) -> pd.DataFrame:
+def tidy(contents: MediationContents) -> pd.DataFrame:
     rows = [
-        (estimator, effect, v["estimate"], v["se"], *v["ci"], v["p_value"])
-        for estimator, effect, v in each_effect(document)
+        (estimator, effect, v.estimate, v.se, *v.ci, v.p_value)
+        for estimator, effect, v in contents.each_effect()
     ]
     return pd.DataFrame(
         rows, columns=["estimator", "effect", "estimate", "se", "lower", "upper", "p_value"]
     )
 
 
-def limits(document: Plain, level: float) -> pd.DataFrame:
-    table = tidy(document).set_index(["estimator", "effect"])
-    widening = [values.get("widening", 1.0) for _, _, values in each_effect(document)]
+def limits(contents: MediationContents, level: float) -> pd.DataFrame:
+    table = tidy(contents).set_index(["estimator", "effect"])
+    widening = [values.widening for _, _, values in contents.each_effect()]
     half = normal_quantile(level) * table.se * widening
     return pd.DataFrame({"lower": table.estimate - half, "upper": table.estimate + half})
 
 
-def pairs(document: Plain) -> pd.DataFrame:
-    roles, frames = document["roles"], []
-    sources = list(product(*(document[f"{role}_sources"] for role in roles)))
-    for estimator, effect, values in each_effect(document):
+def pairs(contents: MediationContents) -> pd.DataFrame:
+    roles, frames = contents.roles, []
+    sources = list(product(*(contents.sources(role) for role in roles)))
+    for estimator, effect, values in contents.each_effect():
         frame = pd.DataFrame(sources, columns=[f"{role}_source" for role in roles])
         frame.insert(0, "effect", effect)
         frame.insert(0, "estimator", estimator)
-        estimate, se = np.ravel(values["pairs"]), np.ravel(values["pairs_se"])
-        half = normal_quantile(document["level"]) * se * np.ravel(values.get("pairs_widening", 1.0))
+        estimate, se = np.ravel(values.pairs), np.ravel(values.pairs_se)
+        half = normal_quantile(contents.level) * se * np.ravel(values.pairs_widening)
         frames.append(
             frame.assign(estimate=estimate, se=se, lower=estimate - half, upper=estimate + half)
         )
     return pd.concat(frames, ignore_index=True)
 
 
-def heterogeneity(document: Plain) -> pd.DataFrame:
+def heterogeneity(contents: MediationContents) -> pd.DataFrame:
     return pd.DataFrame(
-        {"estimator": estimator, "effect": effect, "component": name, **component}
-        for estimator, effect, values in each_effect(document)
-        for name, component in values["heterogeneity"].items()
+        {"estimator": estimator, "effect": effect, "component": name, **component.as_plain()}
+        for estimator, effect, values in contents.each_effect()
+        for name, component in values.heterogeneity.items()
     )
 
 
-def over_time(document: Plain) -> pd.DataFrame:
-    curves = [
-        (estimator, effect, v["over_time"])
-        for estimator, effect, v in each_effect(document)
-        if "over_time" in v
+def over_time(contents: MediationContents) -> pd.DataFrame:
+    curves: list[tuple[str, str, OverTime | CounterfactualCurve]] = [
+        (estimator, effect, v.over_time)
+        for estimator, effect, v in contents.each_effect()
+        if v.over_time
     ]
-    for estimator, entry in document["estimators"].items():
-        curves += [(estimator, theta, curve) for theta, curve in entry.get("curves", {}).items()]
+    for estimator, entry in contents.estimators.items():
+        curves += [(estimator, theta, curve) for theta, curve in entry.curves.items()]
     rows = [
         (
             estimator,
             name,
             time,
-            curve["estimate"][i],
-            curve["se"][i],
-            *curve["ci"][i],
-            *curve["band"][i],
+            curve.estimate[i],
+            curve.se[i],
+            *curve.ci[i],
+            *curve.band[i],
         )
         for estimator, name, curve in curves
-        for i, time in enumerate(document["times"])
+        for i, time in enumerate(contents.times)
     ]
     limits = ["lower", "upper", "band_lower", "band_upper"]
     return pd.DataFrame(rows, columns=["estimator", "quantity", "time", "estimate", "se", *limits])
 
 
-def readable_effects(document: Plain, wide: bool = False) -> pd.DataFrame:
-    rows, level = [], formatting.percent(document["level"])
-    for estimator, effect, values in each_effect(document):
+def readable_effects(contents: MediationContents, wide: bool = False) -> pd.DataFrame:
+    rows, level = [], formatting.percent(contents.level)
+    for estimator, effect, values in contents.each_effect():
         row = {
             "Estimator": wording.estimator_title(estimator),
             "Effect": f"{wording.EFFECT_TITLES[effect]} ({effect})",
-            "Difference": number(values["estimate"]),
-            "SE": number(values["se"]),
-            f"{level} interval": interval(values["ci"]),
+            "Difference": number(values.estimate),
+            "SE": number(values.se),
+            f"{level} interval": interval(values.ci),
         }
-        if "bootstrap" in values:
-            row["Bootstrap interval"] = interval(values["bootstrap"]["ci"])
+        if values.bootstrap:
+            row["Bootstrap interval"] = interval(values.bootstrap.ci)
         if wide:
-            row["Risk ratio"] = _with_interval(values["risk_ratio"])
-            if "time_lost" in values:
-                row["Time lost"] = _with_interval(values["time_lost"])
-            elif "rmst" in values:
-                row["Restricted mean time"] = _with_interval(values["rmst"])
+            row["Risk ratio"] = _with_interval(values.risk_ratio)
+            if values.time_lost:
+                row["Time lost"] = _with_interval(values.time_lost)
+            elif values.rmst:
+                row["Restricted mean time"] = _with_interval(values.rmst)
         rows.append(row)
     return pd.DataFrame(rows)
 
 
-def _with_interval(values: Plain | None) -> str:
-    return "–" if values is None else f"{number(values['estimate'])} ({interval(values['ci'])})"
+def _with_interval(values: RiskRatio | WithInterval | None) -> str:
+    return "–" if values is None else f"{number(values.estimate)} ({interval(values.ci)})"
 
 
-def readable_heterogeneity(document: Plain) -> pd.DataFrame:
-    estimator, effect = wording.leading(document)
-    components = document["estimators"][estimator]["effects"][effect]["heterogeneity"]
+def readable_heterogeneity(contents: MediationContents) -> pd.DataFrame:
+    estimator, effect = wording.leading(contents)
+    components = contents.effect(estimator, effect).heterogeneity
     rows = [
         (
             wording.component(name),
-            number(c["plugin"]),
-            number(c["corrected"]),
-            formatting.p_value(c["p_value"]),
+            number(c.plugin),
+            number(c.corrected),
+            formatting.p_value(c.p_value),
         )
         for name, c in components.items()
-        if c["p_value"] is not None
+        if c.p_value is not None
     ]
     return pd.DataFrame(rows, columns=["Component", "Plug-in", "Corrected", "p-value"])
 
 
-def readable_flow(patients: list[Plain]) -> pd.DataFrame:
-    reasons = list(dict.fromkeys(reason for site in patients for reason in site["left_out"]))
+def readable_flow(patients: list[PatientFlow]) -> pd.DataFrame:
+    reasons = list(dict.fromkeys(reason for site in patients for reason in site.left_out))
     rows = [
         (
-            site["site"],
-            site["read"],
-            *(site["left_out"].get(r, 0) for r in reasons),
-            site["analysed"],
+            site.site,
+            site.read,
+            *(site.left_out.get(r, 0) for r in reasons),
+            site.analysed,
         )
         for site in patients
     ]

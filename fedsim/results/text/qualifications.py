@@ -1,22 +1,23 @@
 """Three questions that follow the answer, each with one sentence on the leading effect."""
 
 from fedsim.formatting import interval, number, p_value, percent
-from fedsim.results.document.effects import Plain
-from fedsim.results.tables.qualifications import EARLIER_RELEASE, p_difference, why_unbounded
-from fedsim.results.text import wording
+from fedsim.results import wording
+from fedsim.results.contents.effect import EffectEntry
+from fedsim.results.contents.whole import MediationContents
+from fedsim.results.tables.qualifications import why_unbounded
 
 CONFOUNDING = "Could confounding explain it?"
 OTHER_SITES = "Does it hold beyond these sites?"
 SUBGROUPS = "For whom?"
 
 
-def qualifications(document: Plain) -> dict[str, str]:
-    estimator, effect = wording.leading(document)
-    values = document["estimators"][estimator]["effects"][effect]
+def qualifications(contents: MediationContents) -> dict[str, str]:
+    estimator, effect = wording.leading(contents)
+    values = contents.effect(estimator, effect)
     return {
-        CONFOUNDING: _confounding(document, values, effect),
-        OTHER_SITES: _other_sites(document, values),
-        SUBGROUPS: _subgroups(document, estimator, effect),
+        CONFOUNDING: _confounding(contents, values, effect),
+        OTHER_SITES: _other_sites(contents, values),
+        SUBGROUPS: _subgroups(contents, estimator, effect),
     }
 
 
@@ -24,54 +25,50 @@ def share(value: float) -> str:
     return f"{number(100 * value, 2)}%"
 
 
-def _confounding(document: Plain, values: Plain, effect: str) -> str:
-    if reason := why_unbounded(values, effect):
-        return f"There is no bound: {reason}."
-    bound = values["sensitivity"]
-    limit = bound["robustness_value_limit"]
+def _confounding(contents: MediationContents, values: EffectEntry, effect: str) -> str:
+    bound = values.sensitivity
+    if bound is None:
+        return f"There is no bound: {why_unbounded(values, effect)}."
+    limit = bound.robustness_value_limit
     text = (
         "To erase the effect, an unmeasured cause would have to explain "
-        f"{share(bound['robustness_value'])} of what is unexplained in both the outcome and the "
+        f"{share(bound.robustness_value)} of what is unexplained in both the outcome and the "
         "mediator's weights "
         + (f"({share(limit)} for" if limit else "(none is needed for")
         + " the interval to reach zero)"
     )
-    strongest = max(bound["benchmarks"], key=lambda each: each["bias"], default=None)
-    if strongest is None or not strongest["bias"]:
+    strongest = max(bound.benchmarks, key=lambda each: each.bias, default=None)
+    if strongest is None or not strongest.bias:
         return f"{text}."
     return (
-        f"{text}; one like {wording.name_of(document, strongest['covariate'])}, the strongest "
-        f"covariate, could move it by about {number(100 * strongest['bias'], 2)} points."
+        f"{text}; one like {wording.name_of(contents, strongest.covariate)}, the strongest "
+        f"covariate, could move it by about {number(100 * strongest.bias, 2)} points."
     )
 
 
-def _other_sites(document: Plain, values: Plain) -> str:
-    mean = values.get("population", {"ci": None, "reason": EARLIER_RELEASE})
-    if mean["ci"] is None:
-        return f"The interval is for these sources alone: {mean['reason']}."
+def _other_sites(contents: MediationContents, values: EffectEntry) -> str:
+    mean = values.population
+    if mean.ci is None:
+        return f"The interval is for these sources alone: {mean.reason}."
     return (
-        f"If these {mean['sources']} sources are a sample of sites, the "
-        f"{percent(document['level'])} interval for the mean over all sites is "
-        f"{interval(mean['ci'], 100)} points, and for one new site "
-        f"{interval(values['new_site']['interval'], 100)}."
+        f"If these {mean.sources} sources are a sample of sites, the "
+        f"{percent(contents.level)} interval for the mean over all sites is "
+        f"{interval(mean.ci, 100)} points, and for one new site "
+        f"{interval(values.new_site.interval, 100)}."
     )
 
 
-def _subgroups(document: Plain, estimator: str, effect: str) -> str:
-    if not document["study"]["analysis"].get("subgroups"):
+def _subgroups(contents: MediationContents, estimator: str, effect: str) -> str:
+    if not contents.terms.analysis.subgroups:
         return "The study names no subgroups, so this is the mean over the whole target."
     differing, alike, untested = list[str](), list[str](), list[str]()
-    for entry in document["subgroups"]:
-        name, p = (
-            wording.name_of(document, entry["variable"]),
-            p_difference(entry, estimator, effect),
-        )
-        by_level = {
-            x["level"]: x["estimators"][estimator][effect]["estimate"] for x in entry["levels"]
-        }
+    for entry in contents.subgroups:
+        name = wording.name_of(contents, entry.variable)
+        p = entry.p_difference(estimator, effect)
+        by_level = {x.level: x.estimators[estimator][effect].estimate for x in entry.levels}
         if p is None:
             untested.append(name)
-        elif p >= 1 - document["level"]:
+        elif p >= 1 - contents.level:
             alike.append(f"{name} ({p_text(p)})")
         else:
             ends = (extreme(by_level, key=by_level.__getitem__) for extreme in (min, max))

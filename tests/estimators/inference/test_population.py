@@ -27,8 +27,8 @@ def intervals(roles, values, covariance=None):
     covariance = np.zeros((values.size,) * 2) if covariance is None else covariance
     pairs, weights = Estimate(values, covariance), np.outer(*([x.share for x in r] for r in roles))
     mean = pairs.mapped(weights.reshape(1, -1))
-    found = beyond_the_sources(SiteSample(roles), pairs, mean, 0.95)
-    return found["population"]["ci"], found["new_site"]["interval"]
+    population, new_site = beyond_the_sources(SiteSample(roles), pairs, mean, 0.95)
+    return population.ci, new_site.interval
 
 
 def test_without_noise_they_are_students_intervals():

@@ -1,0 +1,86 @@
+"""The notes of a result: what its reader should know of the methods that were run."""
+
+from itertools import product
+
+from estimators.methods.catalogue import ESTIMATORS
+from fedsim.protocols.diagnostics import as_tables
+from fedsim.protocols.findings import Findings
+from fedsim.study.schema import Study
+
+
+def notes_on(study: Study, findings: Findings) -> list[str]:
+    notes, parametric = [], [name for name in findings.estimates if ESTIMATORS[name].parametric]
+    if parametric:
+        notes.append(
+            f"Under every preset, {', '.join(parametric)} use parametric models, with a "
+            f"{'conservative' if study.has_visits else 'sandwich'} variance. They are biased if "
+            "those models are wrong."
+        )
+    if study.analysis.pooling != "none":
+        notes.append(
+            "Pooling assumes that the pooled sites share their outcome or mediator law, and their "
+            "censoring and missingness."
+        )
+    units = (unit for units in findings.layout.suppliers.values() for unit in units)
+    for name, sites in {unit.name: unit.sites for unit in units if unit.members}.items():
+        notes.append(
+            f"Sites {', '.join(sites)} serve as one, '{name}', since some or all are too small to "
+            "serve alone. They share their models, and each keeps its own weight in the mean."
+        )
+    notes += _noise_notes(findings) if study.privacy.epsilon else _seed_note(study, findings)
+    if logged := findings.logged:
+        notes.append(f"Skewed columns enter the models by their logarithm: {', '.join(logged)}.")
+    weights = as_tables(findings.diagnostics).get("weights", [])
+    if truncated := [row for row in weights if row["truncated"]]:
+        where = ", ".join(dict.fromkeys(row["site"] for row in truncated))
+        share = max(row["truncated_share"] for row in truncated)
+        notes.append(f"Extreme weights were truncated at {where}, for up to {share:.1%} of an arm.")
+    return notes + _course_notes(study)
+
+
+def _course_notes(study: Study) -> list[str]:
+    """Whom the effects are about, and which paths count as direct."""
+    notes, unit = [], f" {study.followup.unit}" if study.followup.unit else ""
+    if study.entry is not None:
+        notes.append(f"Effects hold among patients still followed after {study.entry:g}{unit}.")
+    if study.has_visits:
+        direct = [f"events up to {study.visits[0].time:g}{unit}"] * bool(study.visits[0].time)
+        if confounders := [name for visit in study.visits for name in visit.confounders]:
+            direct.append(
+                f"every path that starts through {', '.join(confounders)}, even if it goes on "
+                "through a mediator"
+            )
+        notes.append(
+            "Effects run from time zero. Each mediator is drawn as among survivors with the same "
+            f"history. The direct effect takes in {', and '.join(direct)}."
+        )
+    if study.has_competing_event:
+        notes.append(
+            "Each risk is a cumulative incidence, with the other event free to happen. So raising "
+            "one risk can lower the other."
+        )
+    return notes
+
+
+def _noise_notes(findings: Findings) -> list[str]:
+    rows = as_tables(findings.diagnostics)["noise"]
+    shares = ", ".join(f"{row['share_of_variance']:.0%} for {row['effect']}" for row in rows)
+    return [
+        f"Intervals include the privacy noise, whose share of the variance is {shares}.",
+        "Every count has noise, and the usual checks of the data are not made. "
+        "Weights are capped, and each patient's contribution is clipped.",
+    ]
+
+
+def _seed_note(study: Study, findings: Findings) -> list[str]:
+    """Nothing, if the seed plays no part."""
+    shares = []
+    for joint, effect in product(findings.estimates.values(), study.effects):
+        if (seed_se := joint.seed_se(effect)) is None:
+            return [
+                "The estimates depend on `analysis.seed`, through folds or learners. Set "
+                "`analysis.repeats` to reduce that, and to measure it."
+            ]
+        shares.append(seed_se / max(joint.over_time(effect).se[-1], 1e-300))
+    text = f"Another seed would move an estimate by up to about {max(shares):.2f} standard errors."
+    return [text] if max(shares) else []
