@@ -24,10 +24,10 @@ from fedsim.results.document.patients import baseline, patient_flow
 from fedsim.results.result import Result, result_of
 from fedsim.results.tables.baseline import baseline_table
 from fedsim.results.tables.effects import readable_flow
-from fedsim.run.conduct import rehearse
 from fedsim.run.deployment import Deployment, deploy
 from fedsim.run.launch import Progress, open_transport, run_deployment
 from fedsim.run.locating import Frames
+from fedsim.run.rehearsal import rehearse
 from fedsim.storage.folders import RESULT_FILES, staged
 from fedsim.study.loading import load_study
 
@@ -81,7 +81,7 @@ def check(
     study: str | Path | Mapping[str, Any] | None = None,
     **sections: Mapping[str, Any],
 ) -> Check:
-    """Run the handshake of `analyze` alone: every site reads its rows, and nothing is fitted.
+    """Find what would stop `analyze`: every site reads and tests its rows. Nothing is fitted.
 
     Args:
         source: A study file, a DataFrame with a site column, or a DataFrame for each site.

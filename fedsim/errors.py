@@ -1,7 +1,8 @@
 """The failures that a user is told about. None of them quotes a patient's values."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
+from typing import Self
 
 
 class FedsimError(Exception):
@@ -14,21 +15,49 @@ class FedsimError(Exception):
 
 
 class InputError(FedsimError):
-    """The study or the data cannot be analysed as they are."""
+    """The study or the data cannot be analysed as they are.
+
+    `doubts` are warnings that were raised before it, and that may explain it.
+    """
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)
         self.problems = list(problems)
+        self.doubts: list[str] = []
 
     def __str__(self) -> str:
         if len(self.problems) == 1:
-            return printable(self.problems[0])
-        listed = "".join(f"\n- {problem}" for problem in self.problems)
-        return printable(f"{len(self.problems)} problems:{listed}")
+            text = self.problems[0]
+        else:
+            text = f"{len(self.problems)} problems:{_as_list(self.problems)}"
+        if self.doubts:
+            text += f"\nWarnings that may explain this:{_as_list(self.doubts)}"
+        return printable(text)
 
 
 class DisclosureError(FedsimError):
     """A site's disclosure rules stopped a reply."""
+
+
+class TooFewError(InputError, DisclosureError):
+    """Something that a site was asked for would rest on too few of its patients."""
+
+
+class ThinSitesError(TooFewError):
+    """The same, where the analysis could go on without those sites.
+
+    `reasons` has a clause for each. With `in_any_part`, a subgroup may be all that is too thin.
+    """
+
+    reasons: dict[str, str]
+    in_any_part: bool
+
+    @classmethod
+    def of(cls, reasons: Mapping[str, str], in_any_part: bool = False) -> Self:
+        error = cls(*(f"{about_sites(x)}: {text}." for text, x in sites_by_text(reasons).items()))
+        error.reasons = dict(reasons)
+        error.in_any_part = in_any_part
+        return error
 
 
 class FederationError(FedsimError):
@@ -82,3 +111,19 @@ def suggestion(wrong: str, known: Iterable[str]) -> str:
     by_case = {word.casefold(): word for word in known}
     nearest = get_close_matches(wrong.casefold(), by_case, n=1, cutoff=0.6)
     return f" Did you mean '{by_case[nearest[0]]}'?" if nearest else ""
+
+
+def sites_by_text(texts: Mapping[str, str]) -> dict[str, list[str]]:
+    """From each site's text, to each text with the sites that have it."""
+    found: dict[str, list[str]] = {}
+    for site, text in texts.items():
+        found.setdefault(text, []).append(site)
+    return found
+
+
+def about_sites(sites: Sequence[str]) -> str:
+    return f"{'Site' if len(sites) == 1 else 'Sites'} {', '.join(sites)}"
+
+
+def _as_list(items: Iterable[str]) -> str:
+    return "".join(f"\n- {item}" for item in items)

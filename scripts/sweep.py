@@ -1,6 +1,6 @@
 """Analyse studies until every allowed pair of options has had an answer, and judge each outcome.
 
-Usage: scripts/isolated .venv/bin/python scripts/sweep.py [--seed N] [--random N] [--log FILE]
+Usage: scripts/isolated .venv/bin/python scripts/sweep.py [--help]
 
 A pair whose case is refused is tried again in another. With a log, the sweep resumes from it. The
 exit status is 1 if any case has a fault. `tests/sweep` has the options, the law and the verdicts.
@@ -83,6 +83,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--random", type=int, default=0, help="further cases, drawn at random")
+    parser.add_argument("--thin", type=int, default=0, help="the same, all with small sites")
     parser.add_argument("--log", type=Path)
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
@@ -92,6 +93,7 @@ def main():
         for _ in range(MOST_TRIES):
             sweep.run(covering(allowed - sweep.pairs(answered=True), rng))
         sweep.run(options.random_cases(arguments.seed, arguments.random))
+        sweep.run(options.thin_cases(arguments.seed, arguments.thin))
     worst = Counter(Kind(record["verdicts"][0][0]) for record in sweep.records)
     print(
         f"{len(sweep.records)} cases. Of {len(allowed)} allowed pairs, "

@@ -20,7 +20,7 @@ class CannotFitError(Exception):
     """The rows cannot support a model. `basis` says what it would rest on, and quotes no value."""
 
     def __init__(self, basis: str) -> None:
-        super().__init__(f"a model would rest on {basis}. Leave the site out, or pool it.")
+        super().__init__(f"a model would rest on {basis}.")
         self.basis = basis
 
 

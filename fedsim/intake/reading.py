@@ -1,6 +1,5 @@
 """From a site's table to the rows that the study analyses, with every problem on the way."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -17,13 +16,13 @@ from fedsim.intake.mending import mend
 from fedsim.intake.records import Course, Records, Remarks
 from fedsim.intake.visits import as_of_visits
 from fedsim.study import remedies
+from fedsim.study.event_names import doubt_about_site, doubt_about_study
 from fedsim.tables.dates import days_between
-from fedsim.tables.labels import fold, label
+from fedsim.tables.labels import label
 from fedsim.tables.table import Table
 from fedsim.tables.values import Values, parse_values
 
 _MOST_CODES = 50  # of a treatment or an event column
-_CENSORING = re.compile(r"(os|pfs|dfs|efs|is)?(cnsr|cens(or(ed|ing)?|ur[a-zé]*|ura[dt]o)?|zens\w*)")
 
 
 def columns_to_read(reading: Reading) -> list[str]:
@@ -212,21 +211,13 @@ class Intake:
         return None if values.blank.all() else _indicator(values, events)
 
     def named_for_censoring(self) -> str:
-        """In such a column, as in CDISC's CNSR, 1 is usually no event. The study has to say."""
+        """The problem, if the column is CDISC's CNSR and the study has not said what 1 is."""
         name = self.reading.event
         own = self.mending.columns.get(name, name)
-        if _says_censoring(name) and not self.reading.event_values:
-            return (
-                f"the name of column '{name}' says censoring, so 1 may mean that there was no "
-                "event. Under [variables] add `event_value = 0` if so, or else `event_value = 1`."
-            )
-        if _says_censoring(own) and not _says_censoring(name) and name not in self.mending.recode:
-            line = remedies.recoding(self.site, name, {"0": "1", "1": "0"})
-            return (
-                f"the name of its column '{own}' says censoring, unlike the study's '{name}'. If 1 "
-                f"means that there was no event, {line}; or else recode each value to itself."
-            )
-        return ""
+        doubt = doubt_about_study(name, self.reading.event_values) or doubt_about_site(
+            self.site, name, own, name in self.mending.recode
+        )
+        return f"{doubt.text}." if doubt and doubt.refuses else ""
 
     def _not_binary(self, name: str, key: str) -> str:
         return (
@@ -287,11 +278,6 @@ def _as_named(table: Table, name: str, values: Sequence[str]) -> Values:
 def _looks_like_header(name: str, table: Table) -> bool:
     """Without any known column, the supposed header may be a patient's row."""
     return len(table.frame.columns) > 0 and any(character.isalpha() for character in name)
-
-
-def _says_censoring(name: str) -> bool:
-    words = re.findall(r"[^\W\d_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
-    return any(map(_CENSORING.fullmatch, words)) and not {"not", "non", "un"} & set(words)
 
 
 def _indicator(values: Values, ones: Sequence[str]) -> FloatArray:

@@ -94,7 +94,10 @@ class Reply:
 @declare
 @dataclass(frozen=True)
 class Refusal:
-    """A "stale" site has restarted, and must be sent every post again."""
+    """A "stale" site has restarted, and must be sent every post again.
 
-    cause: Literal["input", "disclosure", "failure", "machine", "stale", "keys"]
+    A "thin" one has too few patients for what was asked.
+    """
+
+    cause: Literal["input", "disclosure", "thin", "failure", "machine", "stale", "keys"]
     message: str

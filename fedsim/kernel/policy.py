@@ -1,11 +1,11 @@
 """Disclosure rules: a site's own, and the study's."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, NoReturn
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
-from fedsim.errors import DisclosureError
+from fedsim.errors import DisclosureError, TooFewError
 from fedsim.kernel.codec import declare
 from fedsim.kernel.privacy_terms import PrivacyTerms
 from fedsim.kernel.settings import SettingsTable
@@ -89,3 +89,7 @@ def strictest(*policies: Policy) -> Policy:
 def refuse_unless(holds: bool, what: str, remedy: str = "") -> None:
     if not holds:
         raise DisclosureError(f"its disclosure rules refuse to send {what}. {remedy}".strip())
+
+
+def refuse_as_too_few(what: str, remedy: str = "") -> NoReturn:
+    raise TooFewError(f"its disclosure rules refuse to send {what}. {remedy}".strip())

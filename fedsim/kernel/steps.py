@@ -77,6 +77,8 @@ class Output(Generic[K]):
         form: The one form of contribution that it takes.
         thin_entries: Single entries may rest on a few patients, as in a matrix of products, so
             the gate counts those behind each array as a whole. A plug-in cannot ask for this.
+        dispensable: For a sum that the analysis can do without a small part of: a contribution of
+            too few patients is left out with a note, where it would otherwise stop the reply.
         patients_per_term: For a regression or its equations: the patients that each term needs.
         among: For a sum that only some sites add to: a function of the step, a part's key and
             public facts that names them. All must declare that part. Default: every site asked.
@@ -103,6 +105,7 @@ class Output(Generic[K]):
         parts: Callable[..., Mapping[K, Shape]] | None = None,
         form: type[Contribution] = Total,
         thin_entries: bool = False,
+        dispensable: bool = False,
         patients_per_term: int = 0,
         among: Callable[..., Iterable[str]] | None = None,
         bounded: bool = False,
@@ -111,10 +114,19 @@ class Output(Generic[K]):
         bound: ByPart | Callable[[Any], ByPart] | None = None,
         portion: ByPart | Callable[[Any], ByPart] = 1.0,
     ) -> None:
-        self.words, self.shape, self.parts, self.form = words, shape, parts, form
-        self.thin_entries, self.patients_per_term = thin_entries, patients_per_term
-        self.among, self.bounded, self.rounded, self.inspect = among, bounded, rounded, inspect
-        self.bound, self.portion = bound, portion
+        self.words = words
+        self.shape = shape
+        self.parts = parts
+        self.form = form
+        self.thin_entries = thin_entries
+        self.dispensable = dispensable
+        self.patients_per_term = patients_per_term
+        self.among = among
+        self.bounded = bounded
+        self.rounded = rounded
+        self.inspect = inspect
+        self.bound = bound
+        self.portion = portion
         self.name = ""
 
     def __set_name__(self, owner: type, name: str) -> None:

@@ -68,7 +68,7 @@ def mask(
     if not np.abs(flat).max(initial=0.0) < LARGEST:
         raise InputError(
             "a sum is not finite, or too large to mask, as happens when sources do not overlap "
-            "with the target. Use the auto preset, fewer covariates, or larger units."
+            "with the target. Use truncated weights, fewer covariates, or larger units."
         )
     # No mask is used twice, and a retry repeats its bytes.
     label = sha256(

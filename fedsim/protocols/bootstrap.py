@@ -9,7 +9,13 @@ import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.inference.estimate import JointEstimate
-from fedsim.errors import DisclosureError, FedsimError, InputError
+from fedsim.errors import (
+    FedsimError,
+    InputError,
+    KeysLostError,
+    MachineError,
+    SiteLostError,
+)
 from fedsim.kernel.coordinator.channel import Channel
 from fedsim.kernel.coordinator.federation import Federation
 from fedsim.kernel.coordinator.network import Connection
@@ -22,6 +28,10 @@ from fedsim.protocols.handshake.sources.roles import Roles
 from fedsim.protocols.job import Job
 
 PHASE = "bootstrap"
+
+_NOT_OF_THE_DRAW = (SiteLostError, KeysLostError, MachineError)
+_LEAST_KEPT = 0.8
+"""Of the fewest draws that a study may ask for. Each limit then still has two draws beyond it."""
 
 Reestimate = Callable[[Federation, Job, Agreement], dict[str, FloatArray]]
 """A protocol's phases after the handshake, as far as each estimator's reported estimates."""
@@ -41,31 +51,38 @@ def bootstrap(
     reestimate: Reestimate,
     estimates: Mapping[str, JointEstimate],
 ) -> Running[dict[str, JointEstimate]]:
-    """The estimates with their draws. `agreement` holds the final roles of the main analysis."""
-    draws, channel = job.study.analysis.bootstrap, federation.channel
+    """The estimates with their draws, or as they were if too many draws fail.
+
+    `agreement` holds the final roles of the main analysis.
+    """
+    analysis = job.study.analysis
+    channel = federation.channel
     channel.phase = PHASE
     work = partial(_draw, federation, job, agreement, reestimate)
-    kept, failures = [], Counter[str]()
-    for index, draw in enumerate(channel.transport.map(work, range(draws))):
+    kept = []
+    failures = Counter[str]()
+    for index, draw in enumerate(channel.transport.map(work, range(analysis.bootstrap))):
         channel.count_rounds(draw.rounds)
         federation.adopt_risks(draw.risks)
         if isinstance(draw.estimates, dict):
             kept.append(draw.estimates)
-        elif isinstance(draw.estimates, InputError | DisclosureError):
-            failures[str(draw.estimates).splitlines()[0]] += 1
-        else:
+        elif isinstance(draw.estimates, _NOT_OF_THE_DRAW):
             raise draw.estimates
-        if index % max(draws // 10, 1) == 0:
-            yield f"{PHASE}, draw {index + 1} of {draws}"
+        else:
+            failures[" ".join(str(draw.estimates).split())] += 1
+        if index % max(analysis.bootstrap // 10, 1) == 0:
+            yield f"{PHASE}, draw {index + 1} of {analysis.bootstrap}"
+    are_enough = len(kept) >= _LEAST_KEPT * analysis.fewest_draws
     if failures:
         ((cause, _),) = failures.most_common(1)
-        text = (
-            f"{failures.total()} of {draws} bootstrap draws failed and are left out. The commonest "
-            f"cause: {cause}"
+        outcome = "are left out" if are_enough else "too few remain for a bootstrap interval"
+        federation.warn(
+            f"{failures.total()} of {analysis.bootstrap} bootstrap draws failed and {outcome}. The "
+            f"other intervals do not depend on them. The commonest cause: {cause}",
+            serious=not are_enough,
         )
-        if len(kept) < job.study.analysis.fewest_draws:
-            raise InputError(f"{text} Too few remain: ask for more, or leave out small sites.")
-        federation.warn(text)
+    if not are_enough:
+        return dict(estimates)
     return {
         name: replace(estimate, draws=np.array([draw[name] for draw in kept]))
         for name, estimate in estimates.items()
@@ -95,20 +112,31 @@ def _draw(
         found: dict[str, FloatArray] | FedsimError = reestimate(federation, job, agreement)
     except FedsimError as error:
         found = error
+    except np.linalg.LinAlgError:
+        found = InputError("A model has no solution on these rows.")
     federation.channel.close()
     return _Draw(found, federation.channel.rounds, federation.risks)
 
 
 def _confirm_roles(main: Agreement, readiness: Mapping[str, Readiness]) -> Roles:
     """A pool can do without a site whose resample is too thin. A site on its own cannot."""
-    serving = dict(main.roles.serving)
-    for supplier, sites in serving.items():
+    roles = main.roles
+    serving = dict(roles.serving)
+    resting = {}
+    for supplier, sites in roles.serving.items():
         stages = main.setup.stages_of(supplier)
-        able = tuple(site for site in sites if not readiness[site].bar(stages, pooled=True))
-        if supplier in main.roles.pooled and len(able) > 1:
-            serving[supplier] = able
-            continue
-        for site in sites:
-            if reason := readiness[site].bar(stages, site in main.roles.together.get(supplier, ())):
-                raise InputError(f"Site {site}: {reason}.")
-    return replace(main.roles, serving=serving, left_out=())
+        barred = {x: why for x in roles.alone(supplier) if (why := readiness[x].bar(stages, False))}
+        pool = sites if supplier in roles.pooled else roles.together.get(supplier, ())
+        thin = {x: why for x in pool if (why := readiness[x].bar(stages, pooled=True))}
+        if supplier in roles.pooled:
+            serving[supplier] = tuple(site for site in sites if site not in thin)
+        else:
+            one_armed = (x for x in pool if x not in thin and not min(readiness[x].arm_rows))
+            thin |= dict.fromkeys(one_armed, "it has one arm only")
+            resting[supplier] = tuple(thin)
+        if len(pool) - len(thin) < 2:
+            barred |= thin
+        if barred:
+            site = next(iter(barred))
+            raise InputError(f"Site {site}: {barred[site]}.")
+    return replace(roles, serving=serving, resting=resting, left_out=())

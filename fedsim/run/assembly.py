@@ -14,7 +14,7 @@ from fedsim.kernel.site.answering import Equipment, Site
 from fedsim.privacy.differential.gate import PrivateGate
 from fedsim.privacy.secure import site_layer
 
-_SAFE_TO_QUOTE = (CannotFitError, LearnerError, UndefinedEstimateError)
+_SAFE_TO_QUOTE = (LearnerError, UndefinedEstimateError)
 
 
 def make_site(
@@ -27,6 +27,7 @@ def make_site(
         emulated_policy=emulated or Policy(),
         make_layer=site_layer,
         input_errors=_SAFE_TO_QUOTE,
+        thin_errors=(CannotFitError,),
         make_private_gate=partial(PrivateGate, simulated=simulated),
     )
     return Site(name, equipment)

@@ -1,14 +1,22 @@
 """Running a study's protocol to the end, through checkpoints and the loss of a site."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from secrets import token_hex
 
-from fedsim.errors import FederationError, InputError, KeysLostError, SiteLostError
+from fedsim.errors import (
+    FederationError,
+    FedsimError,
+    InputError,
+    KeysLostError,
+    SiteLostError,
+    ThinSitesError,
+    TooFewError,
+)
 from fedsim.kernel.coordinator.channel import Channel
 from fedsim.kernel.coordinator.federation import Federation
 from fedsim.kernel.coordinator.network import Connection
-from fedsim.kernel.coordinator.phases import Phases, Running
+from fedsim.kernel.coordinator.phases import Phases, Running, Setbacks
 from fedsim.kernel.coordinator.spending import Spending
 from fedsim.kernel.coordinator.transport import Transport
 from fedsim.kernel.ledger import FileLedger, Ledger
@@ -17,31 +25,22 @@ from fedsim.kernel.seeds import derive_seed
 from fedsim.privacy.differential.noise import rho_within
 from fedsim.privacy.secure import SecureCoordinator
 from fedsim.protocols.findings import Findings
-from fedsim.protocols.full.protocol import full_protocol, full_schedule
-from fedsim.protocols.handshake.agreement import agree
-from fedsim.protocols.handshake.descriptions import RowCounts, describe
-from fedsim.protocols.handshake.reading import publish_reading
+from fedsim.protocols.full.protocol import full_protocol
 from fedsim.protocols.job import Job
-from fedsim.protocols.oneshot.protocol import one_shot_protocol, one_shot_schedule
+from fedsim.protocols.oneshot.protocol import one_shot_protocol
 from fedsim.protocols.plugin.protocol import (
     PluginFindings,
-    count_patients,
     plugin_protocol,
-    usable_sources,
 )
-from fedsim.protocols.private.census import read_headers
 from fedsim.protocols.private.protocol import private_protocol
 from fedsim.run.communication import Communication
 from fedsim.run.warnings import NOT_SECURE, Warnings, list_risks, list_warnings
 from fedsim.storage.atomic import write_atomically
+from fedsim.study.advice import advice
 
 _MOST_AGREEMENTS = 3  # of keys, in one run
 _RUN = "run"
 _SEEDED = "This is a simulation, whose noise follows from its seed. So it is not in fact private."
-_HEADERS_ONLY = (
-    "With `privacy.epsilon` only the headers are checked, which spends nothing. Have each site "
-    "check its own rows, without that key."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,15 +53,6 @@ class Conclusion:
     risks: list[str]
     communication: Communication
     spending: Spending
-
-
-@dataclass(frozen=True)
-class Rehearsal:
-    """What the handshake alone found."""
-
-    problems: list[str]
-    counts: Mapping[str, RowCounts]
-    warnings: Warnings
 
 
 def open_federation(job: Job, transport: Transport, ledger: Ledger | None = None) -> Federation:
@@ -88,70 +78,79 @@ def conduct(job: Job, transport: Transport, ledger: Ledger | None = None) -> Run
     roles = findings.roles if isinstance(findings, Findings) else None
     return Conclusion(
         findings=findings,
-        lost=list(phases.lost),
-        warnings=list_warnings(job, phases.lost, findings.counts, roles, federation),
+        lost=list(phases.setbacks.lost),
+        warnings=list_warnings(job, phases.setbacks.lost, findings.counts, roles, federation),
         risks=list_risks(federation.risks),
         communication=Communication.over(federation.channel),
         spending=federation.spending,
     )
 
 
-def rehearse(job: Job, transport: Transport) -> Rehearsal:
-    """Run the handshake, and keep what it found before any problem stopped it."""
-    federation = open_federation(job, transport)
-    problems: list[str] = []
-    counts: Mapping[str, RowCounts] = {}
-    roles = None
-    try:
-        _announce_exposure(federation, job, ())
-        if job.study.privacy.epsilon is not None:
-            read_headers(federation, job)
-            federation.warn(_HEADERS_ONLY)
-        elif job.protocol:
-            counts = count_patients(federation, job, ())
-            usable_sources(counts, job)
-        else:
-            reading = publish_reading(federation, job)
-            counts = descriptions = describe(federation, job, job.sites)
-            is_one_shot = job.study.federation.protocol == "oneshot"
-            schedule = one_shot_schedule if is_one_shot else full_schedule
-            roles = agree(federation, job, reading, descriptions, schedule).roles
-    except InputError as error:
-        problems = error.problems
-    warnings = list_warnings(job, {}, counts, roles, federation)
-    return Rehearsal(problems, counts, warnings)
-
-
 def _run_to_the_end(phases: Phases, job: Job) -> Running[Findings | PluginFindings]:
-    settings, agreements = job.study.federation, 1
+    """It starts again after each setback that the study can go on from."""
+    agreements = 1
     while True:
-        _announce_exposure(phases.federation, job, phases.lost)
+        announce_exposure(phases.federation, job, phases.setbacks)
         try:
-            if job.protocol:
-                return (yield from plugin_protocol(phases, job))
-            if job.study.privacy.epsilon is not None:
-                return (yield from private_protocol(phases, job))
-            if settings.protocol == "oneshot":
-                return (yield from one_shot_protocol(phases, job))
-            return (yield from full_protocol(phases, job))
+            return (yield from _protocol_of(job)(phases, job))
         except SiteLostError as error:
-            if settings.on_site_loss == "fail" or error.site == job.target:
-                raise
-            phases.start_again(without=error.site)
+            _go_on_without_lost(error, phases, job)
         except KeysLostError:
             if agreements == _MOST_AGREEMENTS:
                 raise
             agreements += 1
-            phases.start_again()
         except InputError as error:
-            if not phases.lost:
-                doubts = list_warnings(job, {}, {}, None, phases.federation).serious
-                raise InputError(*error.problems, *doubts) from None
-            lost = ", ".join(phases.lost)
-            raise FederationError(f"Without {lost}, which was lost: {error}") from None
+            if not _go_on_without_thin(error, phases.setbacks, job):
+                raise _explained(error, phases, job) from None
+        phases.start_again()
 
 
-def _announce_exposure(federation: Federation, job: Job, lost: Collection[str]) -> None:
+def _protocol_of(job: Job) -> Callable[[Phases, Job], Running[Findings | PluginFindings]]:
+    if job.protocol:
+        return plugin_protocol
+    if job.study.privacy.epsilon is not None:
+        return private_protocol
+    return one_shot_protocol if job.study.federation.protocol == "oneshot" else full_protocol
+
+
+def _go_on_without_lost(error: SiteLostError, phases: Phases, job: Job) -> None:
+    if error.site == job.target:
+        raise error
+    if job.study.federation.on_site_loss == "fail":
+        go_on = advice(job.study, "Or set {}.", 'federation.on_site_loss = "continue"')
+        raise SiteLostError(f"{error}{go_on}", error.site) from None
+    phases.setbacks.lost[error.site] = phases.federation.channel.phase
+
+
+def _go_on_without_thin(error: InputError, setbacks: Setbacks, job: Job) -> bool:
+    """Note what the next attempt must do without, and say whether there is anything.
+
+    A site first gives up the subgroups, in case those were all that was too thin. A plug-in
+    protocol chooses its own sites.
+    """
+    if not isinstance(error, ThinSitesError) or job.protocol:
+        return False
+    may_be_subgroup = error.in_any_part and bool(job.study.analysis.subgroups)
+    for site, reason in error.reasons.items():
+        if may_be_subgroup and site not in setbacks.without_subgroups:
+            setbacks.without_subgroups[site] = reason
+        elif site == job.target or site in setbacks.thin:
+            return False
+        else:
+            setbacks.thin[site] = reason
+    return True
+
+
+def _explained(error: InputError, phases: Phases, job: Job) -> FedsimError:
+    if lost := phases.setbacks.lost:
+        return FederationError(f"Without {', '.join(lost)}, which was lost: {error}")
+    if phases.setbacks.thin:
+        error = TooFewError(*error.problems)
+    error.doubts = list_warnings(job, {}, {}, None, phases.federation).serious
+    return error
+
+
+def announce_exposure(federation: Federation, job: Job, setbacks: Setbacks) -> None:
     """Say, before the first round, where the study leaves sites less protected than by default."""
     if terms := _privacy_terms(job):
         federation.make_private(terms, rho_within(terms.epsilon, terms.delta))
@@ -162,8 +161,10 @@ def _announce_exposure(federation: Federation, job: Job, lost: Collection[str]) 
         federation.warn(NOT_SECURE)
     if job.in_region_study:
         federation.announce_subsets("A region study leaves each site out in turn")
-    if lost:
+    if setbacks.lost:
         federation.announce_subsets("The analysis was redone after a site was lost")
+    if setbacks.thin or setbacks.without_subgroups:
+        federation.announce_subsets("The analysis was redone after a site had too few patients")
     if job.study.federation.participation < 1:
         federation.announce_subsets("Only some sites take part in each round")
 

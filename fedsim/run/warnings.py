@@ -7,6 +7,7 @@ from fedsim.kernel.coordinator.federation import Federation
 from fedsim.protocols.handshake.descriptions import RowCounts
 from fedsim.protocols.handshake.sources.roles import Roles, a_source_of
 from fedsim.protocols.job import Job
+from fedsim.study.idle import idle_settings
 
 NOT_SECURE = (
     "With `privacy.secure = false`, the coordinator can read each site's own sums and models, and "
@@ -48,7 +49,7 @@ def list_warnings(
         for site, phase in lost.items()
     ]
     serious += _exclusions(roles) if roles else ()
-    other = list(job.notes)
+    other = [*map(str, idle_settings(job.study)), *job.notes]
     for site, description in descriptions.items():
         for reason, count in description.left_out.items():
             if reason.startswith("blank"):

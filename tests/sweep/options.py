@@ -161,3 +161,16 @@ def case_with(fixed, rng, wanted=frozenset()):
 def random_cases(seed, count):
     rng = random.Random(seed)
     return [case_with({}, rng) for _ in range(count)]
+
+
+def thin_cases(seed, count):
+    """Those in which some site, pool or subgroup is likely to have too few patients."""
+    rng = random.Random(seed)
+    thinning = {
+        "size": ["100", "mixed", "tiny"],
+        "min_cell": [None, 10],
+        "subgroups": [False, True],
+    }
+    return [
+        case_with({key: rng.choice(x) for key, x in thinning.items()}, rng) for _ in range(count)
+    ]

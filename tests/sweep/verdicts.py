@@ -88,13 +88,21 @@ def _of_refusal(case, error):
     names_a_cause = re.search(r"`[\w.]+|'\w+'|\bS\d+\b|\bT\b", text)
     if re.search(r"[A-Z]\w+Error|Traceback|internal|masks", text):
         yield Verdict(Kind.INTERNAL_ERROR, text)
-    elif isinstance(error, fedsim.DisclosureError) or "bootstrap" in text:
+    elif "bootstrap" in text or _is_thin_and_unforeseen(case, error):
         yield Verdict(Kind.STOPPED_BY_A_THIN_PART, text)
     elif not names_a_cause or len(set(lines)) < len(lines) or not text.endswith("."):
         yield Verdict(Kind.UNCLEAR_REFUSAL, text)
     else:
         yield Verdict(Kind.CLEAR_REFUSAL, text)
     yield from _advice(case, text)
+
+
+def _is_thin_and_unforeseen(case, error):
+    """`check` cannot know that a site will be lost, and spends no budget on counting."""
+    is_thin = re.search(r"too few|fewer than|enough patients", str(error).split("Warnings")[0])
+    if not is_thin or case.options["network"] == "lost" or case.options["epsilon"]:
+        return isinstance(error, fedsim.DisclosureError) and not is_thin
+    return not fedsim.check(case.tables, study=case.study).problems
 
 
 def _advice(case, text):

@@ -13,6 +13,7 @@ from fedsim.errors import (
     KeysLostError,
     MachineError,
     SiteLostError,
+    ThinSitesError,
 )
 from fedsim.kernel.codec import declare, decode, encode
 from fedsim.kernel.coordinator.network import Connection, Delivery
@@ -144,9 +145,7 @@ class Channel:
             longest = max((exchange.elapsed for exchange in exchanges.values()), default=0.0)
             self.tally.seconds[self.phase] = self.tally.seconds.get(self.phase, 0.0) + longest
             self.ledger.flush()
-        for site in exchanges:
-            if isinstance(refusal := replies[site], Refusal):
-                raise _ERRORS.get(refusal.cause, FederationError)(f"Site {site}: {refusal.message}")
+        _raise_any_refusal({site: replies[site] for site in exchanges})
         return {site: replies[site] for site in exchanges}
 
     def close(self) -> None:
@@ -267,6 +266,17 @@ class Channel:
             raise _lost(site, self.phase, "restarting it")
 
 
+def _raise_any_refusal(replies: Mapping[str, Reply | Refusal]) -> None:
+    """Thin sites come last and together, since a caller may go on without them all."""
+    refusals = {site: each for site, each in replies.items() if isinstance(each, Refusal)}
+    for site, refusal in refusals.items():
+        if refusal.cause != "thin":
+            raise _ERRORS.get(refusal.cause, FederationError)(f"Site {site}: {refusal.message}")
+    if refusals:
+        reasons = {site: refusal.message.rstrip(".") for site, refusal in refusals.items()}
+        raise ThinSitesError.of(reasons, in_any_part=True)
+
+
 def _sums_over_all(request: Request) -> bool:
     return any(isinstance(each, Summed) and not each.among for each in request.outputs.values())
 
@@ -283,7 +293,6 @@ def _contents(request: Request, reply: Reply) -> dict[str, list[str]]:
 def _lost(site: str, phase: str, effort: str) -> SiteLostError:
     return SiteLostError(
         f"Site {site} did not answer in the {phase} phase, despite {effort}. Raise "
-        "`federation.retries` or `federation.timeout`, or set `federation.on_site_loss = "
-        '"continue"`.',
+        "`federation.retries` or `federation.timeout`.",
         site,
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from hashlib import sha256
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
@@ -40,11 +40,26 @@ def finish(running: Running[T], progress: Callable[[str], None] | None = None) -
 
 
 @declare
+@dataclass
+class Setbacks:
+    """What earlier attempts at an analysis have shown.
+
+    `lost` has the sites that are gone for good, each with the phase in which it went. `thin` has
+    those with too few patients to take part, each with the reason. Those in `without_subgroups`
+    may have enough for the whole analysis, but not for its parts.
+    """
+
+    lost: dict[str, str] = field(default_factory=dict)
+    thin: dict[str, str] = field(default_factory=dict)
+    without_subgroups: dict[str, str] = field(default_factory=dict)
+
+
+@declare
 @dataclass(frozen=True)
 class Checkpoint:
     format: int
     findings: dict[str, Any]
-    lost: dict[str, str]
+    setbacks: Setbacks
     posts: tuple[Post, ...]
     tally: Tally
     budget: Budget
@@ -60,15 +75,14 @@ class Checkpoint:
 class Phases:
     """A phase that `folder`'s checkpoint has done is not run again: its finding is returned.
 
-    `lost` holds the sites that are gone for good, each with the phase in which it went. With
-    `as_one`, the ledger files every phase under the one that the federation is in already.
+    With `as_one`, the ledger files every phase under the one that the federation is in already.
     """
 
     def __init__(
         self, federation: Federation, folder: Path | None = None, as_one: bool = False
     ) -> None:
         self.federation, self._as_one = federation, as_one
-        self.lost: dict[str, str] = {}
+        self.setbacks = Setbacks()
         self._findings: dict[str, Any] = {}
         self._path = folder / CHECKPOINT if folder else None
         self._unsaved = False
@@ -92,10 +106,8 @@ class Phases:
             self._unsaved = True
         return self._findings[name]
 
-    def start_again(self, without: str | None = None) -> None:
-        """Go back to the first phase, with new keys, and perhaps without a site."""
-        if without is not None:
-            self.lost[without] = self.federation.channel.phase
+    def start_again(self) -> None:
+        """Go back to the first phase, with new keys."""
         self._findings, self._unsaved = {}, True
         self.federation.begin()
 
@@ -105,7 +117,7 @@ class Phases:
             checkpoint = Checkpoint(
                 format=CHECKPOINT_FORMAT,
                 findings=self._findings,
-                lost=self.lost,
+                setbacks=self.setbacks,
                 posts=tuple(channel.posts),
                 tally=channel.tally,
                 budget=federation.budget,
@@ -137,7 +149,8 @@ class Phases:
                 "lost or changed, so the analysis started again. The audit reports the gap."
             )
             return
-        self._findings, self.lost = checkpoint.findings, checkpoint.lost
+        self._findings = checkpoint.findings
+        self.setbacks = checkpoint.setbacks
         federation.begin(checkpoint.posts)
         channel.tally, federation.risks = checkpoint.tally, checkpoint.risks
         channel.to_note = {key: list(items) for key, items in checkpoint.to_note.items()}

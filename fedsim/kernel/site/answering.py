@@ -12,7 +12,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Protocol
 
-from fedsim.errors import OF_THE_MACHINE, DisclosureError, InputError, KeysLostError
+from fedsim.errors import OF_THE_MACHINE, DisclosureError, InputError, KeysLostError, TooFewError
 from fedsim.kernel.codec import decode, encode
 from fedsim.kernel.layers import SiteLayer, Summand
 from fedsim.kernel.messages import Envelope, Refusal, RelayKey, Reply
@@ -53,6 +53,7 @@ class Equipment:
     emulated_policy: Policy = field(default_factory=Policy)  # a study's stand-in for such a file
     make_layer: Callable[..., SiteLayer] = SiteLayer  # it is supplied like a step
     input_errors: tuple[type[Exception], ...] = ()  # further errors whose text is safe to send
+    thin_errors: tuple[type[Exception], ...] = ()  # likewise, for want of patients
     make_private_gate: Callable[[str, PrivacyTerms], NoisyGate] | None = None  # for a site's name
 
 
@@ -97,6 +98,8 @@ class Site:
         """Only the project's own errors may speak. Of any other, the type and the place leave."""
         *_, (frame, _) = traceback.walk_tb(error.__traceback__)
         if str(frame.f_globals.get("__package__")).partition(".")[0] in OWN_PACKAGES:
+            if isinstance(error, (TooFewError, *self._equipment.thin_errors)):
+                return Refusal("thin", str(error))
             if isinstance(error, DisclosureError):
                 return Refusal("disclosure", str(error))
             if isinstance(error, KeysLostError):

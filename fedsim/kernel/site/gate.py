@@ -12,7 +12,7 @@ from fedsim.kernel import contributions as forms
 from fedsim.kernel.codec import encode
 from fedsim.kernel.contributions import Array, Patients
 from fedsim.kernel.messages import FEW, RELAYED, Part, Reply
-from fedsim.kernel.policy import Policy, refuse_unless
+from fedsim.kernel.policy import Policy, refuse_as_too_few, refuse_unless
 from fedsim.kernel.site.declarations import Declarations
 from fedsim.kernel.site.rounding import cross_table, round_moments, round_off
 from fedsim.kernel.steps import Caution, Entry, Note, Output, Relayed, Risk, Sending, Shape
@@ -67,6 +67,10 @@ class Gate:
         refuse_unless(type(given) is output.form, f"its {output.words} in an undeclared form")
         refuse_unless(not isinstance(given, forms.Histogram), "a histogram without noise")
         assert shape is not None and not isinstance(given, forms.Histogram)
+        if output.dispensable and self._is_thin(given):
+            text = f"it withholds some of its {output.words}, which too few patients support"
+            self._said[Note][text] = None
+            return
         part = self._parts.setdefault((output.name, entry.key), _Gathering())
         if isinstance(given, forms.Additive):
             self._add(output, part, shape, given, entry.at)
@@ -84,6 +88,12 @@ class Gate:
             part.value = self._array(output, part, given)
             refuse_unless(part.value.shape == shape, f"its {output.words} in an undeclared shape")
 
+    def _is_thin(self, given: forms.Contribution) -> bool:
+        if not isinstance(given, forms.Additive):
+            return False
+        behind = _contributors(given.counted_by(), given.patients)
+        return 0 < self._count(behind) < self._policy.min_cell
+
     def _add(
         self, output: Output[Any], part: _Gathering, shape: Shape, given: forms.Additive, at: Any
     ) -> None:
@@ -95,7 +105,8 @@ class Gate:
             thin = not isinstance(given, forms.Total | forms.WeightedTotal) or _has_thin_entry(
                 given, self._policy.min_cell
             )
-            refuse_unless(not thin, self._too_few(f"an entry of its {output.words}"))
+            if thin:
+                refuse_as_too_few(self._too_few(f"an entry of its {output.words}"))
         part.behind.append(behind)
         wrong_shape = f"its {output.words} in an undeclared shape"
         if isinstance(given, forms.Gram) and part.value is not None:
@@ -198,7 +209,7 @@ class Gate:
         """An array that no patient adds to is zero, which may be sent."""
         nobody = patients == 0 and issubclass(output.form, forms.Additive)
         if patients < self._policy.min_cell and not nobody:
-            refuse_unless(False, self._too_few(f"its {output.words}"))
+            refuse_as_too_few(self._too_few(f"its {output.words}"))
 
     def _too_few(self, what: str) -> str:
         return f"{what} from fewer than {self._policy.min_cell} patients"
@@ -214,9 +225,10 @@ def shape_as_sent(output: Output[Any], shape: Shape) -> Shape:
 def require_enough_for_terms(coefficients: Array, patients: int, patients_per_term: int) -> None:
     """Terms run along the last axis, and one that is zero is not counted."""
     most = patients // patients_per_term
-    if coefficients.shape[-1] > most:
-        refuse_unless(
-            np.count_nonzero(coefficients, axis=-1).max(initial=0) <= most,
+    if coefficients.shape[-1] <= most:
+        return
+    if np.count_nonzero(coefficients, axis=-1).max(initial=0) > most:
+        refuse_as_too_few(
             f"a regression with fewer than {patients_per_term} patients for each term",
             "Use fewer covariates.",
         )

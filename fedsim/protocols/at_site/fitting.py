@@ -1,7 +1,8 @@
 """Fitting a model on one site's rows alone, once for each fold."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,13 @@ from estimators.arrays import FloatArray, IntArray
 from estimators.cohort import Cohort
 from estimators.estimand.nuisance import Nuisance
 from estimators.learners.base import CannotFitError, Fit, Learner, TrainingSet
-from estimators.learners.stepwise import Stepwise
+from estimators.learners.glm import select_terms
+from estimators.learners.stepwise import Stepwise, is_seedless
 from estimators.models.base import Model
+from estimators.models.basis import polynomial_terms
 from estimators.nuisances.model_set import ModelSet
 from estimators.nuisances.risk_sets import count_outcomes
-from estimators.nuisances.strata import StratifiedModel, stratify
+from estimators.nuisances.strata import Strata, StratifiedModel, stratify
 from fedsim.intake.cohort.picking import Picker
 from fedsim.intake.setup import Setup
 from fedsim.kernel.policy import Policy
@@ -42,17 +45,21 @@ class NuisanceFit(NamedTuple):
     notes: list[Note | Caution]
 
 
+class _NuisanceRecords(NamedTuple):
+    strata: Strata
+    by_stratum: dict[int, tuple[TrainingSet, IntArray]]  # with the cohort row of each record
+    trained_on: TrainedOn
+
+
 @provider
 class LocalFitter:
     def __init__(
         self, picker: Picker, cohort: Cohort, groups: Groups, setup: Setup, policy: Policy
     ) -> None:
-        self._picker, self._cohort, self._setup, self._min_cell = (
-            picker,
-            cohort,
-            setup,
-            policy.min_cell,
-        )
+        self._picker = picker
+        self._cohort = cohort
+        self._setup = setup
+        self._min_cell = policy.min_cell
         self._smaller_arm = min(groups.at(0, arm).patients for arm in (0, 1))
 
     def learner(self, spec: ModelSet, kind: str) -> tuple[Learner, int]:
@@ -70,22 +77,9 @@ class LocalFitter:
 
     def fit(self, spec: ModelSet, nuisance: Nuisance) -> NuisanceFit:
         """Fit a binary nuisance, or raise `CannotFitError`."""
-        setup, cohort = self._setup, self._cohort.completed(spec.imputation)
-        extent = spec.extent(nuisance, setup.intervals)
-        seen = count_outcomes(nuisance, cohort, setup.columns, *extent) > 0
-        strata = stratify(nuisance, seen, spec.stratified, setup.arms_modelled(nuisance))
+        cohort = self._cohort
         learner, folds = self.learner(spec, nuisance.kind)
-        records = {
-            stratum: strata.person_periods(cohort, setup.columns, self._min_cell)
-            if isinstance(learner, Stepwise) and not spec.stratified
-            else strata.training_set(stratum, cohort, setup.columns, self._min_cell)
-            for stratum in strata.modelled
-        }
-
-        def trained_on(fold: int, stratum: int) -> TrainingSet:
-            whole, rows = records[stratum]
-            return whole.take(cohort.folds[spec.split, rows] != fold) if folds > 1 else whole
-
+        strata, records, trained_on = self._records(spec, nuisance)
         models: list[dict[int, Model]] = [{} for _ in range(folds)]
         losses: list[FloatArray] = [np.zeros(0)]
         patients, notes = [cohort.patient[:0]], list[Note | Caution]()
@@ -109,18 +103,57 @@ class LocalFitter:
             fitted, trained_on, np.concatenate(losses), np.concatenate(patients), notes
         )
 
+    def try_rows(self, spec: ModelSet, nuisance: Nuisance) -> None:
+        """Raise what `fit` would for want of patients, without fitting anything."""
+        learner, folds = self.learner(spec, nuisance.kind)
+        _, records, trained_on = self._records(spec, nuisance)
+        for stratum, fold in product(records, range(folds)):
+            training = trained_on(fold, stratum)
+            _require_patients(training)
+            terms = polynomial_terms(training.columns, 0)
+            _, withheld, _ = select_terms(terms, training.design(terms), training)
+            _require_effect(training, nuisance, withheld if is_seedless(learner) else ())
+
+    def _records(self, spec: ModelSet, nuisance: Nuisance) -> _NuisanceRecords:
+        setup = self._setup
+        cohort = self._cohort.completed(spec.imputation)
+        extent = spec.extent(nuisance, setup.intervals)
+        seen = count_outcomes(nuisance, cohort, setup.columns, *extent) > 0
+        strata = stratify(nuisance, seen, spec.stratified, setup.arms_modelled(nuisance))
+        learner, folds = self.learner(spec, nuisance.kind)
+        records = {
+            stratum: strata.person_periods(cohort, setup.columns, self._min_cell)
+            if isinstance(learner, Stepwise) and not spec.stratified
+            else strata.training_set(stratum, cohort, setup.columns, self._min_cell)
+            for stratum in strata.modelled
+        }
+
+        def trained_on(fold: int, stratum: int) -> TrainingSet:
+            whole, rows = records[stratum]
+            return whole.take(cohort.folds[spec.split, rows] != fold) if folds > 1 else whole
+
+        return _NuisanceRecords(strata, records, trained_on)
+
 
 def _fit_effect(learner: Learner, training: TrainingSet, nuisance: Nuisance) -> Fit:
     """Fit, but never without the terms that carry the effect."""
+    _require_patients(training)
+    fit = learner.fit(training)
+    _require_effect(training, nuisance, fit.withheld)
+    return fit
+
+
+def _require_patients(training: TrainingSet) -> None:
     if training.patients < training.min_cell:
         raise CannotFitError(f"fewer than {training.min_cell} patients")
-    fit = learner.fit(training)
+
+
+def _require_effect(training: TrainingSet, nuisance: Nuisance, withheld: Collection[str]) -> None:
     for column, values in zip(training.columns, training.x, strict=True):
         if column.role in nuisance.essential_roles:
             thin = np.ptp(values) == 0 or training.is_thin(values, training.min_cell)
-            if thin or column.name in fit.withheld:
+            if thin or column.name in withheld:
                 raise CannotFitError(f"too few patients to show the effect of {column.name}")
-    return fit
 
 
 def fit_notes(fit: Fit, kind: str) -> Iterator[Note | Caution]:

@@ -16,6 +16,7 @@ from fedsim.protocols.bootstrap import bootstrap
 from fedsim.protocols.diagnostics import Diagnostic
 from fedsim.protocols.findings import Findings, split_by_event
 from fedsim.protocols.full.backward_pass.phase import backward_rounds, work_back
+from fedsim.protocols.full.estimates.disagreement import warn_of_disagreement
 from fedsim.protocols.full.estimates.phase import ESTIMATION_STEPS, PointEstimates, estimate
 from fedsim.protocols.full.local_models.phase import (
     LocalModels,
@@ -41,7 +42,7 @@ class _Fitted:
 
 
 def full_protocol(phases: Phases, job: Job) -> Running[Findings]:
-    agreement = yield from phases.run("handshake", handshake, job, phases.lost, full_schedule)
+    agreement = yield from phases.run("handshake", handshake, job, phases.setbacks, full_schedule)
     fitted = yield from _fit_and_estimate(phases, job, agreement)
     local, shared, point = fitted.local, fitted.shared, fitted.point
     inference = yield from phases.run(
@@ -59,6 +60,7 @@ def full_protocol(phases: Phases, job: Job) -> Running[Findings]:
         estimates = yield from bootstrap(phases.federation, job, agreement, _full_draw, estimates)
     subgroups = tuple(_asked_for(job, each) for each in inference.subgroups)
     events = split_by_event(job.study, estimates, subgroups, inference.sensitivity)
+    warn_of_disagreement(events, local.layout, job.study.effects, phases.federation.warn)
     rows = (*local.diagnostics, *shared.diagnostics, *fitted.nested_losses, *point.diagnostics)
     return Findings.after(agreement, local.layout, events, rows)
 
@@ -69,9 +71,9 @@ def _asked_for(job: Job, estimates: dict[str, JointEstimate]) -> dict[str, Joint
 
 def _fit_and_estimate(phases: Phases, job: Job, agreement: Agreement) -> Running[_Fitted]:
     study, setup = job.study, agreement.setup
-    local = yield from phases.run("local models", fit_local_models, agreement, study.analysis)
+    local = yield from phases.run("local models", fit_local_models, agreement, study)
     shared = yield from phases.run(
-        "shared models", fit_shared_models, agreement, local, job.make_optimizer(), study.federation
+        "shared models", fit_shared_models, agreement, local, job.make_optimizer(), study
     )
     nested_losses = yield from phases.run("hand-off", work_back, setup, local.layout)
     point = yield from phases.run("estimates", estimate, setup, local.layout)

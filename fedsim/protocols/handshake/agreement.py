@@ -9,23 +9,30 @@ from fedsim.intake.instructions import Reading
 from fedsim.intake.setup import Coding, Setup
 from fedsim.kernel.codec import declare
 from fedsim.kernel.coordinator.federation import Federation
+from fedsim.kernel.coordinator.phases import Setbacks
 from fedsim.kernel.steps import Step
 from fedsim.protocols.handshake.codings import CodingRules, agree_codings
 from fedsim.protocols.handshake.descriptions import Description, describe, problems_in
 from fedsim.protocols.handshake.early_events import warn_of_early_events
-from fedsim.protocols.handshake.readiness import Readiness, prepare
+from fedsim.protocols.handshake.idle import idle_in_models
+from fedsim.protocols.handshake.readiness import Readiness, after_setbacks, prepare
 from fedsim.protocols.handshake.reading import publish_reading
 from fedsim.protocols.handshake.sources.roles import Roles, assign_roles
 from fedsim.protocols.handshake.sources.subgroups import subgroups_of
 from fedsim.protocols.handshake.steps.prepare import Prepare
 from fedsim.protocols.job import Job
+from fedsim.study.advice import advice
+from fedsim.study.idle import idle_settings
 from fedsim.study.presets import (
     DataShape,
     build_specifications,
     rounds_are_merged,
     small_sites_are_pooled,
 )
+from fedsim.study.schema import Study
 from fedsim.study.timeline import timeline_of
+
+_ONE_SHOT_ROUNDS = 4  # the two of this handshake, one for the target, and one for the sources
 
 Schedule = Callable[[Job, Setup, Collection[str], Collection[str]], list[type[Step]]]
 """The steps after the handshake, given the suppliers that are one pool, and those that have one."""
@@ -42,11 +49,12 @@ class Agreement:
 
 
 def handshake(
-    federation: Federation, job: Job, lost: Collection[str], schedule: Schedule
+    federation: Federation, job: Job, setbacks: Setbacks, schedule: Schedule
 ) -> Agreement:
     reading = publish_reading(federation, job)
-    descriptions = describe(federation, job, [site for site in job.sites if site not in lost])
-    return agree(federation, job, reading, descriptions, schedule)
+    sites = [site for site in job.sites if site not in setbacks.lost]
+    descriptions = describe(federation, job, sites)
+    return agree(federation, job, reading, descriptions, schedule, setbacks)
 
 
 def agree(
@@ -55,22 +63,27 @@ def agree(
     reading: Reading,
     descriptions: dict[str, Description],
     schedule: Schedule,
+    setbacks: Setbacks,
 ) -> Agreement:
     """A site without a description has been lost."""
     study = job.study
     raise_all(problems_in(descriptions, job))
     usable = {site: each for site, each in descriptions.items() if each.rows > 0}
     codings = agree_codings(reading, usable, CodingRules.of(study), federation.warn)
-    warn_of_early_events(reading, usable, federation.warn)
+    warn_of_early_events(study, reading, usable, federation.warn)
     setup = _setup(job, codings, descriptions)
     if federation.budget.limit == federation.channel.rounds:
         pooled = [
             name for name, sites in job.wanted.items() if study.pools(name) and len(sites) > 1
         ]
-        _plan_budget(federation, [Prepare, *schedule(job, setup, pooled, pooled)])
-    readiness = prepare(federation, setup, usable)
+        _plan_budget(federation, study, [Prepare, *schedule(job, setup, pooled, pooled)])
+    readiness = after_setbacks(prepare(federation, setup, usable), setbacks)
     roles = assign_roles(job, setup, descriptions, readiness, federation.warn)
-    _plan_budget(federation, schedule(job, setup, roles.pooled, [*roles.pooled, *roles.together]))
+    for setting in idle_in_models(job, setup, roles):
+        if setting.key not in {each.key for each in idle_settings(study)}:
+            federation.warn(str(setting))
+    with_pool = [*roles.pooled, *roles.together]
+    _plan_budget(federation, study, schedule(job, setup, roles.pooled, with_pool))
     return Agreement(reading, descriptions, setup, readiness, roles)
 
 
@@ -101,12 +114,17 @@ def _setup(job: Job, codings: tuple[Coding, ...], descriptions: Mapping[str, Des
     )
 
 
-def _plan_budget(federation: Federation, steps: list[type[Step]]) -> None:
-    limit, least = federation.budget.limit, federation.channel.rounds + len(steps)
+def _plan_budget(federation: Federation, study: Study, steps: list[type[Step]]) -> None:
+    limit = federation.budget.limit
+    least = federation.channel.rounds + len(steps)
     if limit is not None and limit < least:
+        one_shot = advice(
+            study,
+            f"Or try {{}}, which takes {_ONE_SHOT_ROUNDS}.",
+            'federation.protocol = "oneshot"',
+        )
         raise InputError(
             f"`federation.max_rounds` is {limit}, but the smallest budget that works for this "
-            f'analysis is {least}. Raise it, or try `federation.protocol = "oneshot"`, which '
-            "takes 4."
+            f"analysis is {least}. Raise it.{one_shot if limit >= _ONE_SHOT_ROUNDS else ''}"
         )
     federation.budget.plan(steps)

@@ -14,6 +14,7 @@ from fedsim.kernel.coordinator.federation import Warn
 from fedsim.protocols.handshake.comparisons import compare_codes, compare_units
 from fedsim.protocols.handshake.descriptions import ColumnSummary, Description
 from fedsim.study import remedies
+from fedsim.study.advice import advice
 from fedsim.study.presets import blanks_are_imputed, scales_are_tamed
 from fedsim.study.schema import Study
 
@@ -25,11 +26,12 @@ class CodingRules(NamedTuple):
     one_pool: bool  # all sources serve as one unit
     impute: bool
     tame: bool
+    study: Study
 
     @classmethod
     def of(cls, study: Study) -> "CodingRules":
         one_pool = study.analysis.pooling == "both"
-        return cls(one_pool, blanks_are_imputed(study), scales_are_tamed(study))
+        return cls(one_pool, blanks_are_imputed(study), scales_are_tamed(study), study)
 
 
 def agree_codings(
@@ -45,7 +47,7 @@ def agree_codings(
             coding = _coding(name, depth, columns, name in reading.categorical, rules, problems)
             coding = replace(coding, is_mediator=name in reading.mediators)
             if depth == 0:
-                _check_covariate(reading.target, coding, columns, problems, warn)
+                _check_covariate(rules.study, reading.target, coding, columns, problems, warn)
                 if coding.columns:
                     _check_overlap(reading.target, coding, columns, rules.one_pool, warn)
             if depth or coding.columns:
@@ -115,6 +117,7 @@ def _pooled_scale(columns: list[ColumnSummary]) -> tuple[float, float]:
 
 
 def _check_covariate(
+    study: Study,
     target: str,
     coding: Coding,
     columns: Mapping[str, ColumnSummary],
@@ -144,9 +147,8 @@ def _check_covariate(
             if coding.imputed:
                 treatment = "were imputed, as missing at random"
             elif many:
-                treatment += (
-                    ', which adjusts for it only in part. Prefer `analysis.blanks = "impute"`'
-                )
+                remedy = advice(study, "Prefer {}.", 'analysis.blanks = "impute"')
+                treatment += f", which adjusts for it only in part.{remedy}".rstrip(".")
             warn(f"blanks in column '{name}' {treatment}", site, many and not coding.imputed)
 
 
@@ -163,11 +165,14 @@ def _check_overlap(
     lacking = {}
     if target.blank > 0 and not coding.imputed:
         lacking["blanks in", target.blank] = [s for s, c in sources.items() if c.blank <= 0]
-    for level, count in (target.levels or {}).items() if coding.levels is not None else ():
+    levels = target.levels if target.levels and coding.levels is not None else {}
+    for level, count in levels.items():
         absent = [site for site, c in sources.items() if level not in (c.levels or ())]
         lacking[f"category '{target.spellings[level]}' of", count] = absent
     for (what, count), sites in lacking.items():
-        for site in sites if len(sites) == len(sources) or not one_pool else ():
+        if one_pool and len(sites) < len(sources):
+            continue
+        for site in sites:
             warn(
                 f"poor overlap: the target has {what} column '{coding.name}', but the site has few "
                 "or none, so its models extrapolate",

@@ -9,12 +9,14 @@ from fedsim.intake.instructions import Reading
 from fedsim.kernel.coordinator.federation import Warn
 from fedsim.protocols.handshake.descriptions import Description
 from fedsim.protocols.handshake.tabulation import about
+from fedsim.study.advice import advice
+from fedsim.study.schema import Study
 
-_CONFIDENCE = 0.99
+_CONFIDENCE = 0.99  # one false alarm in a hundred studies
 
 
 def warn_of_early_events(
-    reading: Reading, descriptions: Mapping[str, Description], warn: Warn
+    study: Study, reading: Reading, descriptions: Mapping[str, Description], warn: Warn
 ) -> None:
     """By a Mantel–Haenszel test over the sources' tables by arm, for each event."""
     tables = [
@@ -39,6 +41,7 @@ def warn_of_early_events(
                 f"'{reading.treatment}': {treated_share:.1%} of the treated and "
                 f"{untreated_share:.1%} of the untreated have one. They are left out, so these "
                 "effects miss that early part, and "
-                'compare unlike survivors. Set `followup.early_events = "include"`.',
+                "compare unlike survivors."
+                + advice(study, "Set {}.", 'followup.early_events = "include"'),
                 serious=True,
             )

@@ -1,13 +1,14 @@
 """What the sites say in the second round: the stages that they can serve."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 
 from estimators.arrays import BoolArray
 from estimators.nuisances.fitted import NuisanceKey
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
 from fedsim.kernel.coordinator.federation import Federation
+from fedsim.kernel.coordinator.phases import Setbacks
 from fedsim.protocols.handshake.steps.prepare import Prepare
 
 
@@ -60,3 +61,14 @@ def prepare(federation: Federation, setup: Setup, sites: Iterable[str]) -> dict[
         )
         for site, patients in replies.gather(Prepare.patients).items()
     }
+
+
+def after_setbacks(readiness: Mapping[str, Readiness], setbacks: Setbacks) -> dict[str, Readiness]:
+    """With what an earlier attempt showed, that the sites could not foresee."""
+    found = dict(readiness)
+    for site in setbacks.without_subgroups.keys() & found.keys():
+        found[site] = replace(found[site], subgroups=(False,) * len(found[site].subgroups))
+    for site in setbacks.thin.keys() & found.keys():
+        barred = dict.fromkeys(found[site].barred_alone, setbacks.thin[site])
+        found[site] = replace(found[site], barred_alone=barred, barred_from_pool=barred)
+    return found

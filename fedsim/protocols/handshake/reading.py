@@ -6,6 +6,7 @@ from typing import TypeVar
 from fedsim.intake.instructions import Mending, Reading
 from fedsim.kernel.coordinator.federation import Federation
 from fedsim.protocols.job import Job
+from fedsim.study.event_names import doubt_about_site, doubt_about_study
 from fedsim.study.schema import SiteSettings, Variables, listed
 from fedsim.study.timeline import timeline_of
 from fedsim.tables.labels import fold
@@ -14,7 +15,7 @@ T = TypeVar("T")
 
 
 def publish_reading(federation: Federation, job: Job) -> Reading:
-    """Also publishes the study's disclosure rules."""
+    """Also publishes the study's disclosure rules, and warns of what the names alone show."""
     variables, blocks = job.study.variables, timeline_of(job.study).blocks
     categorical = set(map(fold, variables.categorical))
     reading = Reading(
@@ -39,6 +40,13 @@ def publish_reading(federation: Federation, job: Job) -> Reading:
     for site in job.sites:
         mending = _mending(variables, job.study.data.of_site(site))
         federation.publish(mending, to=[site], lasting=True)
+        own = mending.columns.get(variables.event, variables.event)
+        doubt = doubt_about_site(site, variables.event, own, variables.event in mending.recode)
+        if doubt and not doubt.refuses:
+            federation.warn(doubt.text, site, serious=True)
+    doubt = doubt_about_study(variables.event, reading.event_values)
+    if doubt and not doubt.refuses:
+        federation.warn(f"A 1 is taken as the event, but {doubt.text}.", serious=True)
     federation.publish(job.study.privacy.policy, lasting=True)
     return reading
 

@@ -19,9 +19,11 @@ from fedsim.protocols.oneshot.steps import AnswerOnce, SummarizeTarget
 
 
 def one_shot_protocol(phases: Phases, job: Job) -> Running[Findings]:
-    agreement = yield from phases.run("handshake", handshake, job, phases.lost, one_shot_schedule)
+    agreement = yield from phases.run(
+        "handshake", handshake, job, phases.setbacks, one_shot_schedule
+    )
     layout = lay_out(agreement, agreement.roles, job.study.analysis)
-    warn_of_thin_support(agreement, layout, phases.federation.warn)
+    warn_of_thin_support(job.study, agreement, layout, phases.federation.warn)
     estimates = yield from phases.run("one shot", ask_once, layout)
     if job.study.analysis.bootstrap:
         estimates = yield from bootstrap(phases.federation, job, agreement, _draw, estimates)

@@ -138,7 +138,7 @@ class PluginFindings:
 
 def plugin_protocol(phases: Phases, job: Job) -> Running[PluginFindings]:
     if job.study.privacy.epsilon is None:
-        descriptions = yield from phases.run("handshake", count_patients, job, phases.lost)
+        descriptions = yield from phases.run("handshake", count_patients, job, phases.setbacks.lost)
         sources = usable_sources(descriptions, job)
     else:
         yield from phases.run("handshake", read_headers, job)

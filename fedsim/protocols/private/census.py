@@ -20,7 +20,7 @@ from fedsim.kernel.coordinator.federation import Federation, Warn
 from fedsim.kernel.coordinator.replies import Replies
 from fedsim.protocols.handshake.descriptions import RowCounts
 from fedsim.protocols.handshake.reading import publish_reading
-from fedsim.protocols.handshake.sources.roles import Roles, a_source_of
+from fedsim.protocols.handshake.sources.roles import Roles
 from fedsim.protocols.job import Job
 from fedsim.protocols.private.steps.releases import LEFT_OUT, Census, Fate, ReadHeader
 from fedsim.study.private import domain_of
@@ -145,11 +145,7 @@ def _roles(
         ):
             few = "too few patients of an arm are followed to the last interval"
             roles = roles.without(site, supplier, f"{few}, {within}")
-    for supplier in (supplier for supplier, sites in roles.serving.items() if not sites):
-        reasons = "".join(
-            f"- {x.site}: {x.reason}\n" for x in roles.left_out if x.supplier == supplier
-        )
-        raise InputError(f"No site can serve as {a_source_of(supplier)}:\n{reasons}{_MORE_BUDGET}")
+    roles.require_sources(_MORE_BUDGET)
     return roles
 
 

@@ -5,12 +5,12 @@ from itertools import product
 
 import numpy as np
 
-from estimators.estimand.layout import Layout
+from estimators.estimand.layout import Layout, Unit
 from estimators.formulas.nested import nested_survival
 from estimators.methods.specification import Specification
 from estimators.models.newton import invert_independent
 from estimators.variance.covariance import unpack
-from fedsim.errors import InputError
+from fedsim.errors import ThinSitesError
 from fedsim.intake.setup import Setup
 from fedsim.kernel.coordinator.federation import Federation
 from fedsim.kernel.coordinator.replies import Replies
@@ -51,6 +51,10 @@ def relay_regressions(replies: Replies, layout: Layout) -> None:
         replies.relay(Regress.carry, carry, to=layout.sites_at(carry.stage + 1))
 
 
+def why_it_cannot_regress(pool: Unit) -> str:
+    return f"no site of '{pool.name}' has enough patients in an arm to regress on every covariate"
+
+
 def _solve_in_pool(
     federation: Federation,
     replies: Replies,
@@ -64,10 +68,7 @@ def _solve_in_pool(
     for arm in sorted(set(regressions.values())):
         inverse_key = step.moment("inverse", spec, pool, arm)
         if not replies.patients(Regress.gram, inverse_key):
-            raise InputError(
-                f"No site of {pool.name} has enough patients in an arm to regress on every "
-                "covariate. Use fewer covariates."
-            )
+            raise ThinSitesError.of(dict.fromkeys(pool.sites, why_it_cannot_regress(pool)))
         gram = unpack(replies.sum(Regress.gram, inverse_key))
         for key in (key for key, its_arm in regressions.items() if its_arm == arm):
             b = nested_survival(

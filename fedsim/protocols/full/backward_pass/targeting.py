@@ -76,7 +76,8 @@ def _solve_in_pool(
         )
         if not solved.all():
             federation.warn(
-                "A pooled TMLE fluctuation did not converge in the rounds allowed. Allow more.",
+                "A pooled TMLE fluctuation did not converge, so prefer the one-step estimator."
+                + (" Or raise `federation.max_rounds`." if federation.budget.limit else ""),
                 serious=True,
             )
 

@@ -92,7 +92,7 @@ def _solve(replies: Replies, layout: Layout, spec: Specification, estimator: Est
     if not np.isfinite(solution.theta).all():
         raise InputError(
             f"The {estimator.name} estimate is not finite: the sources do not overlap with the "
-            "target. Use the auto preset, or fewer covariates."
+            "target. Use fewer `variables.covariates`, or truncated weights."
         )
     return solution
 

@@ -13,15 +13,16 @@ from estimators.nuisances.strata import Strata, StratifiedModel
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
 from fedsim.kernel.coordinator.federation import Federation
+from fedsim.kernel.coordinator.replies import Replies
 from fedsim.kernel.steps import Step
 from fedsim.protocols.diagnostics import Diagnostic, loss_rows
-from fedsim.protocols.full.local_models.steps import FitLocally
+from fedsim.protocols.full.local_models.steps import FitLocally, TryLocally
 from fedsim.protocols.handshake.agreement import Agreement
-from fedsim.protocols.handshake.sources.roles import Roles
+from fedsim.protocols.handshake.sources.roles import WHAT_A_SOURCE_NEEDS, Roles
 from fedsim.protocols.handshake.sources.subgroups import with_subgroups
 from fedsim.protocols.handshake.sources.support import warn_of_thin_support
 from fedsim.protocols.handshake.sources.units import lay_out
-from fedsim.study.schema import Analysis
+from fedsim.study.schema import Study
 
 
 @declare
@@ -50,24 +51,35 @@ def local_model_steps(setup: Setup, pooled: Collection[str], borrow: bool) -> li
     return [FitLocally] if _local_stages(setup, pooled, borrow) else []
 
 
-def fit_local_models(
-    federation: Federation, agreement: Agreement, analysis: Analysis
-) -> LocalModels:
-    setup, roles = agreement.setup, agreement.roles
+def ask_sites_alone(
+    federation: Federation,
+    agreement: Agreement,
+    borrow: bool,
+    step: type[FitLocally | TryLocally],
+) -> tuple[Replies, Roles]:
+    """One round with the sites that serve alone, and the roles without those that decline."""
+    setup = agreement.setup
+    roles = agreement.roles
     stages: dict[str, list[int]] = {}
-    for stage in _local_stages(setup, roles.pooled, analysis.borrow):
+    for stage in _local_stages(setup, roles.pooled, borrow):
         for site in roles.alone(setup.suppliers[stage]):
             stages.setdefault(site, []).append(stage)
-    replies = federation.ask_each({site: FitLocally(tuple(at)) for site, at in stages.items()})
+    replies = federation.ask_each({site: step(tuple(at)) for site, at in stages.items()})
     for site, declined in replies.gather_all(FitLocally.declined).items():
         for stage, (reason, *_) in declined.items():
             roles = roles.without(site, setup.suppliers[stage], reason)
-    roles.require_sources()
-    layout = lay_out(agreement, roles, analysis)
+    roles.require_sources(WHAT_A_SOURCE_NEEDS)
+    return replies, roles
+
+
+def fit_local_models(federation: Federation, agreement: Agreement, study: Study) -> LocalModels:
+    setup = agreement.setup
+    replies, roles = ask_sites_alone(federation, agreement, study.analysis.borrow, FitLocally)
+    layout = lay_out(agreement, roles, study.analysis)
     layout = with_subgroups(layout, setup, agreement.readiness, federation.warn)
     federation.publish(layout)
     if setup.resample is None:
-        warn_of_thin_support(agreement, layout, federation.warn)
+        warn_of_thin_support(study, agreement, layout, federation.warn)
     units = {unit.name for each in layout.suppliers.values() for unit in each}
     fitted = [key for key in replies.keys(FitLocally.models) if key.unit in units]
     for key in fitted:

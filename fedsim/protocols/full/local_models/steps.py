@@ -22,6 +22,23 @@ class LossKey:
     held_out: bool
 
 
+def _wanted(stages: tuple[int, ...], setup: Setup, site: str) -> dict[NuisanceKey, list[int]]:
+    """Each model that a site fits alone, with the stages that need it."""
+    found: dict[NuisanceKey, list[int]] = {}
+    for spec in setup.specs:
+        for nuisance, stage in spec.needs:
+            known = nuisance == PROPENSITY and site in setup.known_treatment
+            if stage in stages and not nuisance.is_membership and not known:
+                found.setdefault(NuisanceKey(spec.number, nuisance, site), []).append(stage)
+    return found
+
+
+def _decline(key: NuisanceKey, stages: list[int], error: CannotFitError) -> Sending:
+    reason = Text(f"its {key.nuisance.name} model would rest on {error.basis}")
+    for stage in stages:
+        yield FitLocally.declined(reason, stage)
+
+
 @declare
 @dataclass(frozen=True)
 class FitLocally(Step):
@@ -29,27 +46,17 @@ class FitLocally(Step):
 
     stages: tuple[int, ...]
 
-    def _wanted(self, setup: Setup, site: SiteName) -> dict[NuisanceKey, list[int]]:
-        """Each model, with the stages that need it."""
-        found: dict[NuisanceKey, list[int]] = {}
-        for spec in setup.specs:
-            for nuisance, stage in spec.needs:
-                known = nuisance == PROPENSITY and site in setup.known_treatment
-                if stage in self.stages and not nuisance.is_membership and not known:
-                    found.setdefault(NuisanceKey(spec.number, nuisance, site), []).append(stage)
-        return found
-
     def _model_shapes(self, setup: Setup, site: SiteName) -> dict[NuisanceKey, Shape]:
         specs = setup.specs
         return {
             key: (specs[key.spec].folds, *specs[key.spec].extent(key.nuisance, setup.intervals))
-            for key in self._wanted(setup, site)
+            for key in _wanted(self.stages, setup, site)
         }
 
     def _loss_shapes(self, setup: Setup, site: SiteName) -> dict[LossKey, Shape]:
         return {
             LossKey(key.spec, key.nuisance, held_out): ()
-            for key in self._wanted(setup, site)
+            for key in _wanted(self.stages, setup, site)
             for held_out in (False, True)
         }
 
@@ -63,15 +70,31 @@ class FitLocally(Step):
     declined = Gathered("eligibility", parts=_by_stage, form=Text)
 
     def at_site(self, fitter: LocalFitter, setup: Setup, site: SiteName) -> Sending:
-        for key, stages in self._wanted(setup, site).items():
+        for key, stages in _wanted(self.stages, setup, site).items():
             try:
                 fit = fitter.fit(setup.specs[key.spec], key.nuisance)
             except CannotFitError as error:
-                reason = Text(f"its {key.nuisance.name} model would rest on {error.basis}")
-                yield from (self.declined(reason, stage) for stage in stages)
+                yield from _decline(key, stages, error)
                 continue
             yield from fit.notes
             yield self.models(FittedModel(fit.models, fit.trained_on), key)
             if len(fit.losses):
                 loss_key = LossKey(key.spec, key.nuisance, held_out=len(fit.models) > 1)
                 yield self.losses(Mean(fit.losses, fit.patients), loss_key)
+
+
+@declare
+@dataclass(frozen=True)
+class TryLocally(Step):
+    """For `check`: say which stages you would decline for want of patients. Nothing is fitted."""
+
+    stages: tuple[int, ...]
+
+    declined = FitLocally.declined
+
+    def at_site(self, fitter: LocalFitter, setup: Setup, site: SiteName) -> Sending:
+        for key, stages in _wanted(self.stages, setup, site).items():
+            try:
+                fitter.try_rows(setup.specs[key.spec], key.nuisance)
+            except CannotFitError as error:
+                yield from _decline(key, stages, error)

@@ -203,7 +203,7 @@ class JointFit:
             raise InputError(f"{self._name}.update must return an array like the parameters.")
         if not np.abs(parameters - self.parameters).max() < _DIVERGED:
             raise InputError(
-                "The shared models diverged. Take smaller steps (`federation.step`, or the "
-                "plug-in's own), or use newton."
+                f"The shared models diverged under {self._name}. Take smaller steps: lower "
+                "`federation.step`, or a plug-in's own."
             )
         return np.array(parameters, dtype=float)

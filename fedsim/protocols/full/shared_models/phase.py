@@ -1,19 +1,20 @@
 """The rounds in which models are fitted across sites, and the publishing of those models."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
 from estimators.estimand.layout import Layout, Unit
-from estimators.learners.glm import Glm
+from estimators.learners.glm import MOST_STEPS, Glm
 from estimators.learners.stepwise import Stepwise
 from estimators.methods.specification import Specification
-from estimators.models.basis import Factor, with_role
+from estimators.models.basis import Factor, Term, with_role
 from estimators.models.linear import Linear
 from estimators.nuisances.fitted import BorrowedModel, NuisanceKey
-from estimators.nuisances.strata import Strata, StratifiedModel
-from fedsim.errors import InputError
+from estimators.nuisances.strata import StratifiedModel
+from fedsim.errors import ThinSitesError
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
 from fedsim.kernel.coordinator.federation import Federation, Warn
@@ -27,7 +28,10 @@ from fedsim.protocols.full.shared_models.objectives import SharedNuisance, pose
 from fedsim.protocols.full.shared_models.optimization import optimize
 from fedsim.protocols.full.shared_models.steps.fit_jointly import FitJointly
 from fedsim.protocols.handshake.agreement import Agreement
-from fedsim.study.schema import FederationSettings
+from fedsim.study.advice import advice, advise_auto
+from fedsim.study.schema import Study
+
+_AMPLE_ROUNDS = MOST_STEPS  # for Newton's method: as many as a fit at one site may take
 
 
 @declare
@@ -51,8 +55,9 @@ def fit_shared_models(
     agreement: Agreement,
     local: LocalModels,
     optimizer: Optimizer,
-    settings: FederationSettings,
+    study: Study,
 ) -> SharedModels:
+    settings = study.federation
     setup, layout = agreement.setup, local.layout
     nuisances = pose(agreement, layout, set(local.available), settings.penalty)
     for shared in nuisances:
@@ -66,13 +71,10 @@ def fit_shared_models(
     common, diagnostics = dict[NuisanceKey, CommonParameters](), list[Diagnostic]()
     for shared in nuisances:
         fits = {stratum: next(in_order) for stratum in shared.regressions}
-        diagnostics += _report(
-            shared, list(fits.values()), settings.optimizer_name, federation.warn
-        )
-        for fit in fits.values() if shared.strata is None else ():
-            for site in sorted(
-                layout.site_classes[shared.nuisance.depth].keys() - fit.joint.objective.patients
-            ):
+        diagnostics += _report(shared, list(fits.values()), study, federation.warn)
+        if shared.strata is None and fits:
+            everyone = layout.site_classes[shared.nuisance.depth].keys()
+            for site in sorted(everyone - fits[0].joint.objective.patients):
                 federation.warn(
                     "it is too small to help fit the weights, and takes those of its pool", site
                 )
@@ -98,13 +100,10 @@ def _publish(
         for key in keys:
             federation.publish(fits[0].model_of(any_site) if fits else one_class, key)
         return
+    _require_effect(layout, shared, fits)
     for unit in shared.units:
-        site, receivers = (
-            unit.sites[0],
-            audience(layout, shared.spec, replace(keys[0], unit=unit.name)),
-        )
-        for fit in fits.values():
-            _require_effect(layout, shared.strata, fit, unit)
+        site = unit.sites[0]
+        receivers = audience(layout, shared.spec, replace(keys[0], unit=unit.name))
         model = StratifiedModel(shared.strata, {s: fit.model_of(site) for s, fit in fits.items()})
         fact: tuple[StratifiedModel] | BorrowedModel = (model,)
         if own := shared.own_terms:
@@ -114,16 +113,29 @@ def _publish(
             federation.publish(fact, replace(key, unit=unit.name), receivers)
 
 
-def _require_effect(layout: Layout, strata: Strata, fit: JointFit, unit: Unit) -> None:
-    """Stop if every site withheld a term that carries the effect."""
-    columns, site = strata.columns(layout.columns), unit.sites[0]
-    for index in with_role(columns, *strata.nuisance.essential_roles):
-        if not fit.shows(site, fit.model_of(site).terms.index((Factor(index),))):
-            raise InputError(
-                f"No site in the {strata.nuisance.kind} model of {unit.name} has enough patients "
-                f"to show the effect of {columns[index].name}. Use larger sites, or a coarser grid "
-                "with the auto preset."
-            )
+def _require_effect(layout: Layout, shared: SharedNuisance, fits: dict[int, JointFit]) -> None:
+    """A unit cannot serve if all its sites withheld a term that carries the effect."""
+    thin: dict[str, str] = {}
+    for unit, fit in product(shared.units, fits.values()):
+        for term, reason in essential_terms(
+            layout, fit.model_of(unit.sites[0]).terms, shared, unit
+        ):
+            if not fit.shows(unit.sites[0], term):
+                thin = dict.fromkeys(unit.sites, reason) | thin
+    if thin:
+        raise ThinSitesError.of(thin)
+
+
+def essential_terms(
+    layout: Layout, terms: Sequence[Term], shared: SharedNuisance, unit: Unit
+) -> Iterator[tuple[int, str]]:
+    """The place of each, and why a unit that cannot show it is left out."""
+    assert shared.strata is not None
+    columns = shared.strata.columns(layout.columns)
+    who = f"no site of '{unit.name}' has enough" if unit.is_pool else "it has too few"
+    for index in with_role(columns, *shared.nuisance.essential_roles):
+        what = f"the effect of {columns[index].name} in the {shared.nuisance.kind} model"
+        yield terms.index((Factor(index),)), f"{who} patients to show {what}"
 
 
 def _common_parameters(
@@ -143,10 +155,11 @@ def _common_parameters(
 
 
 def _report(
-    shared: SharedNuisance, fits: list[JointFit], optimizer: str, warn: Warn
+    shared: SharedNuisance, fits: list[JointFit], study: Study, warn: Warn
 ) -> Iterator[Diagnostic]:
     if not fits:
         return
+    optimizer = study.federation.optimizer_name
     norm = significant(max(fit.standing.gradient_norm for fit in fits), 2)
     rounds = max(fit.rounds for fit in fits)
     converged = all(fit.standing.converged for fit in fits)
@@ -157,11 +170,21 @@ def _report(
     if not converged:
         warn(
             f"The shared {shared.name} model did not converge: {optimizer} stopped after {rounds} "
-            f"rounds with gradient norm {norm:.2g}. Estimates that use it may be biased. Allow "
-            "more rounds, or use newton with the auto preset.",
+            f"rounds with gradient norm {norm:.2g}. Estimates that use it may be biased."
+            + _remedies(study, ran_out=not all(fit.standing.finished for fit in fits)),
             serious=True,
         )
     for site in sorted({site for fit in fits for site in fit.losses}):
         took_part = [fit for fit in fits if site in fit.losses]
         loss = sum(f.losses[site] for f in took_part) / sum(f.patients[site] for f in took_part)
         yield from loss_rows(shared.spec, shared.nuisance, site, loss, held_out=False)
+
+
+def _remedies(study: Study, ran_out: bool) -> str:
+    """Newton's method fails only for want of rounds, or where a column separates the outcomes."""
+    settings = study.federation
+    is_limited = settings.max_rounds or settings.max_iterations < _AMPLE_ROUNDS
+    if settings.optimizer == "newton" and not (ran_out and is_limited):
+        return f" A column may separate its outcomes: use fewer covariates.{advise_auto(study)}"
+    newton = advice(study, "Or set {}.", 'federation.optimizer = "newton"')
+    return f" Allow more rounds.{newton}"

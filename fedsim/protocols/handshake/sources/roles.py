@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from estimators.estimand.effects import OUTCOME
-from fedsim.errors import InputError
+from fedsim.errors import InputError, sites_by_text
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
 from fedsim.kernel.coordinator.federation import Warn
@@ -12,6 +12,12 @@ from fedsim.protocols.handshake.descriptions import Description
 from fedsim.protocols.handshake.readiness import Readiness
 from fedsim.protocols.handshake.sources.small_sites import small_pool
 from fedsim.protocols.job import Job
+from fedsim.study.advice import advice
+
+WHAT_A_SOURCE_NEEDS = (
+    "A source needs both arms, enough patients at each level of the mediator, and follow-up to the "
+    "horizon. Use larger sites, fewer covariates, coarser levels or an earlier `followup.horizon`."
+)
 
 
 @declare
@@ -28,6 +34,7 @@ class Roles:
     """`serving` holds the sites of each supplier. `pooling` names those that the study pools.
 
     `together` holds, for any other that has them, its sites that serve as one for being small.
+    In a bootstrap draw, those in `resting` have too few patients, and their pool does without them.
     """
 
     serving: dict[str, tuple[str, ...]]
@@ -35,6 +42,7 @@ class Roles:
     lost: tuple[str, ...]
     left_out: tuple[Exclusion, ...] = ()
     together: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    resting: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def pooled(self) -> list[str]:
@@ -58,19 +66,17 @@ class Roles:
         left_out = (*self.left_out, Exclusion(site, supplier, reason))
         return replace(self, serving=self.serving | {supplier: rest}, left_out=left_out)
 
-    def require_sources(self) -> None:
+    def require_sources(self, remedy: str) -> None:
+        """Refuse if some role has no source, with each reason once."""
         for supplier, sites in reversed(self.serving.items()):
-            if not sites:
-                reasons = [
-                    f"- {x.site}: {x.reason}" for x in self.left_out if x.supplier == supplier
-                ]
-                reasons += [f"- {site}: it was lost" for site in self.lost]
-                raise InputError(
-                    f"No site can serve as {a_source_of(supplier)}:\n" + "\n".join(reasons) + "\n"
-                    "A source needs both arms, enough patients at each level of the mediator, and "
-                    "follow-up to the horizon. Use larger sites, coarser levels or an earlier "
-                    'horizon, or pool small sites with `analysis.pooling = "both"`.'
-                )
+            if sites:
+                continue
+            reasons = {x.site: x.reason for x in self.left_out if x.supplier == supplier}
+            reasons |= dict.fromkeys(self.lost, "it was lost")
+            lines = [f"- {', '.join(at)}: {text}" for text, at in sites_by_text(reasons).items()]
+            raise InputError(
+                "\n".join([f"No site can serve as {a_source_of(supplier)}:", *lines, remedy])
+            )
 
 
 def a_source_of(supplier: str) -> str:
@@ -110,12 +116,23 @@ def assign_roles(
                 roles = roles.without(site, supplier, reason)
         if pooling:
             roles = _check_pool(roles, supplier, stages, readiness, warn)
-    roles.require_sources()
+    if not all(roles.serving.values()):
+        roles.require_sources(WHAT_A_SOURCE_NEEDS + _advise_pooling(job, setup, readiness))
     _check_events(roles, job, readiness, warn)
     for site in dict.fromkeys(site for supplier in roles.serving for site in roles.alone(supplier)):
         for text in readiness[site].roughness:
             warn(text, site)
     return roles
+
+
+def _advise_pooling(job: Job, setup: Setup, readiness: Mapping[str, Readiness]) -> str:
+    """Only if each role would then have a pool."""
+    for supplier, sites in job.wanted.items():
+        stages = setup.stages_of(supplier)
+        able = [x for x in sites if x in readiness and not readiness[x].bar(stages, pooled=True)]
+        if len(able) < 2:
+            return ""
+    return advice(job.study, "Or pool small sites with {}.", 'analysis.pooling = "both"')
 
 
 def _check_events(roles: Roles, job: Job, readiness: Mapping[str, Readiness], warn: Warn) -> None:
@@ -134,9 +151,11 @@ def _check_events(roles: Roles, job: Job, readiness: Mapping[str, Readiness], wa
                 f"be estimated. {remedy}."
             )
         for site in (site for site in lacking if site in roles.alone(OUTCOME)):
+            pool = advice(job.study, "Or pool with {}.", 'analysis.pooling = "outcome"')
             warn(
-                f"{what}, so its own estimates show too little uncertainty. {remedy}, or pool with "
-                '`analysis.pooling = "outcome"`',
+                f"{what}, so its own estimates show too little uncertainty. {remedy}.{pool}".rstrip(
+                    "."
+                ),
                 site,
                 serious=True,
             )

@@ -10,12 +10,14 @@ from fedsim.kernel.coordinator.federation import Warn
 from fedsim.kernel.messages import FEW
 from fedsim.protocols.handshake.agreement import Agreement
 from fedsim.protocols.handshake.tabulation import about
+from fedsim.study.advice import advice
+from fedsim.study.schema import Study
 from fedsim.tables.labels import label
 
 _ENOUGH = 20  # patients' worth, in an arm
 
 
-def warn_of_thin_support(agreement: Agreement, layout: Layout, warn: Warn) -> None:
+def warn_of_thin_support(study: Study, agreement: Agreement, layout: Layout, warn: Warn) -> None:
     """From the table by arm. Its events run to the end of follow-up, so they may be too many."""
     reading = agreement.reading
     for what, stage, counts in _counts(agreement, layout):
@@ -25,7 +27,8 @@ def warn_of_thin_support(agreement: Agreement, layout: Layout, warn: Warn) -> No
             warn(
                 f"The {arm} arm of '{reading.treatment}' has the weight of only about "
                 f"{worth.min():.0f} {what}, so intervals may cover less often than their level "
-                'says. More sources would help, and `analysis.weights = "size"` if some are small.',
+                "says. More sources would help."
+                + advice(study, "So would {}, if some are small.", 'analysis.weights = "size"'),
                 serious=True,
             )
 

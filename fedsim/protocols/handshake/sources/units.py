@@ -22,13 +22,13 @@ def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
         by_site = (agreement.readiness[site].arm_rows for site in sites)
         return Unit(name, sites, share, tuple(map(sum, zip(*by_site, strict=True))))
 
-    def small_pool(name: str, shares: Mapping[str, float]) -> Unit:
+    def small_pool(name: str, shares: Mapping[str, float], weight: float) -> Unit:
         total = sum(shares.values())
         members = (
             Member(share / total if total else 1 / len(shares), agreement.readiness[site].arm_rows)
             for site, share in shares.items()
         )
-        return replace(unit(name, tuple(shares), total), members=tuple(members))
+        return replace(unit(name, tuple(shares), weight), members=tuple(members))
 
     taken = [*rows, *roles.lost]
     suppliers: dict[str, tuple[Unit, ...]] = {}
@@ -42,7 +42,8 @@ def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
             units = [unit(site, (site,), shares[site]) for site in roles.alone(supplier)]
             if small := roles.together.get(supplier):
                 name = _pool_name("small", supplier, roles.together, taken)
-                units.append(small_pool(name, {site: shares[site] for site in small}))
+                active = {x: shares[x] for x in small if x not in roles.resting.get(supplier, ())}
+                units.append(small_pool(name, active, sum(shares[site] for site in small)))
             suppliers[supplier] = tuple(units)
     require_few_enough(setup.estimands, suppliers)
     by_stage = [suppliers[supplier] for supplier in setup.suppliers]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.cohort import Cohort
+from estimators.cohort import Cohort, count_patients
 from estimators.learners.base import ROWS_PER_PARAMETER
 from fedsim.intake.checks.followup import ends_before
 from fedsim.intake.cohort.encoding import Encoded
@@ -17,7 +17,9 @@ from fedsim.kernel.policy import Policy
 from fedsim.kernel.supplies import provider
 from fedsim.protocols.at_site.groups import Groups
 
-_HANDFUL = 15
+_FEW_FOR_WALD = 15
+"""Events, or patients of an arm at a level: three times the usual rule of five for a normal
+approximation, since the weights make each count for less."""
 
 
 @provider
@@ -47,6 +49,8 @@ class Eligibility:
             return (
                 f"an arm of '{reading.treatment}' has fewer than {min_cell} patients with mediators"
             )
+        if self._is_outcome(stage) and self._too_few_for_variance(stage):
+            return f"an arm of '{reading.treatment}' has fewer than {min_cell} patients at risk"
         for name in self.encoded.unknown_levels:
             return f"fewer than {min_cell} patients are at a level of the mediator '{name}'"
         for coding in self.setup.codings:
@@ -107,17 +111,29 @@ class Eligibility:
     def roughness(self, as_outcome: bool) -> list[str]:
         """Wald intervals are too narrow, too often, when they rest on a handful of patients."""
         found = []
-        if as_outcome and self.encoded.cohort.event.sum() < _HANDFUL:
-            found.append(f"it has fewer than {_HANDFUL} events")
+        if as_outcome and self.encoded.cohort.event.sum() < _FEW_FOR_WALD:
+            found.append(f"it has fewer than {_FEW_FOR_WALD} events")
         first = self.setup.chain.mediator_stages[0]
         found += [
-            self._thin_mediator(self.groups.at(first, arm).rows, first, _HANDFUL) for arm in (0, 1)
+            self._thin_mediator(self.groups.at(first, arm).rows, first, _FEW_FOR_WALD)
+            for arm in (0, 1)
         ]
         return [
             f"{text}, so its own intervals and the heterogeneity tests are rough"
             for text in found
             if text
         ]
+
+    def _too_few_for_variance(self, stage: int) -> bool:
+        """A predicted variance is a sum over those who are ever at risk, in each arm in use."""
+        if not any(spec.predicted_variance for spec in self.setup.specs):
+            return False
+        link = self.setup.chain[stage]
+        for arm in self.setup.arms_modelled(link.model("hazard")):
+            rows = self.groups.at(stage, arm).rows
+            if 0 < count_patients(rows.patient[rows.last > link.start]) < self.policy.min_cell:
+                return True
+        return False
 
     def _is_outcome(self, stage: int) -> bool:
         return stage == len(self.setup.suppliers) - 1

@@ -73,7 +73,9 @@ class SumSlopes(Step):
                 )
         return shapes
 
-    slopes = Relayed("derivatives", parts=_slope_shapes, form=Products, thin_entries=True)
+    slopes = Relayed(
+        "derivatives", parts=_slope_shapes, form=Products, thin_entries=True, dispensable=True
+    )
 
     def at_site(
         self, evaluations: Evaluations, setup: Setup, layout: Layout, site: SiteName
