@@ -7,6 +7,7 @@ import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
 
+# As a share of the horizon: above the rounding error of a converted time, such as 0.1 × 3.
 TIME_TOLERANCE = 1e-9
 
 

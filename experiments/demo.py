@@ -28,7 +28,8 @@ def run_demo(out: Path, settings: dict[str, Any], progress: Progress) -> str:
     )
     deployment = replace(deployment, job=replace(deployment.job, notes=(SYNTHETIC,)))
     result = analyze_deployment(deployment, out, True, progress)
-    document, table = result.document, result.tidy()
+    document = result.document
+    table = result.tidy()
     parts = [SYNTHETIC, result.summary()]
     if not (settings.keys() & {"data", "variables", "followup"} or document.get("pools", True)):
         truth = scenario.truth()

@@ -45,7 +45,8 @@ class _Lines:
         now = time.monotonic()
         start, before = self._first = self._first or (now, done)
         if done == total or now - self._printed >= _SECONDS_BETWEEN_LINES:
-            line, self._printed = f"{done}/{total} {self._what}", now
+            line = f"{done}/{total} {self._what}"
+            self._printed = now
             if before < done < total:
                 left = (now - start) * (total - done) / (done - before)
                 line += f", about {timedelta(seconds=round(left))} left"

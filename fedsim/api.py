@@ -106,7 +106,8 @@ def check_study(
         return Check(error.problems, [], readable_flow([]))
     sound = {site: each for site, each in found.counts.items() if not each.problems}
     flow = readable_flow([patient_flow(site, each) for site, each in sound.items()])
-    job, warnings = deployment.job, found.warnings
+    job = deployment.job
+    warnings = found.warnings
     terms = StudyTerms.model_validate(job.study.model_dump(mode="json"))
     by_arm = baseline_table(baseline(job, sound), terms)
     return Check(found.problems, warnings.ranked, flow, by_arm, len(warnings.serious))

@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from hypothesis import settings
 
@@ -29,3 +31,26 @@ def trials():
     if not (folder / "ist.toml").exists():
         pytest.skip("the real trials are not part of the project, and ../shared/data is absent")
     return folder
+
+
+def pytest_collection_finish():
+    """What the libraries hold lives to the end, so the garbage collector need not walk it."""
+    gc.freeze()
+
+
+class Undrawn:
+    def __getattr__(self, plot):
+        return lambda *_: None
+
+
+@pytest.fixture(scope="module", autouse=True)
+def reports_without_figures(request):
+    """Drawing takes five times as long as a small analysis, so only marked modules do it."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.node.get_closest_marker("figures"):
+            patch.setattr("fedsim.results.report.analysis.plots", Undrawn())
+            patch.setattr(
+                "fedsim.results.report.qualification_sections.qualification_plots", Undrawn()
+            )
+            patch.setattr("fedsim.results.report.page.render", lambda *_: b"")
+        yield

@@ -94,7 +94,8 @@ def chain_of(
     links: list[ChainLink] = []
     depth = start = since = 0
     for visit, plan in enumerate(visits, start=1):
-        first_block, elapsed = depth + 1, plan.elapsed
+        first_block = depth + 1
+        elapsed = plan.elapsed
         if elapsed > start:
             links.append(ChainLink("follow-up", OUTCOME, depth, start, elapsed, since, visit - 1))
         if plan.has_confounders:
@@ -103,7 +104,8 @@ def chain_of(
         for supplier in plan.mediator_suppliers:
             links.append(ChainLink("mediators", supplier, depth, elapsed, None, since, visit))
             depth += 1
-        start, since = elapsed, first_block if last_visit_only else 0
+        start = elapsed
+        since = first_block if last_visit_only else 0
     last = ChainLink("follow-up", OUTCOME, depth, start, None, since, len(visits))
     return Chain((*links, last), competing)
 

@@ -31,8 +31,12 @@ class Evaluation:
     """
 
     def __init__(self, predictor: Predictor, index: int, selection: UnitSelection) -> None:
-        self.predictor, self.index, self.selection = predictor, index, selection
-        self.layout, self.spec, self.rows = predictor.layout, predictor.spec, predictor.rows
+        self.predictor = predictor
+        self.index = index
+        self.selection = selection
+        self.layout = predictor.layout
+        self.spec = predictor.spec
+        self.rows = predictor.rows
         self.estimand = self.layout.estimands[index]
         self.chain, self.arms = self.layout.chain, self.estimand.arms
         self.outcome_stage = self.layout.outcome_stage
@@ -52,7 +56,8 @@ class Evaluation:
             # Each stage's powers vary along one axis, so they are cheap to multiply first.
             by_stage: dict[int | None, FloatArray] = {}
             for power in self.spec.weight(stage).powers:
-                so_far, value = by_stage.get(power.stage, 1.0), self._probability(power)
+                so_far = by_stage.get(power.stage, 1.0)
+                value = self._probability(power)
                 by_stage[power.stage] = so_far * value if power.exponent > 0 else so_far / value
             result = by_stage.pop(None) * by_stage.pop(stage) * self._emphasis(stage)
             for part in by_stage.values():
@@ -69,13 +74,15 @@ class Evaluation:
         return self._probability(target) / self._probability(own)
 
     def weight_cap(self, stage: int) -> FloatArray:
-        arm, target_rows = self.arms[stage], self.layout.target_rows
+        arm = self.arms[stage]
+        target_rows = self.layout.target_rows
         return self._emphasis(stage) * self.over_units(
             stage, lambda unit: np.full((1, 1), weight_cap(unit.arm_rows[arm], target_rows))
         )
 
     def _emphasis(self, stage: int) -> float:
-        site, own = self.predictor.site, self.layout.units_of(self.predictor.site).get(stage)
+        site = self.predictor.site
+        own = self.layout.units_of(self.predictor.site).get(stage)
         return own.emphasis(site, self.arms[stage]) if (own,) == self.units(stage) and own else 1.0
 
     def followup(self, stage: int | None = None) -> FollowUp:
@@ -114,7 +121,8 @@ class Evaluation:
 
     def mediator_deviation(self, stage: int) -> FloatArray:
         """√(μ(1 − μ)) · (S(L, 1) − S(L, 0)): the signed standard deviation of S − b, given L."""
-        density, last = self._density(stage), self.outcome_stage
+        density = self._density(stage)
+        last = self.outcome_stage
         return np.sqrt(density * (1.0 - density)) * (self._spared(last, 1) - self._spared(last, 0))
 
     def _density(self, stage: int) -> FloatArray:
@@ -143,7 +151,8 @@ class Evaluation:
 
     def fluctuation(self, stage: int) -> Fluctuation:
         """The regressions that target a stage in one step, on that stage's own rows."""
-        initial, outcome = self._before_fluctuation(stage), self._fluctuation_outcome(stage)
+        initial = self._before_fluctuation(stage)
+        outcome = self._fluctuation_outcome(stage)
         return Fluctuation(initial, outcome, self.weight(stage), self.spec.weighted_targeting)
 
     def targeted(self, stage: int) -> FloatArray:
@@ -173,7 +182,8 @@ class Evaluation:
         """The residual on the outcome group's own rows, and survival on any others."""
 
         def compute() -> FloatArray:
-            epsilon, walk = self._epsilon(self.outcome_stage), self.hazard_targeting(own_rows)
+            epsilon = self._epsilon(self.outcome_stage)
+            walk = self.hazard_targeting(own_rows)
             for interval in reversed(range(self.layout.horizons[-1])):
                 walk.apply(interval, epsilon[..., interval])
             return walk.residual if own_rows else walk.survival
@@ -216,7 +226,8 @@ class Evaluation:
     def _nested(self, stage: int, refit: bool) -> FloatArray:
         def of_unit(unit: Unit) -> FloatArray:
             key = NestedKey.of(self.spec.nested_fits(refit), stage, unit.name, self.estimand, refit)
-            models, nuisance = self.predictor.fitted.nested(key), self.chain[stage].model("nested")
+            models = self.predictor.fitted.nested(key)
+            nuisance = self.chain[stage].model("nested")
             flat = self.predictor.out_of_fold(models, nuisance, lambda model, x: model.predict(x))
             return flat.reshape(*nested_outputs(self.layout, stage, refit), -1)
 
@@ -231,7 +242,8 @@ class Evaluation:
 
     def _probability(self, power: Power) -> FloatArray:
         """The probability of what a stage's group has: its unit, its arm, or the row's mediator."""
-        nuisance, stage = power.nuisance, power.stage
+        nuisance = power.nuisance
+        stage = power.stage
         if stage is None:
             return self.predictor.membership(nuisance)[:1]  # the target is the reference class
         if nuisance.is_membership:

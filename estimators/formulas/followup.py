@@ -64,7 +64,9 @@ class FollowUp:
 
     def spared_residual(self) -> FloatArray:
         """By horizon."""
-        exits, inverse, risk = self.exits(), self.inverse_uncensored(), self.risk()
+        exits = self.exits()
+        inverse = self.inverse_uncensored()
+        risk = self.risk()
         if not self.has_two_events:
             return self.at_horizons(hazard_residual(exits.own, inverse, risk))
         return -self.at_horizons(incidence_residual(exits, inverse, risk, self.own_events()))
@@ -90,5 +92,6 @@ class FollowUp:
         return (self.link.stop or self.predictor.layout.horizons[-1]) - self.link.start
 
     def _risk(self, competing: bool) -> RiskSets:
-        rows, columns = self.predictor.rows, self.predictor.layout.columns
+        rows = self.predictor.rows
+        columns = self.predictor.layout.columns
         return risk_sets(self.link.model("hazard", competing), rows, columns, self._intervals)

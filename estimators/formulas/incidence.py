@@ -63,16 +63,16 @@ def incidence_residual_variance(
 
     Its product with the residual at a later horizon μ is vᵥ + cᵥ · (F(μ) − F(ν)) / S(ν).
     """
-    weight, staying = inverse_uncensored[..., : len(at_risk), :] ** 2 * at_risk, 1.0 - exits.either
-    variance, product = weight * exits.own * (1.0 - exits.own), -weight * exits.own * staying
+    weight = inverse_uncensored[..., : len(at_risk), :] ** 2 * at_risk
+    staying = 1.0 - exits.either
+    variance = weight * exits.own * (1.0 - exits.own)
+    product = -weight * exits.own * staying
     of_survival = weight * exits.either * staying
     for t in range(1, len(at_risk)):
-        own, stays, now, last = (
-            exits.own[..., t, :],
-            staying[..., t, :],
-            np.s_[..., t, :],
-            np.s_[..., t - 1, :],
-        )
+        own = exits.own[..., t, :]
+        stays = staying[..., t, :]
+        now = np.s_[..., t, :]
+        last = np.s_[..., t - 1, :]
         variance[now] += variance[last] + own * (2 * product[last] + own * of_survival[last])
         product[now] += stays * (product[last] + own * of_survival[last])
         of_survival[now] += stays**2 * of_survival[last]

@@ -36,7 +36,8 @@ def hazard_residual_variance(
 
     Its product with the residual at a later horizon μ is predicted as vᵥ · S(μ) / S(ν).
     """
-    intervals, spared = len(risk.outcome), 1.0 - hazard
+    intervals = len(risk.outcome)
+    spared = 1.0 - hazard
     result = inverse_uncensored[..., :intervals, :] ** 2 * hazard * spared * risk.at_risk
     for interval in range(1, intervals):
         result[..., interval, :] += result[..., interval - 1, :] * spared[..., interval, :] ** 2

@@ -13,8 +13,10 @@ from estimators.arrays import BoolArray, FloatArray
 from estimators.formulas.weights import interval_weight
 from estimators.nuisances.risk_sets import RiskSets
 
+# Of the mean weighted residual: a little above the rounding error of its sums.
 _TOLERANCE = 1e-10
 _LAST_STEP = 1e-5  # on the logit scale; taking it leaves an error of about its square
+# Bisection alone would reach the precision of a float in fewer.
 MOST_STEPS = 60
 
 
@@ -68,8 +70,10 @@ def solve(
     Newton's method runs on the logit of the expected share, which is nearly linear in ε even for
     rare events, and bisects when a step leaves the bracket.
     """
-    epsilon, done = np.zeros(shape), np.zeros(shape, dtype=bool)
-    low, high = np.full(shape, -np.inf), np.full(shape, np.inf)
+    epsilon = np.zeros(shape)
+    done = np.zeros(shape, dtype=bool)
+    low = np.full(shape, -np.inf)
+    high = np.full(shape, np.inf)
     for _ in range(most_steps):
         observed, expected, total, slope = sums(epsilon)
         done |= np.abs(observed - expected) <= _TOLERANCE * total
@@ -105,8 +109,11 @@ class BackwardTargeting:
         horizons: tuple[int, ...],
         risk: RiskSets | None,
     ) -> None:
-        self._hazard, self._inverse, self._weight = hazard, inverse_uncensored, weight
-        self._horizons, self._risk = horizons, risk
+        self._hazard = hazard
+        self._inverse = inverse_uncensored
+        self._weight = weight
+        self._horizons = horizons
+        self._risk = risk
         self.survival = np.ones((*shape, len(horizons), hazard.shape[-1]))
         self.residual = np.zeros(self.survival.shape if risk else 0)
 
@@ -125,7 +132,8 @@ class BackwardTargeting:
         amount = epsilon[..., later, None] * self._weight * self._interval_weight(interval)
         targeted = shift(self._hazard[..., interval, None, :], amount)
         if self._risk:
-            at_risk, event = self._risk.at_risk[interval], self._risk.outcome[interval]
+            at_risk = self._risk.at_risk[interval]
+            event = self._risk.outcome[interval]
             weight = self._interval_weight(interval)
             self.residual[..., later, :] += weight * (targeted - event) * at_risk
         self.survival[..., later, :] *= 1.0 - targeted

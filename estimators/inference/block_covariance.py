@@ -10,6 +10,7 @@ from estimators.arrays import FloatArray, IntArray
 MOST_DENSE = 700
 """Up to this many estimates, the covariance is one matrix."""
 
+# Directions kept of the target's part. A test shows that this many give the dense errors.
 _RANK = 48
 _STEP = 192  # columns that are taken in at a time
 
@@ -41,7 +42,8 @@ class BlockCovariance:
 
     def restricted(self, kept: IntArray) -> "BlockCovariance":
         """Of some ascending positions, which are numbered anew."""
-        pairs, inside = len(self.factor), [np.isin(each, kept) for each in self.positions]
+        pairs = len(self.factor)
+        inside = [np.isin(each, kept) for each in self.positions]
         return BlockCovariance(
             tuple(
                 np.searchsorted(kept, x[own]) for x, own in zip(self.positions, inside, strict=True)
@@ -52,18 +54,21 @@ class BlockCovariance:
         )
 
     def dense(self) -> FloatArray:
-        pairs, size = len(self.factor), self.border.shape[1]
+        pairs = len(self.factor)
+        size = self.border.shape[1]
         result = np.empty((size, size))
         result[:pairs, :pairs] = self.factor @ self.factor.T
         for positions, block in zip(self.positions, self.blocks, strict=True):
             result[np.ix_(positions, positions)] += block
-        result[pairs:], result[:, pairs:] = self.border, self.border.T
+        result[pairs:] = self.border
+        result[:, pairs:] = self.border.T
         return result
 
     @classmethod
     def mean_of(cls, parts: Sequence["BlockCovariance"], extra: FloatArray) -> "BlockCovariance":
         """The mean of several with one layout, plus E Eᵀ for `extra` (all estimates, anything)."""
-        pairs, count = len(parts[0].factor), len(parts)
+        pairs = len(parts[0].factor)
+        count = len(parts)
         blocks = zip(*(part.blocks for part in parts), strict=True)
         return cls(
             parts[0].positions,

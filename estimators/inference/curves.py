@@ -8,6 +8,7 @@ import numpy as np
 from estimators.arrays import FloatArray
 from estimators.inference.estimate import Estimate, normal_quantile
 
+# They give a 95% critical value to about half a percent.
 _BAND_DRAWS = 20_000
 
 

@@ -12,8 +12,11 @@ from estimators.estimand.effects import COMPETING, EFFECTS
 from estimators.estimand.layout import Layout
 from estimators.inference.block_covariance import BlockCovariance, Covariance, of_difference
 
+# With more, a sparse matrix is the faster. It changes no number.
 _FEW_SOURCES = 20
-_MOST_ADDED = 1 / 3  # of a variance
+# Of a variance. With no effect through either factor, the three terms of Aroian's form are alike in
+# size, so a third is about the most that the last can be known to add.
+_MOST_ADDED = 1 / 3
 
 
 def normal_quantile(level: float) -> float:
@@ -54,7 +57,8 @@ class Estimate:
         """
         if self.outcome_part is None:
             return np.ones(self.value.shape)
-        variance, outcome = self.se**2, self.outcome_part.diagonal().reshape(self.value.shape)
+        variance = self.se**2
+        outcome = self.outcome_part.diagonal().reshape(self.value.shape)
         share = outcome * (variance - outcome) / np.maximum(self.value**2 * variance, 1e-300)
         return np.sqrt(1.0 + np.clip(share, 0.0, _MOST_ADDED))
 
@@ -121,7 +125,8 @@ class JointEstimate:
         if len(names) == len(self.names):
             return self
         pairs = [self.pair_positions(name).ravel() for name in names]
-        kept, whole = np.concatenate([*pairs, *map(self.mean_positions, names)]), self.covariance
+        kept = np.concatenate([*pairs, *map(self.mean_positions, names)])
+        whole = self.covariance
         return replace(
             self,
             names=tuple(name.removeprefix(COMPETING) for name in names),
@@ -169,7 +174,8 @@ class JointEstimate:
         """The weighted mean of an effect, at every horizon. Before any mediator an indirect effect
         is exactly zero, and rounding must not give it a variance."""
         plus, minus = map(self.mean_positions, EFFECTS[effect].labels)
-        both, runs = np.append(plus, minus), (slice(len(plus)), slice(len(plus), None))
+        both = np.append(plus, minus)
+        runs = (slice(len(plus)), slice(len(plus), None))
         parts = (of_difference(_between(each, both), *runs) for each in self._covariances(effect))
         mediated = np.arange(len(plus)) >= self.unmediated * EFFECTS[effect].is_indirect
         value = np.where(mediated, self.value[plus] - self.value[minus], 0.0)

@@ -19,7 +19,11 @@ _NAMES = {
         "second_x_first", "three_way",
     ),
 }  # fmt: skip
-_MOST_EXACT, _LEADING, _POWER_STEPS = 400, 16, 3
+# Pairs. Beyond this, all eigenvalues would take longer than the rest of a result.
+_MOST_EXACT = 400
+# Eigenvalues that are then found by subspace iteration, in so many steps.
+_LEADING = 16
+_POWER_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,8 @@ class _Contrast(NamedTuple):
 
     def __call__(self, values: FloatArray, first: int) -> FloatArray:
         """Apply it to the axes from `first` on."""
-        values, kept = self.deviations(values, first), self._kept
+        values = self.deviations(values, first)
+        kept = self._kept
         roots = [np.sqrt(w) if axis in kept else np.ones(1) for axis, w in enumerate(self.weights)]
         scale = reduce(np.multiply.outer, roots)
         values *= scale.reshape(scale.shape + (1,) * (values.ndim - first - scale.ndim))
@@ -116,7 +121,8 @@ class _Contrast(NamedTuple):
 
     def _mean(self, values: FloatArray, first: int, axes: Sequence[int]) -> FloatArray:
         for axis in axes:
-            shape, place = values.shape, first + axis
+            shape = values.shape
+            place = first + axis
             flat = values.reshape(prod(shape[:place]), shape[place], -1)
             weights = self.weights[axis]
             mean = flat[..., 0] @ weights if flat.shape[-1] == 1 else weights @ flat
@@ -125,7 +131,8 @@ class _Contrast(NamedTuple):
 
 
 def _contrasts(shares: Sequence[Sequence[float]]) -> dict[str, _Contrast]:
-    weights, axes = [np.array(share) for share in shares], range(len(shares))
+    weights = [np.array(share) for share in shares]
+    axes = range(len(shares))
     subsets = [chosen for size in axes for chosen in combinations(axes, size + 1)]
     named = zip(_NAMES[len(weights)], subsets, strict=True)
     found = {name: _Contrast(weights, [(axis,) for axis in chosen]) for name, chosen in named}
@@ -151,7 +158,8 @@ def _spectrum(covariance: FloatArray, exact: bool) -> Spectrum:
 def _component(value: FloatArray, spectrum: Spectrum | None) -> Component:
     if spectrum is None:
         return Component(0.0, 0.0, None)
-    plugin, noise = float(value @ value), float(spectrum.values @ spectrum.counts)
+    plugin = float(value @ value)
+    noise = float(spectrum.values @ spectrum.counts)
     p_value = weighted_chi2_tail(plugin, *spectrum) if noise > 0 else None
     return Component(plugin, plugin - noise, p_value)
 
@@ -166,12 +174,14 @@ def weighted_chi2_tail(
     """
     largest = weights.max()
     used = weights > 1e-12 * largest
-    scaled, level = weights[used] / largest, threshold / largest
+    scaled = weights[used] / largest
+    level = threshold / largest
     degrees = np.ones(len(scaled)) if counts is None else counts[used]
     if level < 1e-12:
         return 1.0
-    low, high = 0.0, 0.5
-    for _ in range(50):
+    low = 0.0
+    high = 0.5
+    for _ in range(30):  # any point near the saddle gives the same integral
         centre = (low + high) / 2
         rising = degrees @ (scaled / (1 - 2 * scaled * centre)) > level + 1 / centre
         low, high = (low, centre) if rising else (centre, high)
@@ -180,6 +190,8 @@ def weighted_chi2_tail(
     u = np.arange(step / 2, np.log(400 / min(width * level, 1.0)), step)
     path = centre + width * (1j * np.sinh(u) + 0.5 * (np.cosh(u) - 1))
     direction = width * (1j * np.cosh(u) + 0.5 * np.sinh(u))
-    exponent = -0.5 * degrees @ np.log(1 - 2 * scaled[:, None] * path) - level * path
+    factors = 1 - 2 * scaled[:, None] * path
+    logarithms = np.log(np.abs(factors)) + 1j * np.angle(factors)  # far faster than a complex log
+    exponent = -0.5 * degrees @ logarithms - level * path
     tail = (np.exp(exponent) * direction / path).imag.sum() * step / np.pi
     return float(np.clip(tail, 0.0, 1.0))

@@ -15,6 +15,7 @@ from estimators.arrays import BoolArray, FloatArray
 from estimators.estimand.layout import Unit
 from estimators.inference.estimate import Estimate
 
+# With two, Student's t has one degree of freedom, and its interval says nothing.
 FEWEST_SOURCES = 3
 
 
@@ -50,7 +51,8 @@ class SiteSample:
 
         ζ̄₋ leaves out one cluster of weight w. With equal weights that is the jackknife.
         """
-        whole, lines = _over_pairs(self._shares), []
+        whole = _over_pairs(self._shares)
+        lines = []
         for members in self._clusters:
             weight = max(share @ own for share, own in zip(self._shares, members, strict=True))
             rest = [share * ~own for share, own in zip(self._shares, members, strict=True)]
@@ -76,11 +78,15 @@ class SiteSample:
     def _from_separate_roles(self, pairs: Estimate, mean: Spread) -> Spread:
         """Nothing shows how one site's roles go together, so their deviations are added up."""
         values = pairs.value[np.ix_(*(share > 0 for share in self._shares))]
-        rest, added, degrees = values - values.mean(), 0.0, values.size - 1
+        rest = values - values.mean()
+        added = 0.0
+        degrees = values.size - 1
         for axis in self._varying:
             others = tuple(other for other in range(values.ndim) if other != axis)
             main = rest.mean(axis=others, keepdims=True)
-            rest, added, degrees = rest - main, added + main.std(ddof=1), degrees - main.size + 1
+            rest = rest - main
+            added = added + main.std(ddof=1)
+            degrees = degrees - main.size + 1
         variance = added**2 + np.sum(rest**2) / max(degrees, 1) + mean.deviation**2
         return Spread(mean.centre, float(np.sqrt(variance)), self.size - 1)
 

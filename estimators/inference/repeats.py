@@ -24,7 +24,8 @@ def combine_repeats(repeats: Sequence[Repeat], seeded: bool) -> JointEstimate:
     all possible ones, so the spread needs no correction for their small number. `seeded` says that
     the fits themselves draw random numbers.
     """
-    first, values = repeats[0].estimate, np.array([each.estimate.value for each in repeats])
+    first = repeats[0].estimate
+    values = np.array([each.estimate.value for each in repeats])
     noise = _seed_noise(repeats, values, seeded)
     if len(repeats) == 1:
         return replace(first, seed_noise=noise)

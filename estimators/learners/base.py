@@ -13,6 +13,7 @@ from estimators.cohort import Cohort, Column, count_patients, features, history
 from estimators.models.base import Model
 from estimators.models.basis import Term, design, polynomial_terms
 
+# The disclosure rule of DataSHIELD's default: at most a third as many terms as patients.
 ROWS_PER_PARAMETER = 3
 
 
@@ -79,7 +80,8 @@ class TrainingSet:
         return max(wanted, self.min_cell * self.most_records)
 
     def take(self, keep: BoolArray) -> "TrainingSet":
-        x, y = self.x.compress(keep, axis=1), self.y.compress(keep, axis=1)
+        x = self.x.compress(keep, axis=1)
+        y = self.y.compress(keep, axis=1)
         return replace(self, x=x, y=y, patient=self.patient[keep])
 
     def losses(self, model: Model) -> tuple[FloatArray, IntArray]:
@@ -144,7 +146,8 @@ def regression_set(
     since: int = 0,
 ) -> TrainingSet:
     """A regression of `y` on the history at a depth."""
-    used, x = history(columns, depth, since), features(rows.x, columns, depth, since)
+    used = history(columns, depth, since)
+    x = features(rows.x, columns, depth, since)
     y = np.zeros((0, len(rows))) if y is None else y
     return TrainingSet(x, y, rows.patient, used, False, min_cell)
 

@@ -7,7 +7,8 @@ import numpy as np
 from estimators.learners.base import Fit, LearnerError, TrainingSet, record_losses
 
 _UNLIKELY = 3.0  # standard errors. A fit to these very records should be off by far less than one
-_WORSE = 10.0  # in log likelihood
+# In log likelihood. Shrinkage can cost a fit a few units against a constant, but not this.
+_WORSE = 10.0
 
 
 def with_predictions_checked(fit: Fit, training: TrainingSet, name: str) -> Fit:
@@ -23,7 +24,8 @@ def with_predictions_checked(fit: Fit, training: TrainingSet, name: str) -> Fit:
             f"{name} gave predictions that are not probabilities. Use a classifier, or the "
             '"logit" link.'
         )
-    share, records = training.y.mean(), training.y.size
+    share = training.y.mean()
+    records = training.y.size
     error = np.sqrt(share * (1 - share) / records) + 1 / records
     constant = record_losses(np.full_like(predicted, share), training).sum()
     is_off = abs(predicted.mean() - share) > _UNLIKELY * error

@@ -9,6 +9,7 @@ from estimators.learners.person_periods import SeparableDesign
 from estimators.models.basis import KNOTS, Factor, Term, transform
 from estimators.models.newton import invert
 
+# A normal prior with standard deviation 1 on the log odds ratio of an added term.
 NEW_TERM_PENALTY = 1.0
 _STEP_SURCHARGE = 4.0  # on the χ² scale: there are many more steps to choose from than curves
 _SHAPES_A_COLUMN = 10  # about as many independent tests as its shapes amount to
@@ -55,7 +56,8 @@ def promising_shapes(
             [np.bincount(bins[column], v, len(_CENTRES)) for v in (residual, *weighted[own])]
         )
         mapped = _DICTIONARY @ sums.T
-        score, shared = mapped[:, 0], mapped[:, 1:]
+        score = mapped[:, 0]
+        shared = mapped[:, 1:]
         explained = np.vecdot(shared @ invert(hessian[np.ix_(own, own)]), shared)
         information = np.maximum(_SQUARED @ sums[1] - explained, 0.0) + NEW_TERM_PENALTY
         gains = score**2 / information - _SURCHARGES
@@ -69,7 +71,8 @@ def promising_products(
     """Products of two present terms, by their unadjusted score. Both are (intervals, rows)."""
     static, timed = _singles(design)
     rows = _centred(design.rows[static], variance.sum(axis=0))
-    steps, squared = _centred(design.intervals[timed], variance.sum(axis=1)), rows * rows
+    steps = _centred(design.intervals[timed], variance.sum(axis=1))
+    squared = rows * rows
     scores = np.vstack([rows * residual.sum(axis=0), steps @ residual]) @ rows.T
     information = np.vstack([squared * variance.sum(axis=0), steps**2 @ variance]) @ squared.T
     gains = np.tril(scores**2 / (information + NEW_TERM_PENALTY), -1)

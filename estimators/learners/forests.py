@@ -16,7 +16,8 @@ from estimators.models.trees import Trees, distinct_rows, to_bins
 if TYPE_CHECKING:
     from estimators.learners.growing import Nodes
 
-_MIN_SPLIT = 10  # records
+# Records: the default of EconML's forests.
+_MIN_SPLIT = 10
 _HONEST_SHARE = 0.45  # of the records, for both of a tree's samples
 _HONEST_BALANCE = 0.05  # the least share of a node in either child
 
@@ -34,7 +35,8 @@ class Forest:
         if training.is_trivial:
             return Glm(WEAK_PENALTY).fit(training)
         bins, cell = distinct_rows(to_bins(training.x))
-        y, rng = np.array(training.y.T, float, order="C"), np.random.default_rng(training.seed)
+        y = np.array(training.y.T, float, order="C")
+        rng = np.random.default_rng(training.seed)
         min_leaf = training.leaf_records(self.min_leaf)
         return Fit(_averaged(list(self._grow(np.ascontiguousarray(bins), cell, y, min_leaf, rng))))
 
@@ -65,7 +67,8 @@ class HonestForest(Forest):
         from estimators.learners.growing import Rules, grow, subsample_totals
 
         rules = Rules(self.depth, min_leaf, _MIN_SPLIT, _HONEST_BALANCE, len(bins))
-        order, used = np.arange(len(y)), max(int(_HONEST_SHARE * len(y)), 1)
+        order = np.arange(len(y))
+        used = max(int(_HONEST_SHARE * len(y)), 1)
         for _ in range(self.trees):
             splitting = subsample_totals(cell, y, bins.shape[1], order, 0, used // 2, rng)
             valuing = subsample_totals(cell, y, bins.shape[1], order, used // 2, used, rng)

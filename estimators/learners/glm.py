@@ -19,7 +19,9 @@ from estimators.models.newton import (
     invert_independent,
 )
 
+# Newton's method takes about six. One that needs this many has separated outcomes.
 MOST_STEPS = 50
+# The usual ten events for each term, where two patients in five have the outcome.
 _ROWS_PER_SPLINE_TERM = 25
 
 
@@ -68,15 +70,18 @@ class Glm:
         kept, withheld, redundant = select_terms(terms, matrix, training)
         if self.penalty == 0:
             distinct = independent(matrix[kept] @ matrix[kept].T)
-            kept[kept], redundant = distinct, redundant or not distinct.all()
+            kept[kept] = distinct
+            redundant = redundant or not distinct.all()
         penalty, groups = self.prior(terms, training.columns)
         coefficients = np.zeros((len(training.y), len(terms)))
-        matrix, converged = matrix[kept], True
+        matrix = matrix[kept]
+        converged = True
         if training.binary:
             solved = fit_logistic(
                 matrix, training.y, penalty[kept], None if groups is None else groups[kept]
             )
-            coefficients[:, kept], penalty[kept] = solved.coefficients, solved.penalty
+            coefficients[:, kept] = solved.coefficients
+            penalty[kept] = solved.penalty
             converged = solved.converged and not solved.separated
         else:
             coefficients[:, kept] = least_squares(

@@ -48,7 +48,8 @@ def bootstrap_totals(
         draws[int(rng.random() * records)] += 1
     totals = np.zeros((cells, _SUMS + outputs))
     for record in range(records):
-        place, drawn = cell[record], draws[record]
+        place = cell[record]
+        drawn = draws[record]
         totals[place, _RECORDS] += drawn > 0
         totals[place, _WEIGHT] += drawn
         for output in range(outputs):
@@ -67,7 +68,8 @@ def subsample_totals(
     for position in range(start, end):
         other = position + int(rng.random() * (records - position))
         record = order[other]
-        order[other], order[position] = order[position], record
+        order[other] = order[position]
+        order[position] = record
         place = cell[record]
         totals[place, _RECORDS] += 1
         totals[place, _WEIGHT] += 1
@@ -85,14 +87,23 @@ def grow(
     splitting[:, _VALUING_RECORDS] = valuing[:, _RECORDS]
     cells = np.flatnonzero(splitting[:, _RECORDS] + splitting[:, _VALUING_RECORDS])
     most = 2 * min(len(cells), int(splitting[:, _RECORDS].sum()) // rules.min_leaf) + 1
-    column, threshold = np.zeros(most, np.int64), np.zeros(most, np.int64)
-    left, right = np.arange(most), np.arange(most)
+    column = np.zeros(most, np.int64)
+    threshold = np.zeros(most, np.int64)
+    left = np.arange(most)
+    right = np.arange(most)
     values = np.zeros((most, valuing.shape[1] - _SUMS))
-    start, end, depth = np.zeros(most, np.int64), np.zeros(most, np.int64), np.zeros(most, np.int64)
-    by_bin, columns = np.zeros((_BINS, splitting.shape[1])), np.arange(len(bins))
-    end[0], node, count = len(cells), 0, 1
+    start = np.zeros(most, np.int64)
+    end = np.zeros(most, np.int64)
+    depth = np.zeros(most, np.int64)
+    by_bin = np.zeros((_BINS, splitting.shape[1]))
+    columns = np.arange(len(bins))
+    end[0] = len(cells)
+    node = 0
+    count = 1
     while node < count:
-        inside, best, cut = cells[start[node] : end[node]], -1, 0
+        inside = cells[start[node] : end[node]]
+        best = -1
+        cut = 0
         if depth[node] < rules.depth:
             best, cut = _best_split(bins, inside, splitting, rules, by_bin, columns, rng)
         if best < 0:
@@ -101,9 +112,14 @@ def grow(
                 values[node, output] = total[_SUMS + output] / total[_WEIGHT]
         else:
             middle = start[node] + _partition(inside, bins[best], cut)
-            column[node], threshold[node], left[node], right[node] = best, cut, count, count + 1
-            start[count], end[count] = start[node], middle
-            start[count + 1], end[count + 1] = middle, end[node]
+            column[node] = best
+            threshold[node] = cut
+            left[node] = count
+            right[node] = count + 1
+            start[count] = start[node]
+            end[count] = middle
+            start[count + 1] = middle
+            end[count + 1] = end[node]
             depth[count] = depth[count + 1] = depth[node] + 1
             count += 2
         node += 1
@@ -119,25 +135,32 @@ def _best_split(
     whole = _total(totals, inside)
     if min(whole[_RECORDS], whole[_VALUING_RECORDS]) < max(rules.min_split, 2 * rules.min_leaf):
         return -1, 0
-    best_column, best_cut, any_varied = -1, 0, False
+    best_column = -1
+    best_cut = 0
+    any_varied = False
     best_score = (1 + _NO_GAIN) * (whole[_SUMS:] ** 2).sum() / whole[_WEIGHT]
     for tried in range(len(columns)):
         if tried >= rules.columns_tried and any_varied:
             break
         other = tried + int(rng.random() * (len(columns) - tried))
         column = columns[other]
-        columns[other], columns[tried] = columns[tried], column
-        low, high = _BINS, 0
+        columns[other] = columns[tried]
+        columns[tried] = column
+        low = _BINS
+        high = 0
         for cell in inside:
             place = bins[column, cell]
-            low, high = min(low, place), max(high, place)
+            low = min(low, place)
+            high = max(high, place)
             for entry in range(len(whole)):
                 by_bin[place, entry] += totals[cell, entry]
         any_varied |= low < high
         score, cut = _best_cut(by_bin[low : high + 1], whole, rules)
         by_bin[low : high + 1] = 0.0
         if score > best_score:
-            best_column, best_cut, best_score = column, low + cut, score
+            best_column = column
+            best_cut = low + cut
+            best_score = score
     return best_column, best_cut
 
 
@@ -146,7 +169,10 @@ def _best_cut(by_bin: FloatArray, whole: FloatArray, rules: Rules) -> tuple[floa
     """The cut with the largest Σ over sides and outputs of (Σwy)² / Σw, so the least squared
     error. For a binary outcome that is Gini's rule. It lies midway between two bins in use."""
     below = np.zeros(len(whole))
-    best_score, best_cut, previous, added = -1.0, 0, -1, 0
+    best_score = -1.0
+    best_cut = 0
+    previous = -1
+    added = 0
     for place in range(len(by_bin)):
         if by_bin[place, _RECORDS] == 0:
             continue
@@ -157,13 +183,15 @@ def _best_cut(by_bin: FloatArray, whole: FloatArray, rules: Rules) -> tuple[floa
                     below[entry] += by_bin[added, entry]
                 added += 1
             if _both_sides_suffice(below, whole, rules):
-                lower, upper = 0.0, 0.0
+                lower = 0.0
+                upper = 0.0
                 for entry in range(_SUMS, len(whole)):
                     lower += below[entry] ** 2
                     upper += (whole[entry] - below[entry]) ** 2
                 score = lower / below[_WEIGHT] + upper / (whole[_WEIGHT] - below[_WEIGHT])
                 if score > best_score:
-                    best_score, best_cut = score, cut
+                    best_score = score
+                    best_cut = cut
         previous = place
     return best_score, best_cut
 
@@ -193,6 +221,7 @@ def _partition(cells: IntArray, bins: IntArray, cut: int) -> int:
     for place in range(len(cells)):
         cell = cells[place]
         if bins[cell] <= cut:
-            cells[place], cells[count] = cells[count], cell
+            cells[place] = cells[count]
+            cells[count] = cell
             count += 1
     return count

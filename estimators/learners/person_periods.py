@@ -35,7 +35,8 @@ class RecordGrid(NamedTuple):
 
     def factors(self, term: Term) -> tuple[FloatArray, FloatArray]:
         """A term's values by row and by interval."""
-        width, (intervals, rows) = len(self.by_row), self.y.shape
+        width = len(self.by_row)
+        intervals, rows = self.y.shape
         static = tuple(factor for factor in term if factor.column < width)
         timed = tuple(f._replace(column=f.column - width) for f in term if f.column >= width)
         return (
@@ -55,7 +56,8 @@ class PersonPeriods(TrainingSet):
 
     def take(self, keep: BoolArray) -> "PersonPeriods":
         """`keep` must agree for a row's two records."""
-        rows, (by_row, by_interval, at_risk, y) = keep[: len(keep) // 2], self.grid
+        rows = keep[: len(keep) // 2]
+        by_row, by_interval, at_risk, y = self.grid
         grid = RecordGrid(by_row[:, rows], by_interval, at_risk[:, rows], y[:, rows])
         ends = self.x[:, keep], self.y[:, keep], self.patient[keep]
         return replace(self, x=ends[0], y=ends[1], patient=ends[2], grid=grid)
@@ -72,7 +74,8 @@ class SeparableDesign:
     """Term j of record (t, i) is `intervals[j, t]` × `rows[j, i]`."""
 
     def __init__(self, grid: RecordGrid, terms: Sequence[Term]) -> None:
-        self.grid, self.terms = grid, list(terms)
+        self.grid = grid
+        self.terms = list(terms)
         self.rows, self.intervals = map(np.array, zip(*map(grid.factors, terms), strict=True))
 
     def add(self, term: Term) -> None:

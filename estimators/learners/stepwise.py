@@ -31,10 +31,13 @@ REGRESSION_SPLINES = Glm(penalty=0.1, splines=True)
 """For b. Its outcome is a prediction with little noise, and shrinking would leave confounding."""
 
 _MAIN_EFFECTS = Glm(penalty=None, sparing=True)
+# That an added term must set apart, for its score test to be about χ². Set by judgement.
 _FEWEST_PATIENTS = 20
 _TRUSTED_STEP = 1.5  # on the logit scale; a longer one needs a line search
+# Those of a model with two continuous columns, for which `Stepwise.threshold` is meant.
 _FEW_CANDIDATES = 20
-_SHORTLIST = 4  # of shapes, and of products
+# Of shapes, and of products. The quick ranking is rough, so its best few get the exact test.
+_SHORTLIST = 4
 
 
 @dataclass(frozen=True)
@@ -90,7 +93,8 @@ class _Search:
     """A growing model. One pass over the rows scores all candidates and takes one Newton step."""
 
     def __init__(self, training: TrainingSet, terms: list[Term]) -> None:
-        self._training, grid = training, RecordGrid.of(training)
+        self._training = training
+        grid = RecordGrid.of(training)
         self.design = SeparableDesign(grid, terms)
         self._penalty, _ = _MAIN_EFFECTS.prior(terms, training.columns)
         self._coefficients: FloatArray = np.zeros(len(terms))
@@ -111,7 +115,8 @@ class _Search:
             expected = at_risk * probability
             hessian = self.design.gram(expected * (1.0 - probability))
             newton.update(loss, self.design.total(expected - y), hessian)
-        self._coefficients, self._penalty = newton.coefficients, newton.penalty
+        self._coefficients = newton.coefficients
+        self._penalty = newton.penalty
         return newton
 
     def grow(self, threshold: float) -> bool:
@@ -130,7 +135,8 @@ class _Search:
         return False
 
     def _shortlist(self, here: "_Quadratic", least: float) -> list[Term]:
-        weighted, by_row = self.design.weighted_by_row(here.variance), here.residual.sum(axis=0)
+        weighted = self.design.weighted_by_row(here.variance)
+        by_row = here.residual.sum(axis=0)
         families = (
             promising_shapes(self.design, self._bins, by_row, weighted, here.hessian),
             promising_products(self.design, here.residual, here.variance),
@@ -157,9 +163,11 @@ class _Quadratic:
     def __init__(
         self, design: SeparableDesign, coefficients: FloatArray, penalty: FloatArray
     ) -> None:
-        self._design, probability = design, expit(design.times(coefficients))
+        self._design = design
+        probability = expit(design.times(coefficients))
         expected = design.grid.at_risk * probability
-        self.residual, self.variance = design.grid.y - expected, expected * (1.0 - probability)
+        self.residual = design.grid.y - expected
+        self.variance = expected * (1.0 - probability)
         self.hessian = design.gram(self.variance) + np.diag(penalty)
         self._inverse = invert(self.hessian)
         self._step = self._inverse @ (design.total(self.residual) - penalty * coefficients)

@@ -138,7 +138,8 @@ class Estimator:
 
 def _normalisers(sums: dict[int, StageSums]) -> dict[int, FloatArray]:
     """What makes each stage's weights sum to the share of the target that would reach it."""
-    found, reaching = dict[int, FloatArray](), np.ones(1)
+    found = dict[int, FloatArray]()
+    reaching = np.ones(1)
     for stage, each in sorted(sums.items()):
         found[stage] = each.weights / reaching
         if each.passing is not None:

@@ -49,8 +49,11 @@ class GFormula(Estimator):
         At the first stage that is the target's mean of the terms. At the next, it is the weighted
         sum of that stage's terms X₊ over the stage before: m (XᵀX)⁻¹ XᵀX₊.
         """
-        spec, layout, predictor = evaluation.spec, evaluation.layout, evaluation.predictor
-        fitted, (unit,) = predictor.fitted, evaluation.units(stage)
+        spec = evaluation.spec
+        layout = evaluation.layout
+        predictor = evaluation.predictor
+        fitted = predictor.fitted
+        (unit,) = evaluation.units(stage)
 
         def moment(kind: Literal["inverse", "carry"], of_stage: int, of_unit: Unit) -> FloatArray:
             arm = evaluation.arms[of_stage]

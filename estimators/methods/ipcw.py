@@ -33,7 +33,8 @@ class Ipcw(WeightingEstimator):
 
     def residual(self, evaluation: Evaluation, stage: int) -> FloatArray:
         followup = evaluation.followup()
-        (at_risk, event), inverse = followup.risk(), followup.inverse_uncensored()
+        at_risk, event = followup.risk()
+        inverse = followup.inverse_uncensored()
         if followup.has_two_events:
             return -followup.at_horizons((followup.own_events() * inverse).cumsum(axis=-2))
         if not evaluation.spec.censoring_at_horizon:
@@ -49,8 +50,10 @@ class Ipcw(WeightingEstimator):
     def slopes(
         self, evaluation: Evaluation, stage: int, weight: FloatArray, influence: FloatArray
     ) -> Iterator[Slope]:
-        spec, summand = evaluation.spec, weight * self.residual(evaluation, stage)
-        further, followup = int(spec.censoring_at_horizon), evaluation.followup()
+        spec = evaluation.spec
+        summand = weight * self.residual(evaluation, stage)
+        further = int(spec.censoring_at_horizon)
+        followup = evaluation.followup()
         if spec.truncate:  # a G that is held at its floor stays put
             free = followup.uncensored()[..., further:, :] > SMALLEST_UNCENSORED
             if followup.has_two_events:

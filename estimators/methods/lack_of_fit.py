@@ -15,6 +15,7 @@ from estimators.arrays import FloatArray
 from estimators.cohort import Column
 from estimators.models.basis import Factor, Term, evaluate, with_role
 
+# The points of the agreed grid that are nearest to 0, ±½ and ±1 standard deviations.
 _KNOTS = (-1.0, -0.52, 0.0, 0.52, 1.0)
 _MOST_FOR_ALL_PRODUCTS = 20  # columns; with more, only products with a mediator are tried
 _FEWEST_ROWS = 30  # that a candidate must rest on, for its test to hold
@@ -29,7 +30,8 @@ class FittedRegression(NamedTuple):
 
 def score_sums(fitted: FittedRegression, candidates: Iterable[Term]) -> FloatArray:
     """Σ r·c̃ and Σ r²·c̃², as (2, candidates, outputs). They are zero for one that is not tested."""
-    residuals, found = fitted.residuals, []
+    residuals = fitted.residuals
+    found = []
     for term in candidates:
         values = evaluate(term, fitted.x)
         left = values - (fitted.solver @ values) @ fitted.matrix

@@ -22,8 +22,11 @@ from estimators.models.newton import invert_independent
 from estimators.nuisances.model_set import ModelSet
 from estimators.variance.covariance import Loading
 
+# Nothing shrinks these regressions, so each term adds about a thirtieth to the variance.
 _ROWS_PER_TERM = 30
+# Room for the fine splines of one continuous column beside the coarser families.
 _MOST_TERMS = 60
+# So that a site never sends nearly as many score sums as an arm has patients.
 _ROWS_PER_TEST = 5
 _SPLINE_RIDGE = 0.1
 """A tenth of one row's information. Splines of two widths are all but collinear without it."""
@@ -121,7 +124,8 @@ def combine(layout: Layout, slopes: FloatArray, projections: FloatArray) -> OneS
     products = np.einsum("kchf,pcfs->cpkhs", slope, projection)
     products += on_covariates.swapaxes(0, 1)[:, None]
     mean = np.concatenate([projection[..., 0], np.ones((*projection.shape[:2], 1))], axis=-1)
-    arm, horizon = np.eye(2), np.eye(len(layout.horizons))
+    arm = np.eye(2)
+    horizon = np.eye(len(layout.horizons))
     by_gamma = np.einsum("pcf,ca,hg->cphagf", mean, arm[outcome_arm], horizon)[:, :, None]
     by_stage = {
         0: np.einsum("kchf,ca->ckhaf", slope, arm[mediator_arm])[:, None],

@@ -16,11 +16,15 @@ def descend(
     reached = np.empty((len(roots), bins.shape[1]), np.int64)
     for tree in range(len(roots)):
         for row in range(bins.shape[1]):
-            node, previous, steps = roots[tree], -1, 0
+            node = roots[tree]
+            previous = -1
+            steps = 0
             while node != previous or not steps:
                 if not (0 <= node < nodes and 0 <= column[node] < len(bins)) or steps > nodes:
                     raise ValueError("the arrays do not form trees over these columns")
                 goes_right = bins[column[node], row] > threshold[node]
-                previous, node, steps = node, right[node] if goes_right else left[node], steps + 1
+                previous = node
+                node = right[node] if goes_right else left[node]
+                steps = steps + 1
             reached[tree, row] = node
     return reached

@@ -81,7 +81,8 @@ class Linear:
     def _layout(self) -> tuple[FloatArray, list[tuple[FloatArray, Term]]]:
         """The main effects as one matrix (outputs, columns), and the other terms in use."""
         width = max((factor.column + 1 for term in self.terms for factor in term), default=0)
-        slopes, others = np.zeros((len(self.coefficients), width)), []
+        slopes = np.zeros((len(self.coefficients), width))
+        others = []
         for term, coefficient in zip(self.terms[1:], self.coefficients.T[1:], strict=True):
             if len(term) == 1 and term[0].shape == "linear":
                 slopes[:, term[0].column] = coefficient
@@ -112,7 +113,8 @@ def likelihood_terms(
 
 def logistic_information(matrix: FloatArray, probability: FloatArray) -> FloatArray:
     """The Hessian Σ p(1 − p) x xᵀ of a logistic loss."""
-    variance, result = probability * (1.0 - probability), np.zeros((len(matrix), len(matrix)))
+    variance = probability * (1.0 - probability)
+    result = np.zeros((len(matrix), len(matrix)))
     step = max(_BLOCK_ELEMENTS // len(matrix), 1000)
     for start in range(0, len(variance), step):
         block = matrix[:, start : start + step]

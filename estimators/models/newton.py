@@ -20,6 +20,7 @@ WEAK_PENALTY = 0.25
 
 _CLEAR = 9.0  # the χ² around which a coefficient comes to be spared: three standard errors
 _SETTLED = 20.0  # penalties are tuned until the decrement falls below this
+# On the logit scale: a factor of 150 in the odds, beyond which a quadratic is no guide.
 _LONGEST_STEP = 5.0
 _ALLOWED_RISE = 1.0  # withheld terms make the loss a slightly inexact guide
 
@@ -33,7 +34,8 @@ def invert(matrix: FloatArray) -> FloatArray:
 
 def independent(gram: FloatArray) -> BoolArray:
     """The terms that are not combinations of earlier ones, from XᵀX."""
-    left, kept = gram.copy(), np.zeros(len(gram), dtype=bool)
+    left = gram.copy()
+    kept = np.zeros(len(gram), dtype=bool)
     for index in range(len(gram)):
         if left[index, index] > 1e-9 * gram[index, index]:
             kept[index] = True
@@ -93,7 +95,8 @@ class NewtonSolver:
                 self._halvings += 1
                 self.coefficients = (here + self._best.coefficients) / 2
                 return
-        self._best, self._halvings = _Point(loss, here), 0
+        self._best = _Point(loss, here)
+        self._halvings = 0
         if self._groups and (self.steps <= 2 or self._decrement > _SETTLED):
             self._tune(hessian, hessian @ here - gradient)
         slope = gradient + self.penalty * here

@@ -9,6 +9,7 @@ from estimators.models.base import NO_EXTRAS, for_each_setting
 from estimators.models.basis import KNOTS
 from estimators.models.linear import expit
 
+# Leaf values held at once, which is 8 MB. It changes no number.
 _BLOCK_ELEMENTS = 1_000_000
 # The grid consists of hundredths, so a table replaces a search.
 _BINS = np.searchsorted(np.round(KNOTS * 100), np.arange(-900, 901))

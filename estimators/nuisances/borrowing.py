@@ -10,6 +10,7 @@ from estimators.models.basis import Term
 from estimators.models.linear import likelihood_terms, logistic_information
 from estimators.models.newton import NewtonSolver, invert
 
+# As for any logistic fit, which takes about six.
 _MOST_STEPS = 50
 _SETTLED = 1e-10  # Newton decrement; the common terms' gradient counts on the own one being zero
 
@@ -43,7 +44,8 @@ def solve_own(
     """
     start = np.zeros(len(design))
     start[0] = np.log((outcome.sum() + 0.5) / (outcome.size - outcome.sum() + 0.5)) - offset.mean()
-    solver, with_offset = NewtonSolver(start, penalty, None, _SETTLED), np.vstack([design, offset])
+    solver = NewtonSolver(start, penalty, None, _SETTLED)
+    with_offset = np.vstack([design, offset])
     while not solver.converged and solver.steps < _MOST_STEPS:
         here = likelihood_terms(np.append(solver.coefficients, 1.0)[None], with_offset, outcome)
         hessian = logistic_information(design, here.probabilities[0])

@@ -14,6 +14,7 @@ from estimators.cohort import Cohort
 from estimators.learners.glm import fit_logistic
 from estimators.models.linear import expit, logistic_information
 
+# Chained equations forget their start in a few sweeps; five is the usual number in software.
 _SWEEPS = 4
 
 
@@ -21,7 +22,8 @@ class MirroredNoise:
     """Two of these with one seed, of which one is `mirrored`, give opposite draws."""
 
     def __init__(self, seed: int, mirrored: bool) -> None:
-        self._rng, self._sign = np.random.default_rng(seed), -1.0 if mirrored else 1.0
+        self._rng = np.random.default_rng(seed)
+        self._sign = -1.0 if mirrored else 1.0
 
     def normal(self, size: int) -> FloatArray:
         return self._sign * self._rng.standard_normal(size)
@@ -43,7 +45,8 @@ def impute(
     ]
     for _ in range(_SWEEPS if len(gaps) > 1 else 1):
         for own, is_continuous in gaps:
-            others, missing = np.delete(x, own, axis=0)[::-1], blank[own.start]
+            others = np.delete(x, own, axis=0)[::-1]
+            missing = blank[own.start]
             draw = _draw_numbers if is_continuous else _draw_levels
             x[own, missing] = draw(others, x[own], missing, noise)
     return x[:width]
@@ -51,7 +54,8 @@ def impute(
 
 def _auxiliaries(cohort: Cohort, covariates: int) -> FloatArray:
     """What else tells of a covariate. The target has none of it, and these are then dropped."""
-    mediators, points = cohort.x[covariates:], cohort.last.max() + 1
+    mediators = cohort.x[covariates:]
+    points = cohort.last.max() + 1
     at_risk = np.bincount(cohort.last, minlength=points)[::-1].cumsum()[::-1]
     cumulative_hazard = (np.bincount(cohort.last, cohort.event, points) / at_risk).cumsum()
     seen = [cohort.observed > depth for depth in range(cohort.observed.max())]
@@ -73,7 +77,8 @@ def _draw_numbers(
     others: FloatArray, values: FloatArray, missing: BoolArray, noise: MirroredNoise
 ) -> FloatArray:
     """A linear prediction plus a quantile of the residuals, within the range that was seen."""
-    x, y = others[:, ~missing], values[0, ~missing]
+    x = others[:, ~missing]
+    y = values[0, ~missing]
     precision = x @ x.T + np.diag(_ridge(*x.shape))
     fitted = np.linalg.solve(precision, x @ y)
     residuals = (y - fitted @ x) * np.sqrt(len(y) / max(len(y) - len(x), len(y) / 2))
@@ -87,10 +92,13 @@ def _draw_levels(
     others: FloatArray, dummies: FloatArray, missing: BoolArray, noise: MirroredNoise
 ) -> FloatArray:
     """Each level in turn against all that remain, by logistic regression."""
-    result, remaining = np.zeros((len(dummies), int(missing.sum()))), ~missing
+    result = np.zeros((len(dummies), int(missing.sum())))
+    remaining = ~missing
     for level, is_level in enumerate(dummies):
-        x, y = others[:, remaining], is_level[None, remaining]
-        normal, uniform = noise.normal(len(x)), noise.uniform(result.shape[1])
+        x = others[:, remaining]
+        y = is_level[None, remaining]
+        normal = noise.normal(len(x))
+        uniform = noise.uniform(result.shape[1])
         chance = np.full(len(uniform), y.max(initial=0.0))
         if y.any() and not y.all():
             penalty = _ridge(*x.shape)

@@ -32,9 +32,14 @@ class Predictor:
         name: Hashable,
         site: str,
     ) -> None:
-        self.layout, self.spec, self.fitted = layout, spec, fitted
-        self.rows, self.min_cell, self.site = rows.completed(spec.imputation), min_cell, site
-        self._cache, self._name = cache, name
+        self.layout = layout
+        self.spec = spec
+        self.fitted = fitted
+        self.rows = rows.completed(spec.imputation)
+        self.min_cell = min_cell
+        self.site = site
+        self._cache = cache
+        self._name = name
 
     def remember(self, key: Hashable, compute: Callable[[], T], dear: bool = False) -> T:
         return self._cache.get((self.spec.number, self._name, key), compute, dear)

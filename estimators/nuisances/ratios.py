@@ -98,8 +98,10 @@ def outcome_weight_from_density(chain: Chain) -> Ratio:
 
     It equals `outcome_weight` by Bayes' rule, and is far steadier for a rare binary mediator.
     """
-    (drawn,), own = chain.mediator_stages, len(chain) - 1
-    link, arriving = chain[drawn], leaving_weight(chain, drawn - 1) if drawn else to_target(own)
+    (drawn,) = chain.mediator_stages
+    own = len(chain) - 1
+    link = chain[drawn]
+    arriving = leaving_weight(chain, drawn - 1) if drawn else to_target(own)
     ratio = mediator_density(drawn, link) / mediator_density(own, link)
     return arriving / mediator_observed(own, link) * ratio
 
@@ -111,7 +113,8 @@ def arriving_weight(chain: Chain, stage: int) -> Ratio:
     """
     if stage == 0:
         return to_target(0)
-    before, depth = leaving_weight(chain, stage - 1), chain[stage].depth
+    before = leaving_weight(chain, stage - 1)
+    depth = chain[stage].depth
     if chain[stage - 1].supplier == chain[stage].supplier:
         return before
     return (
@@ -138,7 +141,8 @@ def group_given_history(chain: Chain, stage: int, depth: int) -> Ratio:
 def leaving_weight(chain: Chain, stage: int) -> Ratio:
     """Of those who come through a stage. After follow-up it is Ω / G; and for a visit without
     confounders, that over the chance ρ of reaching it from the end of the interval."""
-    link, following = chain[stage], chain[stage + 1]
+    link = chain[stage]
+    following = chain[stage + 1]
     if not link.is_followup:
         return mediator_weight(chain, stage)
     uncensored = outcome_weight(chain, stage) / _fitted(link.model("censoring"), stage)

@@ -28,7 +28,8 @@ def risk_sets(
     seen = (cohort.observed >= nuisance.depth)[None]
     point = nuisance.start + np.arange(intervals)[:, None]
     if nuisance.kind == "hazard":
-        at_risk, leaves = seen & (cohort.last > point), seen & (cohort.last == point + 1)
+        at_risk = seen & (cohort.last > point)
+        leaves = seen & (cohort.last == point + 1)
         if nuisance.competing:
             return RiskSets(
                 at_risk & ~(leaves & cohort.event), leaves & cohort.ended & ~cohort.event

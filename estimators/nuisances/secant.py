@@ -28,7 +28,8 @@ def multinomial_hessian_from_means(
     variances, axes = np.linalg.eigh((gram - (means.T * sizes) @ means) / sizes.sum())
     within = (axes * np.maximum(variances, 0.0)) @ axes.T
     by_class = sizes[:, None, None] * (within + means[:, :, None] * means[:, None, :])
-    stacked, width = by_class[1:].reshape(-1, len(gram)), len(gram)
+    stacked = by_class[1:].reshape(-1, len(gram))
+    width = len(gram)
     hessian = -stacked @ invert(by_class.sum(axis=0)) @ stacked.T
     for start, block in zip(range(0, len(hessian), width), by_class[1:], strict=True):
         hessian[start : start + width, start : start + width] += block

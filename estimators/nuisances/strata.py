@@ -59,7 +59,8 @@ class Strata:
         """The columns that follow the history, as (columns, the shape of `interval`)."""
         arms = 0 if self.stratified else len(self.fixed) - 1
         result = np.empty((arms + len(self._steps), *interval.shape))
-        result[:arms], result[arms:] = arm, np.less_equal.outer(self._steps, interval)
+        result[:arms] = arm
+        result[arms:] = np.less_equal.outer(self._steps, interval)
         return result
 
     @cached_property
@@ -109,7 +110,8 @@ class Strata:
         ends = np.append(at_risk.argmax(axis=0), len(y) - 1 - at_risk[::-1].argmax(axis=0))
         twice = np.tile(np.arange(len(rows)), 2)
         listed = np.vstack([grid.by_row[:, twice], steps[:, ends]]), grid.y[None, ends, twice]
-        patient, names = cohort.patient[rows[twice]], self.columns(columns)
+        patient = cohort.patient[rows[twice]]
+        names = self.columns(columns)
         return PersonPeriods(*listed, patient, names, True, min_cell, grid=grid), rows[twice]
 
     @cached_property

@@ -30,11 +30,9 @@ def assemble(
     layout: Layout, planner: Planner, plans: Mapping[str, SitePlan], sent: Mapping[str, NoisySums]
 ) -> PrivateEstimate:
     pairs = planner.nested @ planner.target_mean
-    second_order, sampling, noise = (
-        list[FloatArray](),
-        dict[str, FloatArray](),
-        dict[str, FloatArray](),
-    )
+    second_order = list[FloatArray]()
+    sampling = dict[str, FloatArray]()
+    noise = dict[str, FloatArray]()
     for site, plan in plans.items():
         sums, sum_noise, gram, gram_noise = sent[site]
         loading = planner.nested if site == layout.target else np.eye(len(plan.positions))

@@ -13,6 +13,7 @@ from estimators.private.posterior import Likelihood, Posterior, around_a_common_
 from estimators.private.sample import Form
 from estimators.private.terms import Prior
 
+# Keeps a logit finite. No budget could tell it from zero.
 _LEAST_RATE = 1e-5
 _RATE_SPREAD = 0.6  # between intervals, as a share of the overall rate
 
@@ -34,7 +35,8 @@ def form_over_time(outcomes: FloatArray, at_risk: FloatArray, noise: float) -> F
     """
     at_risk = np.maximum(at_risk, max(CLEAR * noise, 1.0))
     overall = max(outcomes.sum(), noise, 1.0) / at_risk.sum()
-    variances, spread = (noise**2 + overall * at_risk) / at_risk**2, (_RATE_SPREAD * overall) ** 2
+    variances = (noise**2 + overall * at_risk) / at_risk**2
+    spread = (_RATE_SPREAD * overall) ** 2
     rates = overall + (outcomes / at_risk - overall) * spread / (spread + variances)
     return Form(logit(rates.clip(max(_LEAST_RATE, overall / 50), 0.9)))
 
@@ -50,13 +52,15 @@ def refitted(
 ) -> tuple[Form, Posterior]:
     """`gradients` has each site's so far. Once the fit has `settled`, the last two are both near
     the solution, and are averaged."""
-    evidence, terms = [], len(prior.size)
+    evidence = []
+    terms = len(prior.size)
     for steps in gradients.values():
         used = steps[-2:] if settled else steps[-1:]
         precisions = np.array([step.noise**-2 for step in used])
         at = np.average([step.coefficients for step in used], axis=0, weights=precisions)
         slope = np.average([step.gradient[:terms] for step in used], axis=0, weights=precisions)
-        information, noise = used[-1].information, precisions.sum() ** -0.5
+        information = used[-1].information
+        noise = precisions.sum() ** -0.5
         observed = information @ at + slope / prior.emphasis
         evidence.append(Likelihood.of(information, observed, noise / prior.emphasis))
     posterior = around_a_common_model(evidence, prior)

@@ -15,7 +15,10 @@ from estimators.formulas.survival import hazard_residual, survival
 from estimators.private.sample import Forms, Sample
 from estimators.private.terms import CENSORING, HAZARD
 
-LARGEST_WEIGHT = 25.0  # times the mean
+# Times the mean. It is the ordinary cap, √n · log(n) / 5, at about 400 patients. Noise grows with
+# the largest weight, so here the cap does not grow with n.
+LARGEST_WEIGHT = 25.0
+# Higher than without privacy, for the same reason.
 SMALLEST_UNCENSORED = 0.1
 
 
@@ -63,7 +66,8 @@ def influence_terms(
 ) -> FloatArray:
     """(terms, rows): Ω r for each θ and mediator source, then W (S − b) for each θ and outcome
     source, as far as the site has those roles. A row has none for a θ that uses the other arm."""
-    weights, residual = weights_of(sample, models), None
+    weights = weights_of(sample, models)
+    residual = None
     if HAZARD in models.own:
         residual = _hazard_residual(sample, models)
     deviations = nested_deviations(sample, models, estimands)
@@ -91,12 +95,12 @@ def arranged(
 ) -> FloatArray:
     """Weights times errors, in the order of `influence_terms`."""
     lines = []
-    for drawn, arm in (each.arms for each in estimands) if outcome_errors is not None else ():
-        lines.append(outcome_weights[drawn] * (outcome_errors * (sample.arm == arm)))
-    for estimand, errors in zip(
-        estimands, () if mediator_errors is None else mediator_errors, strict=False
-    ):
-        lines.append(errors * (mediator_weights * (sample.arm == estimand.arms[0])))
+    if outcome_errors is not None:
+        for drawn, arm in (each.arms for each in estimands):
+            lines.append(outcome_weights[drawn] * (outcome_errors * (sample.arm == arm)))
+    if mediator_errors is not None:
+        for estimand, errors in zip(estimands, mediator_errors, strict=True):
+            lines.append(errors * (mediator_weights * (sample.arm == estimand.arms[0])))
     return np.vstack(lines)
 
 

@@ -8,11 +8,17 @@ from scipy.special import ndtri
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
 
+# If the data fill a quarter of their public range, a dozen bins still describe them.
 BINS = 48
-CLEAR = 3.0  # standard deviations of noise
-_FARTHEST = 4.0  # standard scores
-_EDGE = 0.002  # of a normal score's probability
-_LEAST_DEVIATION = 0.25  # of a dummy
+# Standard deviations of noise: an empty cell passes this once in 700.
+CLEAR = 3.0
+# Standard scores. A normal variable passes this once in 16,000.
+_FARTHEST = 4.0
+# Of a normal score's probability, which keeps that score within ±2.9.
+_EDGE = 0.002
+# That of a dummy for 7% of patients. A rarer level is scaled no further, or its few patients would
+# set the clipping bound for all.
+_LEAST_DEVIATION = 0.25
 
 
 @dataclass(frozen=True)
@@ -87,7 +93,8 @@ class Marginal:
         """√2 cos(π f · rank) for f from 2 on. They are uncorrelated, and finest where data are."""
         first = np.cos(np.pi * self.rank(values))
         waves = np.empty((highest + 1, len(values)))
-        waves[0], waves[1] = np.sqrt(2), np.sqrt(2) * first
+        waves[0] = np.sqrt(2)
+        waves[1] = np.sqrt(2) * first
         for f in range(2, highest + 1):
             waves[f] = 2 * first * waves[f - 1] - waves[f - 2]
         waves[:, np.isnan(values)] = 0.0
@@ -109,7 +116,8 @@ def _standard(dummies: BoolArray, shares: FloatArray) -> FloatArray:
 
 def _nearest_counts(counts: FloatArray, total: float) -> FloatArray:
     """The nearest that are not negative, and add up to no more than `total` or than they do now."""
-    falling, wanted = np.sort(counts)[::-1], max(min(total, counts.sum()), total / 2, 1.0)
+    falling = np.sort(counts)[::-1]
+    wanted = max(min(total, counts.sum()), total / 2, 1.0)
     return np.maximum(
         counts - ((falling.cumsum() - wanted) / np.arange(1, len(counts) + 1)).max(), 0
     )

@@ -26,10 +26,13 @@ from estimators.private.shaping import Aim, Shaping
 from estimators.private.synthetic import ROWS, SyntheticPopulation, bound_for
 from estimators.private.terms import HAZARD, stacked
 
-_CLIPPED = 0.001  # of the synthetic patients
+# Of the synthetic patients. Clipping the last sums is a bias, so it must be rare.
+_CLIPPED = 0.001
 _MARGIN = 1.1  # on the bound, since real patients differ from those
 _THETA_WEIGHT = 0.02  # of each θ by itself, against the effects
+# They give the second-order variance to about a third, and it is a small part of the whole.
 _DRAWS = 16
+# For each synthetic patient: it shrinks b's uncorrelated terms by 1%, and steadies the rest.
 _NESTED_RIDGE = 1e-2
 
 
@@ -88,7 +91,9 @@ class SitePlan(NamedTuple):
 
 class Planner:
     def __init__(self, fitted: Fitted, layout: Layout, effects: list[str]) -> None:
-        self._fitted, self._layout, self._effects = fitted, layout, effects
+        self._fitted = fitted
+        self._layout = layout
+        self._effects = effects
         self._mediator_sources, self._outcome_sources = map(layout.sites_at, (0, 1))
         self._pairs = np.array(
             [
@@ -101,12 +106,12 @@ class Planner:
     def nested(self) -> FloatArray:
         """b for each pair in the order of positions, as (pairs, fine terms): the regression of S on
         L among synthetic patients with the mediator source's law."""
-        fitted, estimands, design = self._fitted, self._layout.estimands, self._fine
+        fitted = self._fitted
+        estimands = self._layout.estimands
+        design = self._fine
         gram = design @ design.T + _NESTED_RIDGE * ROWS * np.diag(np.arange(len(design)) > 0)
-        projection, found = (
-            np.linalg.solve(gram, design).T,
-            np.zeros((self._pairs.size, len(design))),
-        )
+        projection = np.linalg.solve(gram, design).T
+        found = np.zeros((self._pairs.size, len(design)))
         hazards = self._of(fitted, HAZARD, self._outcome_sources)
         for place, site in enumerate(self._mediator_sources):
             own = {k: v for k, v in fitted.coefficients(site).items() if k.isdigit()}
@@ -127,10 +132,8 @@ class Planner:
     def target(self) -> SitePlan:
         """Its sums over its rows are the target's mean of the fine terms, less `target_mean`."""
         terms = (self._fine - self.target_mean[:, None]) / self._layout.target_rows
-        weights, everyone = (
-            self._target_weights * self._layout.target_rows,
-            np.arange(self._pairs.size),
-        )
+        weights = self._target_weights * self._layout.target_rows
+        everyone = np.arange(self._pairs.size)
         shaping = Shaping.of((terms * weights) @ terms.T, self._aims(everyone, self.nested))
         bound = _MARGIN * bound_for(shaping.turn @ terms, weights, _CLIPPED)
         matrix = shaping.turn / self._layout.target_rows
@@ -138,7 +141,8 @@ class Planner:
 
     def source(self, site: str) -> SitePlan:
         sample, weights = self._fitted.patients(site)
-        models, (positions, loading) = self.models(site), self._loading(site)
+        models = self.models(site)
+        positions, loading = self._loading(site)
         terms = loading @ influence_terms(sample, models, self._layout.estimands)
         shaping = Shaping.of(
             (terms * weights) @ terms.T, self._aims(positions, np.eye(len(positions)))
@@ -179,14 +183,18 @@ class Planner:
     def _second_order(self, site: str, sample: Sample, weights: FloatArray) -> Iterator[FloatArray]:
         """The one-step estimator's bias if the truth were each of some draws: the sums of
         (Ω̂ − Ω)(S − Ŝ) and of (Ŵ − W)(Ŝ − b̂)(μ / μ̂ − 1)."""
-        estimands, forms, models = self._layout.estimands, self._fitted.forms, self.models(site)
-        used, deviations = weights_of(sample, models), nested_deviations(sample, models, estimands)
+        estimands = self._layout.estimands
+        forms = self._fitted.forms
+        models = self.models(site)
+        used = weights_of(sample, models)
+        deviations = nested_deviations(sample, models, estimands)
         survival = spared(sample, forms, models.own[HAZARD], None) if HAZARD in models.own else None
         rng = np.random.default_rng([self._fitted.population.seed, 2])
         for fitted in self._draws:
             true = self.models(site, fitted)
             miscount = rng.standard_normal(2) * fitted.count_noise / fitted.arm_rows[site]
-            right, scale = weights_of(sample, true), np.exp(miscount)[sample.arm]
+            right = weights_of(sample, true)
+            scale = np.exp(miscount)[sample.arm]
             moved = (
                 None
                 if survival is None
@@ -207,23 +215,23 @@ class Planner:
 
     def _loading(self, site: str) -> tuple[IntArray, FloatArray]:
         """A source's pairs, and the matrix that takes the sums of its terms to means for those."""
-        places, rows = list[int](), list[float]()
+        places = list[int]()
+        rows = list[float]()
         for stage, sites in ((1, self._outcome_sources), (0, self._mediator_sources)):
-            for index, estimand in enumerate(self._layout.estimands) if site in sites else ():
-                places += list(self._pairs[index].take(sites.index(site), axis=stage))
-                rows += [self._fitted.arm_rows[site][estimand.arms[stage]]] * (
-                    len(places) - len(rows)
-                )
+            if site in sites:
+                for index, estimand in enumerate(self._layout.estimands):
+                    places += list(self._pairs[index].take(sites.index(site), axis=stage))
+                    rows += [self._fitted.arm_rows[site][estimand.arms[stage]]] * (
+                        len(places) - len(rows)
+                    )
         positions = np.unique(places)
         return positions, (positions[:, None] == places) / np.array(rows)
 
     def _aims(self, positions: IntArray, loading: FloatArray) -> list[Aim]:
         """Each effect's pairs and its mean, given how some sums bear on the pairs at
         `positions`."""
-        labels, everywhere = (
-            [x.label for x in self._layout.estimands],
-            np.zeros((self._pairs.size, loading.shape[1])),
-        )
+        labels = [x.label for x in self._layout.estimands]
+        everywhere = np.zeros((self._pairs.size, loading.shape[1]))
         everywhere[positions] = loading
         by_theta = everywhere[self._pairs.reshape(len(labels), -1)]
         shares = self._layout.pair_shares(self._layout.every_unit).ravel()

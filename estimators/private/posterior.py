@@ -13,6 +13,7 @@ import numpy as np
 from estimators.arrays import FloatArray
 from estimators.private.terms import Prior
 
+# MacKay's iteration moves little after a few, and a prior need not be exact.
 _TUNING_STEPS = 8
 _PRIOR_COUNT = 1.0  # coefficients' worth of belief in each block's default size
 
@@ -44,10 +45,8 @@ class Posterior:
         return cls(np.zeros((sites, terms)), *np.zeros((2, sites, terms, terms)))
 
     def draw(self, rng: np.random.Generator) -> FloatArray:
-        shared, apart = (
-            rng.standard_normal(self.means.shape[1]),
-            rng.standard_normal(self.means.shape),
-        )
+        shared = rng.standard_normal(self.means.shape[1])
+        apart = rng.standard_normal(self.means.shape)
         return self.means + self.common @ shared + np.vecdot(self.own, apart[:, None])
 
 

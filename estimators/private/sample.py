@@ -53,8 +53,12 @@ class Sample:
         last: IntArray,
         event: BoolArray,
     ) -> None:
-        self.basis, self.covariates, self.arm, self.mediators = basis, covariates, arm, mediators
-        self.last, self.event = last, event
+        self.basis = basis
+        self.covariates = covariates
+        self.arm = arm
+        self.mediators = mediators
+        self.last = last
+        self.event = event
         self._designs: dict[tuple[str, int | None], FloatArray] = {}
         self._priors: dict[str, Prior] = {}
 
@@ -129,11 +133,9 @@ class Sample:
         return np.vstack([gradients, errors.first**2 * form.variance - 1.0])
 
     def information(self, model: str, errors: Errors, weights: FloatArray) -> FloatArray:
-        design, over_time, second = (
-            self.design(model),
-            self._over_time(model),
-            errors.second * weights,
-        )
+        design = self.design(model)
+        over_time = self._over_time(model)
+        second = errors.second * weights
         between = design @ second.T @ over_time.T
         own = (design * second.sum(axis=0)) @ design.T
         return np.block(

@@ -15,7 +15,9 @@ import numpy as np
 from estimators.arrays import FloatArray
 
 _FLOOR = 1e-5  # of the largest variance, for directions that synthetic patients lack
-_DOUBT = 0.35  # the relative error expected of the synthetic covariance
+# The relative error expected of each entry of the synthetic covariance, set by judgement. It
+# matters only where the noise in the released one is as large.
+_DOUBT = 0.35
 
 
 class Aim(NamedTuple):
@@ -50,7 +52,8 @@ class Shaping:
     def covariance(self, gram: FloatArray, gram_noise: float, sum_noise: float) -> "SumCovariance":
         """Of the sums once turned back. Each entry of the noisy Gram matrix is shrunk towards the
         synthetic one, as far as its noise calls for."""
-        expected, doubt = np.diag(self.variances), _DOUBT**2 * np.outer(*[self.variances] * 2)
+        expected = np.diag(self.variances)
+        doubt = _DOUBT**2 * np.outer(*[self.variances] * 2)
         values, axes = np.linalg.eigh(
             expected + (gram - expected) * doubt / (doubt + gram_noise**2)
         )

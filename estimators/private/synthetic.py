@@ -12,7 +12,9 @@ from estimators.private.posterior import Likelihood, Posterior, each_apart
 from estimators.private.sample import Forms, Sample
 from estimators.private.terms import CENSORING, HAZARD, Basis, CovariateTerms, Prior, stacked
 
+# Enough for three patients beyond the quantile that sets the last clipping bound.
 ROWS = 3000
+# Newton steps, of which the first may be cut to the length below.
 _TILT_STEPS = 4
 _LONGEST_TILT_STEP = 1.0  # standard deviations of the log weights
 
@@ -62,7 +64,9 @@ class SyntheticPopulation:
 
     def tilts(self, sums: FloatArray, rows: FloatArray, noise: FloatArray) -> Posterior:
         """Each group's γ, from its sums (groups, terms) of the coarse terms over so many rows."""
-        prior, terms, tilts = Prior.of(self.covariates.coarse), self.coarse, np.zeros(sums.shape)
+        prior = Prior.of(self.covariates.coarse)
+        terms = self.coarse
+        tilts = np.zeros(sums.shape)
         prior = prior._replace(size=prior.size / 2)
         for _ in range(_TILT_STEPS):
             evidence = []
@@ -79,7 +83,8 @@ class SyntheticPopulation:
 
     def patients_without_models(self, arm: IntArray | None = None) -> Sample:
         """Their mediators are zero, and all are followed to the end."""
-        last, event = np.full(ROWS, self.basis.intervals + 1), np.zeros(ROWS, dtype=bool)
+        last = np.full(ROWS, self.basis.intervals + 1)
+        event = np.zeros(ROWS, dtype=bool)
         mediators = np.zeros((len(self.basis.mediators), ROWS))
         return Sample(
             self.basis, self.covariates, self.arm if arm is None else arm, mediators, last, event
@@ -94,7 +99,8 @@ class SyntheticPopulation:
     ) -> Sample:
         """Their mediators and follow-up under one site's models. The draws are the same each time,
         or if `mirrored` the opposite ones."""
-        basis, count = self.basis, len(self.basis.mediators)
+        basis = self.basis
+        count = len(self.basis.mediators)
         uniform = 1.0 - self._uniform if mirrored else self._uniform
         sample = self.patients_without_models(arm)
         for place, marginal in enumerate(basis.mediators):
@@ -131,7 +137,8 @@ class SyntheticPopulation:
 def correlations_of(gram: FloatArray, noise: float, rows: float) -> FloatArray:
     """From the noisy Σ z zᵀ of features with a mean square of about 1, each shrunk by its noise."""
     scale = np.sqrt(np.clip(gram.diagonal() / rows, 0.3, 2.0))
-    found, variance = gram / rows / np.outer(scale, scale), (noise / rows) ** 2 + 1 / rows
+    found = gram / rows / np.outer(scale, scale)
+    variance = (noise / rows) ** 2 + 1 / rows
     return found * np.maximum(1.0 - variance / np.maximum(found**2, 1e-300), 0.0)
 
 

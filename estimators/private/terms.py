@@ -11,10 +11,18 @@ import numpy as np
 from estimators.arrays import FloatArray, IntArray
 from estimators.private.marginals import Marginal
 
-HAZARD, CENSORING = "hazard", "censoring"
-_ALL_WAVES = 96  # over the continuous covariates
-_MOST_WAVES, _COARSE_WAVES, _MEDIATOR_WAVES, _TIME_WAVES = 32, 7, 4, 3
-_MOST_CROSSED = 5  # linear features
+HAZARD = "hazard"
+CENSORING = "censoring"
+# Over the continuous covariates. Each term takes a part of the budget, so their sum is capped.
+_ALL_WAVES = 96
+# Frequencies: for one covariate, for the weights, for a mediator and for time. The first resolves a
+# step to about 3% of the patients.
+_MOST_WAVES = 32
+_COARSE_WAVES = 7
+_MEDIATOR_WAVES = 4
+_TIME_WAVES = 3
+# Linear features. Their ten products already outnumber them twice.
+_MOST_CROSSED = 5
 
 
 class TermKind(NamedTuple):
@@ -26,9 +34,13 @@ class TermKind(NamedTuple):
     spread: float
 
 
-_KEY = TermKind(1.0, 1.0, 0.4)  # the intercept, the treatment and the mediators
-_LINEAR = TermKind(0.8, 0.4, 0.1)
-_PRODUCT = TermKind(0.35, 0.15, 0.04)
+# These are judgements of what clinical data are like, as log odds ratios for a standard deviation.
+# The data retune each `size`. A term that is expected to be smaller gets less of the budget.
+_KEY = TermKind(emphasis=1.0, size=1.0, spread=0.4)  # the intercept, treatment and mediators
+_LINEAR = TermKind(emphasis=0.8, size=0.4, spread=0.1)
+_PRODUCT = TermKind(emphasis=0.35, size=0.15, spread=0.04)
+_MEDIATOR_BY_ARM = TermKind(emphasis=0.8, size=0.2, spread=0.2)  # small, but part of the effect
+_OVER_TIME = TermKind(emphasis=0.4, size=0.2, spread=0.15)  # beyond the offsets that sites share
 
 
 class TermBlock(NamedTuple):
@@ -68,14 +80,15 @@ class Basis:
         """(terms, intervals)."""
         frequencies = np.arange(1, min(self.intervals - 1, _TIME_WAVES) + 1)[:, None]
         middles = (np.arange(self.intervals) + 0.5) / self.intervals
-        return TermBlock(np.cos(np.pi * frequencies * middles), TermKind(0.4, 0.2, 0.15))
+        return TermBlock(np.cos(np.pi * frequencies * middles), _OVER_TIME)
 
 
 class CovariateTerms:
     """Of some rows, whose values are `x` (covariates, rows)."""
 
     def __init__(self, basis: Basis, x: FloatArray) -> None:
-        self.rows, pairs = x.shape[1], list(zip(basis.covariates, x, strict=True))
+        self.rows = x.shape[1]
+        pairs = list(zip(basis.covariates, x, strict=True))
         self.linear = [TermBlock(marginal.linear(values), _LINEAR) for marginal, values in pairs]
         self._continuous = [(each, values) for each, values in pairs if each.is_continuous]
         self._highest = int(np.clip(_ALL_WAVES // max(len(self._continuous), 1), 3, _MOST_WAVES))
@@ -108,10 +121,13 @@ def _octaves(
     marginal: Marginal, values: FloatArray, highest: int
 ) -> Iterator[tuple[TermBlock, int]]:
     """With their lowest frequency. A step's coefficients fall as 1 / f, and so does the prior."""
-    waves, lowest = marginal.waves(values, highest), 2
+    waves = marginal.waves(values, highest)
+    lowest = 2
     while lowest < highest:
         middle = 1.4 * lowest
-        kind = TermKind(0.6 / middle**0.5, 0.4 / middle, 0.1 / middle)
+        kind = TermKind(
+            emphasis=0.6 / middle**0.5, size=_LINEAR.size / middle, spread=_LINEAR.spread / middle
+        )
         yield TermBlock(waves[lowest - 2 : 2 * lowest - 2], kind), lowest
         lowest *= 2
 
@@ -127,7 +143,7 @@ def model_terms(
     blocks = [TermBlock(each, _KEY) for each in (np.ones((1, len(sign))), sign[None], *linear)]
     if model == CENSORING:
         return [*blocks, *covariates.coarse]
-    blocks += [TermBlock(each * sign, TermKind(0.8, 0.2, 0.2)) for each in linear]
+    blocks += [TermBlock(each * sign, _MEDIATOR_BY_ARM) for each in linear]
     blocks += [block for each in (sign, *linear) for block in covariates.crossed_with(each)]
     for marginal, values in (pair for pair in given if pair[0].is_continuous):
         blocks += [block for block, _ in _octaves(marginal, values, _MEDIATOR_WAVES + 1)]

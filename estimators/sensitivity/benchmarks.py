@@ -17,7 +17,9 @@ from estimators.learners.glm import fit_logistic
 from estimators.models.linear import expit
 from estimators.models.newton import invert
 
-_MOST_SQUARED = 20  # covariate columns
+# Covariate columns, up to which the projection has squares, and products. With the cap on terms
+# below, these keep it to about a hundred terms.
+_MOST_SQUARED = 20
 _MOST_CROSSED = 6
 _MOST_WITH_MEDIATORS = 90  # terms
 
@@ -62,7 +64,9 @@ class Projections:
 
     def gains(self, survival: FloatArray, contrast: FloatArray, odds: FloatArray) -> Gains:
         """W is `odds` over the chance of being in the group."""
-        design, uses, baseline = self._design, self._uses, self._is_baseline
+        design = self._design
+        uses = self._uses
+        baseline = self._is_baseline
         survival_lost, _ = _leave_out(design, survival, uses)
         to_site = self._chance**-0.5
         return Gains(
@@ -77,8 +81,9 @@ def _covariate_terms(columns: Sequence[Column], covariates: Sequence[range]) -> 
     yield from [(), *((j,) for j in every)]
     if len(every) <= _MOST_SQUARED:
         yield from ((j, j) for j in every if columns[j].continuous)
-    for first, second in combinations(covariates, 2) if len(every) <= _MOST_CROSSED else ():
-        yield from product(first, second)
+    if len(every) <= _MOST_CROSSED:
+        for first, second in combinations(covariates, 2):
+            yield from product(first, second)
 
 
 def _mediator_terms(columns: Sequence[Column], of_covariates: list[Monomial]) -> list[Monomial]:
@@ -103,7 +108,8 @@ def _leave_out(
     design: FloatArray, values: FloatArray, uses: BoolArray
 ) -> tuple[FloatArray, FloatArray]:
     """The explained sum of squares that is lost with each set of terms, and that is kept."""
-    cross, inverse = design @ values, invert(design @ design.T)
+    cross = design @ values
+    inverse = invert(design @ design.T)
     fitted = inverse @ cross
     lost = np.array(
         [fitted[own] @ np.linalg.solve(inverse[np.ix_(own, own)], fitted[own]) for own in uses]

@@ -49,7 +49,8 @@ def assemble(
     The loadings C of the terms c are `common` to all sites, so Σ c cᵀ is needed only in total.
     With T = Σ L o cᵀ + ½ C Σ c cᵀ, the covariance is Σ L o oᵀ Lᵀ + T Cᵀ + C Tᵀ.
     """
-    result, half = np.zeros((size, size)), np.zeros((size, len(common_gram)))
+    result = np.zeros((size, size))
+    half = np.zeros((size, len(common_gram)))
     for loading, gram, with_common in sites:
         result[_block(loading.positions)] += loading.times(loading.times(gram).T)
         half[loading.positions] += loading.times(with_common)
@@ -82,7 +83,8 @@ def pack(gram: FloatArray) -> FloatArray:
 
 def unpack(packed: FloatArray) -> FloatArray:
     size = int(np.sqrt(2 * len(packed)))
-    result, lower = np.empty((size, size)), np.tri(size, dtype=bool)
+    result = np.empty((size, size))
+    lower = np.tri(size, dtype=bool)
     result[lower] = packed
     result.T[lower] = packed
     return result

@@ -19,6 +19,7 @@ from estimators.learners.base import ROWS_PER_PARAMETER
 from estimators.models.linear import Linear
 from estimators.nuisances.fitted import NestedKey
 
+# It is divided by and multiplied back, so it only has to keep both within a float's range.
 _SMALLEST_SURVIVAL = 1e-150
 
 
@@ -48,7 +49,8 @@ def scaled_weight(evaluation: Evaluation, stage: int, total: FloatArray) -> Floa
 
 def _terms_a_patient(evaluation: Evaluation, stage: int) -> float:
     """A regressed b has many terms, and one arm's patients. Other models have few, and both."""
-    spec, (unit,) = evaluation.spec, evaluation.units(stage)
+    spec = evaluation.spec
+    (unit,) = evaluation.units(stage)
     if spec.is_regression(stage):
         key = NestedKey.of(spec.fits, stage, unit.name, evaluation.estimand, refit=False)
         model, *_ = evaluation.predictor.fitted.nested(key)
@@ -61,7 +63,8 @@ def _terms_a_patient(evaluation: Evaluation, stage: int) -> float:
 
 def outcome_factors(evaluation: Evaluation, weight: FloatArray) -> OutcomeFactors:
     """`weight` (units…, 1, rows) is from `scaled_weight`."""
-    rows, shares = len(evaluation.rows), evaluation.layout.pair_shares(evaluation.selection)
+    rows = len(evaluation.rows)
+    shares = evaluation.layout.pair_shares(evaluation.selection)
     of_pairs = np.broadcast_to(weight, (*shares.shape, 1, rows)).reshape(-1, rows)
     of_mean = shares.ravel() @ of_pairs
     followup = evaluation.followup()
@@ -82,7 +85,8 @@ def _of_survival(followup: FollowUp) -> tuple[FloatArray, FloatArray, FloatArray
     """By horizon: v, and its factors as the earlier and as the later of two horizons."""
     hazard = followup.exits().own
     variance = hazard_residual_variance(hazard, followup.inverse_uncensored(), followup.risk())
-    variance, spared = followup.at_horizons(variance), followup.at_horizons(survival(hazard), 1.0)
+    variance = followup.at_horizons(variance)
+    spared = followup.at_horizons(survival(hazard), 1.0)
     spared = np.maximum(spared, _SMALLEST_SURVIVAL)
     return variance, variance / spared, spared
 

@@ -47,7 +47,8 @@ def parameters_by_stratum(model: StratifiedModel | Linear) -> dict[int, StratumP
     if isinstance(model, Linear):
         size = model.coefficients.size
         return {0: StratumParameters(model, slice(0, size))} if size else {}
-    found, start = {}, 0
+    found = {}
+    start = 0
     for stratum in model.strata.modelled:
         linear = cast(Linear, model.models[stratum])
         found[stratum] = StratumParameters(linear, slice(start, start + len(linear.terms)))
@@ -71,17 +72,16 @@ def through_weight(evaluation: Evaluation, stage: int, influence: FloatArray) ->
 
 def through_survival(evaluation: Evaluation, weight: FloatArray) -> Iterator[Slope]:
     """∂/∂β of Σ `weight` · S, or with a competing event of Σ `weight` · (1 − F)."""
-    spec, stage = evaluation.spec, evaluation.outcome_stage
+    spec = evaluation.spec
+    stage = evaluation.outcome_stage
     if not spec.chain.competing:
         yield from through_product(
             evaluation, spec.hazards[0], -weight * evaluation.regression(stage)
         )
         return
-    predictor, arm, competing = (
-        evaluation.predictor,
-        evaluation.arms[stage],
-        evaluation.estimand.competing,
-    )
+    predictor = evaluation.predictor
+    arm = evaluation.arms[stage]
+    competing = evaluation.estimand.competing
     ends = np.array(evaluation.layout.horizons)
     weight = np.broadcast_to(weight, (*evaluation.shape, len(ends), len(evaluation.rows)))
     for index, unit in enumerate(evaluation.units(stage)):
@@ -93,7 +93,8 @@ def through_survival(evaluation: Evaluation, weight: FloatArray) -> Iterator[Slo
         part = weight.take([index], axis=evaluation.layout.axes[stage])
         for nuisance, hazard in hazards.items():
             key = NuisanceKey(spec.fits, nuisance, unit.name)
-            (model,), is_own = predictor.fitted.binary(key), nuisance.competing == competing
+            (model,) = predictor.fitted.binary(key)
+            is_own = nuisance.competing == competing
             for t, place, matrix in _designs(model, predictor.features(stage), arm):
                 slope = incidence_slope(cumulative, t, hazard[t], is_own, nuisance.competing)
                 reached = slice(int((ends <= t).sum()), None)
@@ -109,8 +110,10 @@ def through_product(
     The product runs over the intervals up to each horizon, and `further` ones beyond. That of
     censoring stops where the row's own follow-up does.
     """
-    predictor, stage = evaluation.predictor, evaluation.outcome_stage
-    arm, ends = evaluation.arms[stage], np.array(evaluation.layout.horizons) + further
+    predictor = evaluation.predictor
+    stage = evaluation.outcome_stage
+    arm = evaluation.arms[stage]
+    ends = np.array(evaluation.layout.horizons) + further
     for index, unit in enumerate(evaluation.units(stage)):
         key = NuisanceKey(evaluation.spec.fits, need.nuisance, unit.name)
         (model,) = predictor.fitted.binary(key)
@@ -127,9 +130,12 @@ def through_product(
 def _through_membership(
     evaluation: Evaluation, power: Power, influence: FloatArray
 ) -> Iterator[Slope]:
-    predictor, layout, depth = evaluation.predictor, evaluation.layout, power.nuisance.depth
+    predictor = evaluation.predictor
+    layout = evaluation.layout
+    depth = power.nuisance.depth
     key = NuisanceKey(evaluation.spec.fits, power.nuisance)
-    model, probabilities = predictor.fitted.membership(key), predictor.membership(power.nuisance)
+    model = predictor.fitted.membership(key)
+    probabilities = predictor.membership(power.nuisance)
     if not model.coefficients.size:
         return
     matrix = design(model.terms, predictor.features(depth))
@@ -149,7 +155,9 @@ def _through_membership(
 
 
 def _through_binary(evaluation: Evaluation, power: Power, influence: FloatArray) -> Iterator[Slope]:
-    predictor, nuisance, stage = evaluation.predictor, power.nuisance, power.stage
+    predictor = evaluation.predictor
+    nuisance = power.nuisance
+    stage = power.stage
     assert stage is not None
     of_treatment = nuisance.kind == "treatment"
     outcome = evaluation.arms[stage] if of_treatment else 1
@@ -167,7 +175,8 @@ def _designs(
     model: StratifiedModel, x: FloatArray, arm: int
 ) -> Iterator[tuple[int, slice, FloatArray]]:
     """For each modelled interval of an arm: its parameters' place, and its design matrix."""
-    parameters, strata = parameters_by_stratum(model), model.strata
+    parameters = parameters_by_stratum(model)
+    strata = model.strata
     for interval in np.flatnonzero(np.isnan(strata.fixed[arm])).tolist():
         linear, place = parameters[strata.stratum_of(arm, interval)]
         extras = strata.extras(np.full(x.shape[1], arm), np.full(x.shape[1], interval))

@@ -119,7 +119,8 @@ def _leverages(
     for key in (key for output, key in terms if output == outputs.own.name):
         if site not in last.readable(outputs.own, key):
             continue
-        v, gram = terms[outputs.own.name, key], unpack(last.readable(outputs.own, key)[site])
+        v = terms[outputs.own.name, key]
+        gram = unpack(last.readable(outputs.own, key)[site])
         estimator = key.estimator if key else None
         if site in (common := last.readable(outputs.common, estimator)):
             cross = last.readable(outputs.between, key)[site]
@@ -128,18 +129,22 @@ def _leverages(
         if len(v) == len(gram):
             used = gram.diagonal() > 0
             scale = np.sqrt(gram.diagonal()[used])
-            v, gram = v[used] / scale[:, None], gram[np.ix_(used, used)] / np.outer(scale, scale)
+            v = v[used] / scale[:, None]
+            gram = gram[np.ix_(used, used)] / np.outer(scale, scale)
             leverage = (v * np.linalg.solve(gram + _RIDGE * np.eye(len(v)), v)).sum(axis=0)
             yield estimator.estimator if estimator else OneShot.name, -leverage
 
 
 def _described(inquiry: Inquiry) -> Iterator[tuple[float, FloatArray, FloatArray]]:
     """Each mean that the handshake gives, with the same feature of candidates and reference."""
-    site, both = inquiry.site, (inquiry.candidates.x, inquiry.reference.x)
+    site = inquiry.site
+    both = (inquiry.candidates.x, inquiry.reference.x)
     for first in inquiry.view.rounds_of(Describe):
-        rows, column = int(first.readable(CountRows.rows)[site]), 0
+        rows = int(first.readable(CountRows.rows)[site])
+        column = 0
         for coding in inquiry.setup.codings:
-            here, column = column, column + len(coding.columns)
+            here = column
+            column = column + len(coding.columns)
             counts = first.readable(Describe.levels, coding.name).get(site)
             if site in first.readable(Describe.mean, coding.name) and not coding.logged:
                 filled = 1 - max(int(first.readable(Describe.blank, coding.name)[site]), 0) / rows
@@ -158,19 +163,24 @@ def _described(inquiry: Inquiry) -> Iterator[tuple[float, FloatArray, FloatArray
 
 def _tabulated(inquiry: Inquiry) -> Iterator[tuple[float, FloatArray, FloatArray]]:
     """The same among the treated, from the table by arm, where its counts are exact."""
-    site, cohorts = inquiry.site, (inquiry.candidates, inquiry.reference)
+    site = inquiry.site
+    cohorts = (inquiry.candidates, inquiry.reference)
     for first in inquiry.view.rounds_of(Describe):
-        sizes, column = first.readable(Tabulate.arm_sizes)[site], 0
+        sizes = first.readable(Tabulate.arm_sizes)[site]
+        column = 0
         if (sizes <= 0).any():
             return
-        rows, treated = sizes.sum(), [cohort.arm == 1 for cohort in cohorts]
+        rows = sizes.sum()
+        treated = [cohort.arm == 1 for cohort in cohorts]
         yield sizes[1, 0] / rows, treated[0], treated[1]
         for coding in inquiry.setup.codings:
-            here, column = column, column + len(coding.columns)
+            here = column
+            column = column + len(coding.columns)
             cells = first.readable(Tabulate.cells, coding.name).get(site)
             if cells is None or (cells < 0).any():
                 continue
-            shares, known = cells[1] / rows, dict[int, float]()
+            shares = cells[1] / rows
+            known = dict[int, float]()
             moments = first.readable(Tabulate.moments, (coding.name, 1)).get(site)
             if moments is not None and not coding.logged:
                 known[here] = shares[0] * (moments[0] - coding.mean) / coding.scale
@@ -203,13 +213,15 @@ def _from_membership(inquiry: Inquiry) -> Iterator[tuple[float, FloatArray, Floa
 def _binary_ratios(inquiry: Inquiry) -> Iterator[FloatArray]:
     """One for each nuisance, from the last specification that has it."""
     units = {unit.name for unit in inquiry.layout.units_of(inquiry.site).values()}
-    fitted, found = FittedModels(inquiry.view.facts), dict[Nuisance, tuple[StratifiedModel, ...]]()
+    fitted = FittedModels(inquiry.view.facts)
+    found = dict[Nuisance, tuple[StratifiedModel, ...]]()
     for key in inquiry.view.facts:
         if isinstance(key, NuisanceKey) and key.unit in units:
             with suppress(KeyError):  # its own terms are sealed
                 found[key.nuisance] = fitted.binary(key)
     for nuisance, by_fold in found.items():
-        columns, reference = inquiry.setup.columns, inquiry.reference
+        columns = inquiry.setup.columns
+        reference = inquiry.reference
         seen = count_outcomes(nuisance, reference, columns, *by_fold[0].strata.fixed.shape) > 0
         strata = stratify(nuisance, seen, False, (0, 1))
         usual = {
@@ -221,11 +233,9 @@ def _binary_ratios(inquiry: Inquiry) -> Iterator[FloatArray]:
 
 
 def _log_likelihood(model: StratifiedModel, inquiry: Inquiry) -> FloatArray:
-    rows, nuisance, (arms, intervals) = (
-        inquiry.candidates,
-        model.strata.nuisance,
-        model.strata.fixed.shape,
-    )
+    rows = inquiry.candidates
+    nuisance = model.strata.nuisance
+    arms, intervals = model.strata.fixed.shape
     x = rows.x[: sum(column.depth <= nuisance.depth for column in inquiry.setup.columns)]
     at_risk, outcome = risk_sets(nuisance, rows, inquiry.setup.columns, intervals)
     chance = np.where(rows.arm == 1, model.predict(x, arms - 1), model.predict(x, 0)).clip(
@@ -243,10 +253,8 @@ def _one_shot_ratios(inquiry: Inquiry) -> Iterator[FloatArray]:
         root = inquiry.view.facts.get(TargetSpread(), np.zeros((len(psi), 0)))
         of_target = np.column_stack([answers.requests[inquiry.site].target_mean, root])
         for arm, output in product((0, 1), (AnswerOnce.slopes, AnswerOnce.projection)):
-            sent, survival = (
-                answers.readable(output, arm).get(inquiry.site),
-                output is AnswerOnce.slopes,
-            )
+            sent = answers.readable(output, arm).get(inquiry.site)
+            survival = output is AnswerOnce.slopes
             if sent is None:
                 continue
             sets = []

@@ -28,7 +28,8 @@ def noisy_sums(
         released = {name: sent.parts[name][site].value.ravel() for name in noise}
         *candidates, others = (dict(_added(step, each, released)) for each in stand_ins)
         for name, values in others.items():
-            mean, count = values.mean(axis=1), len(scores[0])
+            mean = values.mean(axis=1)
+            count = len(scores[0])
             spread = count * (1 + count / values.shape[1]) * np.atleast_2d(np.cov(values))
             variance = spread + noise[name] ** 2 * np.eye(len(mean))
             direction = np.linalg.solve(variance, released[name] - count * mean)
@@ -44,7 +45,8 @@ def _added(
     rows = supplies.get(Records).rows
     for entry in supplies.call(type(step).at_site, step):
         assert isinstance(entry, Entry)
-        name, given = (entry.output, entry.key), entry.contribution
+        name = (entry.output, entry.key)
+        given = entry.contribution
         if isinstance(given, Histogram):
             values = 1.0 * (given.cells == np.arange(len(released[name]))[:, None])
         elif isinstance(given, Total):
@@ -54,6 +56,7 @@ def _added(
             values = values * bound / np.maximum(np.linalg.norm(values, axis=0), bound)
         else:
             continue
-        added, analysed = np.zeros((len(values), rows)), given.patients < rows
+        added = np.zeros((len(values), rows))
+        analysed = given.patients < rows
         added[:, given.patients[analysed]] = values[:, analysed]
         yield name, added

@@ -11,7 +11,8 @@ from fedsim.results.report.figures import COLOURS, figure
 
 def leakage_plot(worst: pd.DataFrame) -> Figure:
     """The best reader's AUC against a site's size, with a panel for each party."""
-    parties, cells = worst.dropna(subset="auc").groupby("party"), list(worst.cell.unique())
+    parties = worst.dropna(subset="auc").groupby("party")
+    cells = list(worst.cell.unique())
     with figure(3.6 * max(parties.ngroups, 1) + 2.6, max(3.2, 0.22 * len(cells))) as plot:
         for index, (party, of_party) in enumerate(parties, start=1):
             axes = plot.add_subplot(1, parties.ngroups, index)
@@ -33,13 +34,13 @@ def leakage_plot(worst: pd.DataFrame) -> Figure:
 def leakage_by_epsilon_plot(worst: pd.DataFrame) -> Figure:
     """The coordinator's best AUC against ε, for each site. Dashed lines are without privacy."""
     with figure(7.5, 3.8) as plot:
-        axes, scored = plot.subplots(), worst[worst.party == "coordinator"].dropna(subset="auc")
+        axes = plot.subplots()
+        scored = worst[worst.party == "coordinator"].dropna(subset="auc")
         for index, (site, own) in enumerate(scored.groupby("site", sort=False)):
-            colour, private = COLOURS[index % len(COLOURS)], own.dropna(subset="epsilon")
-            private, label = (
-                private.sort_values("epsilon"),
-                f"{site}, {own.patients.max():,} patients",
-            )
+            colour = COLOURS[index % len(COLOURS)]
+            private = own.dropna(subset="epsilon")
+            private = private.sort_values("epsilon")
+            label = f"{site}, {own.patients.max():,} patients"
             errors = 1.96 * private.auc_mcse.fillna(0)
             axes.errorbar(private.epsilon, private.auc, errors, fmt="o-", color=colour, label=label)
             for value in own.auc[own.epsilon.isna()][:1]:

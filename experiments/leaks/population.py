@@ -48,7 +48,8 @@ class Population:
     @classmethod
     def draw(cls, cell: Cell, index: int, sizes: Sequence[int]) -> "Population":
         rng = generator(cell.dataset(index))
-        members, outsiders = draw_sites(cell, rng, sizes), draw_sites(cell, rng, sizes)
+        members = draw_sites(cell, rng, sizes)
+        outsiders = draw_sites(cell, rng, sizes)
         draws = [draw_sites(cell, rng)]
         fewest = min(map(len, draws[0].values()))
         more = min(_REFERENCE_ROWS // max(fewest, 1), _MOST_REFERENCE_DRAWS)

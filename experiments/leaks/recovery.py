@@ -29,14 +29,16 @@ def resampling(view: View) -> Guesses:
     """Each draw's sum is a linear equation in a site's rows, if its counts can be foreseen."""
     if not view.draws:
         return
-    setup, layout = view.facts[Setup.__name__], view.facts[Layout.__name__]
+    setup = view.facts[Setup.__name__]
+    layout = view.facts[Layout.__name__]
     sums: dict[str, dict[int, FloatArray]] = {}
     for draw, of_draw in view.draws.items():
         for site, total in _site_sums(of_draw, layout):
             sums.setdefault(site, {})[draw] = total
     for site, by_draw in sums.items():
         totals = np.array(list(by_draw.values()))
-        rows, without_secret = round(totals[0, 0]), Picker(b"", None, site, setup)
+        rows = round(totals[0, 0])
+        without_secret = Picker(b"", None, site, setup)
         if rows <= len(by_draw):
             picks = (
                 without_secret.generator("bootstrap", draw).integers(rows, size=rows)
@@ -48,11 +50,13 @@ def resampling(view: View) -> Guesses:
 
 def risk_sets(view: View) -> Guesses:
     """An interval's only event, or the one patient by whom two risk sets differ."""
-    columns, sums = view.facts[Setup.__name__].columns, dict[tuple[str, ...], list[FloatArray]]()
+    columns = view.facts[Setup.__name__].columns
+    sums = dict[tuple[str, ...], list[FloatArray]]()
     for regression, sites, gram, by_class in moments_in(view):
         if regression.strata is None:
             continue
-        terms, steps = regression.terms, with_role(regression.strata.columns(columns), "interval")
+        terms = regression.terms
+        steps = with_role(regression.strata.columns(columns), "interval")
         from_each_on = gram[[0, *(terms.index((Factor(step),)) for step in steps)]]
         at_risk = -np.diff(from_each_on, axis=0, append=0)
         totals = [*at_risk, by_class[0], gram[0] - by_class[0]]
@@ -67,7 +71,8 @@ def matrix_cells(view: View) -> Guesses:
         own = regression.strata.columns(columns) if regression.strata else columns
         yield lone_patients(cell_sums(regression.terms, gram, own))
     if TargetSpread() in view.facts:
-        layout, root = view.facts[Layout.__name__], view.facts[TargetSpread()]
+        layout = view.facts[Layout.__name__]
+        root = view.facts[TargetSpread()]
         for summary in view.rounds_of(SummarizeTarget):
             mean = summary.readable(SummarizeTarget.mean)[layout.target]
             gram = layout.target_rows * (layout.target_rows * root @ root.T + np.outer(mean, mean))
@@ -111,7 +116,8 @@ def bare_values(view: View, candidates: FloatArray, columns: Sequence[Column]) -
         [list(view.facts.values()), [p.value for p in parts if p.protection != MASKED]]
     )
     values = np.ascontiguousarray(candidates[:, [column.continuous for column in columns]])
-    wanted, found = values.view(np.uint64), np.zeros(values.shape, dtype=bool)
+    wanted = values.view(np.uint64)
+    found = np.zeros(values.shape, dtype=bool)
     may_match = np.zeros(_LOW_BITS + 1, dtype=bool)  # spares sorting all that was received
     may_match[wanted[values != 0] & _LOW_BITS] = True
     for start in range(8):
@@ -124,7 +130,8 @@ def two_results(first: Conclusion, second: Conclusion, target: Cohort) -> Guesse
     """The patient by whom two published tables of balance differ, given the target's moments."""
     assert isinstance(first.findings, Findings) and isinstance(second.findings, Findings)
     x = target.x[: len(history(first.findings.layout.columns, 0))]
-    before, after = _balance_sums(first.findings), _balance_sums(second.findings)
+    before = _balance_sums(first.findings)
+    after = _balance_sums(second.findings)
     for group in before.keys() & after.keys():
         if len(before[group]) == len(after[group]) == 1 + len(x):
             yield x.mean(axis=1) + x.std(axis=1) * lone_patients([before[group], after[group]])

@@ -76,7 +76,8 @@ class Leakage:
         return [f"{cell}, {count} replicates: {error}" for (cell, error), count in counts.items()]
 
     def _write(self, folder: Path) -> None:
-        best, worst = Section("The best reader"), self.worst()
+        best = Section("The best reader")
+        worst = self.worst()
         if "epsilon" in worst:
             plot = leakage_by_epsilon_plot(worst)
             write_atomically(folder / "leakage.png", render(plot, "png"))
@@ -143,7 +144,8 @@ def leakage_experiment(
 ) -> Experiment:
     settings = {**settings, "methods": epsilon_methods(epsilons)} if epsilons else settings
     named = experiment_settings(scenario, settings)
-    grid, methods = named.get("grid", {}), named.get("methods", {}).values()
+    grid = named.get("grid", {})
+    methods = named.get("methods", {}).values()
     chosen = any(
         f"privacy.{key}" in grid or key in each.get("privacy", {})
         for key in ("secure", "epsilon")
@@ -179,7 +181,8 @@ def run_leakage(
 ) -> Leakage:
     if min(sizes, default=1) < 1:
         raise InputError("A size must be at least 1.")
-    name, sizes = f"leakage of {experiment.name}", list(map(int, sizes))
+    name = f"leakage of {experiment.name}"
+    sizes = list(map(int, sizes))
     experiment = replace(
         experiment, identity=experiment.identity | {"scenario": name, "sizes": sizes}
     )
@@ -193,10 +196,8 @@ def run_leakage(
         failed = rows.error.notna()
         if failed.all():
             raise InputError(f"Every replicate failed. The first: {rows.error.iloc[0]}")
-        table, budgets = (
-            _scores(rows[~failed]),
-            {x.name: x.study.privacy.epsilon for x in experiment.cells},
-        )
+        table = _scores(rows[~failed])
+        budgets = {x.name: x.study.privacy.epsilon for x in experiment.cells}
         if any(budgets.values()):
             table.insert(1, "epsilon", table.cell.map(budgets).astype(float))
         result = Leakage(table, rows[failed][["cell", "replicate", "error"]])

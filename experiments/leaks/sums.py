@@ -38,7 +38,8 @@ def moments_in(view: View, in_total: bool = False) -> Iterator[Moments]:
         )
         if query.own:
             continue
-        chances, terms = class_probabilities(query.coefficients[:, 0])[0], len(regression.terms)
+        chances = class_probabilities(query.coefficients[:, 0])[0]
+        terms = len(regression.terms)
         outputs = (FitJointly.gram if query.gram else FitJointly.hessian, FitJointly.gradient)
         found = [[first.total(o, number)] if in_total else first.finest(o, number) for o in outputs]
         for hessian, gradient in zip(*found, strict=True):

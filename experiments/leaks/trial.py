@@ -22,7 +22,9 @@ from fedsim.intake.instructions import PublicDomains
 from fedsim.protocols.findings import Findings
 from fedsim.protocols.private.steps.rows import PrivateRows
 
-COORDINATOR, PEER, PUBLIC = "coordinator", "peer site", "reader of results"
+COORDINATOR = "coordinator"
+PEER = "peer site"
+PUBLIC = "reader of results"
 ANY_READER = "any"
 
 Row = dict[str, Any]
@@ -65,7 +67,8 @@ def matched(
     found = found[np.isfinite(found).all(axis=1)]
     if not found.size:
         return np.zeros(len(rows), dtype=bool)
-    near, own = min(_CHANCE ** (1 / sum(continuous)), _NEAR), rows[:, continuous]
+    near = min(_CHANCE ** (1 / sum(continuous)), _NEAR)
+    own = rows[:, continuous]
     guessed, shared = (
         KDTree(x).query(own, p=np.inf)[0] < near for x in (found, others[:, continuous])
     )
@@ -82,7 +85,8 @@ def _private_trial(cell: Cell, index: int, population: Population) -> Iterator[R
         own, others = (
             stand_in(site, x, view.facts).get(PrivateRows).covariates.T for x in frames[:2]
         )
-        own, others = np.nan_to_num(own), np.nan_to_num(others)
+        own = np.nan_to_num(own)
+        others = np.nan_to_num(others)
         found = matched(recovery.bare_values(view, own, columns), own, others, columns)
         scores = noisy_sums(view, site, *frames)
         head = {"party": COORDINATOR, "site": site, "patients": len(own)}
@@ -92,7 +96,9 @@ def _private_trial(cell: Cell, index: int, population: Population) -> Iterator[R
 
 class _Trial:
     def __init__(self, cell: Cell, index: int, population: Population) -> None:
-        self._cell, self._index, self._population = cell, index, population
+        self._cell = cell
+        self._index = index
+        self._population = population
         self._run = run_tapped(deployment_of(cell, index, population.members))
         findings = self._run.conclusion.findings
         assert isinstance(findings, Findings)
@@ -148,7 +154,8 @@ class _Trial:
             yield {"reader": reader, "recovered": int(recovered.sum())}
 
     def _scores(self, inquiry: membership.Inquiry) -> dict[str, FloatArray]:
-        means, models = membership.means(inquiry), membership.models(inquiry)
+        means = membership.means(inquiry)
+        models = membership.models(inquiry)
         found = {
             "means": means,
             "models": models,
@@ -161,7 +168,8 @@ class _Trial:
     def _leverages(self, view: View, site: str) -> dict[str, FloatArray]:
         if site == self._layout.target or not view.rounds:
             return {}
-        population, stand_ins = self._population, []
+        population = self._population
+        stand_ins = []
         rehearsed = self._rehearsal.sites.get(site) if self._rehearsal else None
         for facts in (each.facts for each in (view, rehearsed) if each):
             if facts[Layout.__name__].shape == self._layout.shape:

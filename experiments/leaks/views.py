@@ -89,13 +89,16 @@ class Wiretap(Ledger):
 
     def __init__(self) -> None:
         super().__init__()
-        self.view, self.session = View(), ""
+        self.view = View()
+        self.session = ""
 
     def record(self, entry: LedgerEntry, payload: bytes | None) -> None:
         super().record(entry, payload)
         if not payload or entry["status"] != "delivered":
             return
-        view, number, in_draw = self.view, entry["round"], "draw" in entry
+        view = self.view
+        number = entry["round"]
+        in_draw = "draw" in entry
         if in_draw:
             view = view.draws.setdefault(entry["draw"], View())
             linear = entry.get("answers", entry["kind"]) in (
@@ -131,7 +134,8 @@ class TappedRun(NamedTuple):
 
 def run_tapped(deployment: Deployment) -> TappedRun:
     """Run an analysis in this process, and keep what everyone received."""
-    transport, tap = LocalTransport(deployment.makers()), Wiretap()
+    transport = LocalTransport(deployment.makers())
+    tap = Wiretap()
     states: dict[str, SharedState] = {}
 
     def keep_states(phase: str = "") -> None:

@@ -127,10 +127,8 @@ class Regions:
         from fedsim.results.report.figures import render
         from fedsim.results.report.page import Section, page
 
-        plot, warned = (
-            self.plot(),
-            self.table.drop_duplicates(["analysis", "site"])[["analysis", "site", "warnings"]],
-        )
+        plot = self.plot()
+        warned = self.table.drop_duplicates(["analysis", "site"])[["analysis", "site", "warnings"]]
         (folder / "regions.png").write_bytes(render(plot, "png"))
         sections = [
             Section("Estimates")
@@ -198,13 +196,12 @@ def run_regions(
             "A region study would spend each site's budget many times over. Remove "
             "`privacy.epsilon`, or run the analyses that you need one by one."
         )
-    study, jobs = (
-        deployment.job.study,
-        dict(_variations(replace(deployment.job, in_region_study=True))),
-    )
+    study = deployment.job.study
+    jobs = dict(_variations(replace(deployment.job, in_region_study=True)))
     with ExitStack() as stack:
         work = stack.enter_context(staged(Path(out), _FILES, overwrite)) if out else None
-        ray, handles = stack.enter_context(ray_runtime(study.federation.address, cpus)), None
+        ray = stack.enter_context(ray_runtime(study.federation.address, cpus))
+        handles = None
         if study.federation.backend == "ray":
             handles = stack.enter_context(open_actors(deployment))
         from fedsim.transports.actors import ledger_actor

@@ -99,7 +99,8 @@ class _Walk:
             yield from self._each(type(thing).__name__, _state(thing))
 
     def _function(self, function: FunctionType) -> Iterator[bytes | str]:
-        code, names = function.__code__, function.__globals__
+        code = function.__code__
+        names = function.__globals__
         used = [(name, names[name]) for name in _global_names(code) if name in names]
         enclosed = []
         for cell in function.__closure__ or ():

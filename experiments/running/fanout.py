@@ -26,14 +26,17 @@ def fan_out(
 
     A lost worker or node is retried. Any other failure of the machines raises `MachineError`.
     """
-    shipped, waiting = ray.put(ship(work)), iter(items)
+    shipped = ray.put(ship(work))
+    waiting = iter(items)
     task = ray.remote(num_cpus=1, max_retries=0)(_run)
     flying: dict[Any, tuple[T, int]] = {}
-    checked, digest = -math.inf, own_digest()
+    checked = -math.inf
+    digest = own_digest()
     try:
         while True:
             if time.monotonic() - checked >= 1.0:  # nodes come and go
-                cores, checked = cluster_cpus(ray), time.monotonic()
+                cores = cluster_cpus(ray)
+                checked = time.monotonic()
                 limit = _in_flight(ray, cores, cpus)
             for item in islice(waiting, max(limit - len(flying), 0)):
                 flying[task.remote(shipped, digest, item)] = item, 0

@@ -22,7 +22,9 @@ class Manifest:
     """Opening one refuses, and leaves untouched, a folder that holds anything else."""
 
     def __init__(self, folder: Path, experiment: Experiment) -> None:
-        self.folder, self._path, self._experiment = folder, folder / MANIFEST, experiment
+        self.folder = folder
+        self._path = folder / MANIFEST
+        self._experiment = experiment
         self._record: dict[str, Any] = {}
         if self._path.exists():
             self._read()

@@ -25,7 +25,8 @@ def epsilon_methods(epsilons: Sequence[float]) -> dict[str, Settings]:
 def with_public_domains(scenario: Scenario, settings: Settings) -> Settings:
     """Those that the settings lack are read off one more draw, which no replicate analyses."""
     whole = merge(scenario.study(), settings)
-    privacy, variables = whole.get("privacy", {}), whole.get("variables", {})
+    privacy = whole.get("privacy", {})
+    variables = whole.get("variables", {})
     if not isinstance(privacy, Mapping) or privacy.get("epsilon") is None:
         return settings
     tables = scenario.draw(generator("public domains"))

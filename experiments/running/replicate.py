@@ -43,7 +43,8 @@ class SimulatedLoader:
 
 def deployment_of(cell: Cell, index: int, tables: Tables | None = None) -> Deployment:
     """A replicate on the local transport, with its own data unless others are given."""
-    dataset, study = cell.dataset(index), cell.study
+    dataset = cell.dataset(index)
+    study = cell.study
     seed = derive_seed(study.analysis.seed, dataset)
     changes = {
         "analysis": study.analysis.model_copy(update={"seed": seed}),
@@ -79,7 +80,8 @@ def failure(error: Exception) -> Row:
 
 def _scenario_sources(cell: Cell, sites: list[str]) -> Axes:
     """The sources that the scenario's truth runs over, whichever the experiment keeps."""
-    study, own = cell.study, cell.scenario.study().get("data")
+    study = cell.study
+    own = cell.scenario.study().get("data")
     data = study.data.model_copy(update=dict.fromkeys(_SOURCE_KEYS) | own) if own else study.data
     _, wanted = resolve_sites(study.model_copy(update={"data": data}), sites)
     return tuple(reversed(wanted.values()))

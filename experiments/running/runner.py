@@ -37,7 +37,9 @@ def run_missing(
 ) -> None:
     """A failure of the machines stops it. What was finished is kept, and the rest is left to do."""
     done = store.done()
-    count, rows, flushed = int(done.sum()), list[Row](), time.monotonic()
+    count = int(done.sum())
+    rows = list[Row]()
+    flushed = time.monotonic()
     progress(count, done.size)
     if done.all():
         return
@@ -61,10 +63,13 @@ def run_missing(
         try:
             with closing(run(missing)) as results:
                 for _, result in results:
-                    rows, count = rows + result, count + 1
+                    rows = rows + result
+                    count = count + 1
                     progress(count, done.size)
                     if time.monotonic() - flushed > _FLUSH_SECONDS or len(rows) > _FLUSH_ROWS:
-                        batch, rows, flushed = rows, [], time.monotonic()
+                        batch = rows
+                        rows = []
+                        flushed = time.monotonic()
                         store.write(batch)
         except MachineError as error:
             raise MachineError(

@@ -32,7 +32,8 @@ Axes = tuple[tuple[str, ...], ...]
 
 def score(cell: Cell, conclusion: Conclusion, wanted: Axes, scenario_sources: Axes) -> list[Row]:
     """A row for each estimator and effect, or for each number that a plug-in protocol gave."""
-    findings, costs = conclusion.findings, _costs(conclusion)
+    findings = conclusion.findings
+    costs = _costs(conclusion)
     if isinstance(findings, PluginFindings):
         return [costs | row for row in _plugin_scores(cell, findings)]
     rows = []
@@ -52,12 +53,14 @@ def score(cell: Cell, conclusion: Conclusion, wanted: Axes, scenario_sources: Ax
 
 
 def _costs(conclusion: Conclusion) -> Row:
-    findings, communication = conclusion.findings, conclusion.communication
+    findings = conclusion.findings
+    communication = conclusion.communication
     if isinstance(findings, Findings):
         fits = [each.row for each in findings.diagnostics if each.table == "convergence"]
         left_out = {each.site for each in findings.roles.left_out}
     else:
-        fits, left_out = [], {site for site, d in findings.counts.items() if d.rows <= 0}
+        fits = []
+        left_out = {site for site, d in findings.counts.items() if d.rows <= 0}
     return {
         **communication.model_dump(include={"rounds", "bytes", "simulated_seconds"}),
         "unconverged": not all(fit["converged"] for fit in fits),
@@ -67,9 +70,11 @@ def _costs(conclusion: Conclusion) -> Row:
 
 
 def _plugin_scores(cell: Cell, findings: PluginFindings) -> list[Row]:
-    rows, study = [], cell.study
+    rows = []
+    study = cell.study
     for name, quantity in findings.quantities.items():
-        estimate, se = np.asarray(quantity.estimate), np.asarray(quantity.se)
+        estimate = np.asarray(quantity.estimate)
+        se = np.asarray(quantity.se)
         try:
             truth = np.broadcast_to(np.array(cell.truth.get(name, np.nan), float), estimate.shape)
         except ValueError:
@@ -89,8 +94,11 @@ def _plugin_scores(cell: Cell, findings: PluginFindings) -> list[Row]:
 def _scores(
     joint: JointEstimate, effect: str, truth: Truth, findings: Findings, wanted: Axes
 ) -> Row:
-    layout, level = findings.layout, truth.cell.study.analysis.level
-    shares, pairs, curve = layout.shares_by_role, joint.pairs(effect), joint.over_time(effect)
+    layout = findings.layout
+    level = truth.cell.study.analysis.level
+    shares = layout.shares_by_role
+    pairs = joint.pairs(effect)
+    curve = joint.over_time(effect)
     components = decompose(pairs, shares)
     row: Row = {
         "level": level,
@@ -107,11 +115,13 @@ def _scores(
         row["widening"] = curve.widening[-1]
         row["pair_widening"] = _on_full_grid(pairs.widening, layout, wanted)
     row["seed_se"] = joint.seed_se(effect) or None
-    true_pairs, true_curve = truth.of(effect), truth.mean(effect)
+    true_pairs = truth.of(effect)
+    true_curve = truth.mean(effect)
     if true_pairs is None or true_curve is None:
         return row
     exact = Estimate(true_pairs[..., -1], np.zeros_like(pairs.covariance))
-    row["truth"], row["pair_truth"] = true_curve[-1], _on_full_grid(exact.value, layout, wanted)
+    row["truth"] = true_curve[-1]
+    row["pair_truth"] = _on_full_grid(exact.value, layout, wanted)
     row["true_component"] = [component.plugin for component in decompose(exact, shares).values()]
     if (new_sites := truth.of_new_sites(effect)) is not None:
         found = beyond_the_sources(SiteSample(layout.units_by_role), pairs, curve, level)

@@ -51,7 +51,9 @@ class Store:
 
     def __init__(self, folder: Path, experiment: Experiment, schema: pa.Schema = SCHEMA) -> None:
         self.manifest = Manifest(folder, experiment)
-        self._parts, self._experiment, self._schema = folder / "replicates", experiment, schema
+        self._parts = folder / "replicates"
+        self._experiment = experiment
+        self._schema = schema
         self._cells = pd.Index([cell.name for cell in experiment.cells])
         self._counted: dict[Path, BoolArray] | None = None
         self._parts.mkdir(exist_ok=True)
@@ -67,7 +69,8 @@ class Store:
 
     def write(self, rows: Sequence[dict[str, Any]]) -> None:
         if rows:
-            buffer, self._counted = io.BytesIO(), None
+            buffer = io.BytesIO()
+            self._counted = None
             pq.write_table(self.as_table(rows), buffer, write_page_checksum=True)
             write_atomically(self._parts / f"{token_hex(8)}.parquet", buffer.getvalue())
 
@@ -118,7 +121,8 @@ class Store:
         waiting = [(part, False) for part in sorted(self._parts.glob("*.parquet"))]
         for part, lost in waiting:
             keys = self._read(part, [*naming, "error"]).to_pandas()
-            cell, replicate = self._cells.get_indexer(keys.cell), keys.replicate.to_numpy()
+            cell = self._cells.get_indexer(keys.cell)
+            replicate = keys.replicate.to_numpy()
             own = (cell >= 0) & (replicate < taken.shape[1]) & (_were_lost(keys) == lost)
             own &= ~keys.duplicated(naming).to_numpy()
             own[own] = ~taken[cell[own], replicate[own]]

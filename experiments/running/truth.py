@@ -26,7 +26,9 @@ class Truth:
 
     def of(self, name: str) -> FloatArray | None:
         """A θ or an effect as (units…, horizons), or None where the scenario does not settle it."""
-        known, study, own = self.cell.truth, self.cell.study, self.cell.scenario.study()
+        known = self.cell.truth
+        study = self.cell.study
+        own = self.cell.scenario.study()
         if self.prefix + name not in known:
             sides = [self.of(theta) for theta in EFFECTS[name].labels] if name in EFFECTS else []
             plus, minus = sides or (None, None)
@@ -53,7 +55,8 @@ class Truth:
 
     def of_new_sites(self, effect: str) -> FloatArray | None:
         """The own effects of many sites at the horizon, where the scenario samples its sites."""
-        study, known = self.cell.study, self.cell.truth.get(self.prefix + NEW_SITE + effect)
+        study = self.cell.study
+        known = self.cell.truth.get(self.prefix + NEW_SITE + effect)
         if known is None or self.of(effect) is None:
             return None
         grid = self.cell.scenario.study().get("followup", {}).get("grid", study.followup.grid)
@@ -63,7 +66,8 @@ class Truth:
         return self._on_scale(effect, values[:, grid.index(study.followup.times[-1])])
 
     def _on_scale(self, name: str, values: FloatArray) -> FloatArray:
-        study, own = self.cell.study, self.cell.scenario.study().get("analysis", {})
+        study = self.cell.study
+        own = self.cell.scenario.study().get("analysis", {})
         if study.has_competing_event or study.scale == own.get("scale", "survival"):
             return values
         return -values if name in EFFECTS else 1.0 - values
@@ -77,7 +81,8 @@ class Truth:
         return values
 
     def _same_estimand(self) -> bool:
-        study, own = self.cell.study, self.cell.scenario.study()
+        study = self.cell.study
+        own = self.cell.scenario.study()
         defining = {
             "data": ("target",),
             "variables": (

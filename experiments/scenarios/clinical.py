@@ -112,7 +112,8 @@ class Clinical(Scenario):
             support = [(self.scaled(centre + z), w) for z, w in zip(_NOISE, weights, strict=True)]
         curve = np.zeros(self.intervals)
         for value, chance in support:
-            spared, surviving = expit(-self.hazard(x, arm, value, k)), chance
+            spared = expit(-self.hazard(x, arm, value, k))
+            surviving = chance
             for interval in range(self.intervals):
                 surviving = surviving * spared
                 curve[interval] += np.mean(surviving)
@@ -224,7 +225,8 @@ class Skew(Clinical):
         shifted = z[:4] + 0.2 * _offset(site, np.arange(4)[:, None]) * (site > 0)
         # One uniform variable gives both rare outliers and, from what is left of it, a binary one.
         uniform = norm.cdf(z[4])
-        outlier, binary = uniform < 0.01, 100 * uniform % 1 < 0.4
+        outlier = uniform < 0.01
+        binary = 100 * uniform % 1 < 0.4
         count = poisson.ppf(norm.cdf(z[5]).clip(_EDGE, 1 - _EDGE), np.exp(0.6 * shifted[1]))
         wild = shifted[2] * np.where(outlier, 8, 1)
         return np.array([np.exp(shifted[0]), count, wild, shifted[3], binary])

@@ -114,7 +114,8 @@ class CourseScenario(Scenario):
         from scipy.stats.qmc import Sobol
 
         noise = ndtri(Sobol(_COVARIATES + 2 * len(self.times), rng=0).random_base2(16).T)
-        sources, found = range(1, self.sources + 1), dict[str, FloatArray]()
+        sources = range(1, self.sources + 1)
+        found = dict[str, FloatArray]()
         for arm, drawn in product((0, 1), repeat=2):
             risks = np.array(
                 [
@@ -122,7 +123,9 @@ class CourseScenario(Scenario):
                     for k in sources
                 ]
             )
-            own, other, name = risks[..., 0], risks[..., 1], f"a{arm}_m{drawn}"
+            own = risks[..., 0]
+            other = risks[..., 1]
+            name = f"a{arm}_m{drawn}"
             found |= (
                 {name: own, COMPETING + name: other}
                 if self.has_competing_event
@@ -134,12 +137,14 @@ class CourseScenario(Scenario):
         self, x: FloatArray, noise: FloatArray, outcome: SiteArm, mediator: SiteArm
     ) -> Iterator[State]:
         """In each interval, for one who stays free of events. `noise` has two lines a visit."""
-        now, lines = State(x), iter(noise)
+        now = State(x)
+        lines = iter(noise)
         for time in range(self.intervals):
             if time in self.times:
                 z = self.confounder(now, outcome) + next(lines)
                 now = now._replace(z=z if self.has_confounders else 0.0)
-                centre, error = self.mediator(now, mediator), next(lines)
+                centre = self.mediator(now, mediator)
+                error = next(lines)
                 binary = 1.0 * (error < ndtri(expit(centre)))
                 now = now._replace(m=centre + error if self.has_confounders else binary)
             yield now
@@ -152,7 +157,8 @@ class CourseScenario(Scenario):
 
     def _risks(self, noise: FloatArray, outcome: SiteArm, mediator: SiteArm) -> FloatArray:
         """(intervals, events)."""
-        free, steps = np.ones(noise.shape[1]), []
+        free = np.ones(noise.shape[1])
+        steps = []
         for now in self._states(noise[:_COVARIATES], noise[_COVARIATES:], outcome, mediator):
             first, second = self._exits(now, outcome)
             steps.append([np.mean(free * first), np.mean(free * second)])
@@ -166,8 +172,10 @@ class CourseScenario(Scenario):
         if not site:
             return columns
         group = SiteArm(site, 1.0 * (rng.random(size) < expit(self.treatment(x))))
-        time, event = np.full(size, self.intervals), np.zeros(size, dtype=int)
-        followed, before = np.ones(size, dtype=bool), State(x)
+        time = np.full(size, self.intervals)
+        event = np.zeros(size, dtype=int)
+        followed = np.ones(size, dtype=bool)
+        before = State(x)
         noise = rng.standard_normal((2 * len(self.times), size))
         for start, now in enumerate(self._states(x, noise, group, group)):
             if start in self.times:
@@ -177,11 +185,14 @@ class CourseScenario(Scenario):
                 columns |= {
                     f"{k}{visit}": np.where(attends, v, np.nan) for k, v in measured.items()
                 }
-            (first, second), chance = self._exits(now, group), rng.random(size)
+            first, second = self._exits(now, group)
+            chance = rng.random(size)
             ending = np.select([chance < first, chance < first + second], [1, 2], 0)
             leaves = followed & ((ending > 0) | (rng.random(size) < expit(self.censoring(now))))
-            time[leaves], event[leaves] = start + 1, ending[leaves]
-            followed, before = followed & ~leaves, now
+            time[leaves] = start + 1
+            event[leaves] = ending[leaves]
+            followed = followed & ~leaves
+            before = now
         return columns | {"a": group.arm, "time": time, "event": event}
 
 

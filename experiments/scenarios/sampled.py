@@ -54,7 +54,8 @@ class SampledSites(Scenario):
         from scipy.stats.qmc import Sobol
 
         first, second = np.split(ndtri(Sobol(2 * _TRAITS, rng=0).random_base2(12).T), 2)
-        apart, own = self._survival(first, second), self._survival(first, first)
+        apart = self._survival(first, second)
+        own = self._survival(first, first)
         found = {label: values.mean(axis=0) for label, values in apart.items()}
         for name, effect in EFFECTS.items():
             plus, minus = effect.labels
@@ -73,7 +74,9 @@ class SampledSites(Scenario):
     def _survival(self, outcome: FloatArray, mediator: FloatArray) -> dict[str, FloatArray]:
         """Each θ as (sites, intervals), from the traits of the sites in either role."""
         x, weights = np.polynomial.hermite_e.hermegauss(20)
-        x, times, found = x[:, None], np.arange(1, _INTERVALS + 1), {}
+        x = x[:, None]
+        times = np.arange(1, _INTERVALS + 1)
+        found = {}
         for arm, drawn in product((0, 1), repeat=2):
             chance = self._mediator(x, drawn, mediator)[..., None]
             without, having = (

@@ -133,7 +133,9 @@ class Structural(Scenario):
 
     def _follow(self, v: Draws, site: int, rows: int, rng: np.random.Generator) -> Draws:
         arm = (rng.random(rows) < self.treatment(v, site)).astype(float)
-        v, shown, unseen = dict(v), {}, np.zeros(rows, dtype=bool)
+        v = dict(v)
+        shown = {}
+        unseen = np.zeros(rows, dtype=bool)
         for name, kind in self.mediators.items():
             unseen |= rng.random(rows) < self.missing(name, v, arm, site)
             mean = self.mediator(name, v, arm, site)
@@ -144,11 +146,13 @@ class Structural(Scenario):
             )
             shown[name] = np.where(unseen, np.nan, v[name])
         # Those still followed after the last grid point leave one step later.
-        time, event = np.full(rows, self.grid[-1] + 1.0), np.zeros(rows)
+        time = np.full(rows, self.grid[-1] + 1.0)
+        event = np.zeros(rows)
         for point in reversed(self.grid):  # the earliest exit wins, and an event wins a tie
             fails = rng.random(rows) < self.hazard(v, arm, site, point)
             leaves = fails | (rng.random(rows) < self.censoring(v, arm, site, point))
-            time, event = np.where(leaves, point, time), np.where(leaves, fails, event)
+            time = np.where(leaves, point, time)
+            event = np.where(leaves, fails, event)
         return v | shown | {"a": arm, "time": time, "event": event}
 
     def _survival(self, v: Draws, arm: int, site: int) -> FloatArray:

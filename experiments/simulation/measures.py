@@ -46,7 +46,8 @@ def summarize(experiment: Experiment, store: Store) -> pd.DataFrame:
             for estimator in (
                 list(stored.estimator.unique()) or asked or cell.study.analysis.estimators
             ):
-                own, head = stored[stored.estimator == estimator], (cell.name, estimator, effect)
+                own = stored[stored.estimator == estimator]
+                head = (cell.name, estimator, effect)
                 rows += [
                     (*head, "mean", "replicates", len(own), 0.0),
                     (*head, "mean", "failed", failed, 0.0),

@@ -24,16 +24,15 @@ def zip_plot(panels: Mapping[str, pd.DataFrame]) -> Figure:
     rows = -(-len(panels) // columns)
     with figure(3.4 * columns + 0.4, 3.0 * rows) as plot:
         for index, (title, replicates) in enumerate(panels.items(), start=1):
-            axes, level = (
-                plot.add_subplot(rows, columns, index, sharex=plot.axes[0] if plot.axes else None),
-                replicates.level.iloc[0],
+            axes = plot.add_subplot(
+                rows, columns, index, sharex=plot.axes[0] if plot.axes else None
             )
-            error, se = (
-                (replicates.estimate - replicates.truth).to_numpy(),
-                replicates.se.to_numpy(),
-            )
+            level = replicates.level.iloc[0]
+            error = (replicates.estimate - replicates.truth).to_numpy()
+            se = replicates.se.to_numpy()
             order = np.argsort(np.abs(error) / se)
-            error, half = error[order], normal_quantile(level) * se[order]
+            error = error[order]
+            half = normal_quantile(level) * se[order]
             colours = np.where(np.abs(error) <= half, COLOURS[0], COLOURS[1]).tolist()
             centile = 100 * (np.arange(len(order)) + 0.5) / len(order)
             axes.hlines(centile, error - half, error + half, colors=colours, linewidth=0.7)
@@ -55,7 +54,8 @@ def lollipop_plot(summary: pd.DataFrame, level: float) -> Figure:
     with figure(11, 1.2 + 0.3 * len(names)) as plot:
         panels = plot.subplots(1, len(present), sharey=True, squeeze=False)[0]
         for axes, measure in zip(panels, present, strict=True):
-            own, reference = (means.measure == measure).to_numpy(), level * (measure == "coverage")
+            own = (means.measure == measure).to_numpy()
+            reference = level * (measure == "coverage")
             axes.hlines(place[own], reference, means.value[own], color=COLOURS[0], linewidth=0.8)
             axes.errorbar(
                 means.value[own],

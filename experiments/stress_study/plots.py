@@ -21,19 +21,25 @@ def stress_plot(table: pd.DataFrame, level: float) -> Figure:
     styles = ("o-", "s--", "^:", "d-.")
     with figure(10, 7.5) as plot:
         panels = plot.subplots(2, 2, sharex=True).ravel()
-        methods, networks = list(table.method.unique()), list(table.network.unique())
+        methods = list(table.method.unique())
+        networks = list(table.network.unique())
         for axes, (measure, title) in zip(panels, _STRESSED.items(), strict=True):
             lines: Any = table.sort_values("rounds").groupby(["method", "network"], sort=False)
-            for (method, network), line in lines if measure in table else ():
-                scale, colour = (
-                    1e-6 if measure == "bytes" else 1.0,
-                    COLOURS[methods.index(method) % len(COLOURS)],
-                )
-                errors = 1.96 * scale * line[f"{measure}_mcse"]
-                style = styles[networks.index(network) % len(styles)]
-                axes.errorbar(
-                    line.rounds, scale * line[measure], errors, fmt=style, color=colour, ms=4, lw=1
-                )
+            if measure in table:
+                for (method, network), line in lines:
+                    scale = 1e-6 if measure == "bytes" else 1.0
+                    colour = COLOURS[methods.index(method) % len(COLOURS)]
+                    errors = 1.96 * scale * line[f"{measure}_mcse"]
+                    style = styles[networks.index(network) % len(styles)]
+                    axes.errorbar(
+                        line.rounds,
+                        scale * line[measure],
+                        errors,
+                        fmt=style,
+                        color=colour,
+                        ms=4,
+                        lw=1,
+                    )
             axes.set(title=title, xlabel="Rounds used")
         panels[0].axhline(0, color="#999999", linewidth=0.8)
         panels[1].axhline(level, color="#999999", linewidth=0.8)
@@ -55,10 +61,12 @@ def epsilon_plot(table: pd.DataFrame, level: float) -> Figure:
         for axes, (measure, title) in zip(plot.subplots(1, 3), titles.items(), strict=True):
             lines: Any = private.groupby(["method", "network"]) if measure in table else ()
             for labels, line in lines:
-                errors, label = 1.96 * line[f"{measure}_mcse"], ", ".join(labels)
+                errors = 1.96 * line[f"{measure}_mcse"]
+                label = ", ".join(labels)
                 axes.errorbar(line.epsilon, line[measure], errors, fmt="o-", ms=4, label=label)
-            for value in table[table.epsilon.isna()][measure][:1] if measure in table else ():
-                axes.axhline(value, color="black", linestyle="--", lw=0.9, label="not private")
+            if measure in table:
+                for value in table[table.epsilon.isna()][measure][:1]:
+                    axes.axhline(value, color="black", linestyle="--", lw=0.9, label="not private")
             epsilon_axis(axes, private.epsilon)
             axes.set_title(title)
         plot.axes[-1].axhline(level, color="#999999", linewidth=0.8)

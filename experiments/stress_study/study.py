@@ -63,10 +63,11 @@ class Sweep:
         methods: dict[str, dict[str, Any]] = {}
         for key, spec in map(_as_setting, contenders):
             name = spec if isinstance(spec, str) else spec.name
-            for budget in self.budgets if name != "oneshot" else ():
-                methods[f"{name}, budget {budget}"] = {
-                    "federation": {key: spec, "max_rounds": budget}
-                }
+            if name != "oneshot":
+                for budget in self.budgets:
+                    methods[f"{name}, budget {budget}"] = {
+                        "federation": {key: spec, "max_rounds": budget}
+                    }
         if "oneshot" in contenders:
             methods["oneshot"] = {"federation": {"protocol": "oneshot"}}
         return methods
@@ -158,10 +159,12 @@ def run_stress(
 
 def stress_table(experiment: Experiment, measures: pd.DataFrame) -> pd.DataFrame:
     """One row for each cell: its leading estimator, and the mean of its first effect."""
-    rows, is_private = [], any(cell.study.privacy.epsilon for cell in experiment.cells)
+    rows = []
+    is_private = any(cell.study.privacy.epsilon for cell in experiment.cells)
     for cell in experiment.cells:
         own = measures[(measures.cell == cell.name) & (measures.level == "mean")]
-        estimator, settings = leading_estimator(set(own.estimator)), cell.study.federation
+        estimator = leading_estimator(set(own.estimator))
+        settings = cell.study.federation
         own = own[own.estimator == estimator]
         own = own[own.effect == own.effect.iloc[0]].set_index("measure")
         method = settings.optimizer_name if settings.protocol == "full" else settings.protocol_name
@@ -179,7 +182,8 @@ def stress_table(experiment: Experiment, measures: pd.DataFrame) -> pd.DataFrame
             "estimator": estimator,
         }
         for name in [name for name in _MEASURES if name in own.index]:
-            row[name], row[f"{name}_mcse"] = own.value[name], own.mcse[name]
+            row[name] = own.value[name]
+            row[f"{name}_mcse"] = own.mcse[name]
         if is_private:
             row["epsilon"] = cell.study.privacy.epsilon
         if is_private and "mse" in own.index:

@@ -167,7 +167,8 @@ def audit(folder: str | Path) -> Audit:
 
 
 def read_ledger(folder: Path) -> Audit:
-    found, payloads = Audit(), folder / PAYLOADS if (folder / PAYLOADS).exists() else None
+    found = Audit()
+    payloads = folder / PAYLOADS if (folder / PAYLOADS).exists() else None
     with (folder / LEDGER).open(encoding="ascii", errors="replace") as file:
         for line in file:
             found.entries += 1
@@ -237,7 +238,8 @@ def _tally(found: Audit, entry: LedgerEntry) -> None:
         for origin in entry.get("relays", ()):
             found._relayed[origin].add(entry["receiver"])
         return
-    site, refused = entry["sender"], entry.get("refused", "")
+    site = entry["sender"]
+    refused = entry.get("refused", "")
     contents = "refusal" if refused else _contents(entry)
     found._flows[site, entry["phase"], contents].add(entry)
     found._sites[site].add(entry)

@@ -16,7 +16,8 @@ from fedsim.tables.table import Table
 
 class Holdings:
     def __init__(self, site: str, loader: Loader) -> None:
-        self._site, self._loader = site, loader
+        self._site = site
+        self._loader = loader
         self._last_read: dict[bytes, Records] = {}
 
     def records(self, reading: Reading, mending: Mending, min_cell: int) -> Records:

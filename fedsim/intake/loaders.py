@@ -37,7 +37,8 @@ class FileLoader:
     def load(self, columns: Sequence[str], dataset: str) -> Table:
         if self.site_column is None:
             return read_table(self.path, columns, self.options)
-        wanted, own = (self.site_column, *columns), OneSite(self.site_column, self.site)
+        wanted = (self.site_column, *columns)
+        own = OneSite(self.site_column, self.site)
         if self.read_whole:
             return self.read_whole(self.path, wanted, self.options).of_site(own)
         return read_table(self.path, wanted, self.options, own)

@@ -20,7 +20,9 @@ def hide_lone_values(records: Records, reading: Reading, min_cell: int) -> Recor
     """Give a continuous covariate its common value, where all but a few patients have that."""
     if records.remarks.problems:
         return records
-    variables, notes, risks = dict(records.variables), records.remarks.notes, records.remarks.risks
+    variables = dict(records.variables)
+    notes = records.remarks.notes
+    risks = records.remarks.risks
     for name in reading.blocks[0]:
         values = variables[name]
         if not values.is_numeric or name in reading.categorical:
@@ -56,27 +58,28 @@ def hide_few_missing(
     """
     fits_v = any(n.is_membership and n.depth for spec in setup.specs for n, _ in spec.needs)
     depths = np.array([column.depth for column in setup.columns])
-    for depth in range(1, len(reading.blocks)) if fits_v or setup.may_share_models else ():
-        lacking, having = (
-            (cohort.observed == depth - 1).sum(),
-            np.flatnonzero(cohort.observed == depth),
-        )
-        having = having if len(having) >= 2 * min_cell else np.flatnonzero(cohort.observed >= depth)
-        if not 0 < lacking < min_cell or len(having) < min_cell:
-            continue
-        few = f"fewer than {min_cell} patients lack a mediator"
-        if reading.verbatim:
-            risks.append(
-                f"{few}, so sums with and without them may give their covariates. {_REMEDY}"
+    if fits_v or setup.may_share_models:
+        for depth in range(1, len(reading.blocks)):
+            lacking = (cohort.observed == depth - 1).sum()
+            having = np.flatnonzero(cohort.observed == depth)
+            having = (
+                having if len(having) >= 2 * min_cell else np.flatnonzero(cohort.observed >= depth)
             )
-            continue
-        chosen = picker.steady_generator("missing", depth).choice(
-            having, min_cell - lacking, replace=False
-        )
-        observed = cohort.observed.copy()
-        observed[chosen] = depth - 1
-        cohort = replace(cohort, observed=observed, x=cohort.x * (depths[:, None] <= observed))
-        notes.append(
-            f"{few}, so others were drawn at random to count as missing too, making {min_cell}"
-        )
+            if not 0 < lacking < min_cell or len(having) < min_cell:
+                continue
+            few = f"fewer than {min_cell} patients lack a mediator"
+            if reading.verbatim:
+                risks.append(
+                    f"{few}, so sums with and without them may give their covariates. {_REMEDY}"
+                )
+                continue
+            chosen = picker.steady_generator("missing", depth).choice(
+                having, min_cell - lacking, replace=False
+            )
+            observed = cohort.observed.copy()
+            observed[chosen] = depth - 1
+            cohort = replace(cohort, observed=observed, x=cohort.x * (depths[:, None] <= observed))
+            notes.append(
+                f"{few}, so others were drawn at random to count as missing too, making {min_cell}"
+            )
     return cohort

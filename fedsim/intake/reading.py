@@ -40,7 +40,8 @@ class Intake:
     remarks: Remarks = field(default_factory=Remarks)
 
     def records(self, table: Table) -> Records:
-        reading, is_target = self.reading, self.site == self.reading.target
+        reading = self.reading
+        is_target = self.site == self.reading.target
         self.remarks.notes += table.notes
         table = mend(table, columns_to_read(reading), self.mending, self.remarks)
         frame = table.frame
@@ -51,7 +52,9 @@ class Intake:
         self._require(table, needed + [x for x in [reading.identifier] if x and not is_target])
         self._report_blanked(table, needed)
         variables = {name: self._feature(table, name) for name in features if name in frame}
-        course, coded, other_arm = Course(), {}, np.zeros(len(frame), dtype=bool)
+        course = Course()
+        coded = {}
+        other_arm = np.zeros(len(frame), dtype=bool)
         if not is_target and reading.treatment in frame:
             named = [x for x in (reading.treated, reading.control) if x is not None]
             coded[reading.treatment] = _as_named(table, reading.treatment, named)
@@ -113,7 +116,8 @@ class Intake:
         return values
 
     def _time(self, frame: pd.DataFrame, event: FloatArray | None) -> FloatArray | None:
-        first, last = self.reading.time[0], self.reading.time[-1]
+        first = self.reading.time[0]
+        last = self.reading.time[-1]
         problems = self.remarks.problems
         if len(self.reading.time) == 2:
             try:
@@ -132,7 +136,8 @@ class Intake:
                     "`end_date`."
                 )
                 return None
-            time, negative = values.numbers, "has negative times"
+            time = values.numbers
+            negative = "has negative times"
         if (time < 0).any():
             example = "-99" if first == last else "1900-01-01"
             problems.append(
@@ -157,8 +162,10 @@ class Intake:
 
     def _arms(self, values: Values) -> tuple[FloatArray | None, BoolArray]:
         """Each row's arm, and whether it is in neither of the two."""
-        reading, name = self.reading, self.reading.treatment
-        treated, nobody = label(reading.treated or "1"), np.zeros(len(values.numbers), dtype=bool)
+        reading = self.reading
+        name = self.reading.treatment
+        treated = label(reading.treated or "1")
+        nobody = np.zeros(len(values.numbers), dtype=bool)
         found = values.levels(2 if reading.control is None else _MOST_CODES)
         if found is None:
             self.remarks.problems.append(
@@ -185,8 +192,10 @@ class Intake:
         return _indicator(values, [treated]), nobody
 
     def _event(self, values: Values) -> FloatArray | None:
-        name, given = self.reading.event, self.reading.event_values
-        found, events = values.levels(_MOST_CODES), [label(each) for each in given or ["1"]]
+        name = self.reading.event
+        given = self.reading.event_values
+        found = values.levels(_MOST_CODES)
+        events = [label(each) for each in given or ["1"]]
         if values.kind == "mixed" or found is None:
             self.remarks.problems.append(
                 f"column '{name}' must say whether the event happened, but mixes numbers and words "
@@ -233,7 +242,9 @@ class Intake:
         variables: dict[str, Values],
         coded: dict[str, Values],
     ) -> Records:
-        keep, left_out, landmark = np.ones(len(other_arm), bool), {}, self.reading.landmark
+        keep = np.ones(len(other_arm), bool)
+        left_out = {}
+        landmark = self.reading.landmark
         unusable = {reasons.OTHER_ARM: other_arm}
         checked = {"treatment": course.arm, "time": course.time, "event": course.event}
         unusable |= {f"blank {name}": np.isnan(x) for name, x in checked.items() if x is not None}
@@ -247,7 +258,8 @@ class Intake:
             if (keep & rows).any():
                 left_out[reason] = keep & rows
             keep &= ~rows
-        kept, early = course.take(keep), left_out.get(reasons.BEFORE_LANDMARK, np.zeros_like(keep))
+        kept = course.take(keep)
+        early = left_out.get(reasons.BEFORE_LANDMARK, np.zeros_like(keep))
         if course.time is not None and self.reading.measured_at[1]:
             early = keep & (course.time <= self.reading.measured_at[1])
         variables = {name: values.take(keep) for name, values in variables.items()}

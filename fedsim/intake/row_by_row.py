@@ -32,7 +32,9 @@ def private_records(
     site: str, table: Table, reading: Reading, mending: Mending, domains: PublicDomains
 ) -> Records:
     table = mend(table, columns_to_read(reading), replace(mending, multiply={}), Remarks())
-    is_target, (time,), frame = site == reading.target, reading.time, table.frame
+    is_target = site == reading.target
+    (time,) = reading.time
+    frame = table.frame
     has_outcome = site in domains.outcome_sources and (reading.event in frame or time in frame)
     wanted = domains.covariates if is_target else (*domains.covariates, *domains.mediators)
     needed = [x.name for x in wanted] + [reading.treatment] * (not is_target)
@@ -57,10 +59,8 @@ def private_records(
     records.left_out = {UNUSABLE: unusable, BEFORE_LANDMARK: early}
     for domain in wanted:
         values, clipped = _within(domain, table, mending)
-        records.variables[domain.name], records.clipped[domain.name] = (
-            values.take(keep),
-            clipped[keep],
-        )
+        records.variables[domain.name] = values.take(keep)
+        records.clipped[domain.name] = clipped[keep]
     return records
 
 
@@ -88,7 +88,8 @@ def _within(domain: Domain, table: Table, mending: Mending) -> tuple[Values, Boo
         outside = (numbers < domain.low) | (numbers > domain.high)
         return Values("number", numbers.clip(domain.low, domain.high)), outside
     as_numbers = [as_number(level) for level in domain.levels]
-    are_numbers, values = None not in as_numbers, np.full(len(table.frame), np.nan)
+    are_numbers = None not in as_numbers
+    values = np.full(len(table.frame), np.nan)
     for place, level in enumerate(domain.levels):
         values[_is_one_of(table, domain.name, [level])] = (
             as_numbers[place] if are_numbers else place

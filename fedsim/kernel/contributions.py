@@ -112,12 +112,14 @@ class Information:
     patients: Patients
 
     def summed(self) -> Array:
-        classes, width = len(self.probabilities), len(self.terms)
+        classes = len(self.probabilities)
+        width = len(self.terms)
         result = np.zeros((classes * width, classes * width))
         diagonal = np.zeros((classes * width, width))
         step = max(_BLOCK_ELEMENTS // max(classes * width, 1), 1000)
         for start in range(0, len(self.patients), step):
-            x, p = self.terms[:, start : start + step], self.probabilities[:, start : start + step]
+            x = self.terms[:, start : start + step]
+            p = self.probabilities[:, start : start + step]
             if classes == 1:
                 diagonal += (x * (p * (1.0 - p))) @ x.T
                 continue

@@ -68,7 +68,9 @@ class BranchLedger(Ledger):
         self, absorb: Callable[[list[Recorded]], None], keeps_payloads: bool, **labels: Any
     ) -> None:
         super().__init__()
-        self._absorb, self.keeps_payloads, self._labels = absorb, keeps_payloads, labels
+        self._absorb = absorb
+        self.keeps_payloads = keeps_payloads
+        self._labels = labels
         self._waiting: list[Recorded] = []
 
     def record(self, entry: LedgerEntry, payload: bytes | None) -> None:
@@ -78,7 +80,8 @@ class BranchLedger(Ledger):
         self._waiting.append((entry | self._labels, payload if self.keeps_payloads else None))
 
     def flush(self) -> None:
-        waiting, self._waiting = self._waiting, []
+        waiting = self._waiting
+        self._waiting = []
         if waiting:
             self._absorb(waiting)
 
@@ -88,7 +91,8 @@ class FileLedger(Ledger):
 
     def __init__(self, folder: Path, keeps_payloads: bool) -> None:
         super().__init__()
-        self._path, self._payloads = folder / LEDGER, folder / PAYLOADS
+        self._path = folder / LEDGER
+        self._payloads = folder / PAYLOADS
         self.keeps_payloads = keeps_payloads
         self._lines: list[str] = []
         if keeps_payloads:
@@ -104,7 +108,8 @@ class FileLedger(Ledger):
 
     def record(self, entry: LedgerEntry, payload: bytes | None) -> None:
         super().record(entry, payload)
-        entry["format"], entry["number"] = LEDGER_FORMAT, self.messages
+        entry["format"] = LEDGER_FORMAT
+        entry["number"] = self.messages
         if payload is not None:
             entry["digest"] = sha256(payload).hexdigest()
             if self.keeps_payloads:

@@ -99,7 +99,8 @@ class PluginAtSite:
         if isinstance(state[request.step], bytes):
             state[request.step] = cloudpickle.loads(state[request.step])
         kind = state[request.step]
-        self._step, self._min_cell = object.__new__(kind), policy.min_cell
+        self._step = object.__new__(kind)
+        self._min_cell = policy.min_cell
         vars(self._step).update(request.attributes)
         # Only plain declarations are taken from it, and before it sees any row.
         self.outputs: dict[str, Output[Any]] = {
@@ -120,21 +121,24 @@ class PluginAtSite:
         for name, values in found.items():
             self._require_no_dominance(values, self.outputs[name])
         alone = np.unique(np.linspace(0, len(rows) - 1, _ROWS_TRIED_ALONE).astype(int))
-        for subset in (everyone[::2], everyone[1::2], *alone[:, None]) if len(rows) > 1 else ():
-            again = self._contribute(rows, subset)
-            refuse_unless(
-                again.keys() == found.keys()
-                and all(_same(again[name], found[name][..., subset]) for name in found),
-                "values that depend on other patients' rows",
-                "Compute each patient's from their own row; ask for means and the like first.",
-            )
+        if len(rows) > 1:
+            for subset in (everyone[::2], everyone[1::2], *alone[:, None]):
+                again = self._contribute(rows, subset)
+                refuse_unless(
+                    again.keys() == found.keys()
+                    and all(_same(again[name], found[name][..., subset]) for name in found),
+                    "values that depend on other patients' rows",
+                    "Compute each patient's from their own row; ask for means and the like first.",
+                )
         for name, values in found.items():
             yield self.outputs[name](Total(values, everyone))
 
     def row_by_row(self, rows: PluginRows) -> Sending:
         """For a private run. A fresh copy of the step sees each row alone, so no patient can move
         another's values. A row on which it fails adds nothing, since a refusal would tell of it."""
-        step, everyone, mishaps = self._step, np.arange(len(rows)), np.ones(len(rows), dtype=int)
+        step = self._step
+        everyone = np.arange(len(rows))
+        mishaps = np.ones(len(rows), dtype=int)
         shapes = {name: cast(Shape, output.shape) for name, output in self.outputs.items()}
         found = {name: np.zeros((*shape, len(rows))) for name, shape in shapes.items()}
         for row in everyone:
@@ -184,15 +188,19 @@ class PluginAtSite:
 
     def _require_no_dominance(self, values: Array, output: Output[Any]) -> None:
         """No few patients may make up an entry, or all that sets it apart from a constant."""
-        few, rows = self._min_cell - 1, values.shape[-1]
+        few = self._min_cell - 1
+        rows = values.shape[-1]
         centres = [0.0, np.median(values, axis=-1, keepdims=True)][: 1 + (rows > 2 * few + 1)]
-        for centre in centres if few else ():
-            sizes = np.sort(np.abs(values - centre), axis=-1)
-            refuse_unless(
-                not (sizes[..., -few:].sum(axis=-1) > _DOMINANT_SHARE * sizes.sum(axis=-1)).any(),
-                f"an entry of its {output.words} from fewer than {self._min_cell} patients",
-                "Use coarser groups or intervals.",
-            )
+        if few:
+            for centre in centres:
+                sizes = np.sort(np.abs(values - centre), axis=-1)
+                refuse_unless(
+                    not (
+                        sizes[..., -few:].sum(axis=-1) > _DOMINANT_SHARE * sizes.sum(axis=-1)
+                    ).any(),
+                    f"an entry of its {output.words} from fewer than {self._min_cell} patients",
+                    "Use coarser groups or intervals.",
+                )
 
 
 def _same(first: Array, second: Array) -> bool:

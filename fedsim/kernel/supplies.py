@@ -42,7 +42,8 @@ class Supplies:
     """With `public`, it has no providers, so a function that it calls cannot reach the rows."""
 
     def __init__(self, state: SharedState, given: Mapping[Any, Any], public: bool = False) -> None:
-        self._state, self._public = state, public
+        self._state = state
+        self._public = public
         self._made = {SharedState: state, **given}
 
     def call(self, function: Callable[..., T], *leading: Any) -> T:

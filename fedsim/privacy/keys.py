@@ -66,7 +66,8 @@ def machine_secret() -> bytes:
 
     Where they cannot be kept safely, they last as long as the process.
     """
-    fresh, folder = secrets.token_bytes(_SECRET_BYTES), private_folder()
+    fresh = secrets.token_bytes(_SECRET_BYTES)
+    folder = private_folder()
     if folder is None:
         return fresh
     try:
@@ -87,8 +88,10 @@ class Keyring:
     def __init__(
         self, site: str, nonce: RunNonce, policy_secret: str | None, pins: Mapping[str, str]
     ) -> None:
-        self.site, self.nonce = site, nonce.value
-        self._policy_secret, self._pins = policy_secret, pins
+        self.site = site
+        self.nonce = nonce.value
+        self._policy_secret = policy_secret
+        self._pins = pins
         secret = policy_secret.encode() if policy_secret else machine_secret()
         self._own = derive(secret, "run", site, self.nonce)
         self._private = X25519PrivateKey.from_private_bytes(derive(self._own, "agreement"))
@@ -101,7 +104,8 @@ class Keyring:
         return list(self._peers)
 
     def public_key(self) -> PublicKey:
-        key, secret = self._private.public_key().public_bytes_raw(), self._policy_secret
+        key = self._private.public_key().public_bytes_raw()
+        secret = self._policy_secret
         signed = self._statement(self.site, key)
         return PublicKey(key, _signing_key(secret).sign(signed) if secret else bytes(64))
 

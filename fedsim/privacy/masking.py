@@ -80,7 +80,8 @@ def mask(
         (add_into if keyring.site < neighbour else subtract_from)(words, stream)
     start = 0
     for part, summand, array in zip(parts, ordered, arrays, strict=True):
-        own, start = words[:, start : start + array.size], start + array.size
+        own = words[:, start : start + array.size]
+        start = start + array.size
         sent = own.view(np.int64).reshape(2, *array.shape)
         masked = Masked(sent, not summand.bounded, len(among), label[:8])
         yield part._replace(value=masked, protection=MASKED)

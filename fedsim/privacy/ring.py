@@ -46,14 +46,16 @@ def from_ring(words: Words) -> Array:
 
 
 def add_into(total: Words, words: Words) -> None:
-    (low, high), (other_low, other_high) = total, words
+    low, high = total
+    other_low, other_high = words
     low += other_low
     high += other_high
     high += low < other_low  # the carry
 
 
 def subtract_from(total: Words, words: Words) -> None:
-    (low, high), (other_low, other_high) = total, words
+    low, high = total
+    other_low, other_high = words
     high -= low < other_low  # the borrow
     high -= other_high
     low -= other_low

@@ -89,7 +89,8 @@ class SecureCoordinator(CoordinatorLayer):
     def relaying(
         self, sender: str, reply: Reply, to: Iterable[str] | None, publish: Publish
     ) -> None:
-        wrapped, have = reply.keys.by_receiver, self._introduced.setdefault(sender, {sender})
+        wrapped = reply.keys.by_receiver
+        have = self._introduced.setdefault(sender, {sender})
         for receiver in wrapped if to is None else to:
             if receiver not in have:
                 have.add(receiver)

@@ -15,6 +15,7 @@ from fedsim.errors import (
     KeysLostError,
     MachineError,
     SiteLostError,
+    ThinSitesError,
 )
 from fedsim.kernel.coordinator.channel import Channel
 from fedsim.kernel.coordinator.federation import Federation
@@ -105,7 +106,8 @@ def _draw(
     )
     federation.channel.phase = PHASE
     try:
-        setup, sites = replace(main.setup, resample=index), [job.target, *main.roles.sources]
+        setup = replace(main.setup, resample=index)
+        sites = [job.target, *main.roles.sources]
         readiness = prepare(federation, setup, sites)
         roles = _confirm_roles(main, readiness)
         agreement = replace(main, setup=setup, readiness=readiness, roles=roles)
@@ -120,23 +122,21 @@ def _draw(
 
 def _confirm_roles(main: Agreement, readiness: Mapping[str, Readiness]) -> Roles:
     """A pool can do without a site whose resample is too thin. A site on its own cannot."""
-    roles = main.roles
-    serving = dict(roles.serving)
-    resting = {}
-    for supplier, sites in roles.serving.items():
+    roles = replace(main.roles, serving=dict(main.roles.serving), resting={}, left_out=())
+    for supplier, sites in main.roles.serving.items():
         stages = main.setup.stages_of(supplier)
-        barred = {x: why for x in roles.alone(supplier) if (why := readiness[x].bar(stages, False))}
-        pool = sites if supplier in roles.pooled else roles.together.get(supplier, ())
+        is_pooled = supplier in main.roles.pooled
+        pool = sites if is_pooled else roles.together.get(supplier, ())
         thin = {x: why for x in pool if (why := readiness[x].bar(stages, pooled=True))}
-        if supplier in roles.pooled:
-            serving[supplier] = tuple(site for site in sites if site not in thin)
-        else:
-            one_armed = (x for x in pool if x not in thin and not min(readiness[x].arm_rows))
+        if not is_pooled:
+            one_armed = [x for x in pool if x not in thin and not min(readiness[x].arm_rows)]
             thin |= dict.fromkeys(one_armed, "it has one arm only")
-            resting[supplier] = tuple(thin)
-        if len(pool) - len(thin) < 2:
-            barred |= thin
-        if barred:
-            site = next(iter(barred))
-            raise InputError(f"Site {site}: {barred[site]}.")
-    return replace(roles, serving=serving, resting=resting, left_out=())
+            roles.resting[supplier] = tuple(thin)
+        if pool and len(thin) == len(pool):
+            raise ThinSitesError.of(thin)
+        if is_pooled:
+            roles.serving[supplier] = tuple(site for site in sites if site not in thin)
+        for site in roles.alone(supplier):
+            if reason := readiness[site].bar(stages, pooled=False):
+                raise ThinSitesError.of({site: reason})
+    return roles

@@ -50,7 +50,8 @@ class Findings:
         diagnostics: tuple[Diagnostic, ...] = (),
     ) -> Self:
         """Of a protocol that opened with the handshake. `agreement` holds the final roles."""
-        setup, outcome_sources = agreement.setup, layout.sites_at(layout.outcome_stage)
+        setup = agreement.setup
+        outcome_sources = layout.sites_at(layout.outcome_stage)
         return cls(
             counts=agreement.descriptions,
             roles=agreement.roles,

@@ -314,8 +314,10 @@ class Result(AnyResult):
         """
 
         path = Path(folder) / RESULT if Path(folder).is_dir() else Path(folder)
-        contents, estimates = read_result(path)
-        return result_of(contents, estimates, path.parent.resolve())
+        stored = read_result(path)
+        result = result_of(stored.contents, stored.estimates, path.parent.resolve())
+        result.document = stored.document  # so that saving it again gives the same bytes
+        return result
 
     def _repr_html_(self) -> str:
         from fedsim.results.report.analysis import notebook_view
@@ -324,7 +326,8 @@ class Result(AnyResult):
 
     def _choose(self, estimator: str | None, effect: str | None) -> tuple[str, str]:
         first_estimator, first_effect = wording.leading(self._contents)
-        estimator, effect = estimator or first_estimator, effect or first_effect
+        estimator = estimator or first_estimator
+        effect = effect or first_effect
         entries = self._contents.estimators
         if estimator not in entries or effect not in entries[estimator].effects:
             raise InputError(

@@ -34,7 +34,8 @@ def component(name: str) -> str:
 
 
 def theta_label(name: str) -> str:
-    arms, counterfactual = ("untreated", "treated"), COUNTERFACTUALS[name]
+    arms = ("untreated", "treated")
+    counterfactual = COUNTERFACTUALS[name]
     drawn = " then ".join(arms[arm] for arm in counterfactual.mediator_arms)
     return f"{arms[counterfactual.treatment].capitalize()}, mediator as if {drawn}"
 
@@ -113,7 +114,8 @@ def population(contents: MediationContents) -> str:
 def answer(contents: MediationContents) -> list[str]:
     """The result in plain sentences."""
     estimator, effect = leading(contents)
-    entry, mediators = contents.estimators[estimator], mediator_names(contents)
+    entry = contents.estimators[estimator]
+    mediators = mediator_names(contents)
 
     def points(name: str, event: EventEntry = contents) -> str:
         value = event.estimators[estimator].effects[name]
@@ -127,7 +129,8 @@ def answer(contents: MediationContents) -> list[str]:
         if effect in ("nie1", "nie0")
         else f"({EFFECT_TITLES[effect].lower()} effect)"
     )
-    when, change = moment(contents, contents.horizon), f"changes {outcome_name(contents)}"
+    when = moment(contents, contents.horizon)
+    change = f"changes {outcome_name(contents)}"
     clause = f"{treatment_name(contents)} {change}"
     by_then = time_unit(contents) or contents.scale == "risk"
     clause = f"by {when}, {clause}" if by_then else f"{clause} past {when}"
@@ -138,7 +141,8 @@ def answer(contents: MediationContents) -> list[str]:
     low, high = entry.effects[effect].ci
     if low <= 0 <= high:
         sentences.append("This is compatible with no effect.")
-    seed_se, se = entry.effects[effect].seed_se, entry.effects[effect].se
+    seed_se = entry.effects[effect].seed_se
+    se = entry.effects[effect].se
     if seed_se and seed_se > _NOTABLE_SEED * se:
         sentences.append(f"Another seed would move it by about {seed_se / se:.1f} standard errors.")
     if proportion := entry.proportion_mediated.get(effect):

@@ -56,7 +56,8 @@ class Conclusion:
 
 
 def open_federation(job: Job, transport: Transport, ledger: Ledger | None = None) -> Federation:
-    study, network = job.study, job.study.network
+    study = job.study
+    network = job.study.network
     if ledger is None:
         ledger = FileLedger(job.folder, study.privacy.keep_payloads) if job.folder else Ledger()
     seed = f"{study.analysis.seed if network.seed is None else network.seed}{job.dataset}"
@@ -171,7 +172,8 @@ def announce_exposure(federation: Federation, job: Job, setbacks: Setbacks) -> N
 
 def _privacy_terms(job: Job) -> PrivacyTerms | None:
     """The run's name is kept in its folder, so that sites know it when it resumes."""
-    privacy, run = job.study.privacy, token_hex(16)
+    privacy = job.study.privacy
+    run = token_hex(16)
     if privacy.epsilon is None or privacy.delta is None:
         return None
     if job.folder is not None:

@@ -32,7 +32,8 @@ class Deployment:
 
     def makers(self, in_one_process: bool = False) -> dict[str, Callable[[], Site]]:
         """Within one process, sites that share a file share one reading of it."""
-        policies, read = self.job.by_site(self.job.study.privacy.sites), cache(read_table)
+        policies = self.job.by_site(self.job.study.privacy.sites)
+        read = cache(read_table)
         loaders = {
             name: replace(loader, read_whole=read)
             if in_one_process and isinstance(loader, FileLoader) and loader.site_column
@@ -70,7 +71,9 @@ def deploy(study: Study, data: Frames | None = None) -> Deployment:
 
 def resolve_sites(study: Study, sites: list[str]) -> tuple[str, dict[str, tuple[str, ...]]]:
     """Match the sites that a study names with those that exist: its target, and by supplier."""
-    names, data, problems = {site_key(name): name for name in sites}, study.data, []
+    names = {site_key(name): name for name in sites}
+    data = study.data
+    problems = []
     if len(names) < len(sites):
         raise InputError("Two sites have the same name, letter case and spaces aside. Rename one.")
 
@@ -96,8 +99,9 @@ def resolve_sites(study: Study, sites: list[str]) -> tuple[str, dict[str, tuple[
     sources = set[str]().union(*wanted.values())
     for key, table in _tables_by_site(study).items():
         listed = resolve(table, key)
-        for site in sorted(sources - set(listed)) if key == "analysis.weights" else ():
-            problems.append(f"`analysis.weights` has no weight for site {site}. Give it one.")
+        if key == "analysis.weights":
+            for site in sorted(sources - set(listed)):
+                problems.append(f"`analysis.weights` has no weight for site {site}. Give it one.")
     if set(target) & sources:
         problems.append(
             f"Site {data.target} is both the target and a source. Remove it from the sources."

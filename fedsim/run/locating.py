@@ -54,7 +54,8 @@ def _options(settings: FileSettings) -> FileOptions:
 
 
 def _split_table(study: Study, data: pd.DataFrame | None) -> Located:
-    settings, column = study.data, study.data.site
+    settings = study.data
+    column = study.data.site
     if column is None:
         raise InputError(
             "`data.site` is required with one table. Name the column that holds the sites."

@@ -32,7 +32,8 @@ def staged(
     A failed run's working folder stays, and is resumed by a run with the same fingerprint.
     """
     with locked(folder):
-        work, marker = folder / UNFINISHED, next(iter(names))
+        work = folder / UNFINISHED
+        marker = next(iter(names))
         present = [folder / name for name in names if (folder / name).exists()]
         interrupted = (work / marker).exists() and not (folder / marker).exists()
         if present and not overwrite and not interrupted:

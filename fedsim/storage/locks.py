@@ -66,7 +66,8 @@ def _take_lock(descriptor: int, folder: Path) -> bool:
 
 
 def _require_abandoned(descriptor: int, folder: Path, has_locks: bool) -> None:
-    machine, status = os.pread(descriptor, 255, 0).decode(errors="replace"), os.fstat(descriptor)
+    machine = os.pread(descriptor, 255, 0).decode(errors="replace")
+    status = os.fstat(descriptor)
     if not status.st_nlink:  # removed since it was opened, so another run may have made a new one
         raise _in_use(folder)
     unlocked_here = has_locks and machine == socket.gethostname()

@@ -19,7 +19,8 @@ def conflicts(study: Study) -> Iterator[str]:
 
 
 def _of_columns(study: Study) -> Iterator[str]:
-    data, variables = study.data, study.variables
+    data = study.data
+    variables = study.variables
     if data.site and fold(data.site) in map(fold, variables.columns):
         yield f"column '{data.site}' has two roles; it already names the site"
     for site, own in data.sites.items():
@@ -33,7 +34,8 @@ def _of_columns(study: Study) -> Iterator[str]:
 
 
 def _of_site(study: Study, site: str, own: SiteSettings) -> Iterator[str]:
-    variables, where = study.variables, f"`data.sites.{site}`"
+    variables = study.variables
+    where = f"`data.sites.{site}`"
     for name in (*own.columns, *own.recode, *own.multiply):
         try:
             variables.require_column(name, where)
@@ -56,7 +58,9 @@ def _of_site(study: Study, site: str, own: SiteSettings) -> Iterator[str]:
 
 
 def _of_methods(study: Study) -> Iterator[str]:
-    analysis, federation, later = study.analysis, study.federation, study.variables.later_mediators
+    analysis = study.analysis
+    federation = study.federation
+    later = study.variables.later_mediators
     paths = set(study.effects) & set(PATH_EFFECTS) or study.data.later_mediator_sources
     if paths and not later:
         yield "path-specific effects need `variables.later_mediators`"
@@ -73,13 +77,16 @@ def _of_methods(study: Study) -> Iterator[str]:
 
 def _of_course(study: Study) -> Iterator[str]:
     """With competing events, early events, visits or subgroups."""
-    variables, followup, analysis = study.variables, study.followup, study.analysis
+    variables = study.variables
+    followup = study.followup
+    analysis = study.analysis
     course = "`variables.visits`" if variables.visits else '`followup.early_events = "include"`'
     if variables.visits and followup.landmark is not None:
         yield "`variables.visits` takes the place of `followup.landmark`; remove the landmark"
     if variables.visits and followup.early_events == "exclude":
         yield f'{course} counts from time zero; remove `followup.early_events = "exclude"`'
-    last, horizon = study.visits[-1].time, followup.times[-1]
+    last = study.visits[-1].time
+    horizon = followup.times[-1]
     if last and (last > horizon or isclose(last, horizon)):
         yield (
             f"with {course}, mediators must be measured before the horizon {horizon:g}, but some "
@@ -105,13 +112,15 @@ def _by_protocol(study: Study, course: str) -> Iterator[str]:
         "`analysis.subgroups`": bool(study.analysis.subgroups),
     }
     if "protocol" in study.federation.plugins:
-        protocol, remedy = "a plug-in protocol", "remove it"
+        protocol = "a plug-in protocol"
+        remedy = "remove it"
         used = full_only | {
             course: bool(study.variables.visits),
             "`analysis.scale`": bool(study.analysis.scale),
         }
     elif study.federation.protocol == "oneshot":
-        protocol, remedy = "the one-shot protocol", 'use `federation.protocol = "full"`'
+        protocol = "the one-shot protocol"
+        remedy = 'use `federation.protocol = "full"`'
         used = full_only | {course: study.has_visits}
     else:
         return

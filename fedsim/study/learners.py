@@ -66,7 +66,8 @@ def _estimators(spec: LearnerSpec | None) -> Iterator[Any]:
 def _failure_from_parameters(estimator: Any, binary: bool) -> str | None:
     """One that the same class does not have with its defaults."""
     name = type(estimator).__name__
-    given, default = ScikitLearner(name, ship(estimator)), None
+    given = ScikitLearner(name, ship(estimator))
+    default = None
     with suppress(TypeError):  # it has no defaults
         default = ScikitLearner(name, ship(type(estimator)()))
     failure = None if given == default else _rehearsed(given, binary)

@@ -79,9 +79,11 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> Settings:
 def load_study(source: str | Path | Mapping[str, Any] | None, changes: Mapping[str, Any]) -> Study:
     """Validate a study, with its paths made absolute and its plug-ins made."""
     if isinstance(source, str | Path):
-        settings, folder = read_toml(Path(source)), Path(source).resolve().parent
+        settings = read_toml(Path(source))
+        folder = Path(source).resolve().parent
     else:
-        settings, folder = dict(source or {}), Path.cwd()
+        settings = dict(source or {})
+        folder = Path.cwd()
     settings = merge(settings, changes)
     federation = settings.get("federation")
     protocol = federation.get("protocol", "full") if isinstance(federation, Mapping) else "full"
@@ -90,7 +92,8 @@ def load_study(source: str | Path | Mapping[str, Any] | None, changes: Mapping[s
     raise_all(f"{problem[0].upper()}{problem[1:]}." for problem in conflicts(study))
     study = with_instances(study)
     rehearse_learners(study)
-    data, files = study.data, study.data.files
+    data = study.data
+    files = study.data.files
     located = {
         "file": data.file and folder / data.file.expanduser(),
         "files": files and {site: folder / path.expanduser() for site, path in files.items()},

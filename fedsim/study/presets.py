@@ -92,7 +92,8 @@ def build_specifications(
 ) -> tuple[Specification, ...]:
     """One for the parametric estimators, and one for each split of the other two; and all those
     again for each imputation."""
-    analysis, chain = study.analysis, timeline_of(study).chain
+    analysis = study.analysis
+    chain = timeline_of(study).chain
     beyond_paper = chain.has_visits or chain.competing  # so Algorithm 2 does not apply
     parametric, efficient = (
         replace(
@@ -130,7 +131,8 @@ def _with_choices(
     preset: Specification, study: Study, chosen: dict[str, Learner], shape: DataShape
 ) -> Specification:
     """The default learners need no folds. A study that names one, or repeats splits, has them."""
-    analysis, learners = study.analysis, {**preset.learners, **chosen}
+    analysis = study.analysis
+    learners = {**preset.learners, **chosen}
     needs_folds = analysis.repeats > 1 or bool(chosen)
     folds = (
         min(preset.folds, 2 if shape.smallest_source >= _LARGE_SITE else 5) if needs_folds else 1

@@ -54,7 +54,8 @@ def _unsupported(study: Study) -> Iterator[str]:
 
 
 def _of_domains(study: Study) -> Iterator[str]:
-    privacy, variables = study.privacy, study.variables
+    privacy = study.privacy
+    variables = study.variables
     given = [fold(name) for name in (*privacy.bounds, *privacy.levels)]
     if lacking := [name for name in variables.features if fold(name) not in given]:
         yield (

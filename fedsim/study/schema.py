@@ -166,8 +166,9 @@ class Variables(SettingsTable):
             raise ValueError("`control` and `treated` name the same arm; give two arms")
         self._check_course()
         for key in ("missing", "names"):
-            for name in table if isinstance(table := getattr(self, key), dict) else ():
-                self.require_column(name, f"`{key}`")
+            if isinstance(table := getattr(self, key), dict):
+                for name in table:
+                    self.require_column(name, f"`{key}`")
         counts = Counter(map(fold, self.columns))
         for name in self.columns:
             if counts[fold(name)] > 1:

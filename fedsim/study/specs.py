@@ -58,7 +58,8 @@ def as_choice(value: Any, built_in: Collection[str]) -> str | PluginSpec:
     return PluginSpec(plugin=in_words(instance), instance=instance)
 
 
-OPTIMIZERS, PROTOCOLS = ("newton", "fedavg", "scaffold"), ("full", "oneshot")
+OPTIMIZERS = ("newton", "fedavg", "scaffold")
+PROTOCOLS = ("full", "oneshot")
 OptimizerChoice = Annotated[str | PluginSpec, BeforeValidator(lambda v: as_choice(v, OPTIMIZERS))]
 ProtocolChoice = Annotated[str | PluginSpec, BeforeValidator(lambda v: as_choice(v, PROTOCOLS))]
 

@@ -29,14 +29,16 @@ class Timeline:
 
 
 def timeline_of(study: Study) -> Timeline:
-    variables, own = study.variables, study.followup.grid
+    variables = study.variables
+    own = study.followup.grid
     added = (v.time for v in study.visits if v.time and not any(isclose(v.time, t) for t in own))
     grid = tuple(sorted([*own, *added]))
 
     def elapsed(time: float) -> int:
         return sum(point < time or isclose(point, time) for point in grid)
 
-    blocks, plans = [Block(tuple(sorted(variables.covariates, key=fold)), 0.0, False)], []
+    blocks = [Block(tuple(sorted(variables.covariates, key=fold)), 0.0, False)]
+    plans = []
     for visit in study.visits:
         passed = elapsed(visit.time) if visit.time else 0
         plans.append(VisitPlan(passed, bool(visit.confounders), study.suppliers[:-1]))

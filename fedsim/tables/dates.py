@@ -44,11 +44,14 @@ def days_between(start: pd.Series, end: pd.Series, form: str | None) -> Span:
     """Both columns must be written the same way. Times of day count if both have them."""
     codes, distinct = pd.factorize(pd.concat([start.astype(object), end.astype(object)]))
     both = np.append(_day_numbers(list(distinct), form), np.nan)[codes]
-    first, last = both[: len(start)], both[len(start) :]
-    first[np.isinf(first)], is_open = np.nan, np.isinf(last)
+    first = both[: len(start)]
+    last = both[len(start) :]
+    first[np.isinf(first)] = np.nan
+    is_open = np.isinf(last)
     last[is_open] = both[np.isfinite(both)].max(initial=-np.inf)
     if not ((first % 1 > 0).any() and (last % 1 > 0).any()):
-        first, last = np.floor(first), np.floor(last)
+        first = np.floor(first)
+        last = np.floor(last)
     return Span(np.round(last - first, 8), is_open)
 
 
@@ -72,7 +75,9 @@ def as_days(column: pd.Series) -> pd.Series:
 
 def _day_numbers(values: list[object], form: str | None) -> FloatArray:
     """Days from 1970: NaN for a blank, and infinite for an open end."""
-    days, texts, serials = np.full(len(values), np.nan), {}, []
+    days = np.full(len(values), np.nan)
+    texts = {}
+    serials = []
     for index, value in enumerate(values):
         if isinstance(value, date):
             is_open = value.year >= _FIRST_OPEN_YEAR

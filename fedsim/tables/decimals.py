@@ -82,7 +82,8 @@ def _number_like(column: pd.Series) -> list[str]:
 
 
 def _with_point(text: str, mark: str) -> str:
-    text, group = text.strip(), _OTHER[mark]
+    text = text.strip()
+    group = _OTHER[mark]
     if _SPACED.fullmatch(text):
         text = re.sub(r"[^\d.,+-]", "", text)
     if group in text and _GROUPED[group].fullmatch(text):

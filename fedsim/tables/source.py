@@ -52,9 +52,12 @@ def survey(path: Path, count_lines: bool) -> Source:
             packed = raw.read(2) == b"\x1f\x8b"
             raw.seek(0)
             stream = gzip.GzipFile(fileobj=raw) if packed else raw
-            size, lines, filled = 0, 0, False
+            size = 0
+            lines = 0
+            filled = False
             while size < _SURVEYED and (block := stream.read(_STEP)):
-                size, filled = size + len(block), filled or bool(block.strip())
+                size = size + len(block)
+                filled = filled or bool(block.strip())
                 if not (packed or count_lines):
                     break
                 lines += block.count(b"\n") if count_lines else 0

@@ -43,7 +43,10 @@ def _choose_sheet(book: Any, columns: Sequence[str], chosen: str | None) -> Any:
         raise InputError(
             f"it has no sheet '{chosen}'. Set `data.sheet` to one of {', '.join(book.sheet_names)}."
         )
-    best, most, rival, unreadable = None, -1, None, []
+    best = None
+    most = -1
+    rival = None
+    unreadable = []
     for name in names:
         try:
             sheet = book.get_sheet_by_name(name)
@@ -53,7 +56,9 @@ def _choose_sheet(book: Any, columns: Sequence[str], chosen: str | None) -> Any:
         top = list(islice(_rows(sheet), HEADER_SEARCH))
         matches = find_header(top, columns).matches if top else -1
         if matches > most:
-            best, most, rival = sheet, matches, None
+            best = sheet
+            most = matches
+            rival = None
         elif matches == most > 0:
             rival = rival or name
     if unreadable and (best is None or (columns and not most)):
@@ -72,8 +77,11 @@ def _choose_sheet(book: Any, columns: Sequence[str], chosen: str | None) -> Any:
 
 def _rows(sheet: Any) -> Iterator[list[Any]]:
     """Whole numbers are given as such, so that a header or a site 7 is not "7.0"."""
-    for row in sheet.iter_rows() if sheet.height else ():
-        yield [int(x) if isinstance(x, float) and abs(x) < 1e15 and x == int(x) else x for x in row]
+    if sheet.height:
+        for row in sheet.iter_rows():
+            yield [
+                int(x) if isinstance(x, float) and abs(x) < 1e15 and x == int(x) else x for x in row
+            ]
 
 
 def _column(cells: list[Any]) -> pd.Series:

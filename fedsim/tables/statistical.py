@@ -67,25 +67,32 @@ def _read_columns(reader: Callable[..., Any], stream: BinaryIO, columns: Sequenc
     own_names = {name: headers[place] for name, place in places_of(columns, headers).items()}
     require_extent(about.number_rows or 0, len(own_names))
     step = max(_CELLS_AT_ONCE // max(len(own_names), 1), (about.number_rows or 0) // _MOST_PASSES)
-    used, parts, rows = list(dict.fromkeys(own_names.values())), list[pd.DataFrame](), 0
+    used = list(dict.fromkeys(own_names.values()))
+    parts = list[pd.DataFrame]()
+    rows = 0
     while used and rows == step * len(parts) and (not parts or rows != about.number_rows):
         parts.append(read_part(usecols=used, row_offset=rows, row_limit=step)[0])
         rows += len(parts[-1])
         require_extent(rows, len(used))
     whole = pd.concat([p for p in parts if len(p)] or parts, ignore_index=True) if parts else {}
     parts.clear()
-    found, codes, blanked = {}, {}, {}
+    found = {}
+    codes = {}
+    blanked = {}
     for name, own in own_names.items():
-        column, labels = whole[own], about.variable_value_labels.get(own, {})
+        column = whole[own]
+        labels = about.variable_value_labels.get(own, {})
         if about.readstat_variable_types[own] == "float":
             column = column.astype(np.float32)
         missing = _called_missing(column, labels, about.missing_ranges.get(own, ()))
         if missing.any():
-            column, blanked[name] = column.mask(missing), missing
+            column = column.mask(missing)
+            blanked[name] = missing
         found[name] = column
         # Value labels name categories, but partly labelled numbers stay numbers.
         if labels and column.dropna().isin(list(labels)).all():
-            found[name], codes[name] = column.map(labels).astype("category"), column
+            found[name] = column.map(labels).astype("category")
+            codes[name] = column
     frame = pd.DataFrame(found, index=range(rows), copy=False)
     return Table(frame, tuple(map(tidy, headers)), (), codes, blanked)
 

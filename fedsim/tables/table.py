@@ -60,7 +60,8 @@ class Table:
 def places_of(columns: Sequence[str], headers: Sequence[object]) -> dict[str, int]:
     """Where each wanted column stands, whatever its letter case and spacing. None means all."""
     folded = list(map(fold, headers))
-    counts, place = Counter(folded), {name: index for index, name in enumerate(folded)}
+    counts = Counter(folded)
+    place = {name: index for index, name in enumerate(folded)}
     if not columns:
         return {tidy(headers[index]): index for name, index in place.items() if name}
     for name in columns:

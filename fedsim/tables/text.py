@@ -60,7 +60,8 @@ def _read_decoded(
     ):
         return None
     require_extent(source.lines - heading.lines, len(places))
-    pieces, rows = {name: Pieces(decimal) for name in places}, 0
+    pieces = {name: Pieces(decimal) for name in places}
+    rows = 0
     blocks = _blocks(text, top[heading.lines :], heading, list(places.values())) if places else ()
     for block in blocks:
         cells = dict(zip(places, block, strict=True))
@@ -91,15 +92,19 @@ def _blocks(
     text: TextIO, first: list[str], heading: Heading, kept: list[int]
 ) -> Iterator[list[Any]]:
     """The kept columns of each block of rows, as Arrow arrays of text."""
-    block, line, size = "".join(first), heading.lines, 0
+    block = "".join(first)
+    line = heading.lines
+    size = 0
     while block := (block + text.read(_BLOCK) + next(_lines(text), "")).rstrip("\x1a"):
         size += len(block)
         require_bytes(size)
-        columns, lines = _read_regular(block, heading, kept), block.count("\n")
+        columns = _read_regular(block, heading, kept)
+        lines = block.count("\n")
         if columns is None:
             columns, lines = _read_irregular(block, _lines(text), heading, kept, line)
         yield columns
-        block, line = "", line + lines
+        block = ""
+        line = line + lines
 
 
 def _read_regular(block: str, heading: Heading, kept: list[int]) -> list[Any] | None:
@@ -117,7 +122,8 @@ def _read_regular(block: str, heading: Heading, kept: list[int]) -> list[Any] | 
     padded = heading.separator == SPACES and re.search(r"  |^ | $", block, re.MULTILINE)
     if padded or not heading.separator.isascii():
         return None
-    names, raw = [str(index) for index in range(len(heading.names))], block.encode()
+    names = [str(index) for index in range(len(heading.names))]
+    raw = block.encode()
     chosen = {names[index]: pa.string() for index in kept}
     try:
         table = arrow.read_csv(
@@ -142,7 +148,9 @@ def _read_irregular(
     """
     import pyarrow as pa
 
-    width, rows, line = len(heading.names), [], 0
+    width = len(heading.names)
+    rows = []
+    line = 0
     for line, row in _records(list(io.StringIO(block)), later, heading, kept):
         if not "".join(row).strip():
             continue
@@ -166,7 +174,8 @@ def _records(
             lines.append(line)
             yield line
 
-    done, wanted = 0, len(lines)
+    done = 0
+    wanted = len(lines)
     while done < wanted:
         reader = split_cells(chain(lines[done:], remembered()), heading.separator, strict=True)
         start = done
@@ -181,5 +190,6 @@ def _records(
                 raise InputError(
                     "its quotation marks do not pair up. Export it again as CSV."
                 ) from None
-            done, wanted = done + 1, len(lines)
+            done = done + 1
+            wanted = len(lines)
             yield done, row

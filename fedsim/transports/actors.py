@@ -160,7 +160,8 @@ class RayTransport:
     """If the sites are `vital`, as in a simulation, the real loss of one is no outcome to keep."""
 
     def __init__(self, handles: Mapping[str, Any], vital: bool = False) -> None:
-        self._handles, self._vital = dict(handles), vital
+        self._handles = dict(handles)
+        self._vital = vital
 
     def call(self, envelopes: Mapping[str, bytes], timeout: float) -> dict[str, bytes]:
         deadline = time.monotonic() + timeout
@@ -178,8 +179,10 @@ class RayTransport:
 
     def restart(self, site: str, timeout: float) -> bool:
         """A site that is already on its way back is only waited for."""
-        handle, deadline = self._handles[site], time.monotonic() + max(timeout, 60.0)
-        deaths, killed = 0, False
+        handle = self._handles[site]
+        deadline = time.monotonic() + max(timeout, 60.0)
+        deaths = 0
+        killed = False
         while deaths < 20 and time.monotonic() < deadline:
             try:
                 ray.get(handle.__ray_ready__.remote(), timeout=5.0)
@@ -188,7 +191,8 @@ class RayTransport:
             except GetTimeoutError:
                 pass
             except (ActorUnavailableError, ActorDiedError) as error:
-                killed, deaths = True, deaths + isinstance(error, ActorDiedError)
+                killed = True
+                deaths = deaths + isinstance(error, ActorDiedError)
                 time.sleep(0.1)
             if not killed:
                 ray.kill(handle, no_restart=False)

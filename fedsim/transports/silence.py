@@ -44,7 +44,9 @@ def unsupported(ray: Any, task: str) -> MachineError:
 
 def _looks_up_a_host(function: Any, *arguments: Any) -> bool:
     """Every HTTP client looks its host up first, also a numeric one. Here that fails."""
-    asked, usual, caller = [], socket.getaddrinfo, threading.get_ident()
+    asked = []
+    usual = socket.getaddrinfo
+    caller = threading.get_ident()
 
     def look_up(*what: Any, **how: Any) -> Any:
         if threading.get_ident() != caller:

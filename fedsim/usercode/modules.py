@@ -72,7 +72,9 @@ def imported_by(code: CodeType, package: str | None) -> Iterator[str]:
 
 def local_texts(names: Iterable[str]) -> dict[str, ModuleText]:
     """Those of some top-level modules that are the user's, with all such that they import."""
-    found, waiting, seen = dict[str, ModuleText](), list(names), {"", "__main__", *OWN_PACKAGES}
+    found = dict[str, ModuleText]()
+    waiting = list(names)
+    seen = {"", "__main__", *OWN_PACKAGES}
     while waiting:
         if (top := waiting.pop()) not in seen:
             seen.add(top)

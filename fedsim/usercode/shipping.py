@@ -47,7 +47,8 @@ def _pickle(thing: Any) -> tuple[bytes, set[str]]:
     """Also gives the modules that the functions sent by value import."""
     import cloudpickle
 
-    buffer, imports = io.BytesIO(), set[str]()
+    buffer = io.BytesIO()
+    imports = set[str]()
 
     def reducer_override(pickler: Any, part: Any) -> Any:
         if type(part) is ModuleType and is_local(part):  # without its loader, which holds its text

@@ -57,6 +57,7 @@ def test_fedsim_stress_compares_fedadam_with_fedavg(tmp_path):
     assert table.bias["FedAdam"] == pytest.approx(table.bias["fedavg"], abs=0.002)
 
 
+@pytest.mark.slow
 def test_kaplan_meier_on_ray_with_a_fifth_of_messages_lost_is_the_pooled_answer(tmp_path):
     data = cohort(4000, sites=[*"tpqr"])
     shutil.copy(EXAMPLES / "kaplan_meier.py", tmp_path)
@@ -96,6 +97,7 @@ def test_the_discriminant_is_scikit_learns():
     np.testing.assert_allclose(model.predict(x)[0], expected, atol=1e-9)
 
 
+@pytest.mark.slow
 class TestOnRay:
     """These share one Ray. `run_path` gives classes that no worker can import, as a notebook's."""
 

@@ -85,6 +85,7 @@ def test_the_tutorials_code_runs_and_gives_the_figures_it_quotes(tmp_path, trial
         assert " ".join(quoted.split()) in output
 
 
+@pytest.mark.slow
 def test_the_python_api_pages_code_runs(tmp_path):
     assert "nie1" in run_page("docs/python-api.md", tmp_path)
 

@@ -44,6 +44,7 @@ def test_each_parameter_is_explained_and_there_is_an_example(name):
             assert f"{parameter}: " in text, (function, parameter)
 
 
+@pytest.mark.slow
 def test_the_examples_run(ray, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rows = cohort(1200)

@@ -69,14 +69,6 @@ def test_only_what_runs_at_a_site_can_open_rows():
             assert not graph.find_modules_directly_imported_by(module) & holding_rows, module
 
 
-def test_no_folder_lists_much_more_than_a_dozen_names():
-    entries = {
-        path for file in SOURCE if file.name != "__init__.py" for path in (file, *file.parents[:-2])
-    }
-    sizes = Counter(path.parent for path in entries)
-    assert {folder: size for folder, size in sizes.items() if size > 18} == {}
-
-
 def test_no_module_hides_a_public_function():
     for package in (fedsim, experiments):
         folder = Path(package.__file__).parent

@@ -113,6 +113,7 @@ with ray_runtime(sys.argv[1]) as ray:
 """
 
 
+@pytest.mark.slow
 def test_ray_address_is_joined_and_sites_wait_as_demand_for_a_node_with_a_cpu(
     cluster, study, tmp_path
 ):
@@ -132,6 +133,7 @@ def test_ray_address_is_joined_and_sites_wait_as_demand_for_a_node_with_a_cpu(
             run.kill()
 
 
+@pytest.mark.slow
 def test_auto_finds_the_loopback_head_and_sites_are_pinned(cluster, worker, study, tmp_path):
     """A path under /proc/self/cwd names a different file on each node, as a local disk would."""
     for name, node in (("site0.csv", worker), ("site1.csv", cluster.nodes["head"])):

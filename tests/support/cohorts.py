@@ -1,8 +1,11 @@
 """Small synthetic cohorts, and a short way to analyse them."""
 
+import io
 import subprocess
 import sys
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -10,6 +13,7 @@ import tomli_w
 from scipy.special import expit
 
 import fedsim
+from fedsim import cli
 from fedsim.study.loading import merge
 
 ROOT = Path(__file__).parents[2]
@@ -22,7 +26,6 @@ PHASES = [
     "local models",
     "shared models",
     "hand-off",
-    "targeting",
     "estimates",
     "variance",
 ]
@@ -105,3 +108,18 @@ def command(*arguments, **options):
     return subprocess.run(
         [FEDSIM, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options
     )
+
+
+def command_in_process(*arguments):
+    """The same without a second of imports, for a command that starts no Ray."""
+    out, errors, status = io.StringIO(), io.StringIO(), 0
+    with (
+        patch("sys.argv", ["fedsim", *map(str, arguments)]),
+        redirect_stdout(out),
+        redirect_stderr(errors),
+    ):
+        try:
+            cli.main()
+        except SystemExit as end:
+            status = end.code
+    return subprocess.CompletedProcess(arguments, status, out.getvalue(), errors.getvalue())

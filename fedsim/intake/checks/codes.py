@@ -18,7 +18,8 @@ _LARGE = (
     *(99.9, 99.99, 999.9, 999.99, 9999.9),
 )
 _CODES = np.array([*_SMALL, *_LARGE, *(-code for code in (1, 2, 3, 4, 5, *_SMALL, *_LARGE))])
-_HANDFUL = 5
+# Patients with one value. Fewer may be true outliers, and are too few to speak of.
+_FEWEST_WITH_CODE = 5
 _NEIGHBOURS = 10
 
 
@@ -66,11 +67,13 @@ def _outliers(distinct: FloatArray, counts: IntArray) -> np.ndarray:
     if usual.all():
         return suspect
     rest = distinct[~usual]
-    low, high, span = rest[0], rest[-1], np.ptp(rest)
-    if len(rest) < 2 or counts[~usual].sum() < 2 * _HANDFUL:
+    low = rest[0]
+    high = rest[-1]
+    span = np.ptp(rest)
+    if len(rest) < 2 or counts[~usual].sum() < 2 * _FEWEST_WITH_CODE:
         return suspect
     spacing = span / (len(rest) - 1)
-    frequent = counts >= _HANDFUL
+    frequent = counts >= _FEWEST_WITH_CODE
     edge = high
     for index in np.flatnonzero(distinct > high):
         if distinct[index] - edge > max(0.75 * (edge - low), 3 * spacing):
@@ -91,10 +94,12 @@ def _outliers(distinct: FloatArray, counts: IntArray) -> np.ndarray:
 def _spikes(distinct: FloatArray, counts: IntArray) -> np.ndarray:
     """Long codes within the range, which far more patients have than any value nearby."""
     suspect = np.zeros(len(distinct), dtype=bool)
-    frequent = np.flatnonzero((counts >= _HANDFUL) & ((distinct >= 99) | (distinct <= -9)))
+    frequent = np.flatnonzero((counts >= _FEWEST_WITH_CODE) & ((distinct >= 99) | (distinct <= -9)))
     for index in frequent[np.isin(distinct[frequent], _CODES)]:
         nearby = np.delete(counts, index)[max(index - _NEIGHBOURS, 0) : index + _NEIGHBOURS]
-        suspect[index] = len(nearby) >= _NEIGHBOURS and counts[index] > 4 * nearby.max() + _HANDFUL
+        suspect[index] = (
+            len(nearby) >= _NEIGHBOURS and counts[index] > 4 * nearby.max() + _FEWEST_WITH_CODE
+        )
     return suspect
 
 

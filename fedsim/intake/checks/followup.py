@@ -12,7 +12,8 @@ from fedsim.study import remedies
 SHORTFALL = 0.075
 """Follow-up may end this share of the horizon early: four weeks do for 30 days."""
 
-_HANDFUL = 5
+# Patients. As the default smallest cell, it is the fewest that a model could rest on.
+_FEWEST_FOLLOWED = 5
 _MOSTLY_CENSORED = 0.25  # the chance of still being followed, were there no events
 _OTHER_SCALE = 4.0  # the closest common units, weeks and months, differ by more
 
@@ -24,20 +25,23 @@ def ends_before(time: FloatArray, event: FloatArray, horizon: float) -> bool:
     censoring tells the two apart.
     """
     early = time < (1 - SHORTFALL) * horizon
-    if (~early).sum() >= _HANDFUL or len(time) < _HANDFUL:
+    if (~early).sum() >= _FEWEST_FOLLOWED or len(time) < _FEWEST_FOLLOWED:
         return False
-    if np.sort(time)[-_HANDFUL] * _OTHER_SCALE < horizon and len(time) >= 10 * _HANDFUL:
+    if (
+        np.sort(time)[-_FEWEST_FOLLOWED] * _OTHER_SCALE < horizon
+        and len(time) >= 10 * _FEWEST_FOLLOWED
+    ):
         return True
     moments, censored = np.unique(time[early & (event == 0)], return_counts=True)
     later = len(time) - np.searchsorted(np.sort(time), moments, side="right")
     followed = np.prod(later / (later + censored))
-    return bool(censored.sum() >= _HANDFUL and followed < _MOSTLY_CENSORED)
+    return bool(censored.sum() >= _FEWEST_FOLLOWED and followed < _MOSTLY_CENSORED)
 
 
 def outlasts(time: FloatArray, event: FloatArray, last_point: float) -> bool:
     """Whether the grid covers only the very start of follow-up, and few of its events."""
     failures = time[event > 0]
-    if last_point <= 0 or len(failures) < 2 * _HANDFUL:
+    if last_point <= 0 or len(failures) < 2 * _FEWEST_FOLLOWED:
         return False
     return bool(min(np.median(time), np.quantile(failures, 0.25) * 3) > _OTHER_SCALE * last_point)
 
@@ -46,7 +50,9 @@ def check_followup(site: str, records: Records, reading: Reading, last: float) -
     """Cautions. `last` is the grid's last point."""
     if records.time is None or records.event is None:
         return
-    time, event, column = records.time, records.ended, reading.time[-1]
+    time = records.time
+    event = records.ended
+    column = reading.time[-1]
     if outlasts(time, event, last):
         unit = "days" if len(reading.time) == 2 else f"the unit of '{column}'"
         yield (
@@ -54,7 +60,7 @@ def check_followup(site: str, records: Records, reading: Reading, last: float) -
             f"column '{column}', so it may be on another scale. Give `followup.grid` in {unit}"
         )
     at_end = time == time.max()
-    piled_up = at_end.sum() >= max(4 * _HANDFUL, 0.1 * len(time))
+    piled_up = at_end.sum() >= max(4 * _FEWEST_FOLLOWED, 0.1 * len(time))
     if piled_up and event[at_end].mean() > 0.95 and event[~at_end].sum() < 0.75 * (~at_end).sum():
         line = remedies.recoding(site, reading.event, {"0": "1", "1": "0"})
         yield (

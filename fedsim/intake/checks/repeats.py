@@ -44,7 +44,8 @@ def check_repeats(records: Records, reading: Reading) -> Iterator[str]:
     mediators = [
         x.numbers for name, x in records.variables.items() if name not in reading.blocks[0]
     ]
-    time, event = records.time, records.event
+    time = records.time
+    event = records.event
     outcome = [] if time is None or event is None else [time, event]
     if not baseline or (len(baseline) > 1 and len(_sizes(baseline)) == records.rows):
         return
@@ -68,9 +69,11 @@ def _has_copies(features: list[FloatArray], outcome: list[FloatArray]) -> bool:
         return True
     if not outcome:
         return False
-    rows, alike = int(sizes.sum()), _pairs(_sizes(features))
+    rows = int(sizes.sum())
+    alike = _pairs(_sizes(features))
     chance = _pairs(_sizes(outcome)) / max(rows * (rows - 1) / 2, 1)
-    twins, expected = _pairs(sizes[sizes <= 4]), alike * chance
+    twins = _pairs(sizes[sizes <= 4])
+    expected = alike * chance
     beyond_chance = twins > expected + 5 * np.sqrt(expected * (1 - chance)) + 4
     return bool(beyond_chance and (twins > 4 * expected or twins > alike * (1 + chance) / 2))
 
@@ -79,10 +82,13 @@ def _has_courses(keys: IntArray, time: FloatArray, event: FloatArray) -> bool:
     """Whether most rows with a common baseline form a course: they start at one time for all, have
     no time twice, and have no event before the last."""
     order = np.lexsort((time, keys))
-    keys, time, event = keys[order], time[order], event[order]
+    keys = keys[order]
+    time = time[order]
+    event = event[order]
     follows = np.append(False, keys[1:] == keys[:-1])
     group = np.cumsum(~follows) - 1
-    sizes, first = np.bincount(group), time[~follows]
+    sizes = np.bincount(group)
+    first = time[~follows]
     several = sizes > 1
     if several.sum() < _FEWEST_PATTERNS or sizes[several].sum() < len(keys) / 2:
         return False

@@ -20,7 +20,8 @@ from fedsim.kernel.supplies import SiteName, provider
 from fedsim.tables.labels import label
 from fedsim.tables.values import Values
 
-_BLANK, _UNKNOWN = -1, -2
+_BLANK = -1
+_UNKNOWN = -2
 _USUAL = 3.0  # standard deviations
 _LOWEST_LOG = 8.0  # where the few values that are not positive stand
 
@@ -58,7 +59,10 @@ def encode_rows(
     """No learner or model reaches the rows but through here, so the policy on plug-ins is too."""
     for name in plugin_names(each for spec in setup.specs for each in spec.learners.values()):
         policy.require_plugins(name)
-    rows, notes, unknown, min_cell = records.rows, list[str](), list[str](), policy.min_cell
+    rows = records.rows
+    notes = list[str]()
+    unknown = list[str]()
+    min_cell = policy.min_cell
     blocks: list[FloatArray] = [np.zeros((0, rows))]
     for coding in setup.codings:
         values = records.variables.get(coding.name)
@@ -79,7 +83,9 @@ def encode_rows(
     observed = blocks_observed(records, reading, setup, min_cell, notes)
     x[np.array([column.depth for column in setup.columns])[:, None] > observed] = 0.0
     zeros = np.zeros(rows, dtype=np.int64)
-    last, event, competing = zeros, zeros > 0, None
+    last = zeros
+    event = zeros > 0
+    competing = None
     if records.time is not None and records.event is not None:
         last, event = bin_followup(
             records.time, records.ended > 0, setup.start, setup.grid, setup.intervals
@@ -90,7 +96,8 @@ def encode_rows(
     cohort, digest = in_canonical_order(
         Cohort(x, arm, observed, last, event, zeros, zeros[None], competing), setup.columns
     )
-    picker, risks = Picker(digest, file.secret, site, setup), list[str]()
+    picker = Picker(digest, file.secret, site, setup)
+    risks = list[str]()
     if records.arm is not None:
         cohort = hide_few_missing(cohort, picker, reading, setup, min_cell, notes, risks)
     cohort = picker.with_folds(cohort)

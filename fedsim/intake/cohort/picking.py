@@ -49,7 +49,8 @@ def in_canonical_order(cohort: Cohort, columns: Sequence[Column]) -> tuple[Cohor
 class Picker:
     def __init__(self, digest: bytes, policy_secret: str | None, site: str, setup: Setup) -> None:
         self._secret = blake2b((policy_secret or "").encode(), key=digest).hexdigest()
-        self._site, self._setup = site, setup
+        self._site = site
+        self._setup = setup
 
     def seed(self, *purpose: str | int) -> int:
         return derive_seed(self._secret, self._setup.seed, self._site, *purpose)
@@ -62,7 +63,8 @@ class Picker:
         return np.random.default_rng(derive_seed(self._secret, self._site, *purpose))
 
     def with_folds(self, cohort: Cohort) -> Cohort:
-        columns, specs = self._setup.columns, self._setup.specs
+        columns = self._setup.columns
+        specs = self._setup.specs
         discrete = [i for i, column in enumerate(columns) if column.depth and not column.continuous]
         flag = cohort.x[discrete[-1]] > 0 if discrete else cohort.observed > 0
         count = max(spec.folds for spec in specs)

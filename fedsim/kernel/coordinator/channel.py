@@ -102,11 +102,13 @@ class Channel:
         patience: Patience,
         connect: Callable[[str], Connection],
     ) -> None:
-        self.transport, self.ledger = transport, ledger
+        self.transport = transport
+        self.ledger = ledger
         self.tally = Tally()
         self.phase = ""
         self.to_note: LedgerEntry = {}  # goes into the next entry
-        self._patience, self._connect = patience, connect
+        self._patience = patience
+        self._connect = connect
         self._links: dict[str, Connection] = {}
         self.begin(())
 
@@ -132,7 +134,8 @@ class Channel:
             for site in asked
         }
         replies: dict[str, Any] = {}
-        number, start = self.rounds, sum(self.tally.seconds.values())
+        number = self.rounds
+        start = sum(self.tally.seconds.values())
         try:
             for site in sorted(exchanges.keys() - self._links.keys()):
                 self._links[site] = self._connect(site)
@@ -160,7 +163,9 @@ class Channel:
         self, waiting: dict[str, _Exchange], number: int, start: float
     ) -> dict[str, Reply | Refusal]:
         """Send once to every waiting site, and return the replies that got through."""
-        deliveries, envelopes, copies = {}, {}, {}
+        deliveries = {}
+        envelopes = {}
+        copies = {}
         for site, exchange in waiting.items():
             if exchange.attempt > self._patience.retries:
                 raise _lost(site, self.phase, f"{exchange.attempt} attempts")
@@ -192,14 +197,16 @@ class Channel:
         return replies
 
     def _envelope(self, site: str, exchange: _Exchange, number: int) -> tuple[bytes, LedgerEntry]:
-        posts, request = self._news(site), exchange.request
+        posts = self._news(site)
+        request = exchange.request
         payloads = tuple(post.payload for post in posts)
         first_post = self._acknowledged[site].received
         envelope = encode(
             Envelope(self.session, number, exchange.asked, first_post, payloads, request.message)
         )
         entry = self._entry(number, COORDINATOR, site, request.name, envelope)
-        entry, self.to_note = entry | self.to_note, {}
+        entry = entry | self.to_note
+        self.to_note = {}
         if posts:
             entry["relays"] = sorted({post.origin for post in posts if post.origin})
             entry["opaque"] = any(post.opaque for post in posts)
@@ -212,7 +219,8 @@ class Channel:
     def _receive(
         self, site: str, exchange: _Exchange, delivery: Delivery, answer: bytes | None, number: int
     ) -> Reply | Refusal | None:
-        link, status = self._links[site], "delivered" if delivery.returns else "lost"
+        link = self._links[site]
+        status = "delivered" if delivery.returns else "lost"
         if answer is not None:
             reply = self._record_reply(site, exchange.request, answer, number, status)
         if answer is None or not delivery.returns:

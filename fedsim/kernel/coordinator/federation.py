@@ -38,7 +38,8 @@ class Federation:
     def __init__(
         self, channel: Channel, max_rounds: int | None = None, layer: CoordinatorLayer | None = None
     ) -> None:
-        self.channel, self.layer = channel, layer or CoordinatorLayer()
+        self.channel = channel
+        self.layer = layer or CoordinatorLayer()
         self.budget = Budget(max_rounds)
         self.terms: PrivacyTerms | None
         self.begin()
@@ -49,7 +50,8 @@ class Federation:
         self.warnings: dict[str, tuple[str, ...]] = {}
         self.cautions: dict[str, tuple[str, ...]] = {}
         self.risks: dict[str, tuple[str, ...]] = {}
-        self.spending, self.terms = Spending(), None
+        self.spending = Spending()
+        self.terms = None
         self._plugins: dict[type, PluginKey] = {}
         if not self.channel.posts:
             self.layer.begin(self.publish)

@@ -7,6 +7,7 @@ from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from fedsim.kernel.seeds import generator
 from fedsim.kernel.settings import SettingsTable, Share
 
+# Each wait is this much longer than the last, as in common clients.
 _BACKOFF = 1.5
 
 
@@ -46,7 +47,9 @@ class Connection:
     """What one site's link does to each message."""
 
     def __init__(self, site: str, link: Link = PERFECT_LINK, seed: str = "") -> None:
-        self._link, self._site, self._seed = link, site, seed
+        self._link = link
+        self._site = site
+        self._seed = seed
         self._perfect = link == PERFECT_LINK
 
     def crashes_in(self, round_number: int) -> bool:
@@ -55,7 +58,8 @@ class Connection:
     def delivery(self, round_number: int, attempt: int, now: float) -> Delivery:
         if self._perfect:
             return _CLEAN
-        link, rng = self._link, generator(self._seed, self._site, "network", round_number, attempt)
+        link = self._link
+        rng = generator(self._seed, self._site, "network", round_number, attempt)
         lost_out, lost_back, doubled, straggles = rng.random(4).tolist()
         delay = 2 * link.latency + link.jitter * float(rng.exponential(size=2).sum())
         delay += link.straggler_delay * (straggles < link.straggler_rate)

@@ -81,7 +81,8 @@ class Phases:
     def __init__(
         self, federation: Federation, folder: Path | None = None, as_one: bool = False
     ) -> None:
-        self.federation, self._as_one = federation, as_one
+        self.federation = federation
+        self._as_one = as_one
         self.setbacks = Setbacks()
         self._findings: dict[str, Any] = {}
         self._path = folder / CHECKPOINT if folder else None
@@ -108,12 +109,14 @@ class Phases:
 
     def start_again(self) -> None:
         """Go back to the first phase, with new keys."""
-        self._findings, self._unsaved = {}, True
+        self._findings = {}
+        self._unsaved = True
         self.federation.begin()
 
     def _save(self) -> None:
         if self._path and self._unsaved:
-            federation, channel = self.federation, self.federation.channel
+            federation = self.federation
+            channel = self.federation.channel
             checkpoint = Checkpoint(
                 format=CHECKPOINT_FORMAT,
                 findings=self._findings,
@@ -134,8 +137,10 @@ class Phases:
         self._unsaved = False
 
     def _restore(self, stored: bytes) -> None:
-        federation, channel = self.federation, self.federation.channel
-        digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+        federation = self.federation
+        channel = self.federation.channel
+        digest = stored[:_DIGEST_BYTES]
+        content = stored[_DIGEST_BYTES:]
         if sha256(content).digest() != digest:
             federation.warn(
                 "The checkpoint of an earlier attempt was damaged, so the analysis started again."
@@ -152,7 +157,10 @@ class Phases:
         self._findings = checkpoint.findings
         self.setbacks = checkpoint.setbacks
         federation.begin(checkpoint.posts)
-        channel.tally, federation.risks = checkpoint.tally, checkpoint.risks
+        channel.tally = checkpoint.tally
+        federation.risks = checkpoint.risks
         channel.to_note = {key: list(items) for key, items in checkpoint.to_note.items()}
-        federation.budget, federation.warnings = checkpoint.budget, checkpoint.warnings
-        federation.cautions, federation.spending = checkpoint.cautions, checkpoint.spending
+        federation.budget = checkpoint.budget
+        federation.warnings = checkpoint.warnings
+        federation.cautions = checkpoint.cautions
+        federation.spending = checkpoint.spending

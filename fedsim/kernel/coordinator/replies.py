@@ -25,7 +25,9 @@ class Replies:
     def __init__(
         self, replies: Mapping[str, Reply], add: Callable[[list[Any]], Array], forward: Forward
     ) -> None:
-        self._replies, self._add, self._forward = replies, add, forward
+        self._replies = replies
+        self._add = add
+        self._forward = forward
         self._parts: dict[str, dict[Any, dict[str, Part]]] = {}
         for site, reply in replies.items():
             for part in reply.parts:

@@ -59,7 +59,8 @@ class Equipment:
 
 class Site:
     def __init__(self, name: str, equipment: Equipment) -> None:
-        self._name, self._equipment = name, equipment
+        self._name = name
+        self._equipment = equipment
         self._sessions: dict[str, _Session] = {}
 
     def shared_state(self, session: str) -> SharedState:
@@ -68,7 +69,8 @@ class Site:
 
     def answer(self, envelope: bytes) -> bytes:
         """Reply. Nothing is raised, printed or logged, since any of that may quote rows."""
-        streams, level = (sys.stdout, sys.stderr), logging.root.manager.disable
+        streams = (sys.stdout, sys.stderr)
+        level = logging.root.manager.disable
         sys.stdout = sys.stderr = io.StringIO()
         logging.disable()
         try:
@@ -136,8 +138,10 @@ class _Session:
     """A site's view of one analysis."""
 
     def __init__(self, site: str, equipment: Equipment) -> None:
-        self.state, self.posts = SharedState(), 0
-        self._site, self._equipment = site, equipment
+        self.state = SharedState()
+        self.posts = 0
+        self._site = site
+        self._equipment = equipment
         self._public = Supplies(self.state, {SiteName: site}, public=True)
         self._last_steps: list[type] = []
 
@@ -216,7 +220,8 @@ class _Session:
 
     @cached_property
     def _policy(self) -> Policy:
-        emulated, study = self._equipment.emulated_policy, self.state[Policy.__name__]
+        emulated = self._equipment.emulated_policy
+        study = self.state[Policy.__name__]
         return strictest(self._policy_file, emulated, study)
 
     @cached_property

@@ -15,7 +15,8 @@ class Declarations:
         self, steps: Sequence[tuple[Any, Mapping[str, Output[Any]]]], public: Supplies
     ) -> None:
         self.outputs = {name: output for _, own in steps for name, output in own.items()}
-        self._steps, self._public = steps, public
+        self._steps = steps
+        self._public = public
         self._parts: dict[str, dict[Hashable, Shape]] = {}
         self._declared_by: dict[tuple[str, Hashable], Any] = {}
 

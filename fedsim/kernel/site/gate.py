@@ -61,7 +61,8 @@ class Gate:
 
     def _admit(self, entry: Entry) -> None:
         refuse_unless(entry.output in self._outputs, "an undeclared output")
-        output, given = self._outputs[entry.output], entry.contribution
+        output = self._outputs[entry.output]
+        given = entry.contribution
         shape = self._declared.parts(output).get(entry.key)
         refuse_unless(shape is not None, f"an undeclared part of its {output.words}")
         refuse_unless(type(given) is output.form, f"its {output.words} in an undeclared form")
@@ -97,7 +98,8 @@ class Gate:
     def _add(
         self, output: Output[Any], part: _Gathering, shape: Shape, given: forms.Additive, at: Any
     ) -> None:
-        counted_by, patients = given.counted_by(), given.patients
+        counted_by = given.counted_by()
+        patients = given.patients
         refuse_unless(counted_by.shape[-1:] == patients.shape, "values that are not by record")
         behind = _contributors(counted_by, patients)
         self._require_enough(self._count(behind), output)
@@ -137,7 +139,8 @@ class Gate:
             if isinstance(given, forms.RoundedMoments):
                 return round_moments(given, self._count(given.patients), self._policy.min_cell)
             return np.asarray(given.values, dtype=float)
-        min_cell, selected = self._policy.min_cell, np.asarray(given.selected, dtype=bool)
+        min_cell = self._policy.min_cell
+        selected = np.asarray(given.selected, dtype=bool)
         counts = np.asarray(selected.sum(axis=-1))
         if self._count(given.patients) < len(given.patients):
             for index in np.ndindex(counts.shape):
@@ -181,7 +184,9 @@ class Gate:
         return text
 
     def _finish(self, name: str, key: Hashable, part: _Gathering) -> Part:
-        output, value, patients = self._outputs[name], part.value, None
+        output = self._outputs[name]
+        value = part.value
+        patients = None
         if part.behind:
             distinct = list({id(records): records for records in part.behind}.values())
             patients = self._count(distinct[0] if len(distinct) == 1 else np.concatenate(distinct))

@@ -30,7 +30,8 @@ def cross_table(given: CrossTable, min_cell: int) -> Array:
 
 def round_moments(given: RoundedMoments, patients: int, min_cell: int) -> Array:
     """(mean, standard deviation), in steps of 1, 2 or 5 times a power of ten."""
-    mean, deviation = float(given.values.mean()), float(given.values.std())
+    mean = float(given.values.mean())
+    deviation = float(given.values.std())
     if deviation <= 1e-12 * abs(mean):
         return np.array([float(f"{mean:.3g}"), 0.0])
     least = deviation * max(min_cell / patients, given.coarseness)

@@ -13,16 +13,19 @@ _BLOCK = 2**16  # records added at a time, which bounds the rounding error of th
 def clipped_sum(given: Clippable, bound: float, shape: Shape) -> Array:
     """A record that is too long is scaled down, and one that is not finite adds nothing."""
     if isinstance(given, Histogram):
-        cells, size = given.cells, int(np.prod(shape))
+        cells = given.cells
+        size = int(np.prod(shape))
         counts = np.bincount(cells[(cells >= 0) & (cells < size)], minlength=size)
         return counts.reshape(shape) * min(bound, 1.0)
-    is_gram, total = isinstance(given, Gram), np.zeros(shape)
+    is_gram = isinstance(given, Gram)
+    total = np.zeros(shape)
     values = given.terms if isinstance(given, Gram) else given.values.reshape(total.size, -1)
     for start in range(0, values.shape[1], _BLOCK):
         block = np.asarray(values[:, start : start + _BLOCK], dtype=float)
         lengths = np.sqrt(np.einsum("ir,ir->r", block, block))
         if not (finite := np.isfinite(lengths)).all():
-            block, lengths = block[:, finite], lengths[finite]
+            block = block[:, finite]
+            lengths = lengths[finite]
         most = bound**0.5 if is_gram else bound  # x xᵀ has the squared length of x
         factors = most / np.maximum(lengths, most)
         total += ((block * factors**2) @ block.T if is_gram else block @ factors).reshape(shape)

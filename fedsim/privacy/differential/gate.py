@@ -63,7 +63,8 @@ def clipped_sums(releases: Mapping[PartName, Release], sending: Sending) -> dict
     for entry in sending:
         refuse_unless(type(entry) is Entry, "anything but noisy sums under `privacy.epsilon`")
         assert isinstance(entry, Entry)
-        name, given = (entry.output, entry.key), entry.contribution
+        name = (entry.output, entry.key)
+        given = entry.contribution
         refuse_unless(name in releases, "an undeclared output")
         release = releases[name]
         refuse_unless(type(given) is release.output.form, "an output in an undeclared form")
@@ -84,7 +85,8 @@ class PrivateGate:
 
     def __init__(self, site: str, terms: PrivacyTerms, simulated: bool = False) -> None:
         refuse_unless(terms.seed is None or simulated, "noise that follows from a seed")
-        self._site, self._terms = site, terms
+        self._site = site
+        self._terms = terms
         self._budget = rho_within(terms.epsilon, terms.delta)
         self._journal = Journal(site, terms.run, on_disk=terms.seed is None)
 
@@ -100,12 +102,14 @@ class PrivateGate:
         if not releases:
             clipped_sums(releases, sending())
             return Reply((), (), (), 0, None, False)
-        digest, earlier = sha256(encode([request, context])).hexdigest(), self._journal.read()
+        digest = sha256(encode([request, context])).hexdigest()
+        earlier = self._journal.read()
         if digest in earlier:
             return earlier[digest]
         self._require_budget(request, sum(x.rho for each in earlier.values() for x in each.charges))
         whole = sum(release.portion for release in releases.values())
-        parts, charges = [], []
+        parts = []
+        charges = []
         for name, total in clipped_sums(releases, sending()).items():
             output, _, bound, portion = releases[name]
             rho = self._budget * request.share * portion / whole

@@ -32,7 +32,8 @@ def epsilon_of(rho: float, delta: float) -> float:
 @lru_cache(maxsize=64)
 def rho_within(epsilon: float, delta: float) -> float:
     """The largest ρ that is (ε, δ)-private."""
-    low, high = 0.0, epsilon + delta
+    low = 0.0
+    high = epsilon + delta
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         low, high = (middle, high) if epsilon_of(middle, delta) <= epsilon else (low, middle)
@@ -47,7 +48,8 @@ def noise_deviation(bound: float, rho: float, size: int) -> float:
 def add_noise(total: Array, bound: float, rho: float, seeded: np.random.Generator | None) -> Array:
     """The discrete Gaussian on a fine grid, from the system's randomness unless `seeded`."""
     step = bound / _STEPS
-    on_grid, scale = np.rint(total.ravel() / step), noise_deviation(bound, rho, total.size) / step
+    on_grid = np.rint(total.ravel() / step)
+    scale = noise_deviation(bound, rho, total.size) / step
     if seeded is not None:
         noisy = on_grid + np.rint(scale * seeded.standard_normal(total.size))
     else:

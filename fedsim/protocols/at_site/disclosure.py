@@ -34,7 +34,8 @@ def inspect_models(given: FittedModel, shape: Shape, policy: Policy) -> Inspecti
         isinstance(given.model, tuple) and len(given.model) <= most_folds,
         "a model in an undeclared shape",
     )
-    behind, opaque = [], False
+    behind = []
+    opaque = False
     for fold, model in enumerate(given.model):
         for stratum, of_stratum in _by_stratum(model, tuple(extent)).items():
             training = replace(trained_on(fold, stratum), min_cell=policy.min_cell)
@@ -81,7 +82,8 @@ def _patients_behind(model: Any, training: TrainingSet, policy: Policy) -> int:
 
 
 def _inspect_linear(model: Linear, training: TrainingSet) -> None:
-    terms, coefficients = model.terms, model.coefficients
+    terms = model.terms
+    coefficients = model.coefficients
     refuse_unless(
         coefficients.shape[1:] == (len(terms),) and len(model.penalty) <= len(terms),
         "a model in an undeclared shape",

@@ -82,7 +82,8 @@ class LocalFitter:
         strata, records, trained_on = self._records(spec, nuisance)
         models: list[dict[int, Model]] = [{} for _ in range(folds)]
         losses: list[FloatArray] = [np.zeros(0)]
-        patients, notes = [cohort.patient[:0]], list[Note | Caution]()
+        patients = [cohort.patient[:0]]
+        notes = list[Note | Caution]()
         if folds < spec.folds and learner is spec.learners[nuisance.kind]:
             notes.append(
                 Note(f"it has too few patients for {spec.folds} folds, so it does not cross-fit")

@@ -19,7 +19,9 @@ from fedsim.intake.setup import Setup
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.supplies import SharedState, SiteName, provider
 
+# Room for 250 predictions a patient. It changes no number.
 _CACHE_BYTES_PER_ROW = 2_000
+# Of one array over the target's rows and all pairs, which is 32 MB.
 _CHUNK_ELEMENTS = 4_000_000
 
 
@@ -39,12 +41,14 @@ class Group:
 @provider
 class Groups:
     def __init__(self, cohort: Cohort, setup: Setup) -> None:
-        self._cohort, self._chain = cohort, setup.chain
+        self._cohort = cohort
+        self._chain = setup.chain
         self._made: dict[Hashable, Group] = {}
 
     def at(self, stage: int, arm: int) -> Group:
         """The rows in an arm that have any block which a stage supplies, and all before."""
-        blocks, cohort = self._chain[stage].observed, self._cohort
+        blocks = self._chain[stage].observed
+        cohort = self._cohort
         if (arm, blocks) not in self._made:
             places = np.flatnonzero((cohort.arm == arm) & (cohort.observed >= blocks))
             self._made[arm, blocks] = Group((arm, blocks), places, cohort.take(places))
@@ -64,8 +68,12 @@ class Evaluations:
         state: SharedState,
         policy: Policy,
     ) -> None:
-        self._units, self._cohort, self._groups = layout.units_of(site), cohort, groups
-        self._layout, self.fitted, self._min_cell = layout, FittedModels(state), policy.min_cell
+        self._units = layout.units_of(site)
+        self._cohort = cohort
+        self._groups = groups
+        self._layout = layout
+        self.fitted = FittedModels(state)
+        self._min_cell = policy.min_cell
         self._cache = Cache(max(_CACHE_BYTES_PER_ROW * len(cohort), 2**23))
         self._site = site
         self._predictors: dict[Hashable, Predictor] = {}
@@ -93,7 +101,8 @@ class Evaluations:
 
     def of_target(self, spec: ModelSet) -> Iterator[tuple[Group, list[Evaluation]]]:
         """The target's rows, few enough at a time that all pairs fit; one evaluation for each θ."""
-        layout, target = self._layout, self.target(spec)
+        layout = self._layout
+        target = self.target(spec)
         rows = len(target.rows)
         most = max(_CHUNK_ELEMENTS // (prod(layout.shape) * len(layout.horizons)), 256)
         chunks = min(-(-rows // most), max(rows // (4 * self._min_cell), 1))

@@ -44,7 +44,9 @@ class _Fitted:
 def full_protocol(phases: Phases, job: Job) -> Running[Findings]:
     agreement = yield from phases.run("handshake", handshake, job, phases.setbacks, full_schedule)
     fitted = yield from _fit_and_estimate(phases, job, agreement)
-    local, shared, point = fitted.local, fitted.shared, fitted.point
+    local = fitted.local
+    shared = fitted.shared
+    point = fitted.point
     inference = yield from phases.run(
         "variance",
         estimate_variance,
@@ -70,7 +72,8 @@ def _asked_for(job: Job, estimates: dict[str, JointEstimate]) -> dict[str, Joint
 
 
 def _fit_and_estimate(phases: Phases, job: Job, agreement: Agreement) -> Running[_Fitted]:
-    study, setup = job.study, agreement.setup
+    study = job.study
+    setup = agreement.setup
     local = yield from phases.run("local models", fit_local_models, agreement, study)
     shared = yield from phases.run(
         "shared models", fit_shared_models, agreement, local, job.make_optimizer(), study

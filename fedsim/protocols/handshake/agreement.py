@@ -88,7 +88,8 @@ def agree(
 
 
 def _setup(job: Job, codings: tuple[Coding, ...], descriptions: Mapping[str, Description]) -> Setup:
-    study, timeline = job.study, timeline_of(job.study)
+    study = job.study
+    timeline = timeline_of(job.study)
     chain = timeline.chain
     mediators = [column for coding in codings if coding.is_mediator for column in coding.columns]
     binary = len(chain.mediator_stages) == 1 and len(mediators) == 1 and not mediators[0].continuous

@@ -37,7 +37,8 @@ class CodingRules(NamedTuple):
 def agree_codings(
     reading: Reading, descriptions: Mapping[str, Description], rules: CodingRules, warn: Warn
 ) -> tuple[Coding, ...]:
-    codings, problems = [], list(compare_codes(reading, descriptions, warn))
+    codings = []
+    problems = list(compare_codes(reading, descriptions, warn))
     compare_units(reading, descriptions, warn)
     for depth, block in enumerate(reading.blocks):
         for name in block:

@@ -14,6 +14,7 @@ from fedsim.tables.labels import as_number, label
 _TELLING_ROWS = 100  # a site this large would show a code that is a main one elsewhere
 _LEAST_FACTOR = 1.8  # pounds and kilograms differ by 2.2
 _UNLIKELY = 3.0  # standard errors
+# Days a week, months a year, hours a day, days a month, weeks and days a year; metric ones.
 _CONVERSIONS = (7.0, 12.0, 24.0, 30.4375, 52.1786, 365.25, 10.0, 100.0, 1000.0)
 
 
@@ -149,7 +150,8 @@ def _filled(description: Description, name: str) -> int:
 def _in_another_unit(own: Size, usual: Size, rows: int) -> bool:
     """Populations differ too, but seldom by more than they spread, and then also in shape."""
     narrow, wide = sorted((own.spread, usual.spread))
-    shift, chance = abs(own.centre - usual.centre), _UNLIKELY * wide * sqrt(2 / rows)
+    shift = abs(own.centre - usual.centre)
+    chance = _UNLIKELY * wide * sqrt(2 / rows)
     alike = wide <= 2 * narrow or shift > 3 * wide
     return alike and shift > max(log(_LEAST_FACTOR), wide) + chance
 

@@ -85,7 +85,8 @@ def describe(federation: Federation, job: Job, sites: Iterable[str]) -> dict[str
     columns = _columns(replies)
     tables = by_arm(replies)
     sizes = replies.gather_all(Describe.size)
-    codes, main = replies.gather_all(Describe.codes), replies.gather_all(Describe.main_codes)
+    codes = replies.gather_all(Describe.codes)
+    main = replies.gather_all(Describe.main_codes)
     return {
         site: Description(
             **vars(counts),
@@ -102,7 +103,8 @@ def describe(federation: Federation, job: Job, sites: Iterable[str]) -> dict[str
 
 
 def _counts(replies: Replies) -> dict[str, RowCounts]:
-    rows, problems = replies.gather(CountRows.rows), replies.gather(CountRows.problems)
+    rows = replies.gather(CountRows.rows)
+    problems = replies.gather(CountRows.problems)
     left_out = replies.gather_all(CountRows.left_out)
     return {
         site: RowCounts(
@@ -116,9 +118,12 @@ def _counts(replies: Replies) -> dict[str, RowCounts]:
 
 
 def _columns(replies: Replies) -> dict[str, dict[str, ColumnSummary]]:
-    rows, signs = replies.gather(CountRows.rows), replies.gather_all(Describe.positive)
-    blanks, levels = replies.gather_all(Describe.blank), replies.gather_all(Describe.levels)
-    means, variances = replies.gather_all(Describe.mean), replies.gather_all(Describe.variance)
+    rows = replies.gather(CountRows.rows)
+    signs = replies.gather_all(Describe.positive)
+    blanks = replies.gather_all(Describe.blank)
+    levels = replies.gather_all(Describe.levels)
+    means = replies.gather_all(Describe.mean)
+    variances = replies.gather_all(Describe.variance)
 
     def summary(site: str, name: str, kind: str) -> ColumnSummary:
         if kind == EMPTY:
@@ -126,7 +131,8 @@ def _columns(replies: Replies) -> dict[str, dict[str, ColumnSummary]]:
         blank = int(blanks[site][name])
         counted = ColumnSummary(kind, int(rows[site]) - max(blank, 0), blank)
         if name in means[site]:
-            mean, variance = float(means[site][name]), float(variances[site][name])
+            mean = float(means[site][name])
+            variance = float(variances[site][name])
             return replace(counted, mean=mean, variance=variance, positive=bool(signs[site][name]))
         return replace(
             counted,

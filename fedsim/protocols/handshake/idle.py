@@ -18,7 +18,11 @@ def idle_in_models(job: Job, setup: Setup, roles: Roles) -> Iterator[IdleSetting
     kinds = {nuisance.kind for _, nuisance in needs}
     for kind, learner in job.learners.items():
         if not any(_fits_with(spec, kind, learner) for spec in setup.specs):
-            yield IdleSetting(f"learners.{kind}", "no estimator of this study fits a model with it")
+            reason = (
+                "no estimator fits a model with it. Remove it, since naming any learner "
+                "changes the defaults for folds and for scales"
+            )
+            yield IdleSetting(f"learners.{kind}", reason)
     if PROPENSITY not in {nuisance for _, nuisance in needs}:
         keys = ["analysis.treatment_probability"]
         yield from changed_among(study, keys, "no estimator of this study weights by treatment")

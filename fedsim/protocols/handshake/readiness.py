@@ -40,9 +40,11 @@ def prepare(federation: Federation, setup: Setup, sites: Iterable[str]) -> dict[
     replies = federation.ask(Prepare(), sites)
     alone = replies.gather_all(Prepare.barred_alone)
     from_pool = replies.gather_all(Prepare.barred_from_pool)
-    arm_rows, seen = replies.gather_all(Prepare.arm_rows), replies.gather_all(Prepare.outcomes_seen)
+    arm_rows = replies.gather_all(Prepare.arm_rows)
+    seen = replies.gather_all(Prepare.outcomes_seen)
     on_grid = replies.gather(Prepare.events_on_grid)
-    failed, rough = replies.gather(Prepare.arms_with_events), replies.gather(Prepare.rough)
+    failed = replies.gather(Prepare.arms_with_events)
+    rough = replies.gather(Prepare.rough)
     marginal, leading = map(replies.gather_all, (Prepare.marginal, Prepare.can_lead_pool))
     subgroups = replies.gather(Prepare.subgroups)
     return {

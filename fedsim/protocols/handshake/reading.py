@@ -16,7 +16,8 @@ T = TypeVar("T")
 
 def publish_reading(federation: Federation, job: Job) -> Reading:
     """Also publishes the study's disclosure rules, and warns of what the names alone show."""
-    variables, blocks = job.study.variables, timeline_of(job.study).blocks
+    variables = job.study.variables
+    blocks = timeline_of(job.study).blocks
     categorical = set(map(fold, variables.categorical))
     reading = Reading(
         target=job.target,

@@ -30,8 +30,10 @@ def about(counts: IntArray) -> FloatArray:
 
 
 def by_arm(replies: Replies) -> dict[str, ByArm]:
-    endings, early = replies.gather(Tabulate.endings), replies.gather(Tabulate.early_endings)
-    at_risk, cells = replies.gather(Tabulate.at_risk), replies.gather_all(Tabulate.cells)
+    endings = replies.gather(Tabulate.endings)
+    early = replies.gather(Tabulate.early_endings)
+    at_risk = replies.gather(Tabulate.at_risk)
+    cells = replies.gather_all(Tabulate.cells)
     moments = replies.gather_all(Tabulate.moments)
     return {
         site: ByArm(

@@ -76,7 +76,8 @@ def _by_arm(answers: Replies, output: Gathered[int], sites: list[str]) -> FloatA
 
 def _covariance(layout: Layout, solved: Solved) -> FloatArray:
     solution, answers = solved
-    earlier, with_earlier = solution.through_earlier, answers.gather(AnswerOnce.with_earlier)
+    earlier = solution.through_earlier
+    with_earlier = answers.gather(AnswerOnce.with_earlier)
     target = solution.through_target
     products = [OwnProducts(target, np.eye(target.width), np.zeros((target.width, earlier.width)))]
     for site, gram in answers.gather(AnswerOnce.influence).items():

@@ -33,7 +33,8 @@ from fedsim.kernel.supplies import SharedState, SiteName, provider
 from fedsim.protocols.at_site.fitting import LocalFitter
 from fedsim.protocols.at_site.groups import Group, Groups
 
-MEDIATOR_STAGE, OUTCOME_STAGE = 0, 1
+MEDIATOR_STAGE = 0
+OUTCOME_STAGE = 1
 FALSE_ALARMS = 0.01  # in a study: once for all the sources' own tests, and once for the pooled one
 MAY_BE_BIASED = 'so the estimates may be biased. Use `federation.protocol = "full"`'
 _NO_TESTS = np.zeros((2, 0))
@@ -107,7 +108,8 @@ class OneShotRegressions:
 
     def slopes(self, group: Group, evaluation: Evaluation, of_target: FloatArray) -> _ArmFit:
         """γ by horizon, condensed, from the doubly robust outcome S + hazard residual."""
-        both, horizons = bases(self.layout), len(self.layout.horizons)
+        both = bases(self.layout)
+        horizons = len(self.layout.horizons)
         outcome = evaluation.regression(OUTCOME_STAGE) + evaluation.residual(1)
         matrix, kept = self._basis(both.joint, group)
         if not kept[: 1 + len(with_role(self.layout.columns, "mediator"))].all():
@@ -132,7 +134,8 @@ class OneShotRegressions:
     ) -> list[Note | Caution]:
         """Whether terms were withheld, and whether the basis misses."""
         found: list[Note | Caution] = [_WITHHELD] if withheld else []
-        columns, mediators = self.layout.columns, len(with_role(self.layout.columns, "mediator"))
+        columns = self.layout.columns
+        mediators = len(with_role(self.layout.columns, "mediator"))
         if self._is_tested:
             linear = fitted._replace(residuals=fitted.residuals[:mediators])
             sums = score_sums(linear, curves_and_products(history(columns, depth)))
@@ -217,9 +220,12 @@ class AnswerOnce(Step):
         of_target = np.column_stack(
             [self.target_mean, *state.get(TargetSpread(), np.zeros((0, 0))).T]
         )
-        layout, rows = regressions.layout, len(cohort)
-        units, mediated = layout.units_of(regressions.site), len(bases(layout).mediated)
-        own, earlier = [], np.zeros((0, rows))
+        layout = regressions.layout
+        rows = len(cohort)
+        units = layout.units_of(regressions.site)
+        mediated = len(bases(layout).mediated)
+        own = []
+        earlier = np.zeros((0, rows))
         if MEDIATOR_STAGE in units:
             influence = np.zeros((2, mediated, rows))
             for arm in (0, 1):
@@ -252,18 +258,23 @@ class AnswerOnce(Step):
         influence: FloatArray,
     ) -> Sending:
         """Give γ by arm, and fill in each row's `influence` on it. λ and g never leave the site."""
-        layout, site, min_cell = regressions.layout, regressions.site, regressions.policy.min_cell
+        layout = regressions.layout
+        site = regressions.site
+        min_cell = regressions.policy.min_cell
         (spec,) = setup.specs
         models = {}
         for nuisance, _ in spec.needs:
             fit = fitter.fit(spec, nuisance)
             models[NuisanceKey(spec.number, nuisance, site)] = fit.models
             yield from fit.notes
-        spec, unit = replace(spec, mediator_density=False), layout.units_of(site)[OUTCOME_STAGE]
+        spec = replace(spec, mediator_density=False)
+        unit = layout.units_of(site)[OUTCOME_STAGE]
         by_arm = {each.arms[OUTCOME_STAGE]: index for index, each in enumerate(layout.estimands)}
-        sums, patients = [], []
+        sums = []
+        patients = []
         for arm, index in by_arm.items():
-            group, fitted = groups.at(OUTCOME_STAGE, arm), FittedModels(models)
+            group = groups.at(OUTCOME_STAGE, arm)
+            fitted = FittedModels(models)
             predictor = Predictor(
                 layout, spec, fitted, group.rows, min_cell, Cache(2**26), arm, site
             )
@@ -292,7 +303,8 @@ class _Terms(NamedTuple):
 
 
 def _widths(layout: Layout, site: str) -> _Terms:
-    units, mediated = layout.units_of(site), len(bases(layout).mediated)
+    units = layout.units_of(site)
+    mediated = len(bases(layout).mediated)
     condensed = 2 * (1 + mediated) * (OUTCOME_STAGE in units)
     own = 2 * mediated * (MEDIATOR_STAGE in units) + condensed
     return _Terms(own, condensed * (len(layout.horizons) - 1))

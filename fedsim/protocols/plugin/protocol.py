@@ -51,7 +51,8 @@ class Coordinator:
     """
 
     def __init__(self, federation: Federation, job: Job, sources: Collection[str]) -> None:
-        self.sources, self.target = list(sources), job.target or None
+        self.sources = list(sources)
+        self.target = job.target or None
         self.grid = list(job.study.followup.times)
         self._federation = federation
         self._summed_over: dict[type, set[frozenset[str]]] = {}
@@ -85,7 +86,8 @@ class Coordinator:
                 )
             earlier.add(frozenset(asked))
         replies = self._federation.ask(step, asked, share)
-        noise, name = replies.noise(MISHAPS), type(step).__name__
+        noise = replies.noise(MISHAPS)
+        name = type(step).__name__
         for site, (clipped, failed) in replies.gather(MISHAPS).items():
             if clipped > hidden_by(noise[site]):
                 text = f"{name} gave values beyond its `bound`, which were clipped"
@@ -142,7 +144,8 @@ def plugin_protocol(phases: Phases, job: Job) -> Running[PluginFindings]:
         sources = usable_sources(descriptions, job)
     else:
         yield from phases.run("handshake", read_headers, job)
-        descriptions, sources = {}, job.sources
+        descriptions = {}
+        sources = job.sources
     name = job.study.federation.protocol_name
     quantities = yield from phases.run(name, _run, job, sources)
     return PluginFindings(descriptions, sources, quantities)

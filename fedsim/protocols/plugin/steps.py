@@ -25,7 +25,9 @@ class Rows(PluginRows):
     """
 
     def __init__(self, records: Records, state: SharedState, chosen: IntArray) -> None:
-        self._records, self._state, self._chosen = records, state, chosen
+        self._records = records
+        self._state = state
+        self._chosen = chosen
 
     def __len__(self) -> int:
         return len(self._chosen)

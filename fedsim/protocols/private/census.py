@@ -25,9 +25,11 @@ from fedsim.protocols.job import Job
 from fedsim.protocols.private.steps.releases import LEFT_OUT, Census, Fate, ReadHeader
 from fedsim.study.private import domain_of
 
+# Of each site's budget. docs/differential-privacy.md has the whole plan.
 CENSUS_SHARE = 0.06
 _FEWEST = 20  # patients in an arm, however little noise there is
-_CERTAIN = 4.0  # deviations of noise
+# Deviations of noise: an empty cell passes this once in 30,000.
+_CERTAIN = 4.0
 _MANY = 0.05  # of a site's patients
 _MORE_BUDGET = "Raise `privacy.epsilon`, or use larger sites."
 
@@ -48,7 +50,8 @@ class PrivateAgreement:
 
 def read_headers(federation: Federation, job: Job) -> tuple[Reading, PublicDomains]:
     """This spends nothing, so a mistake in the study costs no site any of its budget."""
-    study, reading = job.study, publish_reading(federation, job)
+    study = job.study
+    reading = publish_reading(federation, job)
     covariates, mediators = (
         tuple(domain_of(study, name) for name in names)
         for names in (reading.blocks[0], reading.mediators)
@@ -69,7 +72,8 @@ def take_census(federation: Federation, job: Job) -> PrivateAgreement:
     replies = federation.ask_each(
         {job.target: Census(reading.blocks[0], False), **requests}, CENSUS_SHARE
     )
-    fates, noise = replies.gather(Census.fates), replies.noise(Census.fates)
+    fates = replies.gather(Census.fates)
+    noise = replies.noise(Census.fates)
     rows = {site: _patients(fates[site], noise[site], site == job.target) for site in job.sites}
     if rows[job.target] < max(CLEAR * noise[job.target], _FEWEST):
         raise InputError(
@@ -156,7 +160,8 @@ def _marginal(
     counts = {k: v for k, v in replies.gather(Census.cells, domain.name).items() if k in rows}
     noise = replies.noise(Census.cells, domain.name)
     for site, own in counts.items():
-        least, name = hidden_by(noise[site]), domain.name
+        least = hidden_by(noise[site])
+        name = domain.name
         if domain.levels is None and own[BINS:-1].max() > least:
             text = (
                 f"values of column '{name}' outside `privacy.bounds` were clipped. Check its unit"
@@ -179,7 +184,8 @@ def _marginal(
 
 
 def _forms_over_time(replies: Replies, sites: tuple[str, ...]) -> Forms:
-    tables, noises = replies.gather(Census.endings), replies.noise(Census.endings)
+    tables = replies.gather(Census.endings)
+    noises = replies.noise(Census.endings)
     censored, events = np.sum([tables[site] for site in sites], axis=0).T
     noise = sqrt(sum(noises[site] ** 2 for site in sites))
     reaching = (censored + np.append(0.0, events[1:]))[::-1].cumsum()[::-1]

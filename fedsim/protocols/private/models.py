@@ -16,16 +16,20 @@ from fedsim.kernel.coordinator.federation import Federation
 from fedsim.protocols.private.census import PrivateAgreement
 from fedsim.protocols.private.steps.releases import SumCovariates, SumGradients
 
+# Of each site's budget. The first Newton step starts far off, so it needs the least.
 MOMENTS_SHARE = 0.10
 NEWTON_SHARES = (0.05, 0.17, 0.25)
-_CLIPPED = 0.01  # of the synthetic patients
+# Of the synthetic patients. The last round corrects the models, so more may be clipped here.
+_CLIPPED = 0.01
+# Against the hazard's 1: an error in G counts only when multiplied by one in the hazard.
 _CENSORING_PORTION = 0.25
 
 
 def fit_privately(federation: Federation, agreed: PrivateAgreement, seed: int) -> Fitted:
     federation.publish(agreed.basis)
     population, tilts = _tilts(federation, agreed, seed)
-    outcome_sources, sources = agreed.roles.serving[OUTCOME], tuple(agreed.arm_rows)
+    outcome_sources = agreed.roles.serving[OUTCOME]
+    sources = tuple(agreed.arm_rows)
     sites = {x: outcome_sources if x in (HAZARD, CENSORING) else sources for x in agreed.forms}
     anyone = population.patients_without_models()
     priors = {model: anyone.prior(model) for model in agreed.forms}
@@ -61,7 +65,8 @@ def _tilts(
     bounds = (
         1.1 * bound_for(x, None, 0.002) for x in (emphasis[:, None] * population.coarse, linear)
     )
-    step, sites = SumCovariates(len(emphasis), len(linear), *bounds), [target, *agreed.arm_rows]
+    step = SumCovariates(len(emphasis), len(linear), *bounds)
+    sites = [target, *agreed.arm_rows]
     replies = federation.ask(step, sites, MOMENTS_SHARE)
     if products := replies.gather(SumCovariates.products):
         noise = sqrt(sum(x**2 for x in replies.noise(SumCovariates.products).values()))
@@ -78,9 +83,12 @@ def _gradients(
     federation: Federation, fitted: Fitted, share: float
 ) -> dict[tuple[str, str], NoisyGradient]:
     """One round, by model and site."""
-    requests, information = {}, {}
+    requests = {}
+    information = {}
     for site in fitted.arm_rows:
-        (sample, weights), own, bounds = fitted.patients(site), fitted.coefficients(site), {}
+        sample, weights = fitted.patients(site)
+        own = fitted.coefficients(site)
+        bounds = {}
         for model, coefficients in own.items():
             errors = sample.errors(model, fitted.forms[model], coefficients)
             bounds[model] = bound_for(

@@ -19,7 +19,8 @@ _NO_BOUND = "a private run spends no budget on it"
 
 
 def private_protocol(phases: Phases, job: Job) -> Running[Findings]:
-    study, limit = job.study, job.study.federation.max_rounds
+    study = job.study
+    limit = job.study.federation.max_rounds
     if limit is not None and limit < _ROUNDS:
         raise InputError(
             f"`federation.max_rounds` is {limit}, but the smallest budget that works for a private "

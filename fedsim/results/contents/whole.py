@@ -65,7 +65,7 @@ class LeftOutOfRole(ResultPart):
     reason: str
 
 
-class MediationContents(RunContents, EventEntry):
+class MediationContents(EventEntry, RunContents):
     """Its own estimates are for the event of interest, unless it `is_competing`."""
 
     target: str

@@ -18,17 +18,21 @@ RESTORE = "Restore it from a copy, or run the analysis again with --overwrite."
 
 def write_estimates(estimates: Mapping[str, JointEstimate], folder: Path) -> dict[str, Plain]:
     """Gives each one's record for `result.json`. Estimators with equal blocks share them."""
-    records, arrays, stored = {}, dict[str, np.ndarray](), dict[str, BlockCovariance]()
+    records = {}
+    arrays = dict[str, np.ndarray]()
+    stored = dict[str, BlockCovariance]()
     for name, joint in estimates.items():
         record: Plain = {"thetas": joint.names, "values": joint.value.tolist()}
-        records[name], covariance = record, joint.covariance
+        records[name] = record
+        covariance = joint.covariance
         if isinstance(covariance, BlockCovariance):
             owner = next((key for key in stored if _same_blocks(stored[key], covariance)), name)
             record |= {"file": COVARIANCE, "blocks": len(covariance.blocks), "blocks_of": owner}
             arrays |= {f"{name}.factor": covariance.factor, f"{name}.border": covariance.border}
             stored.setdefault(owner, covariance)
         elif len(joint.value) > MOST_DENSE:
-            arrays[name], record["file"] = pack(covariance), COVARIANCE
+            arrays[name] = pack(covariance)
+            record["file"] = COVARIANCE
         else:
             record["lower_triangle"] = pack(covariance).tolist()
     for name, own in stored.items():
@@ -62,7 +66,8 @@ def _read(
     size = len(record["values"])
     if "blocks" not in record:
         return unpack(arrays[name].reshape(size * (size + 1) // 2))
-    owner, numbers = record["blocks_of"], range(record["blocks"])
+    owner = record["blocks_of"]
+    numbers = range(record["blocks"])
     return BlockCovariance(
         tuple(arrays[f"{owner}.positions.{number}"] for number in numbers),
         tuple(unpack(arrays[f"{owner}.block.{number}"]) for number in numbers),

@@ -54,7 +54,8 @@ def describe_estimators(
         shared = None
         for name, joint in estimates.items():
             if joint.covariance is not shared:
-                shared, pairs = joint.covariance, joint.pairs(effect)
+                shared = joint.covariance
+                pairs = joint.pairs(effect)
                 exact = not isinstance(shared, BlockCovariance)
                 spectra = noise_spectra(pairs, presentation.shares, exact)
             pairs = replace(pairs, value=joint.pair_values(effect))
@@ -207,7 +208,8 @@ def _proportion(joint: JointEstimate, effect: str, level: float) -> ProportionMe
 
 
 def _curve(joint: JointEstimate, theta: str, presentation: Presentation) -> CounterfactualCurve:
-    means, level = joint.means([theta]), presentation.level
+    means = joint.means([theta])
+    level = presentation.level
     curve = Estimate(means.value.ravel(), means.covariance)
     constant, weights = area_weights(presentation.start, presentation.times, presentation.stepwise)
 

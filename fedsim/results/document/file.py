@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 from estimators.estimand.effects import COMPETING
 from estimators.inference.estimate import JointEstimate
@@ -13,6 +14,14 @@ from fedsim.results.contents.whole import MediationContents, PluginContents
 from fedsim.results.document.build import RESULT_FORMAT
 from fedsim.results.document.covariance_file import RESTORE, read_estimate
 from fedsim.storage.folders import RESULT
+
+
+class StoredResult(NamedTuple):
+    """`document` is as it was read, less the covariances. A plug-in protocol has no `estimates`."""
+
+    document: Plain
+    contents: MediationContents | PluginContents
+    estimates: dict[str, JointEstimate]
 
 
 def write_document(document: Plain, folder: Path) -> None:
@@ -36,20 +45,19 @@ def with_covariances(document: Plain, records: Mapping[str, Plain]) -> Plain:
     return stored
 
 
-def read_result(path: Path) -> tuple[MediationContents | PluginContents, dict[str, JointEstimate]]:
-    """The contents, and the estimates with their covariance. A plug-in protocol's has none."""
+def read_result(path: Path) -> StoredResult:
     try:
         document = json.loads(path.read_text(encoding="utf-8"))
         if document["format"] > RESULT_FORMAT:
             raise InputError(f"{path} was written by a later fedsim. Upgrade to open it.")
         if "quantities" in document:
-            return PluginContents.model_validate(document), {}
+            return StoredResult(document, PluginContents.model_validate(document), {})
         shape = tuple(len(document[f"{role}_sources"]) for role in document["roles"])
         estimates = {
             name: read_estimate(entry.pop("covariance"), shape, path.parent, name)
             for name, entry in _entries(document).items()
         }
-        return MediationContents.model_validate(document), estimates
+        return StoredResult(document, MediationContents.model_validate(document), estimates)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except DAMAGE:

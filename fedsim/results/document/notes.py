@@ -9,7 +9,8 @@ from fedsim.study.schema import Study
 
 
 def notes_on(study: Study, findings: Findings) -> list[str]:
-    notes, parametric = [], [name for name in findings.estimates if ESTIMATORS[name].parametric]
+    notes = []
+    parametric = [name for name in findings.estimates if ESTIMATORS[name].parametric]
     if parametric:
         notes.append(
             f"Under every preset, {', '.join(parametric)} use parametric models, with a "
@@ -40,7 +41,8 @@ def notes_on(study: Study, findings: Findings) -> list[str]:
 
 def _course_notes(study: Study) -> list[str]:
     """Whom the effects are about, and which paths count as direct."""
-    notes, unit = [], f" {study.followup.unit}" if study.followup.unit else ""
+    notes = []
+    unit = f" {study.followup.unit}" if study.followup.unit else ""
     if study.entry is not None:
         notes.append(f"Effects hold among patients still followed after {study.entry:g}{unit}.")
     if study.has_visits:

@@ -86,7 +86,8 @@ def _alerts(contents: RunContents) -> tuple[str, list[str]]:
     """A link to all warnings, and those that stand beside the answer."""
     serious = contents.serious
     other = contents.other_warnings
-    beside, rest = serious[:_MOST_BESIDE], [*serious[_MOST_BESIDE:], *other]
+    beside = serious[:_MOST_BESIDE]
+    rest = [*serious[_MOST_BESIDE:], *other]
     many = f"Read the {len(rest)} {'other ' * bool(beside)}warnings before you use these numbers."
     return many if len(rest) > 1 else " ".join(rest), beside
 
@@ -145,7 +146,8 @@ def _leading_first(section: Section, contents: MediationContents) -> Section:
 
 
 def _sources(contents: MediationContents) -> Section:
-    section, leading = Section("Sources"), wording.leading(contents)
+    section = Section("Sources")
+    leading = wording.leading(contents)
     section.text(
         "An outcome source supplies how events depend on treatment and mediator. A mediator "
         "source supplies how the mediator depends on treatment. Each pair gives one estimate for "
@@ -169,7 +171,8 @@ def _sources(contents: MediationContents) -> Section:
 
 
 def _heterogeneity(contents: MediationContents) -> Section:
-    section, table = Section("Heterogeneity"), tables.readable_heterogeneity(contents)
+    section = Section("Heterogeneity")
+    table = tables.readable_heterogeneity(contents)
     if not len(table):
         return section
     estimator, effect = wording.leading(contents)
@@ -208,7 +211,8 @@ def _competing(contents: MediationContents) -> Section:
 
 
 def _overlap(contents: MediationContents) -> Section:
-    section, diagnostics = Section("Overlap and fit"), contents.diagnostics
+    section = Section("Overlap and fit")
+    diagnostics = contents.diagnostics
     if "balance" in diagnostics:
         section.text("Weights should move each source's covariates to the target's, at zero.")
         section.figure(

@@ -27,7 +27,8 @@ def _difference(contents: MediationContents) -> str:
 
 def forest_by_source(contents: MediationContents, role: str, estimator: str, effect: str) -> Figure:
     values = contents.effect(estimator, effect)
-    by_source, names = values.by_source(role), contents.sources(role)
+    by_source = values.by_source(role)
+    names = contents.sources(role)
     shrunken = by_source.shrunken if len(names) > 1 else None
     rows = [
         ForestRow(
@@ -57,7 +58,8 @@ def heat_map(contents: MediationContents, estimator: str, effect: str) -> Figure
     values = np.array(contents.effect(estimator, effect).pairs)
     if values.ndim == 3:
         values = np.average(values, axis=1, weights=contents.source_weights["later_mediator"])
-    rows, columns = contents.outcome_sources, contents.mediator_sources
+    rows = contents.outcome_sources
+    columns = contents.mediator_sources
     limit = float(np.abs(values).max()) or 1.0
     with figure(min(4.5 + 0.6 * len(columns), 11), min(2.2 + 0.36 * len(rows), 10)) as plot:
         axes = plot.subplots()
@@ -79,7 +81,8 @@ def heat_map(contents: MediationContents, estimator: str, effect: str) -> Figure
 
 
 def curves(contents: MediationContents, estimator: str, effect: str) -> Figure:
-    entry, times = contents.estimators[estimator], [contents.start, *contents.times]
+    entry = contents.estimators[estimator]
+    times = [contents.start, *contents.times]
     scale = contents.scale
     at_start = float(scale == "survival")
     with figure(9.5, 4.2) as plot:

@@ -15,7 +15,8 @@ _MOST_BENCHMARKS = 10
 
 
 def confounding(contents: MediationContents) -> Section:
-    section, (estimator, effect) = Section("Unmeasured confounding"), wording.leading(contents)
+    section = Section("Unmeasured confounding")
+    estimator, effect = wording.leading(contents)
     effects = contents.estimators[estimator].effects
     if not effects[effect].sensitivity:
         return section

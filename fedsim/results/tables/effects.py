@@ -33,13 +33,15 @@ def limits(contents: MediationContents, level: float) -> pd.DataFrame:
 
 
 def pairs(contents: MediationContents) -> pd.DataFrame:
-    roles, frames = contents.roles, []
+    roles = contents.roles
+    frames = []
     sources = list(product(*(contents.sources(role) for role in roles)))
     for estimator, effect, values in contents.each_effect():
         frame = pd.DataFrame(sources, columns=[f"{role}_source" for role in roles])
         frame.insert(0, "effect", effect)
         frame.insert(0, "estimator", estimator)
-        estimate, se = np.ravel(values.pairs), np.ravel(values.pairs_se)
+        estimate = np.ravel(values.pairs)
+        se = np.ravel(values.pairs_se)
         half = normal_quantile(contents.level) * se * np.ravel(values.pairs_widening)
         frames.append(
             frame.assign(estimate=estimate, se=se, lower=estimate - half, upper=estimate + half)
@@ -81,7 +83,8 @@ def over_time(contents: MediationContents) -> pd.DataFrame:
 
 
 def readable_effects(contents: MediationContents, wide: bool = False) -> pd.DataFrame:
-    rows, level = [], formatting.percent(contents.level)
+    rows = []
+    level = formatting.percent(contents.level)
     for estimator, effect, values in contents.each_effect():
         row = {
             "Estimator": wording.estimator_title(estimator),

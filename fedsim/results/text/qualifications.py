@@ -61,7 +61,9 @@ def _other_sites(contents: MediationContents, values: EffectEntry) -> str:
 def _subgroups(contents: MediationContents, estimator: str, effect: str) -> str:
     if not contents.terms.analysis.subgroups:
         return "The study names no subgroups, so this is the mean over the whole target."
-    differing, alike, untested = list[str](), list[str](), list[str]()
+    differing = list[str]()
+    alike = list[str]()
+    untested = list[str]()
     for entry in contents.subgroups:
         name = wording.name_of(contents, entry.variable)
         p = entry.p_difference(estimator, effect)

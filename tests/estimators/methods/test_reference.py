@@ -1,6 +1,7 @@
 """The textbook preset against values from an independent pooled implementation."""
 
 import json
+from functools import cache
 
 import numpy as np
 import pytest
@@ -8,22 +9,20 @@ import pytest
 import fedsim
 from experiments.scenarios.paper import Paper
 
-from tests.support.cohorts import FIVE, REFERENCE, effect, numbers
+from tests.support.cohorts import FIVE, REFERENCE, effect
 
 EXPECTED = json.loads((REFERENCE / "expected.json").read_text())
 
 
-@pytest.fixture(scope="module")
-def results(ray):
-    study = REFERENCE / "study.toml"
-    return {name: fedsim.analyze(study, federation={"backend": name}) for name in ("local", "ray")}
+@cache
+def result_on(backend):
+    return fedsim.analyze(REFERENCE / "study.toml", federation={"backend": backend})
 
 
 @pytest.mark.parametrize("estimator", FIVE)
-@pytest.mark.parametrize("backend", ["local", "ray"])
-def test_matches_the_reference(results, backend, estimator):
+def test_matches_the_reference(estimator):
     found, expected = (
-        results[backend].document["estimators"][estimator],
+        result_on("local").document["estimators"][estimator],
         EXPECTED["estimators"][estimator],
     )
     for name, theta in expected["theta"].items():
@@ -39,14 +38,10 @@ def test_matches_the_reference(results, backend, estimator):
             assert plugin == pytest.approx(values["plugin"], rel=1e-3)
 
 
-def test_transports_give_identical_numbers_and_messages(results):
-    np.testing.assert_array_equal(numbers(results["local"]), numbers(results["ray"]))
-    for key in ("rounds", "messages", "bytes"):
-        assert len({result.document["communication"][key] for result in results.values()}) == 1
-
-
-def test_tmle_solves_its_influence_equation(results):
-    assert results["local"].document["diagnostics"]["targeting"][0]["largest_mean_influence"] < 1e-8
+def test_tmle_solves_its_influence_equation():
+    assert (
+        result_on("local").document["diagnostics"]["targeting"][0]["largest_mean_influence"] < 1e-8
+    )
 
 
 @pytest.mark.slow

@@ -40,6 +40,7 @@ def test_the_auc_is_scikit_learns():
 
 
 @pytest.mark.parametrize("guard", ["none", "the jitter", "the secret"])
+@pytest.mark.slow
 def test_a_bootstrap_gives_every_row_unless_it_is_guarded(monkeypatch, guard):
     order = encoding.in_canonical_order
     if guard != "the secret":

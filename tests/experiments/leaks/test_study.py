@@ -9,6 +9,7 @@ from fedsim import InputError
 SMALL = {"sizes": [60, 100], "parameters": {"n": 1500}, "followup": {"horizon": 2}}
 
 
+@pytest.mark.slow
 def test_it_compares_sizes_and_settings_resumes_and_keeps_its_folder_to_itself(ray, tmp_path):
     first, counts = experiments.leakage(out=tmp_path, replicates=1, **SMALL), []
     found = experiments.leakage(

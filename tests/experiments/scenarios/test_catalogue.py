@@ -6,8 +6,6 @@ from experiments.running.experiment import load_experiment
 from experiments.running.replicate import run_replicate
 from experiments.scenarios.catalogue import BUILT_IN
 
-pytestmark = pytest.mark.usefixtures("ray")
-
 
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_every_scenario_is_analysed_close_to_its_truth(name):

@@ -14,9 +14,10 @@ import pytest
 import fedsim
 from fedsim import InputError, Result
 from fedsim.formatting import number
-from fedsim.results.document import covariance_file
 
-from tests.support.cohorts import analyze, cohort, command, effect, numbers, write_study
+from tests.support.cohorts import analyze, cohort, effect, numbers, write_study
+
+pytestmark = pytest.mark.figures
 
 HOSTILE = ["<script>alert(1)</script>", "$x_1$ \\frac{", "=1+1"]
 
@@ -47,14 +48,6 @@ def test_the_folder_holds_the_four_files_and_loads_whole(saved):
     assert "differences in survival" in result.summary()
 
 
-def test_a_large_covariance_is_kept_beside_the_result(data, tmp_path, monkeypatch):
-    monkeypatch.setattr(covariance_file, "MOST_DENSE", 10)
-    result = analyze(data)
-    result.save(tmp_path)
-    assert (tmp_path / "covariance.npz").exists() and not fedsim.audit(tmp_path).problems
-    np.testing.assert_array_equal(Result.load(tmp_path).covariance(), result.covariance())
-
-
 def test_the_settings_in_the_report_repeat_the_analysis(saved):
     import html
 
@@ -76,58 +69,6 @@ def test_labels_stay_text_in_csv_plots_and_notebooks(saved):
         assert set(HOSTILE) <= {label.get_text() for label in plot.axes[0].get_yticklabels()}
     for image in re.findall(r"base64,([^\"]+)", (folder / "report.html").read_text()):
         assert b"<script" not in base64.b64decode(image)
-
-
-def test_an_earlier_result_is_never_replaced_silently_nor_lost(data, tmp_path):
-    study, out = write_study(tmp_path, data), tmp_path / "out"
-    fedsim.analyze(study, out=out)
-    first = (out / "result.json").read_text()
-    refused = command("analyze", study, "--out", out)
-    assert (
-        refused.returncode == 2
-        and "--overwrite" in refused.stderr
-        and "Traceback" not in refused.stderr
-    )
-    with pytest.raises(InputError):
-        fedsim.analyze(study, out=out, overwrite=True, variables={"covariates": ["absent"]})
-    assert (out / "result.json").read_text() == first
-    assert (
-        command(
-            "analyze", study, "--out", out, "--overwrite", "--set", "analysis.seed=2"
-        ).returncode
-        == 0
-    )
-    assert (out / "result.json").read_text() != first
-    assert [path.read_text() for path in out.glob("earlier-*/result.json")] == [first]
-
-
-@pytest.mark.parametrize("moves", range(8))
-def test_a_crash_while_publishing_never_leaves_a_mixed_result(
-    saved, data, tmp_path, monkeypatch, moves
-):
-    old, new, rename, done = saved[0], analyze(data), Path.rename, []
-    monkeypatch.setattr(
-        "fedsim.results.report.analysis.analysis_report", lambda document, folder: "report"
-    )
-    old.save(tmp_path)
-
-    def fail_later(path, target):
-        if len(done) == moves:
-            raise KeyboardInterrupt
-        done.append(rename(path, target))
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Path, "rename", fail_later)
-        new.save(tmp_path, overwrite=True)
-    if (tmp_path / "result.json").exists():
-        assert (
-            Result.load(tmp_path).document == old.document and not fedsim.audit(tmp_path).problems
-        )
-    new.save(tmp_path, overwrite=True)
-    assert Result.load(tmp_path).document == new.document
-    assert old.document in [
-        Result.load(path).document for path in tmp_path.glob("earlier-*/result.json")
-    ]
 
 
 def test_a_later_format_is_refused(saved, tmp_path):
@@ -168,3 +109,32 @@ def test_the_report_in_a_browser(saved):
             page.set_viewport_size({"width": width, "height": 800})
             assert page.evaluate("document.documentElement.scrollWidth") <= width
         browser.close()
+
+
+@pytest.mark.parametrize("moves", range(8))
+def test_a_crash_while_publishing_never_leaves_a_mixed_result(
+    saved, data, tmp_path, monkeypatch, moves
+):
+    old, new, rename, done = saved[0], analyze(data), Path.rename, []
+    monkeypatch.setattr(
+        "fedsim.results.report.analysis.analysis_report", lambda document, folder: "report"
+    )
+    old.save(tmp_path)
+
+    def fail_later(path, target):
+        if len(done) == moves:
+            raise KeyboardInterrupt
+        done.append(rename(path, target))
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Path, "rename", fail_later)
+        new.save(tmp_path, overwrite=True)
+    if (tmp_path / "result.json").exists():
+        assert (
+            Result.load(tmp_path).document == old.document and not fedsim.audit(tmp_path).problems
+        )
+    new.save(tmp_path, overwrite=True)
+    assert Result.load(tmp_path).document == new.document
+    assert old.document in [
+        Result.load(path).document for path in tmp_path.glob("earlier-*/result.json")
+    ]

@@ -93,5 +93,6 @@ def nested_losses(setup: Setup, stage: int, replies: Replies) -> Iterator[Diagno
                 if (key.regression.spec, key.regression.stage) == (spec.number, stage)
             }
             if own:
-                mean, held_out = float(np.mean(list(own.values()))), next(iter(own)).held_out
+                mean = float(np.mean(list(own.values())))
+                held_out = next(iter(own)).held_out
                 yield from loss_rows(spec, setup.chain[stage].model("nested"), site, mean, held_out)

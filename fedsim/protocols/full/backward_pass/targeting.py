@@ -22,7 +22,8 @@ from fedsim.protocols.full.backward_pass.steps.fluctuate import (
 
 
 def fluctuate(federation: Federation, setup: Setup, layout: Layout, stage: int) -> None:
-    targeting, pools = _StageTargeting(federation, layout, stage), layout.pools(stage)
+    targeting = _StageTargeting(federation, layout, stage)
+    pools = layout.pools(stage)
     for pool in pools:
         for key, epsilon in _solve_in_pool(targeting, setup, pool).items():
             federation.publish(epsilon, key, to=[*pool.sites, *targeting.earlier])
@@ -40,12 +41,15 @@ class _StageTargeting:
     """Sites that serve alone solve their own fluctuations in the first round of any pool's."""
 
     def __init__(self, federation: Federation, layout: Layout, stage: int) -> None:
-        self.federation, self.layout, self.stage = federation, layout, stage
+        self.federation = federation
+        self.layout = layout
+        self.stage = stage
         self.earlier = layout.sites_before(stage)
         self._alone = [unit.name for unit in layout.units(stage) if not unit.is_pool]
 
     def ask(self, of_pool: Mapping[str, Step]) -> Replies:
-        alone, self._alone = dict.fromkeys(self._alone, SolveFluctuations(self.stage)), []
+        alone = dict.fromkeys(self._alone, SolveFluctuations(self.stage))
+        self._alone = []
         replies = self.federation.ask_each({**alone, **of_pool})
         relay_fluctuations(replies, self.layout)
         return replies
@@ -55,7 +59,9 @@ def _solve_in_pool(
     targeting: _StageTargeting, setup: Setup, pool: Unit
 ) -> dict[FluctuationKey, FloatArray]:
     """Solve each fluctuation from the pool's sums; those of Algorithm 2 go backwards in time."""
-    federation, layout, stage = targeting.federation, targeting.layout, targeting.stage
+    federation = targeting.federation
+    layout = targeting.layout
+    stage = targeting.stage
     keys = fluctuation_keys(setup, layout, stage, pool)
     epsilon = np.zeros((len(keys), *epsilon_shape(setup, layout, stage)))
     by_key = dict(zip(keys, epsilon, strict=True))  # views, so each request has the latest ε

@@ -37,7 +37,8 @@ def diagnose_overlap(
         groups.setdefault(_WeightedGroup(key.spec, key.stage, key.unit, arm), []).append(key)
     for group, keys in sorted(groups.items()):
         keys.sort(key=lambda key: key.estimand)
-        spec, name = setup.specs[group.spec], setup.suppliers[group.stage].replace("_", " ")
+        spec = setup.specs[group.spec]
+        name = setup.suppliers[group.stage].replace("_", " ")
         rows = sum(replies.patients(SumResiduals.weights, keys[0]).values())
         effective = min(rows, *(_effective_rows(replies, key) for key in keys))
         counts = (replies.sum(SumResiduals.truncated, key) for key in keys if spec.truncate)
@@ -61,18 +62,21 @@ def diagnose_overlap(
                 group.unit,
                 serious=True,
             )
-        for row in _balance(replies, layout, keys[0], rows) if group.stage == 0 else ():
-            yield Diagnostic("balance", {**labels, **row})
-            if abs(row["after"]) > _IMBALANCE + 3 / effective**0.5:
-                warn(
-                    f"poor overlap: even weighted, it differs from the target in '{row['column']}'",
-                    group.unit,
-                    serious=True,
-                )
+        if group.stage == 0:
+            for row in _balance(replies, layout, keys[0], rows):
+                yield Diagnostic("balance", {**labels, **row})
+                if abs(row["after"]) > _IMBALANCE + 3 / effective**0.5:
+                    warn(
+                        "poor overlap: even weighted, it differs from the target in "
+                        f"'{row['column']}'",
+                        group.unit,
+                        serious=True,
+                    )
 
 
 def warn_of_small_subgroups(replies: Replies, setup: Setup, layout: Layout, warn: Warn) -> None:
-    specs, small = setup.analyses(layout), dict[str, set[str]]()
+    specs = setup.analyses(layout)
+    small = dict[str, set[str]]()
     for key in replies.keys(SumResiduals.weights):
         patients = sum(replies.patients(SumResiduals.weights, key).values())
         if (subgroup := specs[key.spec].subgroup) and 0 < patients < _SMALL_SUBGROUP:

@@ -43,7 +43,8 @@ def estimate(federation: Federation, setup: Setup, layout: Layout) -> PointEstim
     replies = federation.ask(steps, [layout.target, *layout.sources])
     for slope in replies.keys(SumSlopes.slopes):
         replies.relay(SumSlopes.slopes, slope, to=[str(slope.model.unit)])
-    solutions, diagnostics = {}, []
+    solutions = {}
+    diagnostics = []
     for spec in setup.analyses(layout):
         for estimator in spec.estimators:
             key = EstimatorKey(spec.number, estimator.name)

@@ -96,7 +96,8 @@ def fit_local_models(federation: Federation, agreement: Agreement, study: Study)
 
 def audience(layout: Layout, spec: Specification, key: NuisanceKey) -> list[str]:
     """Who needs a unit's binary model. With weighted targeting, most are needed at home alone."""
-    kind, units = key.nuisance.kind, (unit for j in layout.stages for unit in layout.units(j))
+    kind = key.nuisance.kind
+    units = (unit for j in layout.stages for unit in layout.units(j))
     if not spec.weighted_targeting:
         return [layout.target] * spec.refits + layout.sources
     if spec.chain.has_visits:

@@ -17,6 +17,7 @@ from fedsim.protocols.full.estimates.steps.residuals import EstimatorKey
 from fedsim.protocols.full.sensitivity.steps import BoundKey, SumSensitivity, covariate_columns
 
 _DECIMALS = 6  # a weaker benchmark is rounding noise
+# Stands for a ratio whose denominator vanishes, since JSON has no infinity.
 _STRONGEST = 100.0
 
 
@@ -24,7 +25,8 @@ def pool_totals(
     setup: Setup, layout: Layout, solutions: Mapping[EstimatorKey, Solution], site: str
 ) -> FloatArray | None:
     """What the outcome weights of a site's pool are divided by, as (θ, mediator sources)."""
-    stage, spec = layout.outcome_stage, supplying(setup.specs)
+    stage = layout.outcome_stage
+    spec = supplying(setup.specs)
     unit = layout.units_of(site).get(stage)
     if spec is None or unit is None or not unit.is_pool:
         return None
@@ -37,7 +39,8 @@ def sensitivities(
 ) -> dict[str, Sensitivity]:
     """By effect, with the prefix of a competing event. For the mean, α is averaged over the
     mediator sources, and then σν over the outcome sources."""
-    units, found = layout.units(layout.outcome_stage), {}
+    units = layout.units(layout.outcome_stage)
+    found = {}
     for competing in (False, True) if layout.chain.competing else (False,):
         for effect in effects:
             keys = [BoundKey(effect, competing, unit.name) for unit in units]

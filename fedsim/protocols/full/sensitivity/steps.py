@@ -81,19 +81,23 @@ class SumSensitivity(Step):
         layout: Layout,
         site: SiteName,
     ) -> Sending:
-        spec, stage = supplying(setup.specs), layout.outcome_stage
+        spec = supplying(setup.specs)
+        stage = layout.outcome_stage
         keys = list(self._keys(layout, site))
         if spec is None or not keys:
             return
         every = {x.estimand.label: (group, x) for group, x in evaluations.of_stage(spec, stage)}
-        shares, covariates = [unit.share for unit in layout.units(0)], covariate_columns(setup)
+        shares = [unit.share for unit in layout.units(0)]
+        covariates = covariate_columns(setup)
         for key in keys:
             labels = [COMPETING * key.competing + label for label in EFFECTS[key.effect].labels]
             if labels[0] not in every:  # a site in a pool may lack an arm
                 continue
             (group, plus), (_, minus) = (every[label] for label in labels)
-            contrasts, patient = self._weights(plus) - self._weights(minus), group.rows.patient
-            survival, of_mean = plus.regression(stage)[..., -1, :].ravel(), shares @ contrasts
+            contrasts = self._weights(plus) - self._weights(minus)
+            patient = group.rows.patient
+            survival = plus.regression(stage)[..., -1, :].ravel()
+            of_mean = shares @ contrasts
             squares = np.vstack([survival * (1.0 - survival), of_mean**2, contrasts**2])
             yield self.squares(WeightedTotal(np.ones(len(patient)), squares, patient), key)
             if covariates:
@@ -115,5 +119,6 @@ def _projections(
     in_group = np.zeros(len(cohort), dtype=bool)
     in_group[group.places] = True
     cohort = cohort.completed(evaluation.spec.imputation)
-    columns, min_cell = evaluation.layout.columns, evaluation.predictor.min_cell
+    columns = evaluation.layout.columns
+    min_cell = evaluation.predictor.min_cell
     return Projections(cohort, in_group, columns, covariates, min_cell)

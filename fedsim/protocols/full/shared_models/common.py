@@ -28,7 +28,8 @@ class CommonModels:
     def columns(self, spec: Specification, estimator: Estimator) -> dict[NuisanceKey, slice]:
         """Those that an estimator's sandwich allows for, with their places when set end to end."""
         needed = {need.nuisance for need in estimator.needs(spec) if estimator.has_sandwich}
-        found, start = {}, 0
+        found = {}
+        start = 0
         for key, common in self.parameters.items():
             if key.spec == spec.fits and key.nuisance in needed:
                 found[key] = slice(start, start + common.penalty.size)

@@ -20,6 +20,7 @@ from fedsim.protocols.full.shared_models.steps.fit_jointly import Descent, FitJo
 _NEGLIGIBLE = 0.01
 """A gradient norm under this over √n leaves an error well below the sampling error."""
 
+# A move of a log odds ratio that no converging optimiser makes.
 _DIVERGED = 1e6
 
 
@@ -45,12 +46,14 @@ class JointFit:
 
     def __init__(self, number: int, joint: JointRegression, optimizer: Optimizer) -> None:
         objective = joint.objective
-        self.joint, self.parameters = joint, objective.start
+        self.joint = joint
+        self.parameters = objective.start
         self.standing = Standing(False, False, np.inf, objective.penalty)
         self.rounds = 0
         self.patients = dict(objective.patients)
         self.losses: dict[str, float] = {}
-        self.number, self._optimizer = number, deepcopy(optimizer)
+        self.number = number
+        self._optimizer = deepcopy(optimizer)
         self._optimizer.start(deepcopy(objective))
         self._queries: dict[str, Query] = {}
         self._gradients: dict[str, FloatArray] = {}
@@ -118,7 +121,8 @@ class JointFit:
         return isinstance(self._asked, LocalSteps) and self._asked.by_site
 
     def _query(self, site: str, sites: tuple[str, ...]) -> Query:
-        asked, joint = self._asked, self.joint
+        asked = self._asked
+        joint = self.joint
         coefficients = joint.at_site(site, self.parameters)
         if isinstance(asked, Derivatives):
             return Query(coefficients, sites, joint.own, asked.hessian)
@@ -131,7 +135,8 @@ class JointFit:
         return Query(coefficients, sites, own, False, descent)
 
     def _answer(self, replies: Replies, answering: dict[str, int]) -> Answer:
-        objective, heard = self.joint.objective, sum(answering.values())
+        objective = self.joint.objective
+        heard = sum(answering.values())
         gradients = self._own(replies, FitJointly.own_gradient)
         gradient = self._common(replies, FitJointly.gradient) + sum(gradients.values())
         pull = objective.penalty * self.parameters / sum(self.patients.values())
@@ -142,7 +147,9 @@ class JointFit:
             if self._by_site:
                 self._gradients[site] = gradients[site].copy()
                 self._gradients[site][positions] += patients * pull[positions]
-        hessian, move, moves = None, None, {}
+        hessian = None
+        move = None
+        moves = {}
         if isinstance(self._asked, LocalSteps):
             moves = self._own(replies, FitJointly.own_move)
             own_moves = sum(answering[site] * each for site, each in moves.items())
@@ -183,17 +190,16 @@ class JointFit:
 
     def _hessian(self, replies: Replies) -> FloatArray:
         if not self.joint.own:
-            whole, free = (
-                unpack(replies.sum(FitJointly.hessian, self.number)),
-                self.joint.regression.free,
-            )
+            whole = unpack(replies.sum(FitJointly.hessian, self.number))
+            free = self.joint.regression.free
             return whole if free is None else whole * np.outer(free, free)
         hessian = np.zeros((len(self.parameters),) * 2)
         common = self._positions(next(iter(self._queries)), own=False)
         if len(common):
             hessian[np.ix_(common, common)] = unpack(replies.sum(FitJointly.hessian, self.number))
         for site, lines in replies.gather(FitJointly.own_hessian, self.number).items():
-            own, every = self._positions(site, own=True), self.joint.objective.positions[site]
+            own = self._positions(site, own=True)
+            every = self.joint.objective.positions[site]
             hessian[np.ix_(own, every)] = lines
             hessian[np.ix_(every, own)] = lines.T
         return hessian

@@ -27,7 +27,9 @@ from fedsim.protocols.full.shared_models.joint_fit import JointRegression
 from fedsim.protocols.full.shared_models.regression import Regression
 from fedsim.protocols.handshake.agreement import Agreement
 
-_SMALL_HESSIAN = 100  # parameters
+# Parameters. Its triangle is then 40 kB, and costs less than the rounds that it saves.
+_SMALL_HESSIAN = 100
+# Of a class's patients: about the most that normalising the weights can make up for.
 _SMALL_PART = 0.1
 _INTERACTION_PENALTY = 10.0  # a prior standard deviation of a third, on a log odds ratio
 
@@ -152,7 +154,8 @@ def _free_terms(
     A class is often one site, and the gradient gives its mean of every term. Many means of few
     patients would show who they are.
     """
-    columns, free = history(layout.columns, regression.nuisance.depth), []
+    columns = history(layout.columns, regression.nuisance.depth)
+    free = []
     for size in sizes[1:]:
         supported = set(learner.terms(columns, int(min(size, sizes[0])), len(sizes)))
         free.append([term in supported for term in regression.terms])
@@ -175,7 +178,8 @@ def _binary(
         _require_followup_and_events(agreement.reading, seen)
     strata = stratify(nuisance, seen, spec.stratified, agreement.setup.arms_modelled(nuisance))
     patients = {site: ready.patients for site, ready in members.items()}
-    learner, borrows = across_sites(spec.learners[nuisance.kind]), len(units) > 1
+    learner = across_sites(spec.learners[nuisance.kind])
+    borrows = len(units) > 1
     regressions = {
         stratum: _joint(
             Regression(nuisance, (), 2, strata, stratum, None, spec.imputation),
@@ -187,8 +191,9 @@ def _binary(
         )
         for stratum in strata.modelled
     }
-    for joint in regressions.values() if units[0].members and kappa is None else ():
-        _steady_interactions(joint, strata.columns(layout.columns))
+    if units[0].members and kappa is None:
+        for joint in regressions.values():
+            _steady_interactions(joint, strata.columns(layout.columns))
     return SharedNuisance(spec, nuisance, units, strata, regressions)
 
 
@@ -225,9 +230,12 @@ def _joint(
     borrows: bool,
 ) -> JointRegression:
     """Choose a regression's terms and penalty, and lay out its parameters."""
-    nuisance, classes, strata = without_terms.nuisance, without_terms.classes, without_terms.strata
+    nuisance = without_terms.nuisance
+    classes = without_terms.classes
+    strata = without_terms.strata
     columns = strata.columns(layout.columns) if strata else history(layout.columns, nuisance.depth)
-    total, typical = sum(patients.values()), int(np.median(list(patients.values())))
+    total = sum(patients.values())
+    typical = int(np.median(list(patients.values())))
     terms = learner.terms(columns, min(total // classes, 4 * typical), classes)
     if kappa is not None:
         learner = replace(learner, penalty=kappa * total)

@@ -58,7 +58,8 @@ def fit_shared_models(
     study: Study,
 ) -> SharedModels:
     settings = study.federation
-    setup, layout = agreement.setup, local.layout
+    setup = agreement.setup
+    layout = local.layout
     nuisances = pose(agreement, layout, set(local.available), settings.penalty)
     for shared in nuisances:
         kind = shared.nuisance.kind
@@ -68,7 +69,8 @@ def fit_shared_models(
             )
     regressions = [joint for shared in nuisances for joint in shared.regressions.values()]
     in_order = iter(optimize(federation, regressions, optimizer, settings, setup))
-    common, diagnostics = dict[NuisanceKey, CommonParameters](), list[Diagnostic]()
+    common = dict[NuisanceKey, CommonParameters]()
+    diagnostics = list[Diagnostic]()
     for shared in nuisances:
         fits = {stratum: next(in_order) for stratum in shared.regressions}
         diagnostics += _report(shared, list(fits.values()), study, federation.warn)

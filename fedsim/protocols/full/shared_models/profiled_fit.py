@@ -26,8 +26,10 @@ class ProfiledFit(JointFit):
     """
 
     def __init__(self, number: int, whole: JointRegression, optimizer: Optimizer) -> None:
-        objective, terms = whole.objective, whole.regression.terms
-        self._whole, self._own_terms = whole, list(whole.own)
+        objective = whole.objective
+        terms = whole.regression.terms
+        self._whole = whole
+        self._own_terms = list(whole.own)
         self._shared_terms = common = [term for term in range(len(terms)) if term not in whole.own]
         self._penalty = objective.penalty[: len(terms)]  # the first site's parameters come first
         groups = objective.tuned_groups
@@ -70,11 +72,13 @@ class ProfiledFit(JointFit):
         return coefficients
 
     def _query(self, site: str, sites: tuple[str, ...]) -> Query:
-        coefficients, penalty = self._padded(self.parameters), self._penalty[self._own_terms]
+        coefficients = self._padded(self.parameters)
+        penalty = self._penalty[self._own_terms]
         return Query(coefficients, sites, self._whole.own, not self._closing, own_penalty=penalty)
 
     def _update(self, replies: Replies, answering: dict[str, int], tolerance: float) -> None:
-        self._answered_at, self._last = self.parameters, replies
+        self._answered_at = self.parameters
+        self._last = replies
         finished = self._closing
         if not finished:
             super()._update(replies, answering, tolerance)

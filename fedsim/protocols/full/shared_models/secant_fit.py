@@ -11,7 +11,8 @@ from fedsim.kernel.coordinator.replies import Replies
 from fedsim.protocols.full.shared_models.joint_fit import JointFit
 from fedsim.protocols.full.shared_models.steps.fit_jointly import FitJointly, Query
 
-_DEAR_HESSIAN = 400  # parameters
+# Parameters. Its triangle is then 0.6 MB from each site in each round.
+_DEAR_HESSIAN = 400
 
 
 class SecantFit(JointFit):
@@ -26,13 +27,12 @@ class SecantFit(JointFit):
     def _hessian(self, replies: Replies) -> FloatArray:
         if self.rounds > self._most_rounds:
             return super()._hessian(replies)
-        gradient, sizes = replies.sum(FitJointly.gradient, self.number), self.joint.class_sizes
+        gradient = replies.sum(FitJointly.gradient, self.number)
+        sizes = self.joint.class_sizes
         assert sizes is not None
         if self.rounds == 1:
-            gram, free = (
-                unpack(replies.sum(FitJointly.gram, self.number)),
-                self.joint.regression.free,
-            )
+            gram = unpack(replies.sum(FitJointly.gram, self.number))
+            free = self.joint.regression.free
             sizes = sizes * gram[0, 0] / sizes.sum()  # of those that have the mediators
             self._estimate = multinomial_hessian_from_means(gram, gradient, sizes, free)
             # The estimate is poor where a site lacks a category, so only cost can justify it.
@@ -40,7 +40,8 @@ class SecantFit(JointFit):
             if (lacking & (gram[0] > 0)).any() and len(self.parameters) <= _DEAR_HESSIAN:
                 self._most_rounds = 1
         else:
-            step, change = self.parameters - self._last[0], gradient.ravel() - self._last[1]
+            step = self.parameters - self._last[0]
+            change = gradient.ravel() - self._last[1]
             self._estimate = secant_update(self._estimate, step, change)
         self._last = self.parameters, gradient.ravel()
         return self._estimate

@@ -162,7 +162,8 @@ def _with_earlier_stages(
     pairs: Mapping[PairsKey, IntArray],
 ) -> Covariance:
     """And with the target, which has a factor in place of a block where the pairs are very many."""
-    pairs, border = {own: each for own, each in pairs.items() if len(each)}, outcome.border.copy()
+    pairs = {own: each for own, each in pairs.items() if len(each)}
+    border = outcome.border.copy()
     border[:, layout.mean_positions] += unpack(replies.sum(COMMON, key))
     for own, positions in pairs.items():
         border[:, positions] += replies.sum(PAIRS_WITH_COMMON, own).T
@@ -199,7 +200,8 @@ def _centring(
 
 def _inverse_information(replies: Replies, shared: CommonModels, model: NuisanceKey) -> FloatArray:
     penalty = shared.parameters[model].penalty
-    information, size = np.diag(penalty.ravel()), penalty.shape[1]
+    information = np.diag(penalty.ravel())
+    size = penalty.shape[1]
     for stratum in range(len(penalty)):
         if replies.patients(SumInfluence.information, StratumKey(model, stratum)):
             block = slice(stratum * size, (stratum + 1) * size)

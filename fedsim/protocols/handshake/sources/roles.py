@@ -54,10 +54,18 @@ class Roles:
         """The sites that serve in some role."""
         return sorted({site for sites in self.serving.values() for site in sites})
 
+    def active(self, supplier: str) -> list[str]:
+        """Those of its small sites that take part."""
+        resting = self.resting.get(supplier, ())
+        return [site for site in self.together.get(supplier, ()) if site not in resting]
+
     def alone(self, supplier: str) -> list[str]:
-        """The sites that are units by themselves."""
-        sites = () if supplier in self.pooled else self.serving[supplier]
-        return [site for site in sites if site not in self.together.get(supplier, ())]
+        """The sites that are units by themselves, as is the last one left of a small pool."""
+        if supplier in self.pooled:
+            return []
+        small = self.together.get(supplier, ())
+        last = self.active(supplier) if len(self.active(supplier)) == 1 else []
+        return [site for site in self.serving[supplier] if site not in small] + last
 
     def without(self, site: str, supplier: str, reason: str) -> "Roles":
         if site not in self.serving[supplier]:
@@ -99,7 +107,8 @@ def assign_roles(
         lost=tuple(site for site in job.sites if site not in descriptions),
     )
     for supplier, sites in roles.serving.items():
-        stages, pooling = setup.stages_of(supplier), supplier in roles.pooling
+        stages = setup.stages_of(supplier)
+        pooling = supplier in roles.pooling
         small = (
             small_pool(sites, stages, readiness) if setup.pools_small_sites and not pooling else ()
         )
@@ -137,7 +146,8 @@ def _advise_pooling(job: Job, setup: Setup, readiness: Mapping[str, Readiness]) 
 
 def _check_events(roles: Roles, job: Job, readiness: Mapping[str, Readiness], warn: Warn) -> None:
     """An arm without events has a survival of 1 with no variance, whatever the mediator."""
-    variables, sites = job.study.variables, roles.serving[OUTCOME]
+    variables = job.study.variables
+    sites = roles.serving[OUTCOME]
     remedy = "Check `variables.event_value`, or choose a later `followup.horizon`"
     for arm, name in enumerate(("untreated", "treated")):
         lacking = [site for site in sites if not readiness[site].arms_with_events[arm]]

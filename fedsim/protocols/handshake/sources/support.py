@@ -14,7 +14,9 @@ from fedsim.study.advice import advice
 from fedsim.study.schema import Study
 from fedsim.tables.labels import label
 
-_ENOUGH = 20  # patients' worth, in an arm
+_ENOUGH = 20
+"""Patients' worth in an arm: four times the usual rule of five for a normal approximation, since
+an indirect effect is a product of two estimates, and weights make each patient count for less."""
 
 
 def warn_of_thin_support(study: Study, agreement: Agreement, layout: Layout, warn: Warn) -> None:
@@ -64,5 +66,18 @@ def _by_level(
 
 def _patients_worth(units: tuple[Unit, ...], counts: Mapping[str, IntArray]) -> FloatArray:
     """1 / Σ (share² / count): the count that would give one source the variance of the mean."""
-    totals = (np.maximum(sum(about(counts[site]) for site in unit.sites), 0.5) for unit in units)
-    return 1 / np.sum([unit.share**2 / total for unit, total in zip(units, totals, strict=True)], 0)
+    variances = [
+        unit.share**2
+        * _design_effect(unit)
+        / np.maximum(sum(about(counts[x]) for x in unit.sites), 0.5)
+        for unit in units
+    ]
+    return 1 / np.sum(variances, axis=0)
+
+
+def _design_effect(unit: Unit) -> FloatArray:
+    """Kish's n Σ (share² / nₛ), as (arms, 1), where a pool's sites keep weights of their own."""
+    if not unit.members:
+        return np.ones((2, 1))
+    spread = np.sum([each.share**2 / np.array(each.arm_rows) for each in unit.members], axis=0)
+    return (np.array(unit.arm_rows) * spread)[:, None]

@@ -15,7 +15,8 @@ from fedsim.tables.labels import site_key
 
 
 def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
-    setup, target = agreement.setup, agreement.reading.target
+    setup = agreement.setup
+    target = agreement.reading.target
     rows = {site: description.rows for site, description in agreement.descriptions.items()}
 
     def unit(name: str, sites: tuple[str, ...], share: float) -> Unit:
@@ -39,16 +40,21 @@ def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
             suppliers[supplier] = (unit(name, tuple(sorted(sites)), 1.0),)
         else:
             shares = source_shares(analysis.weights, {site: rows[site] for site in sites})
-            units = [unit(site, (site,), shares[site]) for site in roles.alone(supplier)]
-            if small := roles.together.get(supplier):
+            small = roles.together.get(supplier, ())
+            units = [unit(site, (site,), shares[site]) for site in sites if site not in small]
+            weight = sum(shares[site] for site in small)
+            active = {site: shares[site] for site in roles.active(supplier)}
+            if len(active) > 1:
                 name = _pool_name("small", supplier, roles.together, taken)
-                active = {x: shares[x] for x in small if x not in roles.resting.get(supplier, ())}
-                units.append(small_pool(name, active, sum(shares[site] for site in small)))
+                units.append(small_pool(name, active, weight))
+            else:
+                units += [unit(site, (site,), weight) for site in active]
             suppliers[supplier] = tuple(units)
     require_few_enough(setup.estimands, suppliers)
     by_stage = [suppliers[supplier] for supplier in setup.suppliers]
     # U tells the target and every unit apart; V only the units on either side of its block.
-    chain, site_classes = setup.chain, {0: _site_classes(by_stage, rows, reference=[target])}
+    chain = setup.chain
+    site_classes = {0: _site_classes(by_stage, rows, reference=[target])}
     for stage, *_ in chain.legs[1:]:
         site_classes[chain[stage].depth] = _site_classes(by_stage[stage - 1 : stage + 1], rows)
     return Layout(

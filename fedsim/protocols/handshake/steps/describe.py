@@ -95,7 +95,8 @@ class Describe(Step):
         if found is None or max(map(len, found.labels), default=0) > limits.LABEL_LENGTH:
             return
         labels, codes = found.in_order()
-        spellings, counts = list(map(values.spelling, labels)), np.bincount(codes[codes >= 0])
+        spellings = list(map(values.spelling, labels))
+        counts = np.bincount(codes[codes >= 0])
         main = np.append(counts >= MAIN_SHARE * counts.sum(), False)[codes]
         yield self.codes(Labels(spellings, codes, counted=False), name)
         yield self.main_codes(Labels(spellings, np.where(main, codes, -1), counted=False), name)

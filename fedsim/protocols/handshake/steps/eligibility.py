@@ -33,7 +33,8 @@ class Eligibility:
     policy: Policy
 
     def bar_from_pool(self, stage: int) -> str:
-        reading, min_cell = self.reading, self.policy.min_cell
+        reading = self.reading
+        min_cell = self.policy.min_cell
         link = self.setup.chain[stage]
         if (link.is_followup or link.start) and self.records.event is None:
             return f"it has no outcome columns ('{reading.time[0]}' and '{reading.event}')"
@@ -74,7 +75,8 @@ class Eligibility:
     def is_marginal(self, stage: int) -> bool:
         """Whether its smaller arm could by chance have too few events, or too few patients at a
         level of a mediator. It counts over both arms, so it knows nothing of the effect."""
-        min_cell, arms = self.policy.min_cell, [self.groups.at(stage, arm) for arm in (0, 1)]
+        min_cell = self.policy.min_cell
+        arms = [self.groups.at(stage, arm) for arm in (0, 1)]
         smaller = min(arm.patients for arm in arms) / max(sum(arm.patients for arm in arms), 1)
         events = sum(arm.rows.event.sum() for arm in arms) if self._is_outcome(stage) else np.inf
         safe = min_cell + 2 * np.sqrt(min_cell)
@@ -82,7 +84,8 @@ class Eligibility:
 
     def can_lead_pool(self, stage: int) -> bool:
         """Whether its rows alone would show every term that a pool's models cannot do without."""
-        arms, min_cell = [self.groups.at(stage, arm) for arm in (0, 1)], self.policy.min_cell
+        arms = [self.groups.at(stage, arm) for arm in (0, 1)]
+        min_cell = self.policy.min_cell
         enough = ROWS_PER_PARAMETER * (len(self.setup.columns) + 2)
         followed = [(arm.rows.last >= self.setup.intervals).sum() >= min_cell for arm in arms]
         has_outcome = all(followed) and any(arm.rows.event.any() for arm in arms)
@@ -97,7 +100,8 @@ class Eligibility:
     def _rarest_levels(self, x: FloatArray, stage: int) -> Iterator[tuple[Coding, float]]:
         end = 0
         for coding in self.setup.codings:
-            start, end = end, end + len(coding.columns)
+            start = end
+            end = end + len(coding.columns)
             own = x[start:end]
             if not coding.is_mediator or coding.depth > self.setup.chain[stage].observed:
                 continue

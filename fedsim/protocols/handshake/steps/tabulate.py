@@ -76,7 +76,8 @@ class Tabulate(Step):
 
     def _numbers(self, name: str, values: Values, records: Records, min_cell: int) -> Sending:
         """Both arms or neither, since the site's own mean would give the other's."""
-        arm, blank = _arms(records, records.rows), values.blank
+        arm = _arms(records, records.rows)
+        blank = values.blank
         yield self.cells(CrossTable(arm, blank.astype(int), (2, 2)), name)
         by_arm = [np.flatnonzero((arm == each) & ~blank) for each in (0, 1)]
         if not any(0 < len(rows) < min_cell for rows in by_arm):

@@ -68,7 +68,8 @@ class Census(Step):
     )
 
     def at_site(self, records: Records, rows: PrivateRows, domains: PublicDomains) -> Sending:
-        intervals, own = len(domains.grid), rows.observed
+        intervals = len(domains.grid)
+        own = rows.observed
         fates = np.full(records.rows, Fate.NO_MEDIATOR.value)
         fates[own] = np.where(
             rows.last[own] >= intervals, Fate.IN_LAST_INTERVAL, Fate.ENDED_EARLIER

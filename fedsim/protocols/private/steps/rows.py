@@ -34,8 +34,10 @@ def private_rows(records: Records, domains: PublicDomains) -> PrivateRows:
         lines = [coded(records.variables[x.name], x) for x in wanted if x.name in records.variables]
         return np.array(lines).reshape(len(lines), records.rows)
 
-    zeros, mediators = np.zeros(records.rows, dtype=np.int64), values(domains.mediators)
-    last, event = zeros, zeros > 0
+    zeros = np.zeros(records.rows, dtype=np.int64)
+    mediators = values(domains.mediators)
+    last = zeros
+    event = zeros > 0
     if records.time is not None and records.event is not None:
         grid = domains.grid
         last, event = bin_followup(records.time, records.event > 0, domains.start, grid, len(grid))

@@ -83,8 +83,10 @@ class SolveFluctuations(Step):
 
 def _solve_hazard(evaluation: Evaluation, shape: Shape, min_cell: int) -> tuple[FloatArray, bool]:
     """Algorithm 2. An interval with too few patients at risk keeps ε = 0."""
-    horizons, walk = evaluation.layout.horizons, evaluation.hazard_targeting(own_rows=True)
-    epsilon, solved = np.zeros(shape), True
+    horizons = evaluation.layout.horizons
+    walk = evaluation.hazard_targeting(own_rows=True)
+    epsilon = np.zeros(shape)
+    solved = True
     for interval in reversed(range(horizons[-1])):
         later = epsilon[..., reaching(horizons, interval), interval]
         if count_patients(_at_risk(evaluation, interval)) < min_cell:
@@ -134,12 +136,14 @@ class SumFluctuations(Step):
     def _hazard(
         self, key: FluctuationKey, evaluation: Evaluation, interval: int, min_cell: int
     ) -> Sending:
-        patients, epsilon = _at_risk(evaluation, interval), self.epsilon[key]
+        patients = _at_risk(evaluation, interval)
+        epsilon = self.epsilon[key]
         if count_patients(patients) < min_cell:
             if len(patients):
                 yield Note("it withholds from TMLE an interval with too few patients")
             return
-        horizons, walk = evaluation.layout.horizons, evaluation.hazard_targeting(own_rows=True)
+        horizons = evaluation.layout.horizons
+        walk = evaluation.hazard_targeting(own_rows=True)
         for later in range(horizons[-1] - 1, interval, -1):
             walk.apply(later, epsilon[..., later])
         trial = epsilon[..., reaching(horizons, interval), interval]

@@ -197,7 +197,8 @@ class Regress(Step):
         return predict(self.stage + 1).reshape(-1, len(evaluation.rows))
 
     def _features(self, evaluation: Evaluation) -> TrainingSet:
-        columns, min_cell = evaluation.layout.columns, evaluation.predictor.min_cell
+        columns = evaluation.layout.columns
+        min_cell = evaluation.predictor.min_cell
         link = evaluation.chain[self.stage]
         return regression_set(evaluation.rows, columns, link.depth, min_cell, since=link.since)
 
@@ -210,7 +211,9 @@ class Regress(Step):
         fitter: LocalFitter,
     ) -> Sending:
         learner, folds = fitter.learner(whole.spec, "nested")
-        models, features, nuisance = [], [], whole.chain[self.stage].model("nested")
+        models = []
+        features = []
+        nuisance = whole.chain[self.stage].model("nested")
         for fold in range(folds):
             on = evaluations.outside_fold(whole, self.stage, group, fold) if folds > 1 else whole
             seed = fitter.seed(nuisance, whole.spec.split, fold)
@@ -238,7 +241,8 @@ class Regress(Step):
         if not np.array_equal(matrix, design(terms, training.x)):
             yield Note("its nested model leaves out terms or rows that too few patients support")
         crosses = {key: Products(matrix, self._outcomes(on), patient) for key, on in in_arm.items()}
-        carried, carry_key = None, self.moment("carry", spec, unit, arm)
+        carried = None
+        carry_key = self.moment("carry", spec, unit, arm)
         if self.carries(spec):
             later = nested_terms(spec, layout, self.stage + 1, layout.units(self.stage + 1)[0])
             carried = Products(design(later, first.rows.x) * matrix[0], matrix, patient)

@@ -167,7 +167,8 @@ class SumResiduals(Step):
             summing = [each for each in spec.estimators if stage in each.summed_stages(spec)]
             for group, evaluation in evaluations.of_stage(spec, stage):
                 key = WeightKey(spec.number, stage, unit.name, evaluation.index)
-                weight, patient = evaluation.weight(stage), group.rows.patient
+                weight = evaluation.weight(stage)
+                patient = group.rows.patient
                 yield self.weights(Total(weight, patient), key)
                 if leads_to_visit(layout, stage):
                     passing = evaluation.followup(stage).passing()
@@ -205,12 +206,14 @@ class SumResiduals(Step):
 
     def _balance(self, evaluation: Evaluation, key: WeightKey) -> Sending:
         """The covariates, plain and weighted; zero for a column that singles patients out."""
-        min_cell, patient = evaluation.predictor.min_cell, evaluation.rows.patient
+        min_cell = evaluation.predictor.min_cell
+        patient = evaluation.rows.patient
         training = regression_set(evaluation.rows, evaluation.layout.columns, 0, min_cell)
         thin = np.array([training.is_thin(line, min_cell) for line in training.x], dtype=bool)
         x = training.x * ~thin[:, None]
         yield self.covariates(Total(x, patient), key)
-        (unit,), layout = evaluation.units(0), evaluation.layout
+        (unit,) = evaluation.units(0)
+        layout = evaluation.layout
         weight = evaluation.weight(0).ravel() * weight_scale(layout, unit, evaluation.arms[0])
         yield self.weighted_covariates(WeightedTotal(weight, x, patient), key)
 

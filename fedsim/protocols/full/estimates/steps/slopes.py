@@ -57,7 +57,8 @@ class SumSlopes(Step):
         self, setup: Setup, layout: Layout, state: SharedState, site: SiteName
     ) -> dict[SlopeKey, Shape]:
         shapes: dict[SlopeKey, Shape] = {}
-        fitted, sources = FittedModels(state), set(layout.sources)
+        fitted = FittedModels(state)
+        sources = set(layout.sources)
         for spec, estimator, stage in _sandwiches(setup, layout, site):
             for model, model_stage in models_in_reach(layout, spec, estimator, stage, site):
                 if model_stage is None or model.unit not in sources:
@@ -87,7 +88,8 @@ class SumSlopes(Step):
     def _slopes(
         self, estimator: Estimator, evaluation: Evaluation, stage: int, site: str
     ) -> Sending:
-        spec, sources = evaluation.spec, set(evaluation.layout.sources)
+        spec = evaluation.spec
+        sources = set(evaluation.layout.sources)
         weight = estimator.weight(evaluation, stage)
         summand = weight * estimator.residual(evaluation, stage)
         parts = [estimator.slopes(evaluation, stage, weight, summand)]

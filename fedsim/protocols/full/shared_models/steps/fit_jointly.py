@@ -69,7 +69,8 @@ class SharedRecords:
     """The site's records in each regression, kept from one round to the next."""
 
     def __init__(self, reader: RegressionReader, state: SharedState) -> None:
-        self._reader, self._state = reader, state
+        self._reader = reader
+        self._state = state
         self._kept: dict[int, tuple[Regression, RegressionRecords]] = {}
 
     def of(self, number: int) -> tuple[Regression, RegressionRecords]:
@@ -208,7 +209,8 @@ class FitJointly(Step):
 
     def _answer(self, number: int, query: Query, records: RegressionRecords) -> Sending:
         here = likelihood_terms(query.coefficients, records.design, records.outcome)
-        own, patient = list(query.own), records.patient
+        own = list(query.own)
+        patient = records.patient
         common = records.released[query.common]
         move = None if query.descent is None else _descend(query, query.descent, records, here)
         yield from self._at_point(number, query, records, here)
@@ -229,12 +231,10 @@ class FitJointly(Step):
     def _profile(self, key: OwnTermsKey, query: Query, records: RegressionRecords) -> Sending:
         """The loss as a function of the common terms alone, with the own ones at their best."""
         assert query.own_penalty is not None
-        number, own, penalty, patient = (
-            key.regression,
-            list(query.own),
-            query.own_penalty,
-            records.patient,
-        )
+        number = key.regression
+        own = list(query.own)
+        penalty = query.own_penalty
+        patient = records.patient
         coefficients = query.coefficients.copy()
         solved = solve_own(
             records.released[own], coefficients @ records.design, records.outcome, penalty
@@ -279,7 +279,8 @@ def _descend(
     query: Query, descent: Descent, records: RegressionRecords, start: LikelihoodTerms
 ) -> FloatArray:
     """How far the coefficients move."""
-    here, errors = query.coefficients, start.errors
+    here = query.coefficients
+    errors = start.errors
     for epoch in range(descent.epochs):
         if epoch:
             errors = likelihood_terms(here, records.design, records.outcome).errors

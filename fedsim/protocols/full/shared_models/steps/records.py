@@ -31,12 +31,15 @@ class RegressionRecords(NamedTuple):
 @provider
 class RegressionReader:
     def __init__(self, site: SiteName, cohort: Cohort, layout: Layout, policy: Policy) -> None:
-        self._site, self._cohort, self._layout = site, cohort, layout
+        self._site = site
+        self._cohort = cohort
+        self._layout = layout
         self._min_cell = policy.min_cell
 
     def records(self, regression: Regression) -> RegressionRecords:
         cohort = self._cohort.completed(regression.imputation)
-        columns, depth = self._layout.columns, regression.nuisance.depth
+        columns = self._layout.columns
+        depth = regression.nuisance.depth
         if regression.strata is None:
             rows = np.flatnonzero(cohort.observed >= depth)
             own_class = self._layout.site_classes[depth][self._site]

@@ -137,14 +137,16 @@ class PredictVariance(Step):
                     yield from self._outcome_stage(spec, influences, arm, competing)
 
     def _target(self, own: PairsKey, spec: Specification, influences: Influences) -> Sending:
-        layout, centring = influences.layout, self.centring[CentringKey(own.estimator)]
+        layout = influences.layout
+        centring = self.centring[CentringKey(own.estimator)]
         chunks = influences.of_target(spec, OneStep(), centring)
         if layout.size <= MOST_DENSE:
             for terms in chunks:
                 yield from cross_products(own, terms)
             return
         everyone = influences.evaluations.target(spec).rows.patient
-        rank, factor = target_rank(len(everyone)), np.zeros((layout.mean_positions[0], 0))
+        rank = target_rank(len(everyone))
+        factor = np.zeros((layout.mean_positions[0], 0))
         for pairs, means, patient in chunks:
             yield self.common(Gram(means, patient), own.estimator)
             yield self.pairs_with_common(Products(means, pairs, patient), own)
@@ -155,7 +157,9 @@ class PredictVariance(Step):
     def _earlier_stages(
         self, spec: Specification, influences: Influences, stages: list[int]
     ) -> RowTerms:
-        layout, site, patient = influences.layout, influences.site, influences.cohort.patient
+        layout = influences.layout
+        site = influences.site
+        patient = influences.cohort.patient
         pairs = own_pairs(layout, spec, OneStep(), site)
         positions = np.append(pairs, layout.mean_positions)
         terms = np.zeros((len(positions), len(patient)))
@@ -170,7 +174,8 @@ class PredictVariance(Step):
         self, spec: Specification, influences: Influences, arm: int, competing: bool
     ) -> Sending:
         """Every θ of one arm rests on the same rows. Two events' covariance is not kept."""
-        layout, stage = influences.layout, influences.layout.outcome_stage
+        layout = influences.layout
+        stage = influences.layout.outcome_stage
         unit = layout.units_of(influences.site)[stage]
         every = influences.evaluations.of_stage(spec, stage)
         evaluations = [
@@ -178,14 +183,16 @@ class PredictVariance(Step):
         ]
         if not evaluations:
             return
-        pairs, patient = outcome_pairs(layout, unit), evaluations[0].rows.patient
+        pairs = outcome_pairs(layout, unit)
+        patient = evaluations[0].rows.patient
         repeated = np.tile(patient, 1 + layout.chain.competing)
         deviation, pair_as_later = (np.zeros((len(pairs), len(x))) for x in (patient, repeated))
         earlier, later = np.zeros((2, len(layout.mean_positions), len(repeated)))
         for on in evaluations:
             factors = outcome_factors(on, self._weight(on, stage))
             own, means = np.split(layout.positions(on.index, on.selection), [-len(layout.horizons)])
-            lines, means = np.searchsorted(pairs, own), means - layout.mean_positions[0]
+            lines = np.searchsorted(pairs, own)
+            means = means - layout.mean_positions[0]
             deviation[lines], pair_as_later[lines], earlier[means], later[means] = factors
         key = OutcomeKey(spec.number, unit.name)
         yield self.outcome(Gram(deviation, patient), key)

@@ -49,15 +49,18 @@ class Influences:
         self, spec: Specification, estimator: Estimator, centring: Centring
     ) -> Iterator[RowTerms]:
         """A few rows at a time, since they bear on every pair."""
-        layout, means = self.layout, len(self.layout.mean_positions)
-        scores, direct = self._common_scores(spec, estimator), estimator.target_has_influence(spec)
+        layout = self.layout
+        means = len(self.layout.mean_positions)
+        scores = self._common_scores(spec, estimator)
+        direct = estimator.target_has_influence(spec)
         for chunk, of_estimands in self.evaluations.of_target(spec):
             terms = np.zeros((layout.size if direct else means, len(chunk.rows)))
-            for evaluation in of_estimands if direct else ():
-                centre = centring.centre[evaluation.index][..., None]
-                influence = (estimator.target_term(evaluation) - centre) / centring.scale
-                positions = layout.positions(evaluation.index, layout.every_unit)
-                terms[positions] = layout.reported(influence, layout.every_unit)
+            if direct:
+                for evaluation in of_estimands:
+                    centre = centring.centre[evaluation.index][..., None]
+                    influence = (estimator.target_term(evaluation) - centre) / centring.scale
+                    positions = layout.positions(evaluation.index, layout.every_unit)
+                    terms[positions] = layout.reported(influence, layout.every_unit)
             common = np.vstack([terms[-means:], scores[:, chunk.places]])
             yield RowTerms(terms[:-means], common, chunk.rows.patient)
         outside = np.delete(np.arange(len(self.cohort)), self.evaluations.target(spec).places)
@@ -70,7 +73,8 @@ class Influences:
         self, spec: Specification, estimator: Estimator, centrings: Centrings
     ) -> tuple[RowTerms, FloatArray]:
         """The rows' terms, and their ∂θ/∂β (own pairs and then means, common parameters)."""
-        layout, columns = self.layout, self.shared.columns(spec, estimator)
+        layout = self.layout
+        columns = self.shared.columns(spec, estimator)
         positions = np.append(own_pairs(layout, spec, estimator, self.site), layout.mean_positions)
         terms = np.zeros((len(positions), len(self.cohort)))
         slopes = np.zeros((len(positions), self.shared.width(spec, estimator)))
@@ -83,7 +87,8 @@ class Influences:
             for group, evaluation in self.evaluations.of_stage(
                 spec, stage, estimator.implies_weights
             ):
-                index, own = evaluation.index, evaluation.selection
+                index = evaluation.index
+                own = evaluation.selection
                 weight = estimator.weight(evaluation, stage) / centring.scale[index][..., None]
                 residual = estimator.residual(evaluation, stage)
                 influence = weight * (residual - centring.centre[index][..., None])
@@ -92,21 +97,18 @@ class Influences:
                 ):
                     terms[line][group.places] += values
                 totals: dict[NuisanceKey, FloatArray] = {}
-                for slope in (
-                    estimator.slopes(evaluation, stage, weight, influence) if columns else ()
-                ):
-                    if slope.model in columns:
-                        if slope.model not in totals:
-                            totals[slope.model] = self._zero_slopes(slope.model, stage)
-                        totals[slope.model][slope.at] += slope.values @ slope.terms.T
+                if columns:
+                    for slope in estimator.slopes(evaluation, stage, weight, influence):
+                        if slope.model in columns:
+                            if slope.model not in totals:
+                                totals[slope.model] = self._zero_slopes(slope.model, stage)
+                            totals[slope.model][slope.at] += slope.values @ slope.terms.T
                 for model, total in totals.items():
                     flat = total.reshape(*evaluation.shape, len(layout.horizons), -1)
                     slopes[lines(index, own), columns[model]] += layout.reported(flat, own)
         for (model, own_stage), total in self._own_slopes(spec, estimator, centrings).items():
-            own, scores = (
-                layout.select(own_stage, layout.units_of(self.site)[own_stage]),
-                self.scores.of(model),
-            )
+            own = layout.select(own_stage, layout.units_of(self.site)[own_stage])
+            scores = self.scores.of(model)
             for index, values in enumerate(total):
                 slope_of = layout.reported(values, own)
                 on_own = slope_of[:, scores.is_own]
@@ -142,7 +144,8 @@ class Influences:
         self, spec: Specification, estimator: Estimator, centrings: Centrings
     ) -> dict[tuple[NuisanceKey, int], FloatArray]:
         """∂θ/∂β (estimands, units…, horizons, parameters) for each own model, at each own stage."""
-        layout, totals = self.layout, dict[tuple[NuisanceKey, int], FloatArray]()
+        layout = self.layout
+        totals = dict[tuple[NuisanceKey, int], FloatArray]()
         for key, (sums, *of_weights) in self._relayed:
             if (key.estimator, key.spec) != (estimator.name, spec.number):
                 continue

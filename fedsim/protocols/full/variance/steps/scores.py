@@ -49,8 +49,11 @@ class ModelScores:
         state: SharedState,
         setup: Setup,
     ) -> None:
-        self._site, self._rows, self._reader = site, len(cohort), reader
-        self._fitted, self._specs = FittedModels(state), setup.specs
+        self._site = site
+        self._rows = len(cohort)
+        self._reader = reader
+        self._fitted = FittedModels(state)
+        self._specs = setup.specs
         self._found: dict[NuisanceKey, Scores] = {}
 
     def of(self, key: NuisanceKey) -> Scores:
@@ -60,10 +63,14 @@ class ModelScores:
 
     def _score(self, key: NuisanceKey) -> Scores:
         model = self._fitted.parametric(key)
-        count, borrowed = parameter_count(model), self._fitted.own_terms(key)
-        scores, information = np.zeros((count, self._rows)), np.zeros((count, count))
-        is_own, penalty = np.full(count, key.unit == self._site), np.zeros(count)
-        strata, behind = None if isinstance(model, Linear) else model.strata, []
+        count = parameter_count(model)
+        borrowed = self._fitted.own_terms(key)
+        scores = np.zeros((count, self._rows))
+        information = np.zeros((count, count))
+        is_own = np.full(count, key.unit == self._site)
+        penalty = np.zeros(count)
+        strata = None if isinstance(model, Linear) else model.strata
+        behind = []
         imputation = self._specs[key.spec].imputation
         for stratum, (linear, place) in parameters_by_stratum(model).items():
             classes = len(linear.coefficients) + 1
