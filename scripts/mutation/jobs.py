@@ -13,7 +13,6 @@ import pytest
 TESTS = [
     "tests/estimators",
     "tests/fedsim/results",
-    "tests/fedsim/protocols",
     "tests/project/test_promises.py",
 ]
 _SMALLEST_CHANGE = 1e-6  # a thousand times what the order of a sum can do

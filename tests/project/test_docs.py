@@ -90,6 +90,7 @@ def test_the_python_api_pages_code_runs(tmp_path):
     assert "nie1" in run_page("docs/python-api.md", tmp_path)
 
 
+@pytest.mark.slow
 def test_the_extending_pages_code_runs(tmp_path):
     assert "mean age" in run_page("docs/extending.md", tmp_path)
 

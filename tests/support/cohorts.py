@@ -9,6 +9,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+import pytest
 import tomli_w
 from scipy.special import expit
 
@@ -123,3 +124,7 @@ def command_in_process(*arguments):
         except SystemExit as end:
             status = end.code
     return subprocess.CompletedProcess(arguments, status, out.getvalue(), errors.getvalue())
+
+
+SEEDS = [0, pytest.param(1, marks=pytest.mark.slow)]
+"""For a test that is repeated on other rows: the second draw is left to CI."""

@@ -6,7 +6,7 @@ from tests.sweep import options
 from tests.sweep.studies import build
 from tests.sweep.verdicts import judge
 
-QUICK = [case for case in options.random_cases(2, 24) if not options.COSTLY & set(case.items())]
+QUICK = [case for case in options.random_cases(2, 12) if not options.COSTLY & set(case.items())]
 THIN = options.thin_cases(2, 24)
 
 

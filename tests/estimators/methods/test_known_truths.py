@@ -76,7 +76,8 @@ def test_influence_function_and_sandwich_match_a_numerical_derivative(saturated)
             counts, EFFECTS[name].minus.label
         )
 
-    influence = np.array([(moved(row, 0.01) - moved(row, -0.01)) / 0.02 for row in cells.index])
+    unmoved = moved(0, 0.0)
+    influence = np.array([(moved(row, 1e-5) - unmoved) / 1e-5 for row in cells.index])
     expected = influence.T @ (influence * cells["count"].to_numpy()[:, None])
     for estimator in FIVE:
         np.testing.assert_allclose(

@@ -60,6 +60,7 @@ def test_a_bootstrap_gives_every_row_unless_it_is_guarded(monkeypatch, guard):
 
 
 @pytest.mark.parametrize("secure", [False, True])
+@pytest.mark.slow
 def test_a_pools_gradients_give_lone_events_unless_they_are_masked(secure):
     rows = trial((60, 200, 1000), secure, {"n": 4400}, analysis=TEXTBOOK | {"pooling": "both"})
     assert (recovered(rows, "risk sets") > 0) != secure
@@ -67,6 +68,7 @@ def test_a_pools_gradients_give_lone_events_unless_they_are_masked(secure):
 
 
 @pytest.mark.parametrize("secure", [False, True])
+@pytest.mark.slow
 def test_a_hessian_gives_rare_combinations_unless_it_is_masked(secure):
     learners = {"membership": {"kind": "glm", "interactions": 2, "penalty": 1.0}}
     rows = trial((60, 80, 100), secure, replicates=2, learners=learners, followup={"horizon": 2})
@@ -74,6 +76,7 @@ def test_a_hessian_gives_rare_combinations_unless_it_is_masked(secure):
 
 
 @pytest.mark.parametrize("preset", ["textbook", "auto"])
+@pytest.mark.slow
 def test_subtraction_gives_a_lone_missing_mediator_unless_it_is_hidden(preset):
     parameters = {"missing_share": 0.01}
     rows = trial((100,), True, parameters, 2, analysis={"preset": preset}, followup={"horizon": 2})

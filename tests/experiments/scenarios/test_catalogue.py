@@ -6,8 +6,12 @@ from experiments.running.experiment import load_experiment
 from experiments.running.replicate import run_replicate
 from experiments.scenarios.catalogue import BUILT_IN
 
+LARGE = ("skew", "two_mediators", "demo", "uneven", "small", "shift", "nonlinear", "rare")
 
-@pytest.mark.parametrize("name", BUILT_IN)
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in LARGE)) for x in BUILT_IN]
+)
 def test_every_scenario_is_analysed_close_to_its_truth(name):
     settings = {"analysis": {"folds": 2, "effects": ["nie1", "nde0"], "curves": False}}
     if name == "two_mediators":
@@ -33,6 +37,7 @@ def test_a_truth_is_given_only_where_the_scenario_settles_it():
     assert truth("paper", data={"target": "site1", "sources": ["site2"]}) is None
 
 
+@pytest.mark.slow
 def test_one_shot_stays_near_the_truth_and_the_bound_on_its_richest_basis():
     cell = load_experiment("paper", {"federation": {"protocol": "oneshot"}}).cells[0]
     for index in range(10):

@@ -8,7 +8,7 @@ import tomli_w
 import fedsim
 from fedsim import InputError
 
-from tests.support.cohorts import numbers
+from tests.support.cohorts import SEEDS, numbers
 from tests.support.markers import find_markers
 from tests.support.registries import STUDY, analyze, registry
 
@@ -36,7 +36,7 @@ missing = { sbp = [999, -1] }
 
 
 @pytest.mark.parametrize("preset", ["auto", "textbook"])
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_sites_that_differ_in_names_codes_and_units_give_the_clean_numbers(tmp_path, seed, preset):
     rows = registry(seed).query("site in ['T', 'A', 'B']")
     rows = rows.assign(sbp=rows.sbp.mask(rows.index % 11 == 0))

@@ -6,11 +6,11 @@ import pytest
 
 from fedsim import InputError
 
-from tests.support.cohorts import serious, warned
+from tests.support.cohorts import SEEDS, serious, warned
 from tests.support.registries import analyze, at, check, registry
 
 
-@pytest.fixture(scope="module", params=range(2))
+@pytest.fixture(scope="module", params=SEEDS)
 def rows(request):
     return registry(request.param)
 

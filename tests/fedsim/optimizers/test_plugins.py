@@ -65,6 +65,7 @@ def test_one_local_step_is_a_step_along_the_mean_gradient(data):
     np.testing.assert_allclose(found[1:], [found[0]] * 3, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_proximal_term_holds_back_the_drift_of_many_epochs():
     def error(**local_steps):
         found, x, classes, _ = membership(cohort(1500), optimizer=Averaging(**local_steps))

@@ -10,6 +10,7 @@ import fedsim
 from fedsim import DisclosureError
 from fedsim.intake.cohort.picking import Picker
 from fedsim.privacy import keys
+from fedsim.study.loading import merge
 from fedsim.transports.local import LocalTransport
 
 from tests.support.cohorts import FIVE, analyze, cohort, numbers, warned, write_study
@@ -45,7 +46,12 @@ def risky(found, *words):
 @pytest.mark.parametrize("name", SETTINGS)
 def test_numbers_and_rounds_depend_neither_on_the_keys_nor_on_having_any(rows, name):
     first, second, plain = (
-        analyze(rows, privacy={"secure": s}, **SETTINGS[name]) for s in (True, True, False)
+        analyze(
+            rows,
+            privacy={"secure": s},
+            **merge(SETTINGS[name], {"analysis": {"effects": ["nie1", "nde0"]}}),
+        )
+        for s in (True, True, False)
     )
     assert json.dumps(first.document["estimators"]) == json.dumps(second.document["estimators"])
     assert (

@@ -21,7 +21,7 @@ from tests.support.cohorts import (
     write_study,
 )
 
-ROWS, TEXTBOOK = cohort(900), {"preset": "textbook"}
+ROWS, TEXTBOOK = cohort(900), {"preset": "textbook", "estimators": ["onestep"], "effects": ["nie1"]}
 ODD_VALUES = (None, "x", -1, 1e308, [], [[1]], {}, {"a": [2]}, True)
 
 

@@ -26,6 +26,7 @@ def study(tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
+@pytest.mark.slow
 def test_traffic_stays_on_loopback_and_each_file_is_opened_by_one_site(study, tmp_path):
     trace, home = tmp_path / "trace", tmp_path / "home"
     home.mkdir()

@@ -9,7 +9,7 @@ from tests.support.cohorts import FIVE, analyze, cohort, effect, numbers
 
 pytestmark = [
     pytest.mark.parametrize("preset", ["textbook", "auto"]),
-    pytest.mark.parametrize("seed", [1, 2]),
+    pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.slow)]),
 ]
 
 
