@@ -49,6 +49,9 @@ class Cohort:
     folds: IntArray
     competing: BoolArray | None = None  # as `event`, where there is a competing one
     imputed: FloatArray | None = None  # (imputations, covariates, rows), where some were blank
+    sampling: FloatArray | None = None  # the study's sampling weights
+    ending: FloatArray | None = None  # (2, rows): the time as it was read, and 0, 1 or 2 for how
+    stands_for: FloatArray | None = None  # (depths, rows): see `nuisances.missed`
 
     def __len__(self) -> int:
         return len(self.arm)
@@ -62,12 +65,28 @@ class Cohort:
         """Whether follow-up ended in an event of either kind."""
         return self.event if self.competing is None else self.event | self.competing
 
+    def weights(self, depth: int) -> FloatArray | None:
+        """How much each row counts where the history up to `depth` is used; None if all count 1."""
+        if self.stands_for is None:
+            return self.sampling
+        return weighted(self.stands_for[depth], self.sampling)
+
     def completed(self, imputation: int) -> "Cohort":
         """With the covariates of one imputation. `x` itself has those of the first."""
         if self.imputed is None or not imputation:
             return self
         covariates = self.imputed[imputation]
         return replace(self, x=np.vstack([covariates, self.x[len(covariates) :]]), imputed=None)
+
+
+def weighted(values: FloatArray, weights: FloatArray | None) -> FloatArray:
+    """Values (anything…, rows) times their rows' weights, if there are any."""
+    return values if weights is None else values * weights
+
+
+def root_weighted(values: FloatArray, weights: FloatArray | None) -> FloatArray:
+    """The same with the weights' roots, for a sum of products."""
+    return values if weights is None else values * np.sqrt(weights)
 
 
 def count_patients(patient: IntArray) -> int:

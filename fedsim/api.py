@@ -23,7 +23,7 @@ from fedsim.results.document.build import build_contents
 from fedsim.results.document.patients import baseline, patient_flow
 from fedsim.results.result import Result, result_of
 from fedsim.results.tables.baseline import baseline_table
-from fedsim.results.tables.effects import readable_flow
+from fedsim.results.tables.effects import readable_flow, readable_further_rows
 from fedsim.run.deployment import Deployment, deploy
 from fedsim.run.launch import Progress, open_transport, run_deployment
 from fedsim.run.locating import Frames
@@ -105,12 +105,19 @@ def check_study(
     except InputError as error:
         return Check(error.problems, [], readable_flow([]))
     sound = {site: each for site, each in found.counts.items() if not each.problems}
-    flow = readable_flow([patient_flow(site, each) for site, each in sound.items()])
+    flows = [patient_flow(site, each) for site, each in sound.items()]
     job = deployment.job
     warnings = found.warnings
     terms = StudyTerms.model_validate(job.study.model_dump(mode="json"))
     by_arm = baseline_table(baseline(job, sound), terms)
-    return Check(found.problems, warnings.ranked, flow, by_arm, len(warnings.serious))
+    return Check(
+        found.problems,
+        warnings.ranked,
+        readable_flow(flows),
+        by_arm,
+        len(warnings.serious),
+        readable_further_rows(flows),
+    )
 
 
 def deployment_from(
@@ -146,8 +153,10 @@ def _fingerprint(deployment: Deployment) -> str:
     job = deployment.job
     digest = sha256(job.study.model_dump_json(exclude=delivery).encode())
     digest.update(encode([version("fedsim-mediation"), CHECKPOINT_FORMAT]))
-    digest.update(encode([job.learners, job.optimizer, job.protocol, job.wanted]))
-    for loader in map(deployment.loaders.__getitem__, job.sites):
+    digest.update(encode([job.learners, job.optimizer, job.protocol, job.targets, job.wanted]))
+    loaders: list[Any] = [deployment.loaders[site] for site in job.sites]
+    loaders += [each for main in loaders for each in getattr(main, "further", {}).values()]
+    for loader in loaders:
         if isinstance(loader, FrameLoader):
             digest.update(pd.util.hash_pandas_object(loader.frame).to_numpy().tobytes())
             digest.update(repr(list(loader.frame.columns)).encode())

@@ -81,15 +81,20 @@ def init(
     decimal: Annotated[
         str | None, typer.Option(help="The table's decimal mark, if ambiguous.")
     ] = None,
+    sheet: Annotated[
+        str | None, typer.Option(help="The sheet, or R's data frame, if there are several.")
+    ] = None,
 ) -> None:
     """Draft a commented study file from a table's columns."""
-    from fedsim.study.draft import draft_study
+    from fedsim.study.drafting.draft import draft_study
     from fedsim.tables.table import FileOptions
 
     out = out or table.with_name(f"{table.name.split('.')[0]}.toml")
     if out.exists():
         raise InputError(f"{out} exists already. Choose another file with --out.")
-    text = draft_study(table, os.path.relpath(table, out.parent), FileOptions(encoding, decimal))
+    text = draft_study(
+        table, os.path.relpath(table, out.parent), FileOptions(encoding, decimal, sheet)
+    )
     out.write_text(text, encoding="utf-8")
     say(f"{text}\n# Written to {out}")
 

@@ -1,7 +1,8 @@
 """What is estimated: each θ as a chain of stages, and each effect as a difference of two θ."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import cycle
 from typing import NamedTuple
 
 MEDIATOR = "mediator"
@@ -38,16 +39,25 @@ class Estimand:
 
 
 class Counterfactual(NamedTuple):
-    """Survival under `treatment`, with each block of mediators drawn as under its own arm."""
+    """Survival under `treatment`, with each block of mediators drawn as under its own arm.
+
+    `mediator_arms` has an arm for each block, or just one where they all agree.
+    """
 
     treatment: int
-    first_mediator: int
-    later_mediator: int
+    mediator_arms: tuple[int, ...]
+
+    @classmethod
+    def of(cls, treatment: int, *by_block: int) -> "Counterfactual":
+        return cls(treatment, by_block if len(set(by_block)) > 1 else by_block[:1])
 
     @property
-    def mediator_arms(self) -> tuple[int, ...]:
-        """One arm where the two blocks agree, and otherwise both."""
-        return tuple(dict.fromkeys((self.first_mediator, self.later_mediator)))
+    def first_mediator(self) -> int:
+        return self.mediator_arms[0]
+
+    @property
+    def later_mediator(self) -> int:
+        return self.mediator_arms[-1]
 
     @property
     def is_natural(self) -> bool:
@@ -61,12 +71,11 @@ class Counterfactual(NamedTuple):
 
     def chain(self, suppliers: Sequence[str], competing: bool = False) -> Estimand:
         """The estimand, given who supplies each stage."""
-        arms = {
-            OUTCOME: self.treatment,
-            MEDIATOR: self.first_mediator,
-            LATER_MEDIATOR: self.later_mediator,
-        }
-        stages = tuple(Stage(supplier, arms[supplier]) for supplier in suppliers)
+        drawn = cycle(self.mediator_arms)
+        stages = tuple(
+            Stage(supplier, self.treatment if supplier == OUTCOME else next(drawn))
+            for supplier in suppliers
+        )
         return Estimand(COMPETING * competing + self.label, stages, competing)
 
 
@@ -86,19 +95,47 @@ class Effect(NamedTuple):
 
 
 _NATURAL_EFFECTS = {
-    "nie1": Effect(Counterfactual(1, 1, 1), Counterfactual(1, 0, 0)),
-    "nie0": Effect(Counterfactual(0, 1, 1), Counterfactual(0, 0, 0)),
-    "nde1": Effect(Counterfactual(1, 1, 1), Counterfactual(0, 1, 1)),
-    "nde0": Effect(Counterfactual(1, 0, 0), Counterfactual(0, 0, 0)),
-    "total": Effect(Counterfactual(1, 1, 1), Counterfactual(0, 0, 0)),
+    "nie1": Effect(Counterfactual.of(1, 1, 1), Counterfactual.of(1, 0, 0)),
+    "nie0": Effect(Counterfactual.of(0, 1, 1), Counterfactual.of(0, 0, 0)),
+    "nde1": Effect(Counterfactual.of(1, 1, 1), Counterfactual.of(0, 1, 1)),
+    "nde0": Effect(Counterfactual.of(1, 0, 0), Counterfactual.of(0, 0, 0)),
+    "total": Effect(Counterfactual.of(1, 1, 1), Counterfactual.of(0, 0, 0)),
 }
 PATH_EFFECTS = {
-    "nie1_first": Effect(Counterfactual(1, 1, 1), Counterfactual(1, 0, 1)),
-    "nie1_second": Effect(Counterfactual(1, 0, 1), Counterfactual(1, 0, 0)),
-    "nie0_first": Effect(Counterfactual(0, 1, 0), Counterfactual(0, 0, 0)),
-    "nie0_second": Effect(Counterfactual(0, 1, 1), Counterfactual(0, 1, 0)),
+    "nie1_first": Effect(Counterfactual.of(1, 1, 1), Counterfactual.of(1, 0, 1)),
+    "nie1_second": Effect(Counterfactual.of(1, 0, 1), Counterfactual.of(1, 0, 0)),
+    "nie0_first": Effect(Counterfactual.of(0, 1, 0), Counterfactual.of(0, 0, 0)),
+    "nie0_second": Effect(Counterfactual.of(0, 1, 1), Counterfactual.of(0, 1, 0)),
 }
-EFFECTS = _NATURAL_EFFECTS | PATH_EFFECTS
+NAMED_EFFECTS = _NATURAL_EFFECTS | PATH_EFFECTS
+"""Those that a study can list."""
+
+INDIRECT_EFFECTS = ("nie1", "nie0")
+# Each adds a stage, and a model of the treatment. Their errors add up.
+MOST_PARTS = 10
+
+
+def part_name(effect: str, place: int, count: int) -> str:
+    """Such as "nie1_2of4", for the part of the mediator at `place`, counted from 0."""
+    return f"{effect}_{place + 1}of{count}"
+
+
+def _parts(count: int) -> Iterator[tuple[str, Effect]]:
+    """One mediator after another is switched to the other arm, so the parts add up."""
+
+    def switched(treatment: int, first: int) -> Counterfactual:
+        return Counterfactual.of(
+            treatment, *[1 - treatment] * first, *[treatment] * (count - first)
+        )
+
+    for place in range(count):
+        yield part_name("nie1", place, count), Effect(switched(1, place), switched(1, place + 1))
+        yield part_name("nie0", place, count), Effect(switched(0, place + 1), switched(0, place))
+
+
+EFFECTS = NAMED_EFFECTS | {
+    name: part for count in range(1, MOST_PARTS + 1) for name, part in _parts(count)
+}
 COUNTERFACTUALS = {side.label: side for effect in EFFECTS.values() for side in effect}
 
 

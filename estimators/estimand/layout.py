@@ -4,7 +4,7 @@ A unit is one source site, or a pool of them. Arrays over the chain have one axi
 supplier, with a place for each of its units; then the horizons; then rows or parameters.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 
 import numpy as np
@@ -25,6 +25,10 @@ class Member:
 
     share: float
     arm_rows: tuple[int, ...]
+    arm_weights: tuple[float, ...] = ()
+
+    def size(self, arm: int) -> float:
+        return (self.arm_weights or self.arm_rows)[arm]
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,10 @@ class Unit:
     share: float
     arm_rows: tuple[int, ...]
     members: tuple[Member, ...] = ()  # for each site, if they keep their own weights in a pool
+    arm_weights: tuple[float, ...] = ()  # what those rows count for in all, where they are weighted
+
+    def size(self, arm: int) -> float:
+        return (self.arm_weights or self.arm_rows)[arm]
 
     @property
     def is_pool(self) -> bool:
@@ -49,7 +57,15 @@ class Unit:
         if not self.members:
             return 1.0
         own = self.members[self.sites.index(site)]
-        return own.share * self.arm_rows[arm] / own.arm_rows[arm]
+        return own.share * self.size(arm) / own.size(arm)
+
+
+@dataclass(frozen=True)
+class TargetSite:
+    """`size` is the sum of its sampling weights, or without any its `rows`."""
+
+    rows: int
+    size: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +80,11 @@ class Layout:
     estimands: tuple[Estimand, ...]
     suppliers: dict[str, tuple[Unit, ...]]  # in the order of the axes
     horizons: tuple[int, ...]  # in intervals, ascending; the last is the main one
-    target: str
-    target_rows: int
+    targets: dict[str, TargetSite]  # any of them may be a source too
     columns: tuple[Column, ...] = ()
-    site_classes: tuple[dict[str, int], ...] = ()  # by depth: each site's class in U or V
+    site_classes: dict[int, dict[str, int]] = field(default_factory=dict)  # by depth, in U or V
     subgroups: tuple[Subgroup, ...] = ()  # those that can be estimated
+    has_missed: bool = False  # at some source, patients stand for others who missed a block
 
     @cached_property
     def axes(self) -> tuple[int, ...]:
@@ -94,6 +110,27 @@ class Layout:
         return sorted({site for stage in self.stages for site in self.sites_at(stage)})
 
     @property
+    def sites(self) -> list[str]:
+        """Those of the target, and then the other sources."""
+        return list(dict.fromkeys([*self.targets, *self.sources]))
+
+    @cached_property
+    def target_rows(self) -> int:
+        return sum(each.rows for each in self.targets.values())
+
+    @cached_property
+    def target_size(self) -> float:
+        return sum(each.size for each in self.targets.values())
+
+    def targets_of(self, subgroup: Subgroup | None) -> list[str]:
+        """The target's sites, but for any that withhold a subgroup."""
+        return [x for x in self.targets if subgroup is None or x not in subgroup.withheld_by]
+
+    def target_classes(self, subgroup: Subgroup | None) -> list[int]:
+        """The classes of U that make up the target."""
+        return sorted({self.site_classes[0][site] for site in self.targets_of(subgroup)})
+
+    @property
     def units_by_role(self) -> list[tuple[Unit, ...]]:
         """With the outcome sources first, as results show them."""
         return list(reversed(self.suppliers.values()))
@@ -112,7 +149,7 @@ class Layout:
         """Those that use a stage's regression: the sites of earlier stages, and the target if no
         other regression lies between."""
         first = all(link.is_followup for link in self.chain.links[:stage])
-        return [self.target] * first + [site for j in range(stage) for site in self.sites_at(j)]
+        return [*self.targets] * first + [site for j in range(stage) for site in self.sites_at(j)]
 
     def pools(self, stage: int) -> list[Unit]:
         """A stage has one at most."""

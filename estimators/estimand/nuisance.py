@@ -44,6 +44,11 @@ class Nuisance:
         return self.kind == "membership"
 
     @property
+    def blocks_used(self) -> int:
+        """With the next block, where the model is of that."""
+        return self.depth + (self.kind in ("missingness", "mediator", "nested"))
+
+    @property
     def essential_roles(self) -> tuple[str, ...]:
         """The columns without which this model would turn an effect into zero."""
         roles = {"hazard": ("mediator", "arm"), "treatment": ("mediator",), "mediator": ("arm",)}

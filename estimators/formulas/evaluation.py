@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from estimators.arrays import FloatArray
+from estimators.cohort import weighted
 from estimators.estimand.layout import Unit, UnitSelection
 from estimators.estimand.nuisance import Nuisance
 from estimators.formulas.followup import FollowUp
@@ -51,6 +52,14 @@ class Evaluation:
         raw = self.untruncated_weight(stage)
         return np.minimum(raw, self.weight_cap(stage)) if self.spec.truncate else raw
 
+    def row_weights(self, stage: int) -> FloatArray | None:
+        """How many patients each of a stage's own rows stands for, where that is not 1."""
+        return self.rows.weights(self.chain[stage].observed)
+
+    def summing_weight(self, stage: int) -> FloatArray:
+        """What multiplies a residual in a sum over a stage's own rows."""
+        return weighted(self.weight(stage), self.row_weights(stage))
+
     def untruncated_weight(self, stage: int) -> FloatArray:
         def compute() -> FloatArray:
             # Each stage's powers vary along one axis, so they are cheap to multiply first.
@@ -75,10 +84,12 @@ class Evaluation:
 
     def weight_cap(self, stage: int) -> FloatArray:
         arm = self.arms[stage]
-        target_rows = self.layout.target_rows
-        return self._emphasis(stage) * self.over_units(
-            stage, lambda unit: np.full((1, 1), weight_cap(unit.arm_rows[arm], target_rows))
-        )
+
+        def of_unit(unit: Unit) -> FloatArray:
+            mean = self.layout.target_size / unit.size(arm)
+            return np.full((1, 1), weight_cap(unit.arm_rows[arm], mean))
+
+        return self._emphasis(stage) * self.over_units(stage, of_unit)
 
     def _emphasis(self, stage: int) -> float:
         site = self.predictor.site
@@ -147,13 +158,20 @@ class Evaluation:
             self.shape,
             self.layout.horizons,
             followup.risk() if own_rows else None,
+            self.row_weights(self.outcome_stage),
         )
 
     def fluctuation(self, stage: int) -> Fluctuation:
         """The regressions that target a stage in one step, on that stage's own rows."""
         initial = self._before_fluctuation(stage)
         outcome = self._fluctuation_outcome(stage)
-        return Fluctuation(initial, outcome, self.weight(stage), self.spec.weighted_targeting)
+        return Fluctuation(
+            initial,
+            outcome,
+            self.weight(stage),
+            self.spec.weighted_targeting,
+            self.row_weights(stage),
+        )
 
     def targeted(self, stage: int) -> FloatArray:
         """The targeted regression of a stage."""
@@ -245,7 +263,8 @@ class Evaluation:
         nuisance = power.nuisance
         stage = power.stage
         if stage is None:
-            return self.predictor.membership(nuisance)[:1]  # the target is the reference class
+            classes = self.layout.target_classes(self.spec.subgroup)
+            return self.predictor.membership(nuisance)[classes].sum(axis=0, keepdims=True)
         if nuisance.is_membership:
             by_class = self.predictor.membership(nuisance)
             return self.over_units(

@@ -5,11 +5,13 @@ A fluctuation is solved from four sums, so the same solver runs at a site or acr
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray
+from estimators.cohort import weighted
 from estimators.formulas.weights import interval_weight
 from estimators.nuisances.risk_sets import RiskSets
 
@@ -48,6 +50,12 @@ class Fluctuation:
     outcome: FloatArray
     clever: FloatArray
     weighted: bool
+    row_weights: FloatArray | None = None
+
+    @cached_property
+    def weights(self) -> FloatArray:
+        """What the summands are multiplied by."""
+        return weighted(self.clever, self.row_weights)
 
     def summands(self, epsilon: FloatArray) -> FluctuationSums:
         amount = epsilon[..., None] if self.weighted else epsilon[..., None] * self.clever
@@ -57,7 +65,7 @@ class Fluctuation:
         return FluctuationSums(self.outcome, fitted, np.ones(fitted.shape[-1]), slope)
 
     def sums(self, epsilon: FloatArray) -> FluctuationSums:
-        return FluctuationSums(*(np.vecdot(self.clever, each) for each in self.summands(epsilon)))
+        return FluctuationSums(*(np.vecdot(self.weights, each) for each in self.summands(epsilon)))
 
 
 def solve(
@@ -108,12 +116,14 @@ class BackwardTargeting:
         shape: tuple[int, ...],
         horizons: tuple[int, ...],
         risk: RiskSets | None,
+        row_weights: FloatArray | None = None,
     ) -> None:
         self._hazard = hazard
         self._inverse = inverse_uncensored
         self._weight = weight
         self._horizons = horizons
         self._risk = risk
+        self._row_weights = row_weights
         self.survival = np.ones((*shape, len(horizons), hazard.shape[-1]))
         self.residual = np.zeros(self.survival.shape if risk else 0)
 
@@ -124,7 +134,8 @@ class BackwardTargeting:
         clever = self._weight * self._interval_weight(interval)
         initial = self._hazard[..., interval, None, :]
         outcome = self._risk.outcome[interval, rows].astype(float)
-        return Fluctuation(initial.take(rows, -1), outcome, clever.take(rows, -1), weighted=False)
+        counted = None if self._row_weights is None else self._row_weights[rows]
+        return Fluctuation(initial.take(rows, -1), outcome, clever.take(rows, -1), False, counted)
 
     def apply(self, interval: int, epsilon: FloatArray) -> None:
         """Apply ε (units…, horizons) to one interval. Later intervals must come first."""

@@ -16,10 +16,9 @@ def interval_weight(later_survival: FloatArray, inverse_uncensored: FloatArray) 
     return later_survival * inverse_uncensored
 
 
-def weight_cap(group_rows: int, target_rows: int) -> float:
+def weight_cap(group_rows: int, mean_weight: float) -> float:
     """Where truncation holds a weight: √n·log(n)/5 times its mean, and at least 5 times.
 
     The rule is that of Gruber et al. (2022, American Journal of Epidemiology 191:1640).
     """
-    multiple = max(np.sqrt(group_rows) * np.log(group_rows) / 5, 5.0)
-    return multiple * target_rows / group_rows
+    return max(np.sqrt(group_rows) * np.log(group_rows) / 5, 5.0) * mean_weight

@@ -41,6 +41,7 @@ class TrainingSet:
         binary: Whether the model must predict a probability.
         min_cell: The fewest patients that a term or a leaf may set apart.
         seed: For a learner that draws random numbers.
+        weights: How much each record counts, or None if all count alike.
 
     Example:
         >>> x, columns = np.arange(12.0)[None], (Column("age", "covariate"),)
@@ -56,6 +57,7 @@ class TrainingSet:
     binary: bool
     min_cell: int
     seed: int = 0
+    weights: FloatArray | None = None
 
     @cached_property
     def patients(self) -> int:
@@ -82,7 +84,8 @@ class TrainingSet:
     def take(self, keep: BoolArray) -> "TrainingSet":
         x = self.x.compress(keep, axis=1)
         y = self.y.compress(keep, axis=1)
-        return replace(self, x=x, y=y, patient=self.patient[keep])
+        weights = None if self.weights is None else self.weights[keep]
+        return replace(self, x=x, y=y, patient=self.patient[keep], weights=weights)
 
     def losses(self, model: Model) -> tuple[FloatArray, IntArray]:
         """A model's loss on each record, and whose record that is.
@@ -144,12 +147,13 @@ def regression_set(
     min_cell: int,
     y: FloatArray | None = None,
     since: int = 0,
+    weights: FloatArray | None = None,
 ) -> TrainingSet:
     """A regression of `y` on the history at a depth."""
     used = history(columns, depth, since)
     x = features(rows.x, columns, depth, since)
     y = np.zeros((0, len(rows))) if y is None else y
-    return TrainingSet(x, y, rows.patient, used, False, min_cell)
+    return TrainingSet(x, y, rows.patient, used, False, min_cell, weights=weights)
 
 
 def record_losses(prediction: FloatArray, training: TrainingSet) -> FloatArray:

@@ -24,10 +24,12 @@ def with_predictions_checked(fit: Fit, training: TrainingSet, name: str) -> Fit:
             f"{name} gave predictions that are not probabilities. Use a classifier, or the "
             '"logit" link.'
         )
-    share = training.y.mean()
-    records = training.y.size
+    weights = np.ones(training.y.size) if training.weights is None else training.weights
+    weights = weights * weights.sum() / (weights @ weights)  # they add up to Kish's effective size
+    records = weights.sum()
+    share = training.y[0] @ weights / records
     error = np.sqrt(share * (1 - share) / records) + 1 / records
-    constant = record_losses(np.full_like(predicted, share), training).sum()
-    is_off = abs(predicted.mean() - share) > _UNLIKELY * error
-    is_worse = record_losses(predicted, training).sum() > constant + _WORSE
+    constant = record_losses(np.full_like(predicted, share), training) @ weights
+    is_off = abs(predicted[0] @ weights / records - share) > _UNLIKELY * error
+    is_worse = record_losses(predicted, training) @ weights > constant + _WORSE
     return replace(fit, calibrated=not (is_off or is_worse))

@@ -4,6 +4,7 @@ import io
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from estimators.learners.base import Fit, LearnerError, TrainingSet
 from estimators.learners.calibration import with_predictions_checked
 from estimators.learners.export import export_linear, export_trees, exportable_as
 from estimators.learners.glm import Glm, select_terms
+from estimators.learners.weighting import as_copies
 from estimators.models.base import Model
 from estimators.models.basis import design, polynomial_terms
 from estimators.models.composite import Opaque, SideBySide, native_prediction
@@ -71,6 +73,8 @@ def fit_estimator(template: Any, training: TrainingSet) -> Fit:
     if training.is_trivial:  # which most libraries refuse
         return Glm(WEAK_PENALTY).fit(training)
     estimator = clone(template, safe=False)
+    if "sample_weight" not in signature(estimator.fit).parameters:
+        training = as_copies(training)
     parameters = estimator.get_params() if hasattr(estimator, "get_params") else {}
     unseeded = [k for k, v in parameters.items() if k.endswith("random_state") and v is None]
     if unseeded:
@@ -115,9 +119,13 @@ def _faithful(exports: list[Model], estimator: Any, features: Any, training: Tra
 def _run(estimator: Any, features: Any, training: TrainingSet) -> bool:
     """Fit on writable copies, and say whether the library reported convergence."""
     y = training.y[0] if len(training.y) == 1 else training.y.T
+    weights = training.weights
+    extra = {} if weights is None else {"sample_weight": weights / weights.mean()}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        estimator.fit(np.array(features.T, order="C"), y.astype(int if training.binary else float))
+        estimator.fit(
+            np.array(features.T, order="C"), y.astype(int if training.binary else float), **extra
+        )
     return not any("Convergence" in warning.category.__name__ for warning in caught)
 
 

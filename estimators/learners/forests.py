@@ -35,7 +35,8 @@ class Forest:
         if training.is_trivial:
             return Glm(WEAK_PENALTY).fit(training)
         bins, cell = distinct_rows(to_bins(training.x))
-        y = np.array(training.y.T, float, order="C")
+        weights = np.ones(len(cell)) if training.weights is None else training.weights
+        y = np.array(np.vstack([weights, weights * training.y]).T, order="C")
         rng = np.random.default_rng(training.seed)
         min_leaf = training.leaf_records(self.min_leaf)
         return Fit(_averaged(list(self._grow(np.ascontiguousarray(bins), cell, y, min_leaf, rng))))

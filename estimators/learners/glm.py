@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
-from estimators.cohort import Column
+from estimators.cohort import Column, weighted
 from estimators.learners.base import CannotFitError, Fit, TrainingSet
+from estimators.learners.weighting import informative_weights
 from estimators.models.basis import Term, design, polynomial_terms, spline_terms
 from estimators.models.linear import Linear, likelihood_terms, logistic_information
 from estimators.models.newton import (
@@ -77,15 +78,16 @@ class Glm:
         matrix = matrix[kept]
         converged = True
         if training.binary:
-            solved = fit_logistic(
-                matrix, training.y, penalty[kept], None if groups is None else groups[kept]
-            )
+            tuned = None if groups is None else groups[kept]
+            weights = training.weights if groups is None else informative_weights(training)
+            solved = fit_logistic(matrix, training.y, penalty[kept], tuned, weights=weights)
             coefficients[:, kept] = solved.coefficients
             penalty[kept] = solved.penalty
             converged = solved.converged and not solved.separated
         else:
+            counted = weighted(matrix, training.weights)
             coefficients[:, kept] = least_squares(
-                matrix @ matrix.T, training.y @ matrix.T, penalty[kept]
+                matrix @ counted.T, training.y @ counted.T, penalty[kept]
             )
         link = "logit" if training.binary else "identity"
         model = Linear(terms, coefficients, link, penalty)
@@ -120,6 +122,7 @@ def fit_logistic(
     penalty: FloatArray,
     groups: IntArray | None,
     start: FloatArray | None = None,
+    weights: FloatArray | None = None,
 ) -> NewtonSolver:
     """Run Newton's method to its end. A fit that is tuned or warm-started stops early."""
     tolerance = EXACT if groups is None and start is None else ROUGH
@@ -128,8 +131,8 @@ def fit_logistic(
         start[0] = np.log((y.sum() + 0.5) / (y.size - y.sum() + 0.5))
     newton = NewtonSolver(start, penalty, groups, tolerance)
     while not newton.converged and newton.steps < MOST_STEPS:
-        here = likelihood_terms(newton.coefficients[None], matrix, y)
-        hessian = logistic_information(matrix, here.probabilities[0])
+        here = likelihood_terms(newton.coefficients[None], matrix, y, weights)
+        hessian = logistic_information(matrix, here.probabilities[0], weights)
         newton.update(float(here.losses.sum()), matrix @ here.errors[0], hessian)
     return newton
 

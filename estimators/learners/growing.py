@@ -41,19 +41,21 @@ class Nodes(NamedTuple):
 def bootstrap_totals(
     cell: IntArray, y: FloatArray, cells: int, rng: np.random.Generator
 ) -> FloatArray:
-    """Each cell's totals over as many draws as there are records. `y` is (records, outputs)."""
-    records, outputs = y.shape
+    """Each cell's totals over as many draws as there are records.
+
+    `y` is (records, 1 + outputs): each record's weight, and that times each of its outcomes.
+    """
+    records, width = y.shape
     draws = np.zeros(records)
     for _ in range(records):
         draws[int(rng.random() * records)] += 1
-    totals = np.zeros((cells, _SUMS + outputs))
+    totals = np.zeros((cells, _WEIGHT + width))
     for record in range(records):
         place = cell[record]
         drawn = draws[record]
         totals[place, _RECORDS] += drawn > 0
-        totals[place, _WEIGHT] += drawn
-        for output in range(outputs):
-            totals[place, _SUMS + output] += drawn * y[record, output]
+        for entry in range(width):
+            totals[place, _WEIGHT + entry] += drawn * y[record, entry]
     return totals
 
 
@@ -63,8 +65,8 @@ def subsample_totals(
     rng: np.random.Generator,
 ) -> FloatArray:  # fmt: skip
     """The same for records drawn from `order[start:]`, which are moved to `order[start:end]`."""
-    records, outputs = y.shape
-    totals = np.zeros((cells, _SUMS + outputs))
+    records, width = y.shape
+    totals = np.zeros((cells, _WEIGHT + width))
     for position in range(start, end):
         other = position + int(rng.random() * (records - position))
         record = order[other]
@@ -72,9 +74,8 @@ def subsample_totals(
         order[position] = record
         place = cell[record]
         totals[place, _RECORDS] += 1
-        totals[place, _WEIGHT] += 1
-        for output in range(outputs):
-            totals[place, _SUMS + output] += y[record, output]
+        for entry in range(width):
+            totals[place, _WEIGHT + entry] += y[record, entry]
     return totals
 
 

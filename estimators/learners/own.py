@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from estimators.learners.base import Fit, Learner, LearnerError, TrainingSet
 from estimators.learners.calibration import with_predictions_checked
 from estimators.learners.external import ScikitLearner
 from estimators.learners.super_learner import SuperLearner
+from estimators.learners.weighting import as_copies
 from estimators.models.linear import Linear
 from estimators.models.trees import Trees
 
@@ -16,7 +18,9 @@ from estimators.models.trees import Trees
 class PluginLearner:
     """Subclass this to fit a site's nuisance models in your own way.
 
-    It is sent to every site, and its model passes the gate like any other.
+    It is sent to every site, and its model passes the gate like any other. Where rows are
+    weighted it is given patients repeated in proportion, unless it sets `takes_weights = True` and
+    uses `training.weights` itself.
 
     Example:
         >>> class LeastSquares(PluginLearner):
@@ -25,6 +29,8 @@ class PluginLearner:
         ...         solved = np.linalg.lstsq(training.design(terms).T, training.y.T)[0]
         ...         return Linear(terms, solved.T, "identity")
     """
+
+    takes_weights: ClassVar[bool] = False
 
     def fit(self, training: TrainingSet) -> Linear | Trees:
         """Fit one model: for one nuisance, fold and stratum.
@@ -45,7 +51,8 @@ class ShippedLearner:
     def fit(self, training: TrainingSet) -> Fit:
         import cloudpickle
 
-        model = cloudpickle.loads(self.pickled).fit(training)
+        learner = cloudpickle.loads(self.pickled)
+        model = learner.fit(training if learner.takes_weights else as_copies(training))
         if problem := _malformed(model, training):
             raise LearnerError(f"{self.name}.fit returned {problem}.")
         used = set(_columns_used(model))

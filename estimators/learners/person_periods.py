@@ -6,12 +6,13 @@ records then cost about as much as sums over the rows.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
 from estimators.learners.base import TrainingSet
+from estimators.learners.weighting import worth_their_information
 from estimators.models.base import Model
 from estimators.models.basis import Term, evaluate
 
@@ -32,6 +33,13 @@ class RecordGrid(NamedTuple):
         if isinstance(training, PersonPeriods):
             return training.grid
         return cls(training.x, np.zeros((0, 1)), np.ones_like(training.y), training.y)
+
+    def weighted(self, weights: FloatArray) -> "RecordGrid":
+        """With each row's weight in `at_risk` and in `y`, which gives the weighted likelihood."""
+        mean = (self.y @ weights).sum() / (self.at_risk @ weights).sum()
+        residuals = (self.y - mean * self.at_risk).sum(axis=0)
+        weights = worth_their_information(weights, residuals, np.arange(len(weights)))
+        return self._replace(at_risk=self.at_risk * weights, y=self.y * weights)
 
     def factors(self, term: Term) -> tuple[FloatArray, FloatArray]:
         """A term's values by row and by interval."""
@@ -59,8 +67,7 @@ class PersonPeriods(TrainingSet):
         rows = keep[: len(keep) // 2]
         by_row, by_interval, at_risk, y = self.grid
         grid = RecordGrid(by_row[:, rows], by_interval, at_risk[:, rows], y[:, rows])
-        ends = self.x[:, keep], self.y[:, keep], self.patient[keep]
-        return replace(self, x=ends[0], y=ends[1], patient=ends[2], grid=grid)
+        return replace(cast(PersonPeriods, TrainingSet.take(self, keep)), grid=grid)
 
     def losses(self, model: Model) -> tuple[FloatArray, IntArray]:
         """One for each row, whose mean is that over the records."""

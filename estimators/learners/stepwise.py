@@ -95,6 +95,8 @@ class _Search:
     def __init__(self, training: TrainingSet, terms: list[Term]) -> None:
         self._training = training
         grid = RecordGrid.of(training)
+        if training.weights is not None:
+            grid = grid.weighted(training.weights[: grid.y.shape[1]])
         self.design = SeparableDesign(grid, terms)
         self._penalty, _ = _MAIN_EFFECTS.prior(terms, training.columns)
         self._coefficients: FloatArray = np.zeros(len(terms))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.cohort import draw_folds
+from estimators.cohort import draw_folds, root_weighted
 from estimators.learners.base import Fit, Learner, TrainingSet, record_losses
 from estimators.models.composite import Blend
 
@@ -21,9 +21,17 @@ class SuperLearner:
     def fit(self, training: TrainingSet) -> Fit:
         held_out = self._held_out_predictions(training)
         if not self.stack:
-            losses = [record_losses(prediction, training).mean() for prediction in held_out]
+            losses = [
+                np.average(record_losses(each, training), weights=training.weights)
+                for each in held_out
+            ]
             return self.candidates[int(np.argmin(losses))].fit(training)
-        shares = _convex_weights(held_out.reshape(len(held_out), -1), training.y.ravel())
+        weights = training.weights
+        relative = None if weights is None else weights / weights.mean()
+        shares = _convex_weights(
+            root_weighted(held_out, relative).reshape(len(held_out), -1),
+            root_weighted(training.y, relative).ravel(),
+        )
         used = np.flatnonzero(shares)
         fits = [self.candidates[index].fit(training) for index in used]
         return Fit(

@@ -43,12 +43,12 @@ class Centring:
 class Solution:
     """θ, and what the influence function needs; all arrays are (estimands, units…, horizons).
 
-    A target row's influence is (its term − `target_centre`) / n₀.
+    A target row's influence is (its term − `target_centre`) / n₀, times any sampling weight.
     """
 
     theta: FloatArray
     target_centre: FloatArray
-    target_rows: int  # n₀
+    target_size: float  # n₀
     centring: dict[int, Centring]  # by stage
     largest_correction: float  # the weighted residuals, which TMLE drives to zero
 
@@ -94,7 +94,7 @@ class Estimator:
         return True
 
     def weight(self, evaluation: Evaluation, stage: int) -> FloatArray:
-        return evaluation.weight(stage)
+        return evaluation.summing_weight(stage)
 
     def residual(self, evaluation: Evaluation, stage: int) -> FloatArray:
         """What the rows of a stage's group contribute, before weighting."""
@@ -118,11 +118,11 @@ class Estimator:
         return plug_in + correction
 
     def solve(
-        self, spec: ModelSet, target_rows: int, plug_in: FloatArray, sums: dict[int, StageSums]
+        self, spec: ModelSet, target_size: float, plug_in: FloatArray, sums: dict[int, StageSums]
     ) -> Solution:
         """Each stage's sum is divided by n₀, or if the weights are normalised by their sum."""
         zero = np.zeros_like(plug_in)
-        scales = _normalisers(sums) if spec.normalize else dict.fromkeys(sums, zero + target_rows)
+        scales = _normalisers(sums) if spec.normalize else dict.fromkeys(sums, zero + target_size)
         means = {stage: sums[stage].residuals / scales[stage] for stage in sums}
         correction = sum(means.values(), start=zero)
         theta = self.corrected(plug_in, correction)
@@ -132,7 +132,7 @@ class Estimator:
         }
         target_centre = plug_in if spec.normalize else theta
         return Solution(
-            theta, target_centre, target_rows, centring, float(np.abs(correction).max())
+            theta, target_centre, target_size, centring, float(np.abs(correction).max())
         )
 
 

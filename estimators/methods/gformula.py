@@ -8,13 +8,14 @@ from typing import Literal
 import numpy as np
 
 from estimators.arrays import FloatArray
+from estimators.cohort import weighted
 from estimators.estimand.layout import Unit
 from estimators.formulas.evaluation import Evaluation
 from estimators.formulas.nested import nested_terms, supported_design
 from estimators.learners.base import regression_set
 from estimators.methods.base import Centring, Estimator, Solution, StageSums
 from estimators.models.newton import invert_independent
-from estimators.nuisances.fitted import MomentKey, TargetMeanKey
+from estimators.nuisances.fitted import MomentKey, TargetTotalKey
 from estimators.nuisances.model_set import ModelSet, Need
 from estimators.variance.sandwich import Slope, through_survival
 
@@ -61,15 +62,18 @@ class GFormula(Estimator):
 
         training = regression_set(evaluation.rows, layout.columns, stage, predictor.min_cell)
         matrix = supported_design(nested_terms(spec, layout, stage, unit), training, unit.is_pool)
-        wanted = fitted.coefficients(TargetMeanKey(spec.number))[None]
+        counted = weighted(matrix, evaluation.row_weights(stage))
+        keys = (TargetTotalKey(spec.number, site) for site in layout.targets_of(spec.subgroup))
+        total = np.sum([fitted.coefficients(key) for key in keys], axis=0)
+        wanted = total[None] / total[0]
         for earlier in range(stage):
             wanted = wanted @ evaluation.over_units(earlier, partial(moment, "carry", earlier))
         inverse = (
             moment("inverse", stage, unit)
             if unit.is_pool
-            else invert_independent(matrix @ matrix.T)
+            else invert_independent(matrix @ counted.T)
         )
-        weight = wanted @ inverse @ matrix
+        weight = wanted @ inverse @ counted
         return np.broadcast_to(weight, (*evaluation.shape, *weight.shape[-2:]))
 
     def slopes(
@@ -79,8 +83,8 @@ class GFormula(Estimator):
             yield from through_survival(evaluation, weight)
 
     def solve(
-        self, spec: ModelSet, target_rows: int, plug_in: FloatArray, sums: dict[int, StageSums]
+        self, spec: ModelSet, target_size: float, plug_in: FloatArray, sums: dict[int, StageSums]
     ) -> Solution:
         centring = Centring(np.zeros_like(plug_in), np.ones_like(plug_in))
         by_stage = dict.fromkeys(self.weighted_stages(spec), centring)
-        return Solution(plug_in, plug_in, target_rows, by_stage, 0.0)
+        return Solution(plug_in, plug_in, target_size, by_stage, 0.0)

@@ -9,19 +9,22 @@ from estimators.methods.specification import Specification
 from estimators.nuisances.fitted import NuisanceKey
 
 
-def own_pairs(layout: Layout, spec: Specification, estimator: Estimator, site: str) -> IntArray:
-    """The pairs that a site's rows enter, other than through a model that spans sites."""
-    if site == layout.target:
-        positions = np.arange(layout.size if estimator.target_has_influence(spec) else 0)
-    else:
-        units = layout.units_of(site).items()
-        apart = layout.outcome_stage if spec.predicted_variance else None
-        positions = layout.positions_touching([layout.select(j, u) for j, u in units if j != apart])
+def target_pairs(layout: Layout, spec: Specification, estimator: Estimator) -> IntArray:
+    """The pairs that the target's rows enter directly: all, or none."""
+    return np.arange(layout.mean_positions[0] if estimator.target_has_influence(spec) else 0)
+
+
+def own_pairs(layout: Layout, spec: Specification, site: str) -> IntArray:
+    """The pairs that a source's rows enter, other than through a model that spans sites."""
+    is_apart = spec.predicted_variance and not layout.has_missed
+    apart = layout.outcome_stage if is_apart else None
+    units = layout.units_of(site).items()
+    positions = layout.positions_touching([layout.select(j, u) for j, u in units if j != apart])
     return positions[positions < layout.mean_positions[0]]
 
 
 def outcome_pairs(layout: Layout, unit: Unit) -> IntArray:
-    """Those of one outcome unit. A predicted variance keeps them apart from `own_pairs`."""
+    """Those of one outcome unit. A predicted variance has a block of its own for them."""
     positions = layout.positions_touching([layout.select(layout.outcome_stage, unit)])
     return positions[positions < layout.mean_positions[0]]
 

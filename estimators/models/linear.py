@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import FloatArray
+from estimators.cohort import weighted
 from estimators.models.base import NO_EXTRAS
 from estimators.models.basis import Term, as_terms, evaluate
 
@@ -101,19 +102,29 @@ class LikelihoodTerms(NamedTuple):
 
 
 def likelihood_terms(
-    coefficients: FloatArray, matrix: FloatArray, outcome: FloatArray
+    coefficients: FloatArray,
+    matrix: FloatArray,
+    outcome: FloatArray,
+    weights: FloatArray | None = None,
 ) -> LikelihoodTerms:
-    """The logistic or multinomial likelihood. `outcome` is (classes − 1, records)."""
+    """The logistic or multinomial likelihood. `outcome` is (classes − 1, records).
+
+    The losses and the errors are multiplied by any `weights`.
+    """
     eta = coefficients @ matrix
     probabilities, losses = class_probabilities(eta)
     eta *= outcome
     losses -= eta[0] if len(eta) == 1 else eta.sum(axis=0)
-    return LikelihoodTerms(losses, probabilities, probabilities - outcome)
+    return LikelihoodTerms(
+        weighted(losses, weights), probabilities, weighted(probabilities - outcome, weights)
+    )
 
 
-def logistic_information(matrix: FloatArray, probability: FloatArray) -> FloatArray:
-    """The Hessian Σ p(1 − p) x xᵀ of a logistic loss."""
-    variance = probability * (1.0 - probability)
+def logistic_information(
+    matrix: FloatArray, probability: FloatArray, weights: FloatArray | None = None
+) -> FloatArray:
+    """The Hessian Σ w p(1 − p) x xᵀ of a logistic loss."""
+    variance = weighted(probability * (1.0 - probability), weights)
     result = np.zeros((len(matrix), len(matrix)))
     step = max(_BLOCK_ELEMENTS // len(matrix), 1000)
     for start in range(0, len(variance), step):

@@ -36,7 +36,11 @@ def parameter_positions(terms: int, own: Sequence[int], sites: int) -> IntArray:
 
 
 def solve_own(
-    design: FloatArray, offset: FloatArray, outcome: FloatArray, penalty: FloatArray
+    design: FloatArray,
+    offset: FloatArray,
+    outcome: FloatArray,
+    penalty: FloatArray,
+    weights: FloatArray | None = None,
 ) -> NewtonSolver:
     """A site's own coefficients α, with the common terms' part of the log odds as an `offset`.
 
@@ -47,8 +51,10 @@ def solve_own(
     solver = NewtonSolver(start, penalty, None, _SETTLED)
     with_offset = np.vstack([design, offset])
     while not solver.converged and solver.steps < _MOST_STEPS:
-        here = likelihood_terms(np.append(solver.coefficients, 1.0)[None], with_offset, outcome)
-        hessian = logistic_information(design, here.probabilities[0])
+        here = likelihood_terms(
+            np.append(solver.coefficients, 1.0)[None], with_offset, outcome, weights
+        )
+        hessian = logistic_information(design, here.probabilities[0], weights)
         solver.update(float(here.losses.sum()), design @ here.errors[0], hessian)
     return solver
 

@@ -52,10 +52,12 @@ class FluctuationKey:
 
 
 @dataclass(frozen=True)
-class TargetMeanKey:
-    """The target's mean of the terms of the first b, which the G-formula's weights reproduce."""
+class TargetTotalKey:
+    """A target site's total of the terms of the first b, of which the first is the intercept. The
+    G-formula's weights reproduce the target's mean of them."""
 
     spec: int
+    site: str
 
 
 @dataclass(frozen=True)
@@ -136,5 +138,5 @@ class FittedModels:
     def nested(self, key: NestedKey) -> tuple[Model, ...]:
         return self._own[key] if key in self._own else self._values[key]
 
-    def coefficients(self, key: FluctuationKey | TargetMeanKey | MomentKey) -> FloatArray:
+    def coefficients(self, key: FluctuationKey | TargetTotalKey | MomentKey) -> FloatArray:
         return self._own[key] if key in self._own else self._values[key]

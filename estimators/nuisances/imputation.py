@@ -1,7 +1,8 @@
 """Multiple imputation of blank covariates within one site, by chained equations.
 
 Each covariate is regressed on the others and, at a source, on the treatment, the mediators, the
-event and its cumulative hazard (White and Royston, 2009). Imputations come in mirrored pairs: the
+event and its cumulative hazard (White and Royston, 2009); and on any sampling weight.
+ Imputations come in mirrored pairs: the
 second has the opposite noise, so that their mean depends very little on the seed.
 """
 
@@ -60,7 +61,8 @@ def _auxiliaries(cohort: Cohort, covariates: int) -> FloatArray:
     cumulative_hazard = (np.bincount(cohort.last, cohort.event, points) / at_risk).cumsum()
     seen = [cohort.observed > depth for depth in range(cohort.observed.max())]
     course = [cohort.event, cumulative_hazard[cohort.last], cohort.ended & ~cohort.event]
-    found = np.vstack([cohort.arm, mediators, mediators * cohort.arm, *seen, *course]).astype(float)
+    design = [] if cohort.sampling is None else [np.log(cohort.sampling / cohort.sampling.mean())]
+    found = np.vstack([cohort.arm, mediators, mediators * cohort.arm, *seen, *course, *design])
     return found[np.ptp(found, axis=1) > 0]
 
 

@@ -41,7 +41,7 @@ def _fitted(nuisance: Nuisance, stage: int | None) -> Ratio:
 
 
 def site_given_covariates(stage: int | None) -> Ratio:
-    """Uₛ(L) = P(S = s | L), for a stage's unit s; with None, U₀ for the target."""
+    """Uₛ(L) = P(S = s | L), for a stage's unit s; with None, U₀ for all the target's sites."""
     return _fitted(Nuisance("membership", 0), stage)
 
 
@@ -110,13 +110,16 @@ def arriving_weight(chain: Chain, stage: int) -> Ratio:
     """Of a supplier's patients at the start of a stage: wₙ₊₁ = wₙ · P(gₙ | H) / P(gₙ₊₁ | H).
 
     Between two suppliers, that ratio of their groups g is the odds V τ / (V τ) on the history H.
+    Between two blocks of mediators from one site, only the arm can change, and it is τ / τ.
     """
     if stage == 0:
         return to_target(0)
     before = leaving_weight(chain, stage - 1)
     depth = chain[stage].depth
     if chain[stage - 1].supplier == chain[stage].supplier:
-        return before
+        if chain[stage].supplies != "mediators":
+            return before
+        return before * arm_given_mediators(stage - 1, depth) / arm_given_mediators(stage, depth)
     return (
         before
         * group_given_history(chain, stage - 1, depth)

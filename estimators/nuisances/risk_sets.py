@@ -42,6 +42,8 @@ def risk_sets(
         return RiskSets(seen, (cohort.arm == 1)[None])
     if nuisance.kind == "missingness":
         survived = cohort.last - cohort.ended >= nuisance.start
+        if cohort.stands_for is not None:  # others stand for those who came but were not measured
+            survived &= cohort.stands_for[nuisance.depth + 1] > 0
         return RiskSets(seen & survived, (cohort.observed > nuisance.depth)[None])
     mediator = cohort.x[len(history(columns, nuisance.depth))]
     return RiskSets((cohort.observed > nuisance.depth)[None], (mediator > 0)[None])

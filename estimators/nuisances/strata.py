@@ -92,7 +92,9 @@ class Strata:
         x = self.nuisance.features(cohort.x, columns).take(row, axis=1)
         x = np.vstack([x, self.extras(arm[row], interval)])
         y = outcome[interval, row].astype(float)[None]
-        return TrainingSet(x, y, cohort.patient[row], self.columns(columns), True, min_cell), row
+        names = self.columns(columns)
+        weights = self._weights(cohort, row)
+        return TrainingSet(x, y, cohort.patient[row], names, True, min_cell, weights=weights), row
 
     def person_periods(
         self, cohort: Cohort, columns: Sequence[Column], min_cell: int
@@ -112,7 +114,13 @@ class Strata:
         listed = np.vstack([grid.by_row[:, twice], steps[:, ends]]), grid.y[None, ends, twice]
         patient = cohort.patient[rows[twice]]
         names = self.columns(columns)
-        return PersonPeriods(*listed, patient, names, True, min_cell, grid=grid), rows[twice]
+        weights = self._weights(cohort, rows[twice])
+        periods = PersonPeriods(*listed, patient, names, True, min_cell, weights=weights, grid=grid)
+        return periods, rows[twice]
+
+    def _weights(self, cohort: Cohort, rows: IntArray) -> FloatArray | None:
+        weights = cohort.weights(self.nuisance.blocks_used)
+        return None if weights is None else weights[rows]
 
     @cached_property
     def _steps(self) -> IntArray:

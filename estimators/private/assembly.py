@@ -11,6 +11,9 @@ from estimators.inference.block_covariance import MOST_DENSE, BlockCovariance
 from estimators.inference.estimate import JointEstimate
 from estimators.private.plan import Planner, SitePlan
 
+THE_TARGET = ""
+"""Stands for all of its sites together. No site has this name."""
+
 
 class NoisySums(NamedTuple):
     sums: FloatArray
@@ -35,17 +38,17 @@ def assemble(
     noise = dict[str, FloatArray]()
     for site, plan in plans.items():
         sums, sum_noise, gram, gram_noise = sent[site]
-        loading = planner.nested if site == layout.target else np.eye(len(plan.positions))
+        loading = planner.nested if site == THE_TARGET else np.eye(len(plan.positions))
         pairs[plan.positions] += loading @ (plan.shaping.back @ sums)
         sampling[site], noise[site] = (
             loading @ factor for factor in plan.shaping.covariance(gram, gram_noise, sum_noise)
         )
-        if site != layout.target:
+        if site != THE_TARGET:
             second_order.append(np.zeros((len(pairs), plan.second_order.shape[1])))
             second_order[-1][plan.positions] = plan.second_order
     positions = {site: plan.positions for site, plan in plans.items()}
     both = {site: np.hstack([sampling[site], noise[site]]) for site in plans}
-    both[layout.target] = np.hstack([both[layout.target], sum(second_order)])
+    both[THE_TARGET] = np.hstack([both[THE_TARGET], sum(second_order)])
     return PrivateEstimate(*(_joint(layout, pairs, positions, each) for each in (both, sampling)))
 
 
@@ -67,7 +70,7 @@ def _joint(
     covariance = BlockCovariance(
         tuple(positions[site] for site in layout.sources),
         tuple(factors[site] @ factors[site].T for site in layout.sources),
-        factors[layout.target],
+        factors[THE_TARGET],
         np.hstack([border, border @ to_means.T]),
     )
     return JointEstimate(

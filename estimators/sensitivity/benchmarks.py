@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray
-from estimators.cohort import Cohort, Column
+from estimators.cohort import Cohort, Column, root_weighted
 from estimators.learners.base import regression_set
 from estimators.learners.glm import fit_logistic
 from estimators.models.linear import expit
@@ -59,12 +59,17 @@ class Projections:
         self._is_baseline = np.array([term in of_covariates for term in terms])
         self._uses = np.array([[any(j in own for j in x) for x in terms] for own in covariates])
         baseline = _design([term for term in terms if term in of_covariates], cohort.x)
-        fit = fit_logistic(baseline, 1.0 * in_group[None], np.ones(len(baseline)), None)
+        self._weights = rows.weights(-1)
+        fit = fit_logistic(
+            baseline, 1.0 * in_group[None], np.ones(len(baseline)), None, weights=cohort.weights(-1)
+        )
         self._chance = expit(fit.coefficients @ self._design[self._is_baseline]).ravel()
 
     def gains(self, survival: FloatArray, contrast: FloatArray, odds: FloatArray) -> Gains:
         """W is `odds` over the chance of being in the group."""
-        design = self._design
+        design, survival, contrast = (
+            root_weighted(each, self._weights) for each in (self._design, survival, contrast)
+        )
         uses = self._uses
         baseline = self._is_baseline
         survival_lost, _ = _leave_out(design, survival, uses)
@@ -72,7 +77,11 @@ class Projections:
         return Gains(
             survival_lost,
             *_leave_out(design * (odds / self._chance), contrast, uses),
-            *_leave_out(design[baseline] * to_site, odds * to_site, uses[:, baseline]),
+            *_leave_out(
+                design[baseline] * to_site,
+                root_weighted(odds * to_site, self._weights),
+                uses[:, baseline],
+            ),
         )
 
 

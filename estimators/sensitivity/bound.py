@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from math import sqrt
 
 from estimators.arrays import FloatArray
-from estimators.estimand.effects import EFFECTS
+from estimators.estimand.effects import EFFECTS, LATER_MEDIATOR
 from estimators.methods.onestep import OneStep
 from estimators.methods.specification import Specification
 from estimators.methods.tmle import Tmle
@@ -56,7 +56,7 @@ def why_no_bound(specs: Sequence[Specification], effect: str) -> str:
         return "no bound is derived for a direct or a total effect"
     if chain.has_visits:
         return "no bound is derived with early events or visits"
-    if len(chain.mediator_stages) > 1:
+    if any(link.supplier == LATER_MEDIATOR for link in chain.links):
         return "no bound is derived with later mediators"
     return "" if supplying(specs) else "it needs onestep or tmle, in the full protocol"
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import FloatArray
+from estimators.cohort import root_weighted
 from estimators.formulas.evaluation import Evaluation
 from estimators.formulas.followup import FollowUp
 from estimators.formulas.incidence import incidence, incidence_residual_variance
@@ -42,9 +43,11 @@ def scaled_weight(evaluation: Evaluation, stage: int, total: FloatArray) -> Floa
     """A stage's weight over its `total`, times √(n / (n − p)) for the unit's n patients.
 
     Models that have been fitted to those patients, with p terms, leave them too little variance.
+    A row that stands for v patients gets √v, which gives the variance if none had missed a block.
     """
     spent = min(_terms_a_patient(evaluation, stage), 1 / ROWS_PER_PARAMETER)
-    return evaluation.weight(stage) / total / np.sqrt(1.0 - spent * (evaluation.spec.folds == 1))
+    weight = root_weighted(evaluation.weight(stage), evaluation.row_weights(stage))
+    return weight / total / np.sqrt(1.0 - spent * (evaluation.spec.folds == 1))
 
 
 def _terms_a_patient(evaluation: Evaluation, stage: int) -> float:

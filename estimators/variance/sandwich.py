@@ -147,7 +147,7 @@ def _through_membership(
         return Slope(key, None, matrix, values, at)
 
     if power.stage is None:
-        yield slope([0], ())
+        yield slope(layout.target_classes(evaluation.spec.subgroup), ())
         return
     before = (slice(None),) * layout.axes[power.stage]
     for index, unit in enumerate(evaluation.units(power.stage)):

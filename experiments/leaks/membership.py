@@ -34,7 +34,7 @@ from fedsim.protocols.full.variance.steps.products import COMMON, PAIRS, PAIRS_W
 from fedsim.protocols.handshake.steps.count_rows import CountRows
 from fedsim.protocols.handshake.steps.describe import Describe
 from fedsim.protocols.handshake.steps.tabulate import Tabulate
-from fedsim.protocols.oneshot.steps import AnswerOnce, TargetSpread
+from fedsim.protocols.oneshot.steps import AnswerOnce, target_root
 from fedsim.tables.labels import label
 
 _RIDGE = 1e-9
@@ -250,8 +250,11 @@ def _one_shot_ratios(inquiry: Inquiry) -> Iterator[FloatArray]:
         if inquiry.site not in answers.requests:
             return
         psi, phi = both = bases(inquiry.layout)
-        root = inquiry.view.facts.get(TargetSpread(), np.zeros((len(psi), 0)))
-        of_target = np.column_stack([answers.requests[inquiry.site].target_mean, root])
+        asked = answers.requests[inquiry.site]
+        of_target = asked.target_mean[:, None]
+        with suppress(KeyError):  # the roots are sealed
+            root = target_root(inquiry.layout, inquiry.view.facts, asked.between_targets)
+            of_target = np.hstack([of_target, root])
         for arm, output in product((0, 1), (AnswerOnce.slopes, AnswerOnce.projection)):
             sent = answers.readable(output, arm).get(inquiry.site)
             survival = output is AnswerOnce.slopes

@@ -1,6 +1,6 @@
 """The reader of a private run. It knows what each candidate would have added to every sum."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -51,7 +51,7 @@ def _added(
             values = 1.0 * (given.cells == np.arange(len(released[name]))[:, None])
         elif isinstance(given, Total):
             bound: Any = outputs_of(step)[entry.output].bound
-            bound = bound(step)[entry.key] if entry.key is not None else bound(step)
+            bound = bound(step)[entry.key] if isinstance(bound(step), Mapping) else bound(step)
             values = given.values.reshape(len(released[name]), -1)
             values = values * bound / np.maximum(np.linalg.norm(values, axis=0), bound)
         else:

@@ -70,12 +70,13 @@ def matrix_cells(view: View) -> Guesses:
     for regression, _, gram, _ in moments_in(view):
         own = regression.strata.columns(columns) if regression.strata else columns
         yield lone_patients(cell_sums(regression.terms, gram, own))
-    if TargetSpread() in view.facts:
+    for key in (key for key in view.facts if isinstance(key, TargetSpread)):
         layout = view.facts[Layout.__name__]
-        root = view.facts[TargetSpread()]
+        root = view.facts[key]
+        rows = layout.targets[key.site].rows
         for summary in view.rounds_of(SummarizeTarget):
-            mean = summary.readable(SummarizeTarget.mean)[layout.target]
-            gram = layout.target_rows * (layout.target_rows * root @ root.T + np.outer(mean, mean))
+            mean = summary.readable(SummarizeTarget.mean)[key.site]
+            gram = rows * (rows * root @ root.T + np.outer(mean, mean))
             yield lone_patients(cell_sums(bases(layout).covariates, gram, columns))
 
 
@@ -157,5 +158,6 @@ def _site_sums(view: View, layout: Layout) -> Iterator[tuple[str, FloatArray]]:
         if not regression.nuisance.depth and number in alone:
             yield alone[number], as_sum(regression.terms, total, layout.columns)
     for summary in view.rounds_of(SummarizeTarget):
-        total = layout.target_rows * summary.readable(SummarizeTarget.mean)[layout.target]
-        yield layout.target, as_sum(bases(layout).covariates, total, layout.columns)
+        for site, mean in summary.readable(SummarizeTarget.mean).items():
+            total = layout.targets[site].rows * mean
+            yield site, as_sum(bases(layout).covariates, total, layout.columns)

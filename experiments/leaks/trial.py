@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -114,7 +115,7 @@ class _Trial:
         guesses = {
             name: list(read(self._run.coordinator)) for name, read in recovery.READERS.items()
         }
-        for site in [*sources, self._layout.target]:
+        for site in dict.fromkeys([*sources, *self._layout.targets]):
             members, outsiders, reference = (
                 encoded(site, frames[site], self._facts)
                 for frames in (
@@ -123,9 +124,8 @@ class _Trial:
                     self._population.reference,
                 )
             )
-            peer = next(
-                (other for other in reversed(sources) if other != site), self._layout.target
-            )
+            peers = [*reversed(sources), *self._layout.targets]
+            peer = next((other for other in peers if other != site), site)
             by_party = {COORDINATOR: self._run.coordinator, PEER: self._run.sites[peer]}
             own, others = (
                 rows.x[: len(self._columns)].T for rows in (members, joined(outsiders, reference))
@@ -166,7 +166,7 @@ class _Trial:
         return {reader: scores for reader, scores in found.items() if scores is not None}
 
     def _leverages(self, view: View, site: str) -> dict[str, FloatArray]:
-        if site == self._layout.target or not view.rounds:
+        if site not in self._layout.sources or not view.rounds:
             return {}
         population = self._population
         stand_ins = []
@@ -189,7 +189,9 @@ class _Trial:
         rows = members[site].reset_index(drop=True)
         second = self._rerun(members | {site: rows.drop(rows.dropna().index[:1])})
         if second is not None:
-            target = encoded(self._layout.target, members[self._layout.target], self._facts)
+            target = reduce(
+                joined, (encoded(x, members[x], self._facts) for x in self._layout.targets)
+            )
             yield from recovery.two_results(self._run.conclusion, second.conclusion, target)
 
     def _rerun(self, frames: Frames) -> TappedRun | None:

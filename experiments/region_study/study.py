@@ -191,6 +191,8 @@ def run_regions(
         raise InputError(
             "A region study varies a mediation analysis. Remove `federation.protocol`."
         )
+    if deployment.job.is_one_cohort:
+        raise InputError("A region study compares sites. Name their column in `data.site`.")
     if deployment.job.study.privacy.epsilon is not None:
         raise InputError(
             "A region study would spend each site's budget many times over. Remove "
@@ -229,7 +231,10 @@ def run_regions(
 
 
 def _variations(job: Job) -> Iterator[tuple[Variation, Job]]:
-    """A displaced target becomes a source, which it can be if it has the columns."""
+    """A displaced target becomes a source, which it can be if it has the columns.
+
+    Where the target's sites are all sources already, the sources stay as they are.
+    """
 
     def without(site: str, *added: str) -> dict[str, tuple[str, ...]]:
         return {
@@ -237,12 +242,12 @@ def _variations(job: Job) -> Iterator[tuple[Variation, Job]]:
             for supplier, sites in job.wanted.items()
         }
 
-    yield Variation("main", job.target), job
+    yield Variation("main", ", ".join(job.targets)), job
+    displaced = job.only_in_target
     for site in job.sources:
-        displaced = replace(
-            job, target=site, wanted=without(site, job.target), optional=(job.target,)
-        )
-        yield Variation("target", site), displaced
+        wanted = without(site, *displaced) if displaced else job.wanted
+        moved = replace(job, targets=(site,), wanted=wanted, optional=displaced)
+        yield Variation("target", site), moved
     for site in job.sources:
         yield Variation("leave_out", site), replace(job, wanted=without(site))
 

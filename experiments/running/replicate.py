@@ -33,9 +33,9 @@ class SimulatedLoader:
     cell: Cell
     site: str
 
-    def load(self, columns: Sequence[str], dataset: str) -> Table:
+    def load(self, columns: Sequence[str], dataset: str, table: str | None = None) -> Table | None:
         loaders = find_loaders(self.cell.study, _draw(self.cell, dataset)).loaders
-        return loaders[self.site].load(columns, dataset)
+        return loaders[self.site].load(columns, dataset, table)
 
     def policy(self) -> PolicyFile:
         return PolicyFile()

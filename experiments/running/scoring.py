@@ -37,17 +37,18 @@ def score(cell: Cell, conclusion: Conclusion, wanted: Axes, scenario_sources: Ax
     if isinstance(findings, PluginFindings):
         return [costs | row for row in _plugin_scores(cell, findings)]
     rows = []
+    effects = {name: name for name in cell.study.effects_and_parts}
     for event in findings.events:
         truth = Truth(cell, scenario_sources, findings.layout, event.prefix)
         level = cell.study.analysis.level
-        subgroups = describe_subgroups(findings.layout, event.subgroups, cell.study.effects, level)
+        subgroups = describe_subgroups(findings.layout, event.subgroups, effects, level)
         rows += [
             costs
             | {"estimator": name, "effect": event.prefix + effect}
             | _scores(joint, effect, truth, findings, wanted)
             | _subgroup_scores(subgroups, name, effect, truth)
             for name, joint in event.estimates.items()
-            for effect in cell.study.effects
+            for effect in cell.study.effects_and_parts
         ]
     return rows
 

@@ -87,7 +87,9 @@ class Store:
         """The study's effects, or the quantities that its plug-in protocol has given so far."""
         if not cell.runs_plugin:
             prefixes = ("", COMPETING) if cell.study.has_competing_event else ("",)
-            return [prefix + effect for prefix in prefixes for effect in cell.study.effects]
+            return [
+                prefix + effect for prefix in prefixes for effect in cell.study.effects_and_parts
+            ]
         stored = pa.concat_tables(self._tables(["cell", "replicate", "effect"])).to_pandas()
         own = stored.dropna().query("cell == @cell.name").sort_values("replicate", kind="stable")
         return list(own.effect.unique()) or ["none"]

@@ -18,6 +18,7 @@ from experiments.scenarios.clinical import (
     Wide,
 )
 from experiments.scenarios.course import Competing, EarlyEvents, Visits
+from experiments.scenarios.designs import AllSites, CaseCohort, FourMediators, MissedVisits, Survey
 from experiments.scenarios.paper import Paper
 from experiments.scenarios.registries import Psoriasis, Uneven
 from experiments.scenarios.sampled import SampledSites
@@ -51,6 +52,11 @@ BUILT_IN: dict[str, Callable[..., Scenario]] = {
     "visits": Visits,
     "subgroups": Subgroups,
     "sampled_sites": SampledSites,
+    "all_sites": AllSites,
+    "case_cohort": CaseCohort,
+    "missed_visits": MissedVisits,
+    "survey": Survey,
+    "four_mediators": FourMediators,
 }
 
 

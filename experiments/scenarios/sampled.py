@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import expit, ndtri
 
 from estimators.arrays import FloatArray
-from estimators.estimand.effects import EFFECTS
+from estimators.estimand.effects import NAMED_EFFECTS
 from experiments.scenarios.base import NEW_SITE, Scenario
 
 _INTERVALS = 2
@@ -57,7 +57,7 @@ class SampledSites(Scenario):
         apart = self._survival(first, second)
         own = self._survival(first, first)
         found = {label: values.mean(axis=0) for label, values in apart.items()}
-        for name, effect in EFFECTS.items():
+        for name, effect in NAMED_EFFECTS.items():
             plus, minus = effect.labels
             if plus in own and minus in own:
                 found[NEW_SITE + name] = own[plus] - own[minus]

@@ -8,7 +8,15 @@ import numpy as np
 import pandas as pd
 
 from estimators.arrays import FloatArray
-from estimators.estimand.effects import COUNTERFACTUALS, EFFECTS, PATH_EFFECTS
+from estimators.estimand.effects import (
+    COUNTERFACTUALS,
+    EFFECTS,
+    INDIRECT_EFFECTS,
+    MOST_PARTS,
+    NAMED_EFFECTS,
+    PATH_EFFECTS,
+    part_name,
+)
 from experiments.scenarios.base import Scenario
 
 Draws = dict[str, FloatArray]
@@ -19,7 +27,8 @@ _NORMAL_NODES = np.arange(-7.0, 8.0, 0.7)  # the trapezoid rule is exact to 1e-9
 
 @dataclass(frozen=True)
 class Structural(Scenario):
-    """Site 0 is the target. A continuous mediator is its mean plus standard normal noise."""
+    """Site 0 is the target, if that is a site of its own. A continuous mediator is its mean plus
+    standard normal noise."""
 
     n: int
 
@@ -27,6 +36,7 @@ class Structural(Scenario):
     grid: ClassVar[tuple[int, ...]]
     mediators: ClassVar[dict[str, str]] = {"m": "binary"}
     ordered: ClassVar[bool] = False  # two mediators as a first and a later one
+    has_own_target: ClassVar[bool] = True  # or else all sites are sources, and together the target
 
     @property
     def sites(self) -> list[str]:
@@ -72,7 +82,7 @@ class Structural(Scenario):
             else {"mediators": names}
         )
         return {
-            "data": {"target": self.sites[0]},
+            "data": {"target": self.sites[0]} if self.has_own_target else {},
             "variables": variables | blocks,
             "followup": {"grid": list(self.grid)},
             "analysis": {"effects": ["nie1"], "curves": False},
@@ -87,16 +97,22 @@ class Structural(Scenario):
         for site, name in enumerate(self.sites):
             rows = np.flatnonzero(site_of == site)
             v = {key: values[rows] for key, values in everyone.items()}
-            tables[name] = pd.DataFrame(self._follow(v, site, len(rows), rng) if site else v)
+            is_source = site in self._sources
+            tables[name] = pd.DataFrame(self._follow(v, site, len(rows), rng) if is_source else v)
         return tables
 
     def truth(self) -> dict[str, FloatArray]:
         points, weights = self.nodes()
         v = self.covariates(points)
-        weights = weights * self._site_chances(v)[0]
+        weights = weights * (self._site_chances(v)[0] if self.has_own_target else 1.0)
         weights /= weights.sum()
-        sources = range(1, len(self.sites))
-        effects = [e for e in EFFECTS if self.ordered or e not in PATH_EFFECTS]
+        sources = self._sources
+        effects = [e for e in NAMED_EFFECTS if self.ordered or e not in PATH_EFFECTS]
+        effects += [
+            part_name(effect, place, len(self.mediators))
+            for effect, place in product(INDIRECT_EFFECTS, range(len(self.mediators)))
+            if len(self.mediators) <= MOST_PARTS and not self.ordered
+        ]
         result: dict[str, Any] = {
             theta: 0.0 for effect in effects for theta in EFFECTS[effect].labels
         }
@@ -120,11 +136,15 @@ class Structural(Scenario):
                 if self.ordered:
                     law = laws[1, arms.later_mediator][:, None] * laws[0, arms.first_mediator]
                 else:
-                    law = laws[:, arms.first_mediator].prod(axis=0)
+                    law = laws[range(len(laws)), arms.mediator_arms].prod(axis=0)
                 result[theta] += np.moveaxis(
                     np.tensordot(survival[arms.treatment], law * weights, (2, -1)), 1, -1
                 )
         return result
+
+    @property
+    def _sources(self) -> range:
+        return range(self.has_own_target, len(self.sites))
 
     def _site_chances(self, v: Draws) -> FloatArray:
         scores = [self.site_score(v, site) for site in range(len(self.sites))]

@@ -1,17 +1,21 @@
 """What a site holds apart from any one analysis: its rows."""
 
+from dataclasses import replace
+
 from fedsim.errors import InputError
 from fedsim.intake.instructions import Mending, PublicDomains, Reading
 from fedsim.intake.loaders import Loader
+from fedsim.intake.mending import mend
 from fedsim.intake.rare_rows import hide_lone_values
-from fedsim.intake.reading import Intake, columns_to_read
+from fedsim.intake.reading import Intake
 from fedsim.intake.records import Records, Remarks
 from fedsim.intake.row_by_row import UNREADABLE, private_records
+from fedsim.intake.shaping.assembly import one_row_a_patient
+from fedsim.intake.shaping.tables import SiteTables
 from fedsim.kernel.codec import encode
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.privacy_terms import PrivacyTerms
 from fedsim.kernel.supplies import SharedState, provider
-from fedsim.tables.table import Table
 
 
 class Holdings:
@@ -30,23 +34,25 @@ class Holdings:
     def private_records(
         self, reading: Reading, mending: Mending, domains: PublicDomains
     ) -> Records:
+        names = [*reading.columns_at(self._site), *mending.where]
         try:
-            table = self._load(reading, mending)
+            table = self._loader.load([mending.columns.get(x, x) for x in names], reading.dataset)
         except InputError:
             raise InputError(UNREADABLE) from None
+        assert table is not None
+        table = mend(table, names, replace(mending, multiply={}), Remarks())
         return private_records(self._site, table, reading, mending, domains)
 
-    def _load(self, reading: Reading, mending: Mending) -> Table:
-        columns = [mending.columns.get(name, name) for name in columns_to_read(reading)]
-        return self._loader.load(columns, reading.dataset)
-
     def _read(self, reading: Reading, mending: Mending, min_cell: int) -> Records:
+        tables = SiteTables(self._site, self._loader, reading, mending)
         try:
-            table = self._load(reading, mending)
+            table = one_row_a_patient(tables)
         except InputError as error:
-            return Records(remarks=Remarks(problems=[str(error)]))
-        records = Intake(self._site, reading, mending).records(table)
-        return hide_lone_values(records, reading, min_cell)
+            return Records(remarks=Remarks(problems=error.problems))
+        if tables.flow.main and not len(table.frame):
+            return Records(flow=tables.flow, remarks=tables.remarks)
+        records = Intake(self._site, reading, mending, tables.remarks).records(table)
+        return hide_lone_values(replace(records, flow=tables.flow), reading, min_cell)
 
 
 @provider

@@ -16,6 +16,32 @@ class Mending:
     recode: dict[str, dict[str, str]]
     multiply: dict[str, float]
     date_format: str | None
+    where: dict[str, tuple[str, ...]]  # the rows of its main table to keep
+    is_unweighted: bool  # every patient counts once, whatever the study's sampling weight
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class FurtherTable:
+    identifier: str
+    where: dict[str, tuple[str, ...]]
+    row_time: str | None
+    date_format: str | None
+
+
+@declare
+@dataclass(frozen=True)
+class Derivation:
+    """A column to make. `column` is one of `table`, or of the main one; or if it `builds_on`
+    another derivation, that one's."""
+
+    column: str
+    builds_on: bool = False
+    table: str | None = None
+    window: tuple[float, float] | None = None
+    pick: str | None = None
+    by: float | None = None
+    cuts: tuple[float, ...] = ()
 
 
 @declare
@@ -23,7 +49,8 @@ class Mending:
 class Reading:
     """Which rows and columns to read."""
 
-    target: str
+    targets: tuple[str, ...]
+    only_in_target: tuple[str, ...]  # the sites that give their covariates alone
     treatment: str
     treated: str | None
     control: str | None
@@ -39,6 +66,24 @@ class Reading:
     landmark: float | None  # those who are not followed past it are left out
     dataset: str  # which replicate a simulated site draws
     verbatim: bool  # rows are analysed as they are, even those that stand out
+    sampling_weight: str | None
+    row_time: str | None
+    tables: dict[str, FurtherTable]
+    derived: dict[str, Derivation]
+    has_listed_visits: bool
+    is_one_cohort: bool
+
+    def columns_at(self, site: str) -> list[str]:
+        """Those with a role that a site may have."""
+        others = filter(None, (self.identifier, self.sampling_weight))
+        if site in self.only_in_target:
+            time = self.time if self.landmark is not None or self.tables or self.derived else ()
+            return [*time, *self.blocks[0], *others]
+        return [self.treatment, self.event, *self.time, *self.features, *others]
+
+    def known_by(self, depth: int) -> float:
+        """The latest time at which the columns of a block may have been measured."""
+        return (self.measured_at[depth] or self.landmark or 0.0) if depth else 0.0
 
     @property
     def features(self) -> list[str]:

@@ -45,6 +45,21 @@ def mend(table: Table, names: Collection[str], mending: Mending, remarks: Remark
     return replace(table, frame=mended, codes=codes, blanked=blanked)
 
 
+def with_flags_filled(
+    table: Table, names: Collection[str], mending: Mending, remarks: Remarks
+) -> Table:
+    """In CDISC's standard, a column whose name ends in FL may hold Y for yes and nothing for no."""
+    filled = {}
+    for name in names:
+        if name not in table.frame or not mending.columns.get(name, name).endswith("FL"):
+            continue
+        is_yes, is_blank = (holding([value], table.frame[name], None) for value in ("Y", ""))
+        if is_yes.any() and is_blank.any() and (is_yes | is_blank).all():
+            filled[name] = np.where(is_yes, "Y", "N")
+            remarks.notes.append(f"column '{name}' holds only Y and blanks, so a blank counts as N")
+    return replace(table, frame=table.frame.assign(**filled)) if filled else table
+
+
 def _as_label(value: object) -> str:
     return "" if fold(value) in BLANKS else label(value)
 
@@ -62,6 +77,14 @@ def holding(wanted: Collection[str], column: pd.Series, codes: pd.Series | None)
             spelt = (fold(value).removesuffix(" 00:00:00") for value in distinct)
             found |= np.array([*(_as_label(value) in labels for value in spelt), False])[places]
     return found
+
+
+def selected(table: Table, where: Mapping[str, Collection[str]]) -> BoolArray:
+    """The rows that have one of the given values in each of some columns."""
+    rows = np.ones(len(table.frame), dtype=bool)
+    for name, values in where.items():
+        rows &= holding(values, table.frame[name], table.codes.get(name))
+    return rows
 
 
 def _recoded(column: pd.Series, codes: pd.Series | None, changes: Mapping[str, str]) -> pd.Series:

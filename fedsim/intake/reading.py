@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
 
 from estimators.arrays import BoolArray, FloatArray
 from fedsim.errors import InputError, suggestion
@@ -12,22 +11,17 @@ from fedsim.intake import records as reasons
 from fedsim.intake.checks.blanks import check_blank_outcomes
 from fedsim.intake.checks.repeats import check_identifiers
 from fedsim.intake.instructions import Mending, Reading
-from fedsim.intake.mending import mend
+from fedsim.intake.mending import with_flags_filled
 from fedsim.intake.records import Course, Records, Remarks
 from fedsim.intake.visits import as_of_visits
 from fedsim.study import remedies
 from fedsim.study.event_names import doubt_about_site, doubt_about_study
 from fedsim.tables.dates import days_between
 from fedsim.tables.labels import label
-from fedsim.tables.table import Table
+from fedsim.tables.table import Table, plausible_headers
 from fedsim.tables.values import Values, parse_values
 
 _MOST_CODES = 50  # of a treatment or an event column
-
-
-def columns_to_read(reading: Reading) -> list[str]:
-    identifier = [reading.identifier] if reading.identifier else []
-    return [reading.treatment, reading.event, *reading.time, *reading.features, *identifier]
 
 
 @dataclass(frozen=True)
@@ -40,10 +34,11 @@ class Intake:
     remarks: Remarks = field(default_factory=Remarks)
 
     def records(self, table: Table) -> Records:
+        """From a table in the study's terms, with one row a patient."""
         reading = self.reading
-        is_target = self.site == self.reading.target
-        self.remarks.notes += table.notes
-        table = mend(table, columns_to_read(reading), self.mending, self.remarks)
+        is_target = self.site in reading.only_in_target
+        flags = [reading.event] if reading.verbatim else [reading.event, *reading.features]
+        table = with_flags_filled(table, flags, self.mending, self.remarks)
         frame = table.frame
         has_outcome = not is_target and any(x in frame for x in (reading.event, *reading.time))
         features = reading.blocks[0] if is_target else reading.features
@@ -69,7 +64,8 @@ class Intake:
                 )
         timed = has_outcome or (is_target and reading.landmark is not None)
         if timed and all(name in frame for name in reading.time):
-            course.time = self._time(frame, course.event)
+            course.time = self._time(table, course.event)
+        weights = self._weights(table)
         if reading.identifier in frame:
             self.remarks.problems += check_identifiers(frame, reading, course, ~other_arm)
         if course.time is None:
@@ -78,14 +74,14 @@ class Intake:
             check_blank_outcomes(self.site, course.take(~other_arm), reading, self.remarks)
         if self.remarks.problems:
             return Records(remarks=self.remarks)
-        return self._usable(course, other_arm, variables, coded)
+        return self._usable(course, other_arm, variables, coded, weights)
 
     def _require(self, table: Table, needed: Sequence[str]) -> None:
         for name in needed:
             if name in table.frame:
                 continue
             own = self.mending.columns.get(name, name)
-            hint = suggestion(own, [h for h in table.headers if _looks_like_header(h, table)])
+            hint = suggestion(own, plausible_headers(table))
             line = remedies.for_site(self.site, "columns", name, '"ITS NAME"')
             self.remarks.problems.append(
                 f"column '{own}' is missing.{hint} Correct the study; or if it has another name "
@@ -115,13 +111,36 @@ class Intake:
             )
         return values
 
-    def _time(self, frame: pd.DataFrame, event: FloatArray | None) -> FloatArray | None:
+    def _weights(self, table: Table) -> FloatArray | None:
+        name = self.reading.sampling_weight
+        if name is None:
+            return None
+        if self.mending.is_unweighted:
+            return np.ones(len(table.frame))
+        values = parse_values(table.frame[name]) if name in table.frame else None
+        if values is None or values.blank.all():
+            self.remarks.problems.append(
+                f"column '{name}' is missing or blank. Correct `variables.sampling_weight`; or if "
+                f"each of its patients counts once, {remedies.unweighted(self.site)}."
+            )
+            return None
+        if values.kind != "number" or (values.numbers < 0).any():
+            self.remarks.problems.append(
+                f"column '{name}' must hold sampling weights, but has words or negative numbers. "
+                f"If they stand for blanks, {remedies.missing_codes(name, ['-9'])}."
+            )
+        return values.numbers
+
+    def _time(self, table: Table, event: FloatArray | None) -> FloatArray | None:
+        frame = table.frame
         first = self.reading.time[0]
         last = self.reading.time[-1]
         problems = self.remarks.problems
         if len(self.reading.time) == 2:
             try:
-                time, is_open = days_between(frame[first], frame[last], self.mending.date_format)
+                time, is_open = days_between(
+                    frame[first], frame[last], self.mending.date_format, table.serial_shift
+                )
             except InputError as error:
                 problems.append(f"columns '{first}' and '{last}' {error}")
                 return None
@@ -241,6 +260,7 @@ class Intake:
         other_arm: BoolArray,
         variables: dict[str, Values],
         coded: dict[str, Values],
+        weights: FloatArray | None,
     ) -> Records:
         keep = np.ones(len(other_arm), bool)
         left_out = {}
@@ -248,6 +268,8 @@ class Intake:
         unusable = {reasons.OTHER_ARM: other_arm}
         checked = {"treatment": course.arm, "time": course.time, "event": course.event}
         unusable |= {f"blank {name}": np.isnan(x) for name, x in checked.items() if x is not None}
+        if weights is not None:
+            unusable |= {reasons.NO_WEIGHT: np.isnan(weights), reasons.ZERO_WEIGHT: weights == 0}
         if landmark is not None and course.time is not None:
             unusable[reasons.BEFORE_LANDMARK] = course.time <= landmark
         elif landmark is not None:
@@ -269,6 +291,7 @@ class Intake:
             event=kept.event,
             competing=kept.competing,
             rows=int(keep.sum()),
+            weights=None if weights is None else weights[keep],
             variables=as_of_visits(variables, kept.time, self.reading, self.remarks),
             coded={name: values.take(keep) for name, values in coded.items()},
             left_out=left_out,
@@ -285,11 +308,6 @@ def _as_named(table: Table, name: str, values: Sequence[str]) -> Values:
     found = labelled.levels(_MOST_CODES)
     by_label = found is not None and any(label(x) in found.labels for x in values or ["1"])
     return labelled if by_label else parse_values(table.codes[name])
-
-
-def _looks_like_header(name: str, table: Table) -> bool:
-    """Without any known column, the supposed header may be a patient's row."""
-    return len(table.frame.columns) > 0 and any(character.isalpha() for character in name)
 
 
 def _indicator(values: Values, ones: Sequence[str]) -> FloatArray:

@@ -2,12 +2,48 @@
 
 from dataclasses import dataclass, field
 
-from estimators.arrays import BoolArray, FloatArray
+from estimators.arrays import BoolArray, FloatArray, IntArray
 from fedsim.tables.values import Values
 
 OTHER_ARM = "in another arm"
 BEFORE_LANDMARK = "not past the landmark"
-REASONS_LEFT_OUT = ("blank treatment", OTHER_ARM, "blank time", "blank event", BEFORE_LANDMARK)
+NOT_SELECTED = "not selected"
+NO_IDENTIFIER = "blank identifier"
+NO_ROW_TIME = "blank row time"
+FURTHER_ROWS = "further rows of a patient"
+NO_WEIGHT = "blank sampling weight"
+ZERO_WEIGHT = "sampling weight of zero"
+REASONS_LEFT_OUT = (
+    *(NOT_SELECTED, NO_IDENTIFIER, NO_ROW_TIME, FURTHER_ROWS),
+    *("blank treatment", OTHER_ARM, "blank time", "blank event", NO_WEIGHT, ZERO_WEIGHT),
+    BEFORE_LANDMARK,
+)
+
+UNMATCHED = "of no patient here"
+MATCHED = "matched"
+FATES_IN_TABLE = (NOT_SELECTED, UNMATCHED, NO_ROW_TIME, MATCHED)
+"""Of the rows of a further table."""
+
+OUTSIDE_WINDOW = "outside the window"
+NO_VALUE = "patients without a value"
+FATES_IN_COLUMN = (OUTSIDE_WINDOW, NO_VALUE)
+"""Of the rows that a derived column could be picked from, and of the patients."""
+
+
+@dataclass(eq=False)
+class RowFlow:
+    """The rows that do not become patients, each given by a number for whose row it is."""
+
+    main: dict[str, IntArray] = field(default_factory=dict)  # by reason
+    further: dict[tuple[str, str], IntArray] = field(default_factory=dict)  # by source and fate
+
+
+def of_table(name: str) -> str:
+    return f"table {name}"
+
+
+def of_column(name: str) -> str:
+    return f"column {name}"
 
 
 @dataclass(eq=False)
@@ -45,9 +81,11 @@ class Records(Course):
     """`coded` has the treatment and event columns as they are written, for the analysed rows."""
 
     rows: int = 0
+    weights: FloatArray | None = None  # of sampling
+    flow: RowFlow = field(default_factory=RowFlow)
     variables: dict[str, Values] = field(default_factory=dict)
     coded: dict[str, Values] = field(default_factory=dict)
-    left_out: dict[str, BoolArray] = field(default_factory=dict)  # among the rows read, by reason
+    left_out: dict[str, BoolArray] = field(default_factory=dict)  # among the patients, by reason
     early: Course = field(default_factory=Course)  # the rows that are not past the landmark
     clipped: dict[str, BoolArray] = field(default_factory=dict)  # to its range, in a private run
     remarks: Remarks = field(default_factory=Remarks)

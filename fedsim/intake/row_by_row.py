@@ -4,8 +4,6 @@ No cell decides how another is read, and none stops the run. A row that cannot b
 and a value that cannot is blank. Only the header can be a problem.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -13,9 +11,9 @@ from estimators.arrays import BoolArray, FloatArray
 from estimators.private.marginals import Domain
 from fedsim.errors import InputError
 from fedsim.intake.instructions import Mending, PublicDomains, Reading
-from fedsim.intake.mending import holding, mend
-from fedsim.intake.reading import Intake, columns_to_read
-from fedsim.intake.records import BEFORE_LANDMARK, Course, Records, Remarks
+from fedsim.intake.mending import holding, selected
+from fedsim.intake.reading import Intake
+from fedsim.intake.records import BEFORE_LANDMARK, Course, Records
 from fedsim.study import remedies
 from fedsim.tables.labels import BLANKS, as_number, label
 from fedsim.tables.table import Table
@@ -31,8 +29,11 @@ UNREADABLE = (
 def private_records(
     site: str, table: Table, reading: Reading, mending: Mending, domains: PublicDomains
 ) -> Records:
-    table = mend(table, columns_to_read(reading), replace(mending, multiply={}), Remarks())
-    is_target = site == reading.target
+    """`table` has been mended, but not multiplied. Rows that `where` drops are not counted, since
+    a patient may have several."""
+    _require(site, table, mending, list(mending.where))
+    table = table.take(selected(table, mending.where))
+    is_target = site in reading.only_in_target
     (time,) = reading.time
     frame = table.frame
     has_outcome = site in domains.outcome_sources and (reading.event in frame or time in frame)

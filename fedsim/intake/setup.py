@@ -1,6 +1,6 @@
 """What all sites agree on before any role is given out: codings, the grid and the models."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from estimators.cohort import Column
@@ -64,6 +64,8 @@ class Setup:
     draws: int  # of the bootstrap, in all
     subgroups: tuple[Subgroup, ...] = ()  # all that are asked for
     resample: int | None = None
+    weighs_missed: bool = False  # each site weights its rows for missed blocks, by the outcome too
+    weight_scales: dict[str, float] = field(default_factory=dict)  # multiply sampling weights
 
     @cached_property
     def columns(self) -> tuple[Column, ...]:

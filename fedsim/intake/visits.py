@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimators.arrays import FloatArray, IntArray
+from estimators.arrays import BoolArray, FloatArray, IntArray
 from estimators.cohort import TIME_TOLERANCE
 from fedsim.intake.instructions import Reading
 from fedsim.intake.records import Records, Remarks
@@ -58,7 +58,9 @@ def blocks_observed(
             np.array([records.variables[name].blank for name in names]).reshape(-1, records.rows)
             > 0
         )
-        whole = ~blank.any(axis=0) & _followed_past(records, reading.measured_at[depth], setup)
+        whole = ~blank.any(axis=0) & followed_past(
+            records.time, records.rows, reading.measured_at[depth], setup
+        )
         if names:
             in_part |= blank.any(axis=0) & ~blank.all(axis=0)
             after_gap |= whole & (observed < depth - 1)
@@ -68,7 +70,7 @@ def blocks_observed(
     return observed
 
 
-def _followed_past(records: Records, visit: float, setup: Setup) -> np.ndarray:
-    if not visit or records.time is None:
-        return np.full(records.rows, not visit)
-    return records.time > visit + TIME_TOLERANCE * setup.grid[-1]
+def followed_past(time: FloatArray | None, rows: int, visit: float, setup: Setup) -> BoolArray:
+    if not visit or time is None:
+        return np.full(rows, not visit)
+    return time > visit + TIME_TOLERANCE * setup.grid[-1]

@@ -137,11 +137,15 @@ class Information:
 
 @dataclass(eq=False, slots=True)
 class Count:
-    """How many patients are `selected`. A few show as `FEW`, or with `round_up` as `min_cell`."""
+    """How many patients are `selected`. A few show as `FEW`, or with `round_up` as `min_cell`.
+
+    With `of_records` their records are counted, unless those are of a few patients.
+    """
 
     selected: Array
     patients: Patients
     round_up: bool = False
+    of_records: bool = False
 
 
 @dataclass(eq=False, slots=True)

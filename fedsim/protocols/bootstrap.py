@@ -107,7 +107,7 @@ def _draw(
     federation.channel.phase = PHASE
     try:
         setup = replace(main.setup, resample=index)
-        sites = [job.target, *main.roles.sources]
+        sites = dict.fromkeys([*main.targets, *main.roles.sources])
         readiness = prepare(federation, setup, sites)
         roles = _confirm_roles(main, readiness)
         agreement = replace(main, setup=setup, readiness=readiness, roles=roles)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from estimators.estimand.effects import COMPETING, EFFECTS
+from estimators.estimand.effects import COMPETING, NAMED_EFFECTS
 from estimators.estimand.layout import Layout
 from estimators.inference.estimate import JointEstimate
 from estimators.sensitivity.bound import Sensitivity, why_no_bound
@@ -58,7 +58,7 @@ class Findings:
             layout=layout,
             events=events,
             variances={x.name: x.variance for spec in setup.specs for x in spec.estimators},
-            unbounded={effect: why_no_bound(setup.specs, effect) for effect in EFFECTS},
+            unbounded={effect: why_no_bound(setup.specs, effect) for effect in NAMED_EFFECTS},
             diagnostics=diagnostics,
             events_on_grid=all(agreement.readiness[x].events_on_grid for x in outcome_sources),
             logged=tuple(coding.name for coding in setup.codings if coding.logged),

@@ -1,11 +1,12 @@
 """What the coordinator is given."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
 from estimators.learners.base import Learner
+from fedsim.errors import about_sites
 from fedsim.optimizers.base import Optimizer
 from fedsim.optimizers.fedavg import FedAvg
 from fedsim.optimizers.newton import Newton
@@ -21,7 +22,7 @@ class Job:
     """A study with its sites resolved, and its plug-ins pickled so that no import is needed."""
 
     study: Study
-    target: str  # empty where a plug-in protocol has none
+    targets: tuple[str, ...]  # which may be sources too; empty where a plug-in protocol has none
     wanted: dict[str, tuple[str, ...]]  # the sources asked for, by supplier
     learners: dict[str, Learner]
     optimizer: bytes | None = None
@@ -30,6 +31,7 @@ class Job:
     cautions: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()  # sources whose unfit data do not stop the run
     dataset: str = ""
+    shares_one_table: bool = False
     simulated: bool = False
     in_region_study: bool = False
     folder: Path | None = None  # holds the ledger and the checkpoint
@@ -41,7 +43,21 @@ class Job:
 
     @property
     def sites(self) -> list[str]:
-        return [self.target, *self.sources] if self.target else self.sources
+        return list(dict.fromkeys([*self.targets, *self.sources]))
+
+    @property
+    def only_in_target(self) -> tuple[str, ...]:
+        """The sites that give their covariates alone."""
+        sources = set(self.sources)
+        return tuple(site for site in self.targets if site not in sources)
+
+    @property
+    def is_one_cohort(self) -> bool:
+        return len(self.sites) == 1 and bool(self.targets)
+
+    def about(self, sites: Sequence[str]) -> str:
+        """How a message about some sites begins."""
+        return "The cohort" if self.is_one_cohort else about_sites(sites)
 
     def make_optimizer(self) -> Optimizer:
         settings = self.study.federation

@@ -3,7 +3,7 @@
 from estimators.cohort import Column
 from estimators.estimand.chain import Chain, ChainLink
 from estimators.estimand.effects import Estimand, Stage
-from estimators.estimand.layout import Layout, Member, Unit
+from estimators.estimand.layout import Layout, Member, TargetSite, Unit
 from estimators.estimand.nuisance import Nuisance
 from estimators.estimand.subgroup import Subgroup
 from estimators.inference.block_covariance import BlockCovariance
@@ -28,7 +28,7 @@ from estimators.nuisances.fitted import (
     NestedKey,
     NuisanceKey,
     OwnTermsKey,
-    TargetMeanKey,
+    TargetTotalKey,
 )
 from estimators.nuisances.strata import Strata, StratifiedModel
 from estimators.private.influence import SourceModels
@@ -41,8 +41,20 @@ from estimators.private.terms import Basis
 from estimators.sensitivity.bound import Benchmark, Sensitivity
 from fedsim.kernel.codec import declare
 
-_PLANS = (Column, ChainLink, Chain, Stage, Estimand, Member, Unit, Layout, Specification, Subgroup)
-_KEYS = (NuisanceKey, NestedKey, FluctuationKey, TargetMeanKey, MomentKey, OwnTermsKey)
+_PLANS = (
+    TargetSite,
+    Column,
+    ChainLink,
+    Chain,
+    Stage,
+    Estimand,
+    Member,
+    Unit,
+    Layout,
+    Specification,
+    Subgroup,
+)
+_KEYS = (NuisanceKey, NestedKey, FluctuationKey, TargetTotalKey, MomentKey, OwnTermsKey)
 _NUISANCES = (Nuisance, Strata, StratifiedModel, BorrowedModel)
 _MODELS = (Linear, Trees, Blend, SideBySide, Opaque)
 _LEARNERS = (

@@ -18,6 +18,7 @@ from fedsim.results.document.covariance_file import write_estimates
 from fedsim.results.document.file import read_result, with_covariances, write_document
 from fedsim.results.plugin_result import PluginResult
 from fedsim.results.tables import effects as tables
+from fedsim.results.tables import mediators as mediator_tables
 from fedsim.results.tables import qualifications as qualification_tables
 from fedsim.results.tables.baseline import baseline_table
 from fedsim.results.text.summary import summarize
@@ -175,6 +176,20 @@ class Result(AnyResult):
         """
         return qualification_tables.subgroups(self._contents)
 
+    def mediators(self) -> pd.DataFrame:
+        """Each mediator's part of each indirect effect, with `analysis.by_mediator`.
+
+        Example:
+            >>> two = rows.assign(later=rows.index % 3 == 0)
+            >>> variables = {"mediators": [*study["variables"]["mediators"], "later"]}
+            >>> parts = fedsim.analyze(
+            ...     two, study=study, variables=variables, analysis={"by_mediator": True}
+            ... )
+            >>> list(parts.mediators().columns)
+            ['mediator', 'estimator', 'effect', 'estimate', 'se', 'lower', 'upper']
+        """
+        return mediator_tables.mediators(self._contents)
+
     def curves(self) -> pd.DataFrame:
         """Survival or risk curves and effects at each grid point, with intervals and bands.
 
@@ -287,6 +302,24 @@ class Result(AnyResult):
         if not self._contents.subgroups:
             raise InputError("This result has no subgroups. Set `analysis.subgroups`.")
         return forest_by_subgroup(self._contents, *chosen)
+
+    def plot_mediators(self, estimator: str | None = None, effect: str | None = None) -> "Figure":
+        """A forest plot of each mediator's part of an indirect effect.
+
+        Args:
+            estimator: Default: the one that the summary leads with.
+            effect: Likewise.
+
+        Example:
+            >>> parts = fedsim.analyze(rows, study=study, analysis={"by_mediator": True})
+            >>> figure = parts.plot_mediators(effect="nie0")
+        """
+        from fedsim.results.report.qualification_plots import forest_by_mediator
+
+        chosen = self._choose(estimator, effect)
+        if not mediator_tables.parts_of(self._contents, *chosen):
+            raise InputError("Only nie1 and nie0 have parts, and only with `analysis.by_mediator`.")
+        return forest_by_mediator(self._contents, *chosen)
 
     def plot_balance(self) -> "Figure":
         """Each covariate's distance from the target, before and after weighting.

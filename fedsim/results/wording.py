@@ -111,6 +111,10 @@ def population(contents: MediationContents) -> str:
     return f"{contents.target}, among those still followed after the landmark at {landmark}"
 
 
+def everyone(contents: MediationContents) -> str:
+    return "the whole cohort" if contents.is_one_cohort else "the whole target"
+
+
 def answer(contents: MediationContents) -> list[str]:
     """The result in plain sentences."""
     estimator, effect = leading(contents)
@@ -168,3 +172,13 @@ def proportion_text(proportion: ProportionMediated) -> str:
         proportion.estimate < 0
     )
     return f"{number(100 * proportion.estimate)}% ({low}% to {high}%){reversed_sign}"
+
+
+def what_parts_are(contents: MediationContents) -> str:
+    """What the order of the mediators means."""
+    estimator, effect = leading(contents)
+    return (
+        f"These parts add up to {effect} ({estimator_title(estimator)}). They take the mediators "
+        "in this order, as cause before effect: each part runs through its mediator and on through "
+        "later ones, but not through earlier ones. Another order would give other parts."
+    )

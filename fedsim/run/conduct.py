@@ -81,7 +81,7 @@ def conduct(job: Job, transport: Transport, ledger: Ledger | None = None) -> Run
         findings=findings,
         lost=list(phases.setbacks.lost),
         warnings=list_warnings(job, phases.setbacks.lost, findings.counts, roles, federation),
-        risks=list_risks(federation.risks),
+        risks=list_risks(job, federation.risks),
         communication=Communication.over(federation.channel),
         spending=federation.spending,
     )
@@ -115,7 +115,7 @@ def _protocol_of(job: Job) -> Callable[[Phases, Job], Running[Findings | PluginF
 
 
 def _go_on_without_lost(error: SiteLostError, phases: Phases, job: Job) -> None:
-    if error.site == job.target:
+    if not set(job.targets) - {error.site, *phases.setbacks.lost} and error.site in job.targets:
         raise error
     if job.study.federation.on_site_loss == "fail":
         go_on = advice(job.study, "Or set {}.", 'federation.on_site_loss = "continue"')
@@ -135,7 +135,7 @@ def _go_on_without_thin(error: InputError, setbacks: Setbacks, job: Job) -> bool
     for site, reason in error.reasons.items():
         if may_be_subgroup and site not in setbacks.without_subgroups:
             setbacks.without_subgroups[site] = reason
-        elif site == job.target or site in setbacks.thin:
+        elif site in job.only_in_target or site in setbacks.thin:
             return False
         else:
             setbacks.thin[site] = reason

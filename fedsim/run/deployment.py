@@ -1,14 +1,14 @@
 """A study with its sites resolved, ready to be started."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
 from estimators.estimand.effects import LATER_MEDIATOR, MEDIATOR, OUTCOME
 from fedsim import limits
 from fedsim.errors import InputError, raise_all, suggestion
-from fedsim.intake.loaders import FileLoader, Loader
+from fedsim.intake.loaders import Loader, TableLoader
 from fedsim.kernel.site.answering import Site
 from fedsim.optimizers.base import Optimizer
 from fedsim.protocols.job import Job
@@ -28,15 +28,15 @@ class Deployment:
     """A job, and where each site in the data gets its rows, whether the job asks it or not."""
 
     job: Job
-    loaders: dict[str, Loader]
+    loaders: Mapping[str, Loader]
 
     def makers(self, in_one_process: bool = False) -> dict[str, Callable[[], Site]]:
         """Within one process, sites that share a file share one reading of it."""
         policies = self.job.by_site(self.job.study.privacy.sites)
         read = cache(read_table)
         loaders = {
-            name: replace(loader, read_whole=read)
-            if in_one_process and isinstance(loader, FileLoader) and loader.site_column
+            name: loader.sharing(read)
+            if in_one_process and isinstance(loader, TableLoader)
             else loader
             for name, loader in self.loaders.items()
         }
@@ -51,16 +51,18 @@ def deploy(study: Study, data: Frames | None = None) -> Deployment:
     loaders, notes, cautions = find_loaders(study, data)
     if study.privacy.epsilon is not None:  # they count the rows that belong to no site
         notes = cautions = ()
-    target, wanted = resolve_sites(study, list(loaders))
+    targets, wanted = resolve_sites(study, list(loaders))
     job = Job(
         study=without_instances(study),
-        target=target,
+        targets=targets,
         wanted=wanted,
         learners=chosen_learners(study),
         optimizer=_shipped(study, "optimizer", Optimizer),
         protocol=_shipped(study, "protocol", PluginProtocol),
         notes=notes,
         cautions=cautions,
+        shares_one_table=not isinstance(data, Mapping)
+        and (data is not None or not study.data.files),
     )
     if len(job.sites) > limits.SITES:
         raise InputError(
@@ -69,7 +71,9 @@ def deploy(study: Study, data: Frames | None = None) -> Deployment:
     return Deployment(job, loaders)
 
 
-def resolve_sites(study: Study, sites: list[str]) -> tuple[str, dict[str, tuple[str, ...]]]:
+def resolve_sites(
+    study: Study, sites: list[str]
+) -> tuple[tuple[str, ...], dict[str, tuple[str, ...]]]:
     """Match the sites that a study names with those that exist: its target, and by supplier."""
     names = {site_key(name): name for name in sites}
     data = study.data
@@ -85,9 +89,11 @@ def resolve_sites(study: Study, sites: list[str]) -> tuple[str, dict[str, tuple[
                 problems.append(f"`{key}` names site '{name}', which has no rows{where}.{hint}")
         return tuple(names[site_key(name)] for name in given or () if site_key(name) in names)
 
-    has_target = bool(data.target) or "protocol" not in study.federation.plugins
-    target = resolve([data.target] * has_target, "data.target")
-    default = resolve(data.sources, "data.sources") or tuple(s for s in sites if s not in target)
+    targets = resolve(data.targets, "data.target")
+    others = tuple(site for site in sites if site not in targets)
+    default = resolve(data.sources, "data.sources") or others or targets
+    if not data.targets and "protocol" not in study.federation.plugins:
+        targets = tuple(sites)
     mediator = resolve(data.mediator_sources, "data.mediator_sources") or default
     by_supplier = {
         MEDIATOR: mediator,
@@ -102,14 +108,10 @@ def resolve_sites(study: Study, sites: list[str]) -> tuple[str, dict[str, tuple[
         if key == "analysis.weights":
             for site in sorted(sources - set(listed)):
                 problems.append(f"`analysis.weights` has no weight for site {site}. Give it one.")
-    if set(target) & sources:
-        problems.append(
-            f"Site {data.target} is both the target and a source. Remove it from the sources."
-        )
-    if not wanted[OUTCOME]:
-        problems.append("There is no site besides the target. Add a source.")
+    if not sites:
+        problems.append("There is no site. Give each a table.")
     raise_all(problems)
-    return next(iter(target), ""), wanted
+    return targets, wanted
 
 
 def _shipped(study: Study, key: str, kind: type) -> bytes | None:
@@ -122,7 +124,7 @@ def _shipped(study: Study, key: str, kind: type) -> bytes | None:
 
 
 def _tables_by_site(study: Study) -> dict[str, Mapping[str, Any]]:
-    tables = {
+    tables: dict[str, Any] = {
         "data.nodes": study.data.nodes,
         "data.sites": study.data.sites,
         "analysis.weights": study.analysis.weights,
@@ -130,4 +132,5 @@ def _tables_by_site(study: Study) -> dict[str, Mapping[str, Any]]:
         "privacy.sites": study.privacy.sites,
         "network.sites": study.network.sites,
     }
+    tables |= {f"data.tables.{name}.files": x.files for name, x in study.data.tables.items()}
     return {key: table for key, table in tables.items() if isinstance(table, dict)}

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from fedsim.kernel.coordinator.federation import Federation
 from fedsim.protocols.handshake.descriptions import RowCounts
 from fedsim.protocols.handshake.sources.roles import Roles, a_source_of
+from fedsim.protocols.handshake.sources.small_centres import advise_on_small_centres
 from fedsim.protocols.job import Job
 from fedsim.study.idle import idle_settings
 
@@ -30,8 +31,10 @@ class Warnings:
         return [*self.serious, *self.other]
 
 
-def list_risks(remarks: Mapping[str, Sequence[str]]) -> list[str]:
-    return [f"{_subject(sites)}: {text}." if sites else text for text, sites in remarks.items()]
+def list_risks(job: Job, remarks: Mapping[str, Sequence[str]]) -> list[str]:
+    return [
+        f"{_subject(job, sites)}: {text}." if sites else text for text, sites in remarks.items()
+    ]
 
 
 def list_warnings(
@@ -42,40 +45,46 @@ def list_warnings(
     federation: Federation,
 ) -> Warnings:
     """Doubts about the data come first, and then sites left out, which change what is estimated."""
-    idle = {each.site for each in roles.left_out} - set(roles.sources) if roles else set()
-    serious = [*job.cautions, *_sentences(federation.cautions, ())]
+    idle = (
+        {each.site for each in roles.left_out} - {*roles.sources, *job.targets} if roles else set()
+    )
+    serious = [*job.cautions, *_sentences(job, federation.cautions, ())]
     serious += [
         f"Site {site} was lost in the {phase} phase, and the analysis was redone without it."
         for site, phase in lost.items()
     ]
-    serious += _exclusions(roles) if roles else ()
+    serious += _exclusions(job, roles) if roles else ()
     other = [*map(str, idle_settings(job.study)), *job.notes]
+    if roles and (remedy := advise_on_small_centres(job, descriptions, roles.sites_left_out)):
+        other.append(f"Some centres are too small to serve.{remedy}")
     for site, description in descriptions.items():
         for reason, count in description.left_out.items():
             if reason.startswith("blank"):
                 rows = count if count > 0 else f"fewer than {description.min_cell}"
                 ranked = serious if count > _MANY_ROWS * max(description.rows, 1) else other
-                ranked.append(f"Site {site}: {rows} rows with a {reason} were left out.")
-    return Warnings(serious, [*other, *_sentences(federation.warnings, idle)])
+                ranked.append(f"{job.about([site])}: {rows} rows with a {reason} were left out.")
+    return Warnings(serious, [*other, *_sentences(job, federation.warnings, idle)])
 
 
-def _sentences(remarks: Mapping[str, Sequence[str]], idle: Collection[str]) -> Iterator[str]:
+def _sentences(
+    job: Job, remarks: Mapping[str, Sequence[str]], idle: Collection[str]
+) -> Iterator[str]:
     for text, sites in remarks.items():
         if named := [site for site in sites if site not in idle]:
-            yield f"{_subject(named)}: {text}."
+            yield f"{_subject(job, named)}: {text}."
         elif not sites:
             yield text
 
 
-def _exclusions(roles: Roles) -> list[str]:
+def _exclusions(job: Job, roles: Roles) -> list[str]:
     sources: dict[tuple[str, str], list[str]] = {}
     for each in roles.left_out:
         sources.setdefault((each.site, each.reason), []).append(a_source_of(each.supplier))
     sites: dict[str, list[str]] = {}
     for (site, reason), names in sources.items():
         sites.setdefault(f"is left out as {' and as '.join(names)}: {reason}.", []).append(site)
-    return [f"{_subject(named)} {text}" for text, named in sites.items()]
+    return [f"{_subject(job, named)} {text}" for text, named in sites.items()]
 
 
-def _subject(sites: Sequence[str]) -> str:
-    return f"{'Site' if len(sites) == 1 else 'Each of'} {', '.join(sites)}"
+def _subject(job: Job, sites: Sequence[str]) -> str:
+    return job.about(sites) if len(sites) == 1 else f"Each of {', '.join(sites)}"

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 from estimators.methods.catalogue import ESTIMATORS
 from estimators.methods.ipcw import Ipcw
+from fedsim.study.columns import derivations_of
+from fedsim.study.defaults import PRIVATE_ANALYSIS, WITHOUT_TARGET
 from fedsim.study.presets import blanks_are_imputed
-from fedsim.study.private_defaults import PRIVATE_ANALYSIS
 from fedsim.study.schema import Analysis, Learners, Study
+from fedsim.tables.labels import fold
 
 
 class IdleSetting(NamedTuple):
@@ -41,6 +43,7 @@ def idle_settings(study: Study) -> Iterator[IdleSetting]:
     for applies, reason, keys in (*rules, *_of_any_study(study)):
         if applies:
             yield from changed_among(study, keys, reason)
+    yield from _unused_derivations(study)
 
 
 def changed_among(study: Study, keys: Iterable[str], reason: str) -> Iterator[IdleSetting]:
@@ -50,8 +53,19 @@ def changed_among(study: Study, keys: Iterable[str], reason: str) -> Iterator[Id
         default = type(table).model_fields[name].default
         if section == "analysis" and study.privacy.epsilon is not None:
             default = PRIVATE_ANALYSIS.get(name, default)
+        if section == "analysis" and not (
+            study.data.targets or "protocol" in study.federation.plugins
+        ):
+            default = WITHOUT_TARGET.get(name, default)
         if getattr(table, name) != default:
             yield IdleSetting(key, reason)
+
+
+def _unused_derivations(study: Study) -> Iterator[IdleSetting]:
+    used = derivations_of(study)
+    for name in study.derive:
+        if fold(name) not in map(fold, used):
+            yield IdleSetting(f"derive.{name}", "that column has no role under [variables]")
 
 
 class _IdleRule(NamedTuple):

@@ -11,12 +11,14 @@ from pydantic import BaseModel, ValidationError
 
 from fedsim.errors import InputError, raise_all, suggestion
 from fedsim.study.combinations import conflicts
+from fedsim.study.data import DataSettings, TableSettings
 from fedsim.study.learners import rehearse_learners
 from fedsim.study.schema import Learners, PluginStudy, Study
 from fedsim.study.specs import PROTOCOLS
 from fedsim.study.user_code import with_instances
 
 M = TypeVar("M", bound=BaseModel)
+WithFiles = TypeVar("WithFiles", DataSettings, TableSettings)
 Settings = dict[str, Any]
 
 _NAMING = {"kind", "plugin"}
@@ -92,13 +94,18 @@ def load_study(source: str | Path | Mapping[str, Any] | None, changes: Mapping[s
     raise_all(f"{problem[0].upper()}{problem[1:]}." for problem in conflicts(study))
     study = with_instances(study)
     rehearse_learners(study)
-    data = study.data
-    files = study.data.files
+    tables = {name: _located(each, folder) for name, each in study.data.tables.items()}
+    data = _located(study.data, folder).model_copy(update={"tables": tables})
+    return study.model_copy(update={"data": data})
+
+
+def _located(settings: WithFiles, folder: Path) -> WithFiles:
+    files = settings.files
     located = {
-        "file": data.file and folder / data.file.expanduser(),
+        "file": settings.file and folder / settings.file.expanduser(),
         "files": files and {site: folder / path.expanduser() for site, path in files.items()},
     }
-    return study.model_copy(update={"data": data.model_copy(update=located)})
+    return settings.model_copy(update=located)
 
 
 def locate_code(value: Any, folder: Path, key: str = "") -> Any:

@@ -77,6 +77,13 @@ def small_sites_are_pooled(study: Study) -> bool:
     return study.analysis.small_sites == "pool" if study.analysis.small_sites else by_default
 
 
+def missed_depend_on_outcome(study: Study) -> bool:
+    """Whether the chance of having a mediator may depend on what happened later."""
+    by_default = study.analysis.preset == "auto" and study.federation.protocol == "full"
+    chosen = study.analysis.missing_mediators
+    return chosen == "by_outcome" if chosen else by_default
+
+
 def rounds_are_merged(study: Study) -> bool:
     """The paper's presets take the paper's rounds, one for each step, wherever it has them."""
     return study.analysis.preset == "auto" or study.has_visits
@@ -139,12 +146,14 @@ def _with_choices(
     )
     density = shape.binary_mediator and "nested" not in chosen
     adaptive = all(isinstance(learners[kind], Stepwise) for kind in ("hazard", "mediator"))
+    # A sampling weight may depend on the outcome, and its square then has no prediction.
+    is_sampled = study.variables.sampling_weight is not None
     spec = replace(
         preset,
         learners=learners,
         folds=analysis.folds or folds,
         mediator_density=density and (analysis.preset == "auto" or "mediator" in chosen),
-        predicted_variance=preset.predicted_variance and adaptive,
+        predicted_variance=preset.predicted_variance and adaptive and not is_sampled,
     )
     if "mediator" in chosen and not spec.mediator_density:
         raise InputError(

@@ -4,13 +4,20 @@ from collections.abc import Iterator
 
 from estimators.private.marginals import Domain
 from fedsim import limits
-from fedsim.study.private_defaults import PRIVATE_ANALYSIS
+from fedsim.study.defaults import PRIVATE_ANALYSIS
 from fedsim.study.schema import Study
 from fedsim.tables.labels import fold, label
 
 _FREE = {"effects", "scale", "weights", "level", "seed"}  # keys of [analysis]
 _FREE_FEDERATION = {"backend", "address", "protocol", "max_rounds", "timeout", "retries"}
-_UNSUPPORTED_VARIABLES = ("later_mediators", "visits", "competing_value", "start_date", "id")
+_UNSUPPORTED_VARIABLES = (
+    "later_mediators",
+    "visits",
+    "competing_value",
+    "start_date",
+    "id",
+    "sampling_weight",
+)
 
 
 def domain_of(study: Study, name: str) -> Domain:
@@ -50,6 +57,9 @@ def _unsupported(study: Study) -> Iterator[str]:
     yield from (
         f"`variables.{key}`" for key in _UNSUPPORTED_VARIABLES if getattr(study.variables, key)
     )
+    yield from (f"`data.{key}`" for key in ("row_time", "tables") if getattr(study.data, key))
+    if study.derive:
+        yield "`derive`"
     yield from (f"`learners.{key}`" for key, spec in study.learners if spec)
 
 

@@ -9,25 +9,48 @@ from fedsim.tables.labels import as_number
 
 def for_site(site: str, key: str, column: str, value: str) -> str:
     """Such as "under [data.sites.lyon] add `multiply.age = 12`"."""
-    return f"under [data.sites.{_key(site)}] add `{key}.{_key(column)} = {value}`"
+    return f"under [data.sites.{as_key(site)}] add `{key}.{as_key(column)} = {value}`"
 
 
 def recoding(site: str, column: str, changes: Mapping[str, str]) -> str:
-    pairs = ", ".join(f"{_key(old)} = {literal(new)}" for old, new in changes.items())
+    pairs = ", ".join(f"{as_key(old)} = {literal(new)}" for old, new in changes.items())
     return for_site(site, "recode", column, f"{{ {pairs} }}")
 
 
 def missing_codes(column: str, codes: Iterable[str]) -> str:
-    return f"under [variables] add `missing.{_key(column)} = [{', '.join(map(literal, codes))}]`"
+    return f"under [variables] add `missing.{as_key(column)} = [{', '.join(map(literal, codes))}]`"
 
 
 def site_table(site: str) -> str:
-    return f"`[data.sites.{_key(site)}]`"
+    return f"`[data.sites.{as_key(site)}]`"
 
 
 def literal(label: str) -> str:
     return label if as_number(label) is not None else json.dumps(label, ensure_ascii=False)
 
 
-def _key(name: str) -> str:
+def as_key(name: str) -> str:
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)
+
+
+def merging(groups: Mapping[str, Iterable[str]]) -> str:
+    """Such as "under [data] add `merge = { others = ["702", "703"] }`"."""
+    lists = (
+        f"{as_key(name)} = {json.dumps(list(x), ensure_ascii=False)}" for name, x in groups.items()
+    )
+    return f"under [data] add `merge = {{ {', '.join(lists)} }}`"
+
+
+def windowed(column: str) -> str:
+    return (
+        f"under [derive] add `NEW_NAME = {{ column = {json.dumps(column, ensure_ascii=False)}, "
+        "window = [FROM, TO] }`"
+    )
+
+
+def unweighted(site: str) -> str:
+    return f"under [data.sites.{as_key(site)}] add `unweighted = true`"
+
+
+def unfiltered(site: str) -> str:
+    return f"under [data.sites.{as_key(site)}] add `where = {{}}`"

@@ -3,12 +3,9 @@
 from collections import Counter
 from itertools import pairwise
 from math import ceil, isclose
-from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import (
-    AfterValidator,
-    BeforeValidator,
     Field,
     NonNegativeFloat,
     NonNegativeInt,
@@ -17,84 +14,28 @@ from pydantic import (
     model_validator,
 )
 
-from estimators.estimand.effects import EFFECTS, LATER_MEDIATOR, MEDIATOR, OUTCOME, PATH_EFFECTS
+from estimators.estimand.effects import (
+    INDIRECT_EFFECTS,
+    LATER_MEDIATOR,
+    MEDIATOR,
+    NAMED_EFFECTS,
+    OUTCOME,
+    PATH_EFFECTS,
+    part_name,
+)
 from estimators.methods.catalogue import FULL_PROTOCOL
 from fedsim import limits
 from fedsim.kernel.coordinator.channel import Patience
 from fedsim.kernel.coordinator.network import Link
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.settings import SettingsTable
-from fedsim.study.private_defaults import with_private_defaults
+from fedsim.study.data import DataSettings, Derived
+from fedsim.study.defaults import with_default_weights, with_private_defaults
+from fedsim.study.fields import Label, Labels, Probability, SourceWeights, listed
 from fedsim.study.specs import LearnerSpec, OptimizerChoice, PluginSpec, ProtocolChoice
-from fedsim.tables.labels import fold, label, site_key
+from fedsim.tables.labels import fold, label
 
 STUDY_FORMAT = 1
-
-
-def _as_text(value: Any) -> Any:
-    return str(value) if isinstance(value, bool | int | float) or hasattr(value, "item") else value
-
-
-def _distinct(values: list[str]) -> list[str]:
-    repeated = [value for value, count in Counter(map(site_key, values)).items() if count > 1]
-    if repeated:
-        raise ValueError(f"'{repeated[0]}' is listed twice; list it once")
-    return values
-
-
-Label = Annotated[str, BeforeValidator(_as_text)]
-Sites = Annotated[list[Label], Field(min_length=1), AfterValidator(_distinct)]
-Probability = Annotated[float, Field(gt=0, lt=1)]
-SourceWeights = Literal["uniform", "size"] | dict[Label, NonNegativeFloat]
-
-
-Labels = Label | Annotated[list[Label], Field(min_length=1)]
-
-
-def listed(labels: str | list[str] | None) -> tuple[str, ...]:
-    """The values of a key that takes one or several."""
-    return () if labels is None else (labels,) if isinstance(labels, str) else tuple(labels)
-
-
-class FileSettings(SettingsTable):
-    encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
-    sheet: str | None = None
-    date_format: str | None = None
-
-
-class SiteSettings(FileSettings):
-    """How one site's file differs from the study's terms. Each key is a column of the study."""
-
-    columns: dict[str, str] = {}
-    recode: dict[str, dict[Label, Label]] = {}
-    multiply: dict[str, float] = {}
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        for name, factor in self.multiply.items():
-            if not factor:
-                raise ValueError(f"`multiply` would make all of '{name}' zero; give its factor")
-        return self
-
-
-class DataSettings(FileSettings):
-    file: Path | None = None
-    files: dict[Label, Path] | None = None
-    site: str | None = None
-    target: Label
-    sources: Sites | None = None
-    outcome_sources: Sites | None = None
-    mediator_sources: Sites | None = None
-    later_mediator_sources: Sites | None = None
-    nodes: dict[Label, str] = {}
-    sites: dict[Label, SiteSettings] = {}
-
-    def of_site(self, site: str) -> SiteSettings:
-        """A site's own settings, with the study's where it has none."""
-        own = next((s for name, s in self.sites.items() if site_key(name) == site_key(site)), None)
-        common = {key: getattr(self, key) for key in FileSettings.model_fields}
-        return SiteSettings(**common | (own.model_dump(exclude_none=True) if own else {}))
 
 
 class Visit(SettingsTable):
@@ -121,6 +62,7 @@ class Variables(SettingsTable):
     covariates: list[str] = []
     categorical: list[str] = []
     id: str | None = None
+    sampling_weight: str | None = None
     missing: dict[str, Labels] | list[Label] = []
     names: dict[str, str] = {}
 
@@ -137,20 +79,8 @@ class Variables(SettingsTable):
 
     @property
     def columns(self) -> list[str]:
-        identifier = [self.id] if self.id else []
-        return [self.treatment, self.event, *self.time_columns, *self.features, *identifier]
-
-    def spelt(self, name: str) -> str | None:
-        """A column as the study lists it, whatever the letter case and spacing of `name`."""
-        return next((own for own in self.columns if fold(own) == fold(name)), None)
-
-    @property
-    def missing_codes(self) -> dict[str, tuple[str, ...]]:
-        """By column."""
-        if isinstance(self.missing, dict):
-            return {str(self.spelt(name)): listed(codes) for name, codes in self.missing.items()}
-        codes = tuple(self.missing)
-        return {name: codes for name in self.columns if codes and name != self.id}
+        others = filter(None, (self.id, self.sampling_weight))
+        return [self.treatment, self.event, *self.time_columns, *self.features, *others]
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -165,10 +95,6 @@ class Variables(SettingsTable):
         if self.control is not None and label(self.control) == label(self.treated or "1"):
             raise ValueError("`control` and `treated` name the same arm; give two arms")
         self._check_course()
-        for key in ("missing", "names"):
-            if isinstance(table := getattr(self, key), dict):
-                for name in table:
-                    self.require_column(name, f"`{key}`")
         counts = Counter(map(fold, self.columns))
         for name in self.columns:
             if counts[fold(name)] > 1:
@@ -193,13 +119,6 @@ class Variables(SettingsTable):
             raise ValueError(
                 f"'{value}' is both the `event_value` and a `competing_value`; give each event its "
                 "own values"
-            )
-
-    def require_column(self, name: str, where: str) -> None:
-        if self.spelt(name) is None:
-            raise ValueError(
-                f"{where} names '{name}', which is not a column of the study; use its name under "
-                "[variables]"
             )
 
 
@@ -248,6 +167,8 @@ class Analysis(SettingsTable):
     blanks: Literal["impute", "flag"] | None = None
     imputations: int = Field(4, ge=2, le=100, multiple_of=2)
     truncate: bool | None = None
+    by_mediator: bool = False
+    missing_mediators: Literal["by_outcome", "by_history"] | None = None
     ipcw: Literal["tie_safe", "printed"] = "tie_safe"
     curves: bool = True
     bootstrap: int = Field(0, ge=0, le=limits.DRAWS)
@@ -271,8 +192,10 @@ class Analysis(SettingsTable):
             if name not in known:
                 raise ValueError(f"`estimators` has no '{name}'; choose from {', '.join(known)}")
         for effect in self.effects or []:
-            if effect not in EFFECTS:
-                raise ValueError(f"unknown effect '{effect}'; choose from {', '.join(EFFECTS)}")
+            if effect not in NAMED_EFFECTS:
+                raise ValueError(
+                    f"unknown effect '{effect}'; choose from {', '.join(NAMED_EFFECTS)}"
+                )
         if 0 < self.bootstrap < self.fewest_draws:
             raise ValueError(
                 f"{self.bootstrap} bootstrap draws are too few for a {self.level:.1%} interval; "
@@ -353,9 +276,18 @@ class Network(Link):
         return Link(**settings | (own.model_dump(exclude_unset=True) if own else {}))
 
 
+class Part(NamedTuple):
+    """`name` is that of `estimand.effects`."""
+
+    name: str
+    effect: str
+    mediator: str
+
+
 class Study(SettingsTable):
     format: Literal[1] = 1
-    data: DataSettings
+    data: DataSettings = DataSettings()
+    derive: dict[str, Derived] = {}
     variables: Variables
     followup: Followup
     analysis: Analysis = Analysis()
@@ -363,6 +295,8 @@ class Study(SettingsTable):
     federation: FederationSettings = FederationSettings()
     privacy: Privacy = Privacy()
     network: Network = Network()
+
+    _has_default_target: ClassVar[bool] = True
 
     @property
     def suppliers(self) -> tuple[str, ...]:
@@ -399,8 +333,23 @@ class Study(SettingsTable):
     @property
     def effects(self) -> list[str]:
         ordered = bool(self.variables.later_mediators)
-        every = [name for name in EFFECTS if ordered or name not in PATH_EFFECTS]
+        every = [name for name in NAMED_EFFECTS if ordered or name not in PATH_EFFECTS]
         return list(dict.fromkeys(self.analysis.effects or every))
+
+    @property
+    def parts(self) -> list[Part]:
+        """Each mediator's part of each indirect effect, if the study asks for them."""
+        mediators = [name for visit in self.visits for name in visit.mediators]
+        return [
+            Part(part_name(effect, place, len(mediators)), effect, mediator)
+            for effect in self.effects
+            for place, mediator in enumerate(mediators)
+            if self.analysis.by_mediator and effect in INDIRECT_EFFECTS
+        ]
+
+    @property
+    def effects_and_parts(self) -> list[str]:
+        return [*self.effects, *(part.name for part in self.parts)]
 
     def pools(self, supplier: str) -> bool:
         """Whether a supplier's sources are to serve as one unit."""
@@ -408,12 +357,9 @@ class Study(SettingsTable):
 
     @model_validator(mode="before")
     @classmethod
-    def _defaults_follow_epsilon(cls, settings: Any) -> Any:
-        return with_private_defaults(settings)
-
-
-class PluginData(DataSettings):
-    target: Label = ""
+    def _defaults_follow_other_keys(cls, settings: Any) -> Any:
+        settings = with_private_defaults(settings)
+        return with_default_weights(settings) if cls._has_default_target else settings
 
 
 class PluginVariables(Variables):
@@ -423,8 +369,9 @@ class PluginVariables(Variables):
 class PluginStudy(Study):
     """A study with a protocol of the user's own, which need not have a target or a mediator."""
 
-    data: PluginData = PluginData()
     variables: PluginVariables
+
+    _has_default_target: ClassVar[bool] = False
 
     @model_validator(mode="after")
     def _nothing_ignored(self) -> Self:

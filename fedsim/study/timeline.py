@@ -5,7 +5,8 @@ from math import isclose
 from typing import NamedTuple
 
 from estimators.estimand.chain import Chain, VisitPlan, chain_of
-from fedsim.study.schema import Study
+from estimators.estimand.effects import LATER_MEDIATOR, MEDIATOR
+from fedsim.study.schema import Study, Visit
 from fedsim.tables.labels import fold
 
 
@@ -41,11 +42,19 @@ def timeline_of(study: Study) -> Timeline:
     plans = []
     for visit in study.visits:
         passed = elapsed(visit.time) if visit.time else 0
-        plans.append(VisitPlan(passed, bool(visit.confounders), study.suppliers[:-1]))
+        mediators = _blocks_of_mediators(study, visit)
+        plans.append(VisitPlan(passed, bool(visit.confounders), tuple(x for x, _ in mediators)))
         if plans[-1].has_arrival:
             blocks.append(Block(tuple(visit.confounders), visit.time, False))
-        mediators = [visit.mediators, variables.later_mediators][: len(study.suppliers) - 1]
-        blocks += [Block(tuple(names), visit.time, True) for names in mediators]
+        blocks += [Block(tuple(names), visit.time, True) for _, names in mediators]
     chain = chain_of(plans, study.has_competing_event, study.analysis.history == "last_visit")
     horizons = tuple(grid.index(time) + 1 for time in study.followup.times)
     return Timeline(grid, horizons, tuple(blocks), chain)
+
+
+def _blocks_of_mediators(study: Study, visit: Visit) -> list[tuple[str, list[str]]]:
+    """Each with its supplier."""
+    if study.analysis.by_mediator:
+        return [(MEDIATOR, [name]) for name in visit.mediators]
+    later = study.variables.later_mediators
+    return [(MEDIATOR, visit.mediators), *([(LATER_MEDIATOR, later)] if later else [])]

@@ -40,10 +40,10 @@ class Span(NamedTuple):
     open: BoolArray
 
 
-def days_between(start: pd.Series, end: pd.Series, form: str | None) -> Span:
+def days_between(start: pd.Series, end: pd.Series, form: str | None, serial_shift: int = 0) -> Span:
     """Both columns must be written the same way. Times of day count if both have them."""
     codes, distinct = pd.factorize(pd.concat([start.astype(object), end.astype(object)]))
-    both = np.append(_day_numbers(list(distinct), form), np.nan)[codes]
+    both = np.append(_day_numbers(list(distinct), form, serial_shift), np.nan)[codes]
     first = both[: len(start)]
     last = both[len(start) :]
     first[np.isinf(first)] = np.nan
@@ -53,6 +53,18 @@ def days_between(start: pd.Series, end: pd.Series, form: str | None) -> Span:
         first = np.floor(first)
         last = np.floor(last)
     return Span(np.round(last - first, 8), is_open)
+
+
+def as_dates(column: pd.Series, form: str | None, serial_shift: int) -> FloatArray:
+    """Days from 1970, with NaN for a blank or an open end."""
+    codes, distinct = pd.factorize(column)
+    days = np.append(_day_numbers(list(distinct), form, serial_shift), np.nan)
+    return np.where(np.isinf(days), np.nan, days)[codes]
+
+
+def are_serials(numbers: FloatArray) -> bool:
+    """Whether numbers are too large to be days of follow-up, and so stand for dates."""
+    return bool((numbers >= _SERIALS[0]).sum() > (numbers < _SERIALS[0]).sum())
 
 
 def as_days(column: pd.Series) -> pd.Series:
@@ -73,7 +85,7 @@ def as_days(column: pd.Series) -> pd.Series:
     return pd.Series(np.array([*days, np.nan])[codes], column.index)
 
 
-def _day_numbers(values: list[object], form: str | None) -> FloatArray:
+def _day_numbers(values: list[object], form: str | None, serial_shift: int) -> FloatArray:
     """Days from 1970: NaN for a blank, and infinite for an open end."""
     days = np.full(len(values), np.nan)
     texts = {}
@@ -91,7 +103,9 @@ def _day_numbers(values: list[object], form: str | None) -> FloatArray:
             and not _fits(text, form)
         ):
             serials.append(index)
-            days[index] = np.inf if number >= _LAST_SERIAL else number - _SERIAL_EPOCH
+            days[index] = (
+                np.inf if number >= _LAST_SERIAL else number + serial_shift - _SERIAL_EPOCH
+            )
             if _SERIALS[1] < number < _LAST_SERIAL:
                 raise InputError(_NOT_DATES)
         elif re.search(_FAR_YEAR, _CLOCK.sub("", text)):

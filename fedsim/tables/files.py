@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from fedsim.errors import InputError
-from fedsim.tables import spreadsheets, statistical, text
+from fedsim.tables import r_data, spreadsheets, statistical, text
 from fedsim.tables.decimals import normalize_decimals
 from fedsim.tables.labels import tidy
 from fedsim.tables.source import Source, damaged, require_extent, survey
@@ -16,6 +16,7 @@ _PARQUET = (".parquet", ".pq")
 _BINARY = {
     **dict.fromkeys(spreadsheets.ENDINGS, "a spreadsheet"),
     **dict.fromkeys(_PARQUET, "a Parquet file"),
+    **dict.fromkeys(r_data.ENDINGS, "an R file"),
     **{ending: kind.name for ending, kind in statistical.FORMATS.items()},
 }
 
@@ -31,6 +32,8 @@ def read_table(
             table = spreadsheets.read(source, columns, options)
         elif ending in _PARQUET:
             table = _parquet(source, columns, options)
+        elif ending in r_data.ENDINGS:
+            table = r_data.read(source, ending, columns, options)
         elif ending in statistical.FORMATS:
             table = statistical.read(source, ending, columns, options)
         else:

@@ -1,8 +1,8 @@
 """Spreadsheets: which sheet holds the table, and its wanted columns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
-from typing import Any
+from typing import Any, BinaryIO
 
 import pandas as pd
 
@@ -11,6 +11,11 @@ from fedsim.tables.decimals import normalize_decimals
 from fedsim.tables.labels import fold, tidy
 from fedsim.tables.source import Source
 from fedsim.tables.table import HEADER_SEARCH, FileOptions, Table, find_header, places_of
+from fedsim.tables.workbook_parts import (
+    DAYS_FROM_1900_TO_1904,
+    columns_with_bare_formulas,
+    counts_from_1904,
+)
 
 ENDINGS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 
@@ -29,16 +34,51 @@ def read(source: Source, columns: Sequence[str], options: FileOptions) -> Table:
             if any(map(tidy, row)):
                 for name, place in places.items():
                     cells[name].append(row[place])
+        blank = {
+            name: place + _first_column(sheet)
+            for name, place in places.items()
+            if "" in cells[name]
+        }
+        if columns and blank:
+            _require_values(stream, sheet, blank, header.row)
+        shift = DAYS_FROM_1900_TO_1904 * counts_from_1904(stream)
     frame = pd.DataFrame({name: _column(cells.pop(name)) for name in places})
     frame = normalize_decimals(frame, options.decimal, usual=None)
-    return Table(frame, tuple(map(tidy, headers)))
+    return Table(frame, tuple(map(tidy, headers)), serial_shift=shift)
+
+
+def _first_column(sheet: Any) -> int:
+    """Rows are given from the top of the sheet, but cells from its first filled column."""
+    return int(sheet.start[1])
+
+
+def _require_values(stream: BinaryIO, sheet: Any, blank: Mapping[str, int], header: int) -> None:
+    """Refuse blanks that a person who looks at the sheet would not see as such."""
+    merged = [(top, end) for top, end in sheet.merged_cell_ranges or () if end[0] > top[0] > header]
+    bare = columns_with_bare_formulas(stream, sheet.name)
+    for name, place in blank.items():
+        if any(top[1] <= place <= end[1] for top, end in merged):
+            raise InputError(
+                f"column '{name}' has merged cells, of which only the first row holds the value. "
+                "Unmerge them, and fill in every row."
+            )
+        if place in bare:
+            raise InputError(
+                f"column '{name}' has formulas without a stored value. Open the workbook in a "
+                "spreadsheet program, and save it again."
+            )
 
 
 def _choose_sheet(book: Any, columns: Sequence[str], chosen: str | None) -> Any:
-    """The one that names the most wanted columns. At most two sheets are in memory at a time."""
-    from python_calamine import CalamineError
+    """The one that names the most wanted columns. A hidden one is read only if it is `chosen`.
 
-    names = [name for name in book.sheet_names if chosen is None or fold(name) == fold(chosen)]
+    At most two sheets are in memory at a time.
+    """
+    from python_calamine import CalamineError, SheetVisibleEnum
+
+    names = [x.name for x in book.sheets_metadata if x.visible == SheetVisibleEnum.Visible]
+    if chosen is not None:
+        names = [name for name in book.sheet_names if fold(name) == fold(chosen)]
     if not names:
         raise InputError(
             f"it has no sheet '{chosen}'. Set `data.sheet` to one of {', '.join(book.sheet_names)}."

@@ -1,7 +1,7 @@
 """Files of Stata, SPSS and SAS, with their value labels and the values they call missing."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, BinaryIO, NamedTuple
@@ -17,6 +17,12 @@ from fedsim.tables.table import FileOptions, Table, places_of
 
 _CELLS_AT_ONCE = 500_000  # the reader holds each as an object
 _MOST_PASSES = 20  # each may have to skip the rows before it
+# Stata's display formats, and then the families of SAS's, each with any width.
+_MOMENT = re.compile(r"%-?t[cC].*|(NLDATM\w*|DATETIME|DATEAMPM|MDYAMPM|[BE]8601D[TNXZ])[\d.]*")
+_DATE = re.compile(
+    r"%-?t?d.*|(NLDATE\w*|DATE|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|WORDDAT[EX]|WEEKDAT[EX]|MONYY"
+    r"|[BE]8601DA|IS8601DA|\w{3}DF(DD|DE|WDX|WKX)|JULIAN)[\d.]*"
+)
 
 
 class Format(NamedTuple):
@@ -68,33 +74,55 @@ def _read_columns(reader: Callable[..., Any], stream: BinaryIO, columns: Sequenc
     require_extent(about.number_rows or 0, len(own_names))
     step = max(_CELLS_AT_ONCE // max(len(own_names), 1), (about.number_rows or 0) // _MOST_PASSES)
     used = list(dict.fromkeys(own_names.values()))
+    dates = _date_formats(about.original_variable_types.get(own) for own in used)
     parts = list[pd.DataFrame]()
     rows = 0
     while used and rows == step * len(parts) and (not parts or rows != about.number_rows):
-        parts.append(read_part(usecols=used, row_offset=rows, row_limit=step)[0])
+        parts.append(read_part(usecols=used, row_offset=rows, row_limit=step, **dates)[0])
         rows += len(parts[-1])
         require_extent(rows, len(used))
     whole = pd.concat([p for p in parts if len(p)] or parts, ignore_index=True) if parts else {}
     parts.clear()
+    series = {}
+    for name, own in own_names.items():
+        is_single = about.readstat_variable_types[own] == "float" and whole[own].dtype.kind == "f"
+        series[name] = whole[own].astype(np.float32) if is_single else whole[own]
+    labels = {name: about.variable_value_labels.get(own, {}) for name, own in own_names.items()}
+    declared = {name: about.missing_ranges.get(own, ()) for name, own in own_names.items()}
+    return with_value_labels(series, labels, declared, rows, tuple(map(tidy, headers)))
+
+
+def _date_formats(formats: Iterable[str | None]) -> dict[str, list[str]]:
+    """The reader knows the commonest by name, and gives any other date as a bare number."""
+    used = sorted(set(filter(None, formats)))
+    moments = [each for each in used if _MOMENT.fullmatch(each)]
+    dates = [each for each in used if _DATE.fullmatch(each) and each not in moments]
+    return {"extra_date_formats": dates, "extra_datetime_formats": moments}
+
+
+def with_value_labels(
+    columns: Mapping[str, pd.Series],
+    labels: Mapping[str, Mapping[Any, str]],
+    declared: Mapping[str, Sequence[Mapping[str, Any]]],
+    rows: int,
+    headers: tuple[str, ...],
+) -> Table:
+    """`labels`, and the ranges that are `declared` missing, are by column."""
     found = {}
     codes = {}
     blanked = {}
-    for name, own in own_names.items():
-        column = whole[own]
-        labels = about.variable_value_labels.get(own, {})
-        if about.readstat_variable_types[own] == "float":
-            column = column.astype(np.float32)
-        missing = _called_missing(column, labels, about.missing_ranges.get(own, ()))
+    for name, column in columns.items():
+        own = labels.get(name, {})
+        missing = _called_missing(column, own, declared.get(name, ()))
         if missing.any():
             column = column.mask(missing)
             blanked[name] = missing
         found[name] = column
         # Value labels name categories, but partly labelled numbers stay numbers.
-        if labels and column.dropna().isin(list(labels)).all():
-            found[name] = column.map(labels).astype("category")
+        if own and column.dropna().isin(list(own)).all():
+            found[name] = column.map(own).astype("category")
             codes[name] = column
-    frame = pd.DataFrame(found, index=range(rows), copy=False)
-    return Table(frame, tuple(map(tidy, headers)), (), codes, blanked)
+    return Table(pd.DataFrame(found, index=range(rows), copy=False), headers, (), codes, blanked)
 
 
 def _called_missing(

@@ -23,14 +23,22 @@ class FileOptions:
 
 
 class OneSite(NamedTuple):
-    """The rows of a common file that belong to one site."""
+    """The rows of a common file that belong to one site, under any of its `names`.
+
+    Where the column `is_optional`, a file without it gives all its rows.
+    """
 
     column: str
-    name: str
+    names: tuple[str, ...]
+    is_optional: bool = False
+
+    def applies_to(self, columns: Collection[str]) -> bool:
+        return self.column in columns or not self.is_optional
 
     def rows(self, sites: pd.Series) -> BoolArray:
-        codes, names = pd.factorize(sites)
-        return np.array([site_key(name) == site_key(self.name) for name in names] + [False])[codes]
+        codes, found = pd.factorize(sites)
+        own = set(map(site_key, self.names))
+        return np.array([site_key(name) in own for name in found] + [False])[codes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +47,7 @@ class Table:
 
     Where `frame` holds a column's value labels, `codes` holds the numbers behind them. `blanked`
     marks, by column, the cells that the file itself declares or labels as missing.
+    `serial_shift` is what makes the file's bare numbers for dates count from 1900.
     """
 
     frame: pd.DataFrame
@@ -46,9 +55,14 @@ class Table:
     notes: tuple[str, ...] = ()
     codes: dict[str, pd.Series] = field(default_factory=dict)
     blanked: dict[str, pd.Series] = field(default_factory=dict)
+    serial_shift: int = 0
 
     def of_site(self, site: OneSite) -> "Table":
-        rows = site.rows(self.frame[site.column])
+        if not site.applies_to(self.frame.columns):
+            return self
+        return self.take(site.rows(self.frame[site.column]))
+
+    def take(self, rows: BoolArray) -> "Table":
         return replace(
             self,
             frame=self.frame if rows.all() else self.frame[rows],
@@ -58,16 +72,22 @@ class Table:
 
 
 def places_of(columns: Sequence[str], headers: Sequence[object]) -> dict[str, int]:
-    """Where each wanted column stands, whatever its letter case and spacing. None means all."""
+    """Where each wanted column stands, whatever its letter case and spacing. None means all.
+
+    Of two that differ only in their case, it is the one that is spelt as wanted.
+    """
     folded = list(map(fold, headers))
     counts = Counter(folded)
     place = {name: index for index, name in enumerate(folded)}
     if not columns:
         return {tidy(headers[index]): index for name, index in place.items() if name}
-    for name in columns:
-        if counts[fold(name)] > 1:
+    found = {name: place[fold(name)] for name in columns if fold(name) in place}
+    for name in (name for name in found if counts[fold(name)] > 1):
+        exact = [index for index, header in enumerate(headers) if tidy(header) == tidy(name)]
+        if len(exact) != 1:
             raise InputError(f"two columns are called '{name}'. Rename or remove one.")
-    return {name: place[fold(name)] for name in columns if fold(name) in place}
+        (found[name],) = exact
+    return found
 
 
 class HeaderRow(NamedTuple):
@@ -85,3 +105,11 @@ def find_header(rows: Sequence[Sequence[object]], columns: Collection[str]) -> H
     widest = max(map(len, filled), default=0)
     wide = (index for index, row in enumerate(filled) if len(row) > max(widest / 2, 1))
     return HeaderRow(next(wide, 0), 0)
+
+
+def plausible_headers(table: Table) -> list[str]:
+    """Those that an error may quote. Without any known column, the header may be a patient's
+    row."""
+    if not len(table.frame.columns):
+        return []
+    return [name for name in table.headers if any(character.isalpha() for character in name)]

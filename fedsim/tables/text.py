@@ -69,7 +69,9 @@ def _read_decoded(
             return None
         rows += len(block[0])
         require_extent(rows, len(places))
-        kept = site.rows(cells[site.column].to_pandas()) if site else None
+        kept = (
+            site.rows(cells[site.column].to_pandas()) if site and site.applies_to(cells) else None
+        )
         for name, column in cells.items():
             pieces[name].add(column, kept)
     seen = {name: each.evidence for name, each in pieces.items()}

@@ -122,7 +122,7 @@ def test_a_stored_result_of_the_second_release_opens_whole(tmp_path, kind):
 
 def test_a_stored_policy_keeps_every_rule():
     path = STORED / "ed33171" / "rows.csv"
-    loader = FileLoader(path, FileOptions(), "north")
+    loader = FileLoader(path, FileOptions())
     rules = tomllib.loads(loader.policy_path.read_text())
     assert loader.policy().model_dump(include=set(rules)) == rules
 

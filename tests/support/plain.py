@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 
-def counting_theta(cells, groups, horizon, mediators):
+def counting_theta(cells, groups, horizon, mediators, targets=("t",)):
     """The Kaplan–Meier plug-in for discrete data, from distinct rows with a column `count`.
 
     `groups` has a (site, arm) for each mediator, and last for the outcome.
@@ -17,7 +17,7 @@ def counting_theta(cells, groups, horizon, mediators):
     rows = {name: np.asarray(column) for name, column in cells.items()}
     count, theta = rows["count"], 0.0
     for stage, *values in product(np.unique(rows["stage"]), *[(0, 1)] * len(mediators)):
-        history, target = rows["stage"] == stage, rows["site"] == "t"
+        history, target = rows["stage"] == stage, np.isin(rows["site"], targets)
         term = count[history & target].sum() / count[target].sum()
         for name, value, (site, arm) in zip(mediators, values, groups, strict=False):
             group = history & (rows["site"] == site) & (rows["a"] == arm) & ~np.isnan(rows[name])

@@ -1,13 +1,16 @@
-"""Filling a site's blank covariates, once for each imputation."""
+"""Making up for a site's blanks: covariates are imputed, and missed blocks weighted for."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from estimators.cohort import Cohort
+from estimators.cohort import TIME_TOLERANCE, Cohort
 from estimators.nuisances.imputation import MirroredNoise, impute
+from estimators.nuisances.missed import MissedBlock, MissedBlocks
 from fedsim.intake.cohort.picking import Picker
+from fedsim.intake.instructions import Reading
 from fedsim.intake.setup import Setup
+from fedsim.intake.visits import followed_past
 
 
 def with_imputations(cohort: Cohort, picker: Picker, setup: Setup, min_cell: int) -> Cohort:
@@ -31,3 +34,15 @@ def with_imputations(cohort: Cohort, picker: Picker, setup: Setup, min_cell: int
         if len(np.unique(cohort.patient[rows])) < min_cell:
             imputed[..., rows] = imputed[:1, :, rows]
     return replace(cohort, x=np.vstack([imputed[0], cohort.x[ends[-1] :]]), imputed=imputed)
+
+
+def with_missed_weighed(
+    cohort: Cohort, picker: Picker, reading: Reading, setup: Setup, min_cell: int
+) -> tuple[Cohort, list[MissedBlock]]:
+    """One set of weights serves every imputation and split."""
+    time = None if cohort.ending is None else cohort.ending[0]
+    due = np.array([followed_past(time, len(cohort), x, setup) for x in reading.measured_at])
+    cuts = np.array(setup.grid[: setup.intervals]) + TIME_TOLERANCE * setup.grid[-1]
+    learner = setup.specs[-1].learners["missingness"]
+    blocks = MissedBlocks(setup.columns, cuts.tolist(), learner, picker.seed("missed"), min_cell)
+    return blocks.weigh(cohort, due)

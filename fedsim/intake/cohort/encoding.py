@@ -1,14 +1,15 @@
 """From a site's records to the arrays that every model uses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
 from estimators.cohort import Cohort, bin_followup
 from estimators.learners.own import plugin_names
+from estimators.nuisances.missed import MissedBlock
 from fedsim import limits
-from fedsim.intake.cohort.completion import with_imputations
+from fedsim.intake.cohort.completion import with_imputations, with_missed_weighed
 from fedsim.intake.cohort.picking import Picker, in_canonical_order
 from fedsim.intake.instructions import Reading
 from fedsim.intake.rare_rows import hide_few_missing
@@ -35,6 +36,7 @@ class Encoded:
     notes: list[str]
     risks: list[str]
     unknown_levels: list[str]
+    missed: list[MissedBlock]
 
 
 @provider
@@ -93,9 +95,13 @@ def encode_rows(
         if records.competing is not None:
             event, competing = event & (records.event > 0), event & (records.competing > 0)
     arm = zeros if records.arm is None else records.arm.astype(np.int64)
-    cohort, digest = in_canonical_order(
-        Cohort(x, arm, observed, last, event, zeros, zeros[None], competing), setup.columns
-    )
+    cohort = Cohort(x, arm, observed, last, event, zeros, zeros[None], competing)
+    if records.weights is not None:
+        cohort = replace(cohort, sampling=records.weights * setup.weight_scales[site])
+    weighs_missed = setup.weighs_missed and records.arm is not None
+    if weighs_missed and records.time is not None and records.event is not None:
+        cohort = replace(cohort, ending=np.array([records.time, 2 * records.ended - records.event]))
+    cohort, digest = in_canonical_order(cohort, setup.columns)
     picker = Picker(digest, file.secret, site, setup)
     risks = list[str]()
     if records.arm is not None:
@@ -104,7 +110,10 @@ def encode_rows(
     if setup.resample is not None:
         cohort = picker.resampled(cohort, setup.resample)
     cohort = with_imputations(cohort, picker, setup, min_cell)
-    return Encoded(cohort, picker, notes, risks, unknown)
+    missed = list[MissedBlock]()
+    if weighs_missed:
+        cohort, missed = with_missed_weighed(cohort, picker, reading, setup, min_cell)
+    return Encoded(cohort, picker, notes, risks, unknown, missed)
 
 
 def _standardise(values: Values, coding: Coding, min_cell: int) -> FloatArray:

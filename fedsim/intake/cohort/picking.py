@@ -41,7 +41,13 @@ def in_canonical_order(cohort: Cohort, columns: Sequence[Column]) -> tuple[Cohor
         hashes += values.astype(np.uint64) + _ODD
         hashes *= _ODD
         hashes ^= hashes >> np.uint64(29)
-    order = np.argsort(hashes)
+    ties = [
+        x
+        for part in (cohort.sampling, cohort.ending)
+        if part is not None
+        for x in np.atleast_2d(part)
+    ]
+    order = np.lexsort([*ties, hashes]) if ties else np.argsort(hashes)
     ordered = replace(cohort.take(order), patient=np.arange(len(cohort)))
     return ordered, blake2b(hashes[order].astype("<u8").tobytes()).digest()
 

@@ -148,7 +148,11 @@ class Gate:
         counts[(counts > 0) & (counts < min_cell)] = min_cell if given.round_up else FEW
         if not given.round_up and (counts > 0).any():
             self._rests_on(int(counts[counts > 0].min()))
-        return counts
+        return (
+            np.where(counts >= min_cell, selected.sum(axis=-1), counts)
+            if given.of_records
+            else counts
+        )
 
     def _labels(self, given: forms.Labels) -> dict[str, int] | tuple[str, ...]:
         counts = np.bincount(given.codes[given.codes >= 0], minlength=len(given.labels)).tolist()

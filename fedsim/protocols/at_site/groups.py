@@ -106,7 +106,7 @@ class Evaluations:
         rows = len(target.rows)
         most = max(_CHUNK_ELEMENTS // (prod(layout.shape) * len(layout.horizons)), 256)
         chunks = min(-(-rows // most), max(rows // (4 * self._min_cell), 1))
-        for number, places in enumerate(np.array_split(target.places, chunks)):
+        for number, places in enumerate(np.array_split(target.places, chunks) if rows else ()):
             chunk = Group(number, places, self._cohort.take(places))
             predictor = self._predictor(spec, chunk)
             estimands = range(len(layout.estimands))

@@ -8,7 +8,7 @@ from fedsim.errors import InputError, raise_all
 from fedsim.intake.instructions import Reading
 from fedsim.intake.setup import Coding, Setup
 from fedsim.kernel.codec import declare
-from fedsim.kernel.coordinator.federation import Federation
+from fedsim.kernel.coordinator.federation import Federation, Warn
 from fedsim.kernel.coordinator.phases import Setbacks
 from fedsim.kernel.steps import Step
 from fedsim.protocols.handshake.codings import CodingRules, agree_codings
@@ -20,12 +20,14 @@ from fedsim.protocols.handshake.reading import publish_reading
 from fedsim.protocols.handshake.sources.roles import Roles, assign_roles
 from fedsim.protocols.handshake.sources.subgroups import subgroups_of
 from fedsim.protocols.handshake.steps.prepare import Prepare
+from fedsim.protocols.handshake.weight_scales import weight_scales
 from fedsim.protocols.job import Job
 from fedsim.study.advice import advice
 from fedsim.study.idle import idle_settings
 from fedsim.study.presets import (
     DataShape,
     build_specifications,
+    missed_depend_on_outcome,
     rounds_are_merged,
     small_sites_are_pooled,
 )
@@ -46,6 +48,11 @@ class Agreement:
     setup: Setup
     readiness: dict[str, Readiness]
     roles: Roles
+
+    @property
+    def targets(self) -> list[str]:
+        """Those of the target's sites that have enough rows, and were not lost."""
+        return [site for site in self.reading.targets if site in self.readiness]
 
 
 def handshake(
@@ -69,6 +76,7 @@ def agree(
     study = job.study
     raise_all(problems_in(descriptions, job))
     usable = {site: each for site, each in descriptions.items() if each.rows > 0}
+    _warn_of_smaller_target(job, descriptions, federation.warn)
     codings = agree_codings(reading, usable, CodingRules.of(study), federation.warn)
     warn_of_early_events(study, reading, usable, federation.warn)
     setup = _setup(job, codings, descriptions)
@@ -87,13 +95,19 @@ def agree(
     return Agreement(reading, descriptions, setup, readiness, roles)
 
 
+def _warn_of_smaller_target(job: Job, descriptions: Mapping[str, Description], warn: Warn) -> None:
+    for site in (x for x in job.targets if x in descriptions and descriptions[x].rows <= 0):
+        reason = descriptions[site].why_unusable
+        warn(f"its patients are left out of the target, since {reason}", site, serious=True)
+
+
 def _setup(job: Job, codings: tuple[Coding, ...], descriptions: Mapping[str, Description]) -> Setup:
     study = job.study
     timeline = timeline_of(job.study)
     chain = timeline.chain
     mediators = [column for coding in codings if coding.is_mediator for column in coding.columns]
     binary = len(chain.mediator_stages) == 1 and len(mediators) == 1 and not mediators[0].continuous
-    smallest = min((d.rows for site, d in descriptions.items() if site != job.target), default=0)
+    smallest = min((descriptions[x].rows for x in job.sources if x in descriptions), default=0)
     imputed = any(coding.imputed for coding in codings)
     known = study.analysis.treatment_probability or {}
     return Setup(
@@ -101,7 +115,9 @@ def _setup(job: Job, codings: tuple[Coding, ...], descriptions: Mapping[str, Des
         start=study.entry or 0.0,
         grid=timeline.grid,
         horizons=timeline.horizons,
-        estimands=estimands_of(study.effects, [x.supplier for x in chain.links], chain.competing),
+        estimands=estimands_of(
+            study.effects_and_parts, [x.supplier for x in chain.links], chain.competing
+        ),
         specs=build_specifications(study, job.learners, DataShape(binary, smallest, imputed)),
         known_treatment=(
             job.by_site(known) if isinstance(known, dict) else dict.fromkeys(job.sites, known)
@@ -112,6 +128,8 @@ def _setup(job: Job, codings: tuple[Coding, ...], descriptions: Mapping[str, Des
         merges_rounds=rounds_are_merged(study),
         draws=study.analysis.bootstrap,
         subgroups=subgroups_of(study.analysis.subgroups, codings),
+        weighs_missed=missed_depend_on_outcome(study),
+        weight_scales=weight_scales(job, descriptions),
     )
 
 

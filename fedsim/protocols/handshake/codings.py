@@ -7,7 +7,7 @@ from math import log, log1p
 from typing import NamedTuple
 
 from fedsim import limits
-from fedsim.errors import raise_all
+from fedsim.errors import about_sites, raise_all
 from fedsim.intake.instructions import Reading
 from fedsim.intake.setup import BLANK, Coding
 from fedsim.kernel.coordinator.federation import Warn
@@ -48,9 +48,9 @@ def agree_codings(
             coding = _coding(name, depth, columns, name in reading.categorical, rules, problems)
             coding = replace(coding, is_mediator=name in reading.mediators)
             if depth == 0:
-                _check_covariate(rules.study, reading.target, coding, columns, problems, warn)
+                _check_covariate(rules.study, reading.targets, coding, columns, problems, warn)
                 if coding.columns:
-                    _check_overlap(reading.target, coding, columns, rules.one_pool, warn)
+                    _check_overlap(reading, coding, columns, rules.one_pool, warn)
             if depth or coding.columns:
                 codings.append(coding)
     if sum(len(coding.columns) for coding in codings) > limits.COLUMNS:
@@ -119,16 +119,17 @@ def _pooled_scale(columns: list[ColumnSummary]) -> tuple[float, float]:
 
 def _check_covariate(
     study: Study,
-    target: str,
+    targets: tuple[str, ...],
     coding: Coding,
     columns: Mapping[str, ColumnSummary],
     problems: list[str],
     warn: Warn,
 ) -> None:
     name = coding.name
-    if not columns[target].filled:
+    present = [site for site in targets if site in columns]
+    if not any(columns[site].filled for site in present):
         problems.append(
-            f"Site {target}: column '{name}' is blank, so nothing can be standardised to "
+            f"{about_sites(present)}: column '{name}' is blank, so nothing can be standardised to "
             "it. Fill it in, or remove it from `variables.covariates`."
         )
     if not coding.columns:
@@ -154,15 +155,15 @@ def _check_covariate(
 
 
 def _check_overlap(
-    target_site: str,
+    reading: Reading,
     coding: Coding,
     columns: Mapping[str, ColumnSummary],
     one_pool: bool,
     warn: Warn,
 ) -> None:
     """Name each category that the target has and a source lacks; in one pool, that all lack."""
-    target = columns[target_site]
-    sources = {site: c for site, c in columns.items() if site != target_site and c.filled}
+    target = _together([columns[site] for site in reading.targets if site in columns])
+    sources = {x: c for x, c in columns.items() if x not in reading.only_in_target and c.filled}
     lacking = {}
     if target.blank > 0 and not coding.imputed:
         lacking["blanks in", target.blank] = [s for s, c in sources.items() if c.blank <= 0]
@@ -180,3 +181,17 @@ def _check_overlap(
                 site,
                 serious=count >= _WEIGHTY_SHARE * (target.filled + max(target.blank, 0)),
             )
+
+
+def _together(columns: list[ColumnSummary]) -> ColumnSummary:
+    """The counts of several sites as one's."""
+    levels: Counter[str] = Counter()
+    for column in columns:
+        levels.update(column.levels or {})
+    return ColumnSummary(
+        kind=columns[0].kind,
+        filled=sum(column.filled for column in columns),
+        blank=sum(max(column.blank, 0) for column in columns),
+        levels=dict(levels),
+        spellings={k: v for column in reversed(columns) for k, v in column.spellings.items()},
+    )

@@ -51,12 +51,22 @@ class Size:
 @declare
 @dataclass(frozen=True, eq=False)
 class RowCounts:
-    """`left_out` counts the rows that were read but are not among `rows`, by reason."""
+    """`left_out` counts the rows that were read but are not among `rows`, by reason.
+
+    `further` counts those of further tables and of windows, by their source and their fate.
+    """
 
     rows: int
     min_cell: int
     left_out: dict[str, int]
     problems: tuple[str, ...] = ()
+    further: dict[tuple[str, str], int] = field(default_factory=dict)
+    total_weight: float | None = None
+
+    @property
+    def size(self) -> float:
+        """The patients that its rows stand for."""
+        return self.rows if self.total_weight is None else self.total_weight
 
     @property
     def why_unusable(self) -> str:
@@ -106,12 +116,16 @@ def _counts(replies: Replies) -> dict[str, RowCounts]:
     rows = replies.gather(CountRows.rows)
     problems = replies.gather(CountRows.problems)
     left_out = replies.gather_all(CountRows.left_out)
+    further = replies.gather_all(CountRows.further)
+    weights = replies.gather(CountRows.total_weight)
     return {
         site: RowCounts(
             int(rows.get(site, 0)),
             min_cell,
             {reason: int(count) for reason, count in left_out[site].items()},
             problems.get(site, ()),
+            {key: int(count) for key, count in further[site].items()},
+            float(weights[site]) if site in weights else None,
         )
         for site, min_cell in replies.min_cells().items()
     }
@@ -149,18 +163,17 @@ def _columns(replies: Replies) -> dict[str, dict[str, ColumnSummary]]:
 def problems_in(descriptions: Mapping[str, RowCounts], job: Job) -> list[str]:
     """Each problem once, with every site that has it."""
     sites: dict[str, list[str]] = {}
+    has_target = any(descriptions[x].rows > 0 for x in job.targets if x in descriptions)
     for site, description in descriptions.items():
         if site in job.optional:
             continue
         found = list(description.problems)
-        if site == job.target:
+        if site in job.targets and not has_target:
             too_few = description.rows in (0, FEW)
-        else:  # a source with too few is merely left out, unless it had no rows to begin with
+        else:  # a site with too few is merely left out, unless it had no rows to begin with
             too_few = description.rows == 0 and not description.left_out
         if too_few and not found:
             found.append(f"{description.why_unusable}. Check its data and the landmark.")
         for problem in found:
             sites.setdefault(problem, []).append(site)
-    return [
-        f"Site{'s' * (len(at) > 1)} {', '.join(at)}: {problem}" for problem, at in sites.items()
-    ]
+    return [f"{job.about(at)}: {problem}" for problem, at in sites.items()]

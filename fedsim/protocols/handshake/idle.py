@@ -26,13 +26,17 @@ def idle_in_models(job: Job, setup: Setup, roles: Roles) -> Iterator[IdleSetting
     if PROPENSITY not in {nuisance for _, nuisance in needs}:
         keys = ["analysis.treatment_probability"]
         yield from changed_among(study, keys, "no estimator of this study weights by treatment")
+    if not study.variables.sampling_weight and any(x.unweighted for x in study.data.sites.values()):
+        yield IdleSetting("unweighted", "there is no `variables.sampling_weight`")
     if kinds == {"hazard"}:
         yield from changed_among(study, ["analysis.truncate"], "the G-formula has no weights")
-    if not ("membership" in kinds or study.analysis.borrow or roles.pooled or roles.together):
+    tells_sites_apart = "membership" in kinds and not job.is_one_cohort
+    if not (tells_sites_apart or study.analysis.borrow or roles.pooled or roles.together):
         yield from changed_among(study, OPTIMIZER_KEYS, "no model is fitted across sites")
     if all(len(sites) == 1 for sites in job.wanted.values()):
         keys = ["analysis.weights", "analysis.pooling", "analysis.small_sites"]
-        yield from changed_among(study, keys, "each role has one source")
+        reason = "there is one cohort" if job.is_one_cohort else "each role has one source"
+        yield from changed_among(study, keys, reason)
 
 
 def _fits_with(spec: Specification, kind: str, learner: Learner) -> bool:

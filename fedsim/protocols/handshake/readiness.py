@@ -28,6 +28,9 @@ class Readiness:
     can_lead_pool: dict[int, bool]
     roughness: tuple[str, ...]  # why its own intervals would be rough
     subgroups: tuple[bool, ...]  # which of them it can give sums for
+    total_weight: float | None  # these two are given only where rows may be weighted
+    arm_weights: tuple[float, ...]
+    has_missed: bool  # some of its patients stand for others who missed a block
 
     def bar(self, stages: Iterable[int], pooled: bool) -> str:
         """The first reason why it cannot serve all of some stages."""
@@ -47,6 +50,9 @@ def prepare(federation: Federation, setup: Setup, sites: Iterable[str]) -> dict[
     rough = replies.gather(Prepare.rough)
     marginal, leading = map(replies.gather_all, (Prepare.marginal, Prepare.can_lead_pool))
     subgroups = replies.gather(Prepare.subgroups)
+    total_weight = replies.gather(Prepare.total_weight)
+    arm_weights = replies.gather(Prepare.arm_weights)
+    has_missed = replies.gather(Prepare.has_missed)
     return {
         site: Readiness(
             patients=int(patients),
@@ -60,6 +66,9 @@ def prepare(federation: Federation, setup: Setup, sites: Iterable[str]) -> dict[
             can_lead_pool={stage: bool(flag) for stage, flag in leading[site].items()},
             roughness=rough.get(site, ()),
             subgroups=tuple(map(bool, subgroups.get(site, ()))),
+            total_weight=float(total_weight[site]) if site in total_weight else None,
+            arm_weights=tuple(map(float, arm_weights.get(site, ()))),
+            has_missed=bool(has_missed.get(site, False)),
         )
         for site, patients in replies.gather(Prepare.patients).items()
     }

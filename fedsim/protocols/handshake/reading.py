@@ -1,17 +1,17 @@
 """Telling the sites what to read, and how to bring it into the study's terms."""
 
-from collections.abc import Mapping
-from typing import TypeVar
+from collections.abc import Iterator
 
-from fedsim.intake.instructions import Mending, Reading
+from fedsim.intake.instructions import Derivation, FurtherTable, Mending, Reading
 from fedsim.kernel.coordinator.federation import Federation
 from fedsim.protocols.job import Job
+from fedsim.study.columns import Spellings, builds_on_another, derivations_of
+from fedsim.study.data import FileSettings, SiteSettings, TableSettings
 from fedsim.study.event_names import doubt_about_site, doubt_about_study
-from fedsim.study.schema import SiteSettings, Variables, listed
+from fedsim.study.fields import listed
+from fedsim.study.schema import Study
 from fedsim.study.timeline import timeline_of
 from fedsim.tables.labels import fold
-
-T = TypeVar("T")
 
 
 def publish_reading(federation: Federation, job: Job) -> Reading:
@@ -19,8 +19,11 @@ def publish_reading(federation: Federation, job: Job) -> Reading:
     variables = job.study.variables
     blocks = timeline_of(job.study).blocks
     categorical = set(map(fold, variables.categorical))
+    spelt = Spellings(job.study)
+    data = job.study.data
     reading = Reading(
-        target=job.target,
+        targets=job.targets,
+        only_in_target=job.only_in_target,
         treatment=variables.treatment,
         treated=variables.treated,
         control=variables.control,
@@ -36,10 +39,16 @@ def publish_reading(federation: Federation, job: Job) -> Reading:
         landmark=job.study.entry,
         dataset=job.dataset,
         verbatim=job.study.analysis.preset == "textbook" or job.protocol is not None,
+        sampling_weight=variables.sampling_weight,
+        row_time=data.row_time and spelt(data.row_time),
+        tables={name: _further(x, str(variables.id), spelt) for name, x in data.tables.items()},
+        derived=dict(_derivations(job.study, spelt)),
+        is_one_cohort=job.is_one_cohort,
+        has_listed_visits=bool(variables.visits),
     )
     federation.publish(reading, lasting=True)
     for site in job.sites:
-        mending = _mending(variables, job.study.data.of_site(site))
+        mending = _mending(data.of_site(site), spelt)
         federation.publish(mending, to=[site], lasting=True)
         own = mending.columns.get(variables.event, variables.event)
         doubt = doubt_about_site(site, variables.event, own, variables.event in mending.recode)
@@ -52,14 +61,40 @@ def publish_reading(federation: Federation, job: Job) -> Reading:
     return reading
 
 
-def _mending(variables: Variables, own: SiteSettings) -> Mending:
-    def by_column(table: Mapping[str, T]) -> dict[str, T]:
-        return {str(variables.spelt(name)): value for name, value in table.items()}
-
+def _mending(own: SiteSettings, spelt: Spellings) -> Mending:
     return Mending(
-        columns=by_column(own.columns),
-        missing=variables.missing_codes,
-        recode=by_column(own.recode),
-        multiply=by_column(own.multiply),
+        columns=spelt.of_keys(own.columns),
+        missing=spelt.missing_codes(),
+        recode=spelt.of_keys(own.recode),
+        multiply=spelt.of_keys(own.multiply),
         date_format=own.date_format,
+        where=_where(own, spelt),
+        is_unweighted=own.unweighted,
     )
+
+
+def _where(settings: FileSettings, spelt: Spellings) -> dict[str, tuple[str, ...]]:
+    return {spelt(name): listed(values) for name, values in (settings.where or {}).items()}
+
+
+def _further(table: TableSettings, identifier: str, spelt: Spellings) -> FurtherTable:
+    return FurtherTable(
+        identifier=spelt(table.id or identifier),
+        where=_where(table, spelt),
+        row_time=table.row_time and spelt(table.row_time),
+        date_format=table.date_format,
+    )
+
+
+def _derivations(study: Study, spelt: Spellings) -> Iterator[tuple[str, Derivation]]:
+    for name, derived in derivations_of(study).items():
+        how = Derivation(
+            column=spelt(derived.column),
+            builds_on=builds_on_another(study, name),
+            table=derived.table,
+            window=derived.window,
+            pick=derived.pick,
+            by=derived.by,
+            cuts=tuple(derived.cuts or ()),
+        )
+        yield spelt(name), how

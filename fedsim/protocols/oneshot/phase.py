@@ -54,11 +54,15 @@ def _test_fit(answers: Replies, warn: Warn) -> None:
 
 def solve_once(federation: Federation, layout: Layout) -> Solved:
     federation.publish(layout)
-    summary = federation.ask(SummarizeTarget(), [layout.target])
-    mean = summary.gather(SummarizeTarget.mean)[layout.target]
+    summary = federation.ask(SummarizeTarget(), layout.targets)
+    by_site = summary.gather(SummarizeTarget.mean)
+    means = np.array([by_site[site] for site in layout.targets])
+    shares = np.array([each.size for each in layout.targets.values()]) / layout.target_size
+    mean = shares @ means
+    between = (means - mean).T * shares @ (means - mean) / layout.target_size
     for key in summary.keys(SummarizeTarget.spread):
         summary.relay(SummarizeTarget.spread, key, to=layout.sources)
-    answers = federation.ask(AnswerOnce(mean), layout.sources)
+    answers = federation.ask(AnswerOnce(mean, between), layout.sources)
     projections = _by_arm(answers, AnswerOnce.projection, layout.sites_at(MEDIATOR_STAGE))
     main = _by_arm(answers, AnswerOnce.slopes, layout.sites_at(OUTCOME_STAGE))
     slopes = np.repeat(main, len(layout.horizons), axis=2)

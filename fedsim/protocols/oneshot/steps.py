@@ -1,9 +1,9 @@
 """The one-shot protocol's two rounds: the target's summary, and each source's one answer."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,7 +44,24 @@ _WITHHELD = Note("its one-shot regression leaves out terms that too few patients
 @declare
 @dataclass(frozen=True)
 class TargetSpread:
-    """Names R, where R Rᵀ is the covariance of the target's mean of ψ."""
+    """Names R, where R Rᵀ is the covariance of a target site's mean of ψ."""
+
+    site: str
+
+
+def target_root(layout: Layout, state: Mapping[Any, Any], between: FloatArray) -> FloatArray:
+    """R for the whole target, under the secret rotation of its first site.
+
+    `between` is what the differences between its sites' means add to the covariance.
+    """
+    roots = [
+        x.size / layout.target_size * state[TargetSpread(at)] for at, x in layout.targets.items()
+    ]
+    if len(roots) == 1:
+        return roots[0]
+    variances, axes = np.linalg.eigh(between + sum(root @ root.T for root in roots))
+    left, _, right = np.linalg.svd(roots[0])
+    return axes * np.sqrt(np.maximum(variances, 0.0)) @ axes.T @ left @ right
 
 
 @declare
@@ -59,13 +76,15 @@ class SummarizeTarget(Step):
     def _vector(self, layout: Layout) -> dict[None, Shape]:
         return {None: (len(bases(layout).covariates),)}
 
-    def _matrix(self, layout: Layout) -> dict[TargetSpread, Shape]:
-        return {TargetSpread(): (len(bases(layout).covariates),) * 2}
+    def _matrix(self, layout: Layout, site: SiteName) -> dict[TargetSpread, Shape]:
+        return {TargetSpread(site): (len(bases(layout).covariates),) * 2}
 
     mean = Gathered("means", parts=_vector, form=Mean, thin_entries=True)
     spread = Relayed("cross-products", parts=_matrix, form=Estimated)
 
-    def at_site(self, cohort: Cohort, layout: Layout, setup: Setup, picker: Picker) -> Sending:
+    def at_site(
+        self, cohort: Cohort, layout: Layout, setup: Setup, picker: Picker, site: SiteName
+    ) -> Sending:
         matrix = design(bases(layout).covariates, cohort.x)
         yield self.mean(Mean(matrix, cohort.patient))
         if setup.resample is None:
@@ -75,7 +94,7 @@ class SummarizeTarget(Step):
             root = (
                 axes * np.sqrt(np.maximum(variances, 0.0)) @ (rotation * np.sign(signs.diagonal()))
             )
-            yield self.spread(Estimated(root, cohort.patient), TargetSpread())
+            yield self.spread(Estimated(root, cohort.patient), TargetSpread(site))
 
 
 class _ArmFit(NamedTuple):
@@ -161,6 +180,7 @@ class AnswerOnce(Step):
     """
 
     target_mean: FloatArray
+    between_targets: FloatArray
 
     def _projection_shapes(self, layout: Layout, setup: Setup) -> dict[int, Shape]:
         psi, _ = both = bases(layout)
@@ -217,10 +237,10 @@ class AnswerOnce(Step):
         setup: Setup,
         state: SharedState,
     ) -> Sending:
-        of_target = np.column_stack(
-            [self.target_mean, *state.get(TargetSpread(), np.zeros((0, 0))).T]
-        )
         layout = regressions.layout
+        of_target = self.target_mean[:, None]
+        if setup.resample is None:
+            of_target = np.hstack([of_target, target_root(layout, state, self.between_targets)])
         rows = len(cohort)
         units = layout.units_of(regressions.site)
         mediated = len(bases(layout).mediated)

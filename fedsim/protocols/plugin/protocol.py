@@ -52,7 +52,7 @@ class Coordinator:
 
     def __init__(self, federation: Federation, job: Job, sources: Collection[str]) -> None:
         self.sources = list(sources)
-        self.target = job.target or None
+        self.target = next(iter(job.targets), None)
         self.grid = list(job.study.followup.times)
         self._federation = federation
         self._summed_over: dict[type, set[frozenset[str]]] = {}

@@ -39,7 +39,8 @@ _MORE_BUDGET = "Raise `privacy.epsilon`, or use larger sites."
 class PrivateAgreement:
     """`arm_rows` are the noisy counts of each source's patients who have the mediators."""
 
-    target: str
+    targets: tuple[str, ...]
+    only_in_target: tuple[str, ...]
     counts: dict[str, RowCounts]
     roles: Roles
     basis: Basis
@@ -69,21 +70,22 @@ def take_census(federation: Federation, job: Job) -> PrivateAgreement:
     requests = {
         site: Census(tuple(reading.features), site in job.wanted[OUTCOME]) for site in job.sources
     }
-    replies = federation.ask_each(
-        {job.target: Census(reading.blocks[0], False), **requests}, CENSUS_SHARE
-    )
+    of_target = dict.fromkeys(job.only_in_target, Census(reading.blocks[0], False))
+    replies = federation.ask_each(of_target | requests, CENSUS_SHARE)
     fates = replies.gather(Census.fates)
     noise = replies.noise(Census.fates)
-    rows = {site: _patients(fates[site], noise[site], site == job.target) for site in job.sites}
-    if rows[job.target] < max(CLEAR * noise[job.target], _FEWEST):
+    rows = {site: _patients(fates[site], noise[site], site in of_target) for site in job.sites}
+    target_rows = sum(rows[site] for site in job.targets)
+    target_noise = sqrt(sum(noise[site] ** 2 for site in job.targets))
+    if target_rows < max(CLEAR * target_noise, _FEWEST):
         raise InputError(
-            f"Site {job.target}: the target is too small for this budget, with about "
-            f"{rows[job.target]} patients and noise of {noise[job.target]:.0f}. {_MORE_BUDGET}"
+            f"{job.about(job.targets)}: the target is too small for this budget, with about "
+            f"{target_rows} patients and noise of {target_noise:.0f}. {_MORE_BUDGET}"
         )
     arm_rows = {site: _with_mediators(fates[site], noise[site]) for site in job.sources}
     roles = _roles(job, fates, arm_rows, noise)
     counts = {site: _counts(rows[site], fates[site], noise[site]) for site in job.sites}
-    serving = {site: rows[site] for site in (job.target, *roles.sources)}
+    serving = {site: rows[site] for site in (*job.targets, *roles.sources)}
     covariates, mediators = (
         tuple(
             _marginal(replies, x, serving, x in domains.mediators, federation.warn) for x in group
@@ -92,7 +94,8 @@ def take_census(federation: Federation, job: Job) -> PrivateAgreement:
     )
     forms = {str(place): mediator_form(each) for place, each in enumerate(mediators)}
     return PrivateAgreement(
-        target=job.target,
+        targets=job.targets,
+        only_in_target=job.only_in_target,
         counts=counts,
         roles=roles,
         basis=Basis(covariates, mediators, len(domains.grid)),
@@ -138,7 +141,7 @@ def _roles(
     arm_rows: Mapping[str, FloatArray],
     noise: Mapping[str, float],
 ) -> Roles:
-    roles = Roles(dict(job.wanted), (), ())
+    roles = Roles(dict(job.wanted), (), (), is_one_cohort=job.is_one_cohort)
     for site, supplier in product(job.sources, (OUTCOME, MEDIATOR)):
         within = f"against noise of {noise[site]:.0f}"
         if arm_rows[site].min() < max(_CERTAIN * noise[site], _FEWEST):

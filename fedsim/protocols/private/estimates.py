@@ -1,13 +1,21 @@
 """The last round of a private run, which spends all that is left."""
 
+from collections.abc import Mapping
+from math import hypot
+
+import numpy as np
+
+from estimators.arrays import FloatArray
 from estimators.estimand.layout import Layout
 from estimators.inference.estimate import JointEstimate
-from estimators.private.assembly import NoisySums, assemble
+from estimators.private.assembly import THE_TARGET, NoisySums, assemble
 from estimators.private.plan import Fitted, Planner
 from estimators.variance.covariance import unpack
 from fedsim.kernel.coordinator.federation import Federation
+from fedsim.kernel.coordinator.replies import Replies
+from fedsim.kernel.steps import Gathered
 from fedsim.protocols.diagnostics import Diagnostic, significant
-from fedsim.protocols.private.steps.releases import SumTerms
+from fedsim.protocols.private.steps.releases import IN_TARGET_TOO, SumTerms, Terms
 
 _MOSTLY_NOISE = 0.75  # of a variance, which doubles an interval's width
 _LOW_SHARE = 0.25  # as an effective size; synthetic patients' weights vary less than real ones'
@@ -23,16 +31,17 @@ def estimate_privately(
             "poor overlap: a few patients dominate its weights, so its intervals may be too narrow"
         )
         federation.warn(text, site, serious=True)
-    requests = {
-        site: SumTerms(plan.matrix, plan.bound, layout.estimands, planner.models(site))
+    terms: dict[str, dict[str | None, Terms]] = {
+        site: {None: Terms(plan.matrix, plan.bound, layout.estimands, planner.models(site))}
         for site, plan in plans.items()
     }
-    plans[layout.target] = plan = planner.target()
-    requests[layout.target] = SumTerms(plan.matrix, plan.bound, centre=planner.target_mean)
-    replies = federation.ask_each(requests)
-    sums, products = map(replies.gather, (SumTerms.sums, SumTerms.products))
-    noise, product_noise = map(replies.noise, (SumTerms.sums, SumTerms.products))
-    sent = {x: NoisySums(sums[x], noise[x], unpack(products[x]), product_noise[x]) for x in plans}
+    keys = {site: IN_TARGET_TOO if site in terms else None for site in layout.targets}
+    plans[THE_TARGET] = plan = planner.target()
+    for site, key in keys.items():
+        terms.setdefault(site, {})[key] = Terms(plan.matrix, plan.bound, centre=planner.target_mean)
+    replies = federation.ask_each({site: SumTerms(own) for site, own in terms.items()})
+    sent = {site: _added_up(replies, {site: None}) for site in layout.sources}
+    sent[THE_TARGET] = _added_up(replies, keys)
     estimate, sampling = assemble(layout, planner, plans, sent)
     shares = {
         effect: 1.0
@@ -51,3 +60,17 @@ def estimate_privately(
         {"effect": x, "share_of_variance": significant(share, 2)} for x, share in shares.items()
     )
     return estimate, tuple(Diagnostic("noise", row) for row in rows)
+
+
+def _added_up(replies: Replies, keys: Mapping[str, str | None]) -> NoisySums:
+    """Over some sites, each with the key of its part."""
+
+    def total(output: Gathered[str | None]) -> FloatArray:
+        return np.sum([replies.gather(output, key)[site] for site, key in keys.items()], axis=0)
+
+    def noise(output: Gathered[str | None]) -> float:
+        return hypot(*(replies.noise(output, key)[site] for site, key in keys.items()))
+
+    sums = SumTerms.sums
+    products = SumTerms.products
+    return NoisySums(total(sums), noise(sums), unpack(total(products)), noise(products))

@@ -55,27 +55,35 @@ def _tilts(
     federation: Federation, agreed: PrivateAgreement, seed: int
 ) -> tuple[SyntheticPopulation, Posterior]:
     """The synthetic population, and what makes it the target and each source's arms."""
-    target = agreed.target
     population = SyntheticPopulation(agreed.basis, seed)
-    rows = np.concatenate([[agreed.counts[target].rows], *agreed.arm_rows.values()])
+    target_rows = sum(agreed.counts[site].rows for site in agreed.targets)
+    rows = np.concatenate([[target_rows], *agreed.arm_rows.values()])
     if not agreed.basis.covariates:
         return population, Posterior.at_zero(len(rows), 0)
     emphasis = Prior.of(population.covariates.coarse).emphasis
     linear = stacked(population.covariates.linear, ROWS)
-    bounds = (
+    bound, linear_bound = (
         1.1 * bound_for(x, None, 0.002) for x in (emphasis[:, None] * population.coarse, linear)
     )
-    step = SumCovariates(len(emphasis), len(linear), *bounds)
-    sites = [target, *agreed.arm_rows]
-    replies = federation.ask(step, sites, MOMENTS_SHARE)
+    step = SumCovariates(len(emphasis), len(linear), bound, linear_bound)
+    in_both = [site for site in agreed.targets if site not in agreed.only_in_target]
+    requests = dict.fromkeys([*agreed.targets, *agreed.arm_rows], step)
+    requests |= dict.fromkeys(in_both, replace(step, with_everyone=True))
+    replies = federation.ask_each(requests, MOMENTS_SHARE)
     if products := replies.gather(SumCovariates.products):
         noise = sqrt(sum(x**2 for x in replies.noise(SumCovariates.products).values()))
-        correlations = correlations_of(
-            unpack(np.sum([*products.values()], axis=0)), noise, rows.sum()
+        summed = target_rows + sum(
+            x.sum() for at, x in agreed.arm_rows.items() if at not in in_both
         )
+        correlations = correlations_of(unpack(np.sum([*products.values()], axis=0)), noise, summed)
         population = replace(population, correlations=correlations)
-    sums = np.delete(np.vstack([replies.gather(SumCovariates.sums)[x] for x in sites]), 1, axis=0)
-    noises = np.tile(replies.noise(SumCovariates.sums)[target] / emphasis, (len(rows), 1))
+    by_site = replies.gather(SumCovariates.sums)
+    of_target = np.vstack([by_site[x] if x in in_both else by_site[x][:1] for x in agreed.targets])
+    sums = np.vstack([of_target.sum(axis=0), *(by_site[site][:2] for site in agreed.arm_rows)])
+    noises = np.tile(
+        replies.noise(SumCovariates.sums)[agreed.targets[0]] / emphasis, (len(rows), 1)
+    )
+    noises[0] *= sqrt(len(of_target))
     return population, population.tilts(sums / emphasis, rows, noises)
 
 

@@ -2,7 +2,7 @@
 
 from estimators.estimand.chain import SIMPLEST
 from estimators.estimand.effects import estimands_of
-from estimators.estimand.layout import Layout, Unit
+from estimators.estimand.layout import Layout, TargetSite, Unit
 from estimators.methods.onestep import OneStep
 from fedsim.errors import InputError
 from fedsim.kernel.coordinator.phases import Phases, Running
@@ -60,6 +60,7 @@ def _lay_out(agreed: PrivateAgreement, study: Study) -> Layout:
         estimands=estimands,
         suppliers=suppliers,
         horizons=(len(study.followup.times),),
-        target=agreed.target,
-        target_rows=agreed.counts[agreed.target].rows,
+        targets={
+            x: TargetSite(agreed.counts[x].rows, agreed.counts[x].rows) for x in agreed.targets
+        },
     )

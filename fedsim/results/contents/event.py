@@ -21,6 +21,15 @@ class CounterfactualCurve(WithIntervals):
     time_lost: WithInterval | None = None
 
 
+class MediatorPart(WithTest):
+    """One mediator's part of an indirect `effect`: the mean over sources, and each pair."""
+
+    mediator: str
+    effect: str
+    pairs: ByPair
+    pairs_se: ByPair
+
+
 class EstimatorEntry(ResultPart):
     """`variance` says how that was found."""
 
@@ -29,6 +38,7 @@ class EstimatorEntry(ResultPart):
     effects: dict[str, EffectEntry]
     proportion_mediated: dict[str, ProportionMediated] = {}
     curves: dict[str, CounterfactualCurve] = {}
+    mediators: list[MediatorPart] = []
 
 
 class SubgroupEntry(ResultPart):

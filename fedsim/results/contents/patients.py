@@ -12,6 +12,7 @@ class PatientFlow(ResultPart):
     left_out: dict[str, Shown]  # by reason
     analysed: Shown
     min_cell: int
+    further: dict[str, dict[str, Shown]] = {}  # by further table or derived column, and by fate
 
 
 class ColumnInArm(ResultPart):

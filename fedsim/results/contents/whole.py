@@ -69,6 +69,9 @@ class MediationContents(EventEntry, RunContents):
     """Its own estimates are for the event of interest, unless it `is_competing`."""
 
     target: str
+    target_sites: list[str] = []  # unless it is one site, which `target` names
+    is_one_cohort: bool = False
+    blanks_by_outcome: bool = False  # missing mediators were weighted for, by the outcome too
     outcome_sources: list[str]
     later_mediator_sources: list[str] = []
     mediator_sources: list[str]
@@ -84,6 +87,10 @@ class MediationContents(EventEntry, RunContents):
     baseline: list[ArmAtSite] = []
     notes: list[str]
     is_competing: bool = False
+
+    @property
+    def targets(self) -> list[str]:
+        return self.target_sites or [self.target]
 
     def sources(self, role: str) -> list[str]:
         return getattr(self, f"{role}_sources")

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estimators.estimand.effects import EFFECTS, LATER_MEDIATOR, MEDIATOR, OUTCOME
+from estimators.estimand.layout import Layout
 from estimators.inference.block_covariance import BlockCovariance
 from estimators.inference.population import SiteSample
 from fedsim.privacy.differential.accounts import spent_by_site
@@ -36,8 +37,8 @@ from fedsim.results.document.subgroups import describe_subgroups
 from fedsim.run.conduct import Conclusion
 from fedsim.study.schema import Study
 
-RESULT_FORMAT = 2
-"""Only a result that format 1 cannot hold, or that its readers would misread, needs it."""
+RESULT_FORMAT = 3
+"""A result has the earliest format that holds it, and whose readers would not misread it."""
 
 _PACKAGES = ("fedsim-mediation", "numpy", "scipy", "pandas", "ray", "scikit-learn", "econml")
 _VISIBLE_ADJUSTMENT = 1e-6  # far above rounding error, and far below any figure that is shown
@@ -46,7 +47,7 @@ _VISIBLE_ADJUSTMENT = 1e-6  # far above rounding error, and far below any figure
 def build_contents(job: Job, conclusion: Conclusion) -> MediationContents | PluginContents:
     findings = conclusion.findings
     run = RunContents(
-        format=RESULT_FORMAT if _needs_format_2(job.study, findings) else 1,
+        format=_format(job, findings),
         diagnostics=as_tables(findings.diagnostics) if isinstance(findings, Findings) else {},
         level=job.study.analysis.level,
         lost_sites=conclusion.lost,
@@ -76,6 +77,26 @@ def _privacy(job: Job, conclusion: Conclusion) -> PrivacyEntry:
     return entry
 
 
+def _format(job: Job, findings: Findings | PluginFindings) -> int:
+    if job.study.analysis.by_mediator or _has_wider_target(job):
+        return 3
+    return 2 if _needs_format_2(job.study, findings) else 1
+
+
+def _has_wider_target(job: Job) -> bool:
+    """Whether it is more than one site that is no source."""
+    return len(job.targets) > 1 or job.targets != job.only_in_target
+
+
+def _target_name(job: Job, layout: Layout) -> str:
+    if job.is_one_cohort:
+        return "the cohort"
+    if not job.study.data.targets:
+        return "all sites together"
+    *others, last = layout.targets
+    return f"{', '.join(others)} and {last}" if others else last
+
+
 def _needs_format_2(study: Study, findings: Findings | PluginFindings) -> bool:
     if study.privacy.epsilon or study.scale == "risk" or study.has_visits or study.variables.visits:
         return True
@@ -90,6 +111,7 @@ def _mediation(job: Job, findings: Findings, run: RunContents) -> MediationConte
     times = [int(t) if t.is_integer() else t for t in map(float, study.followup.times)]
     presentation = Presentation(
         effects=study.effects,
+        parts=study.parts,
         roles=list(sources),
         shares=layout.shares_by_role,
         sample=SiteSample(layout.units_by_role),
@@ -105,7 +127,7 @@ def _mediation(job: Job, findings: Findings, run: RunContents) -> MediationConte
     contents = MediationContents(
         **dict(run),
         **dict(own),
-        target=job.target,
+        target=_target_name(job, layout),
         outcome_sources=sources[OUTCOME],
         mediator_sources=sources[MEDIATOR],
         scale=study.scale,
@@ -120,8 +142,13 @@ def _mediation(job: Job, findings: Findings, run: RunContents) -> MediationConte
             for each in findings.roles.left_out
         ],
         baseline=baseline(job, findings.counts),
-        notes=notes_on(study, findings),
+        notes=notes_on(job, findings),
     )
+    if layout.has_missed:
+        contents.blanks_by_outcome = True
+    if _has_wider_target(job):
+        contents.target_sites = list(layout.targets)
+        contents.is_one_cohort = job.is_one_cohort
     if LATER_MEDIATOR in sources:
         contents.later_mediator_sources = sources[LATER_MEDIATOR]
     if competing:
@@ -140,9 +167,9 @@ def _event(event: EventEstimates, findings: Findings, presentation: Presentation
         elif EFFECTS[effect].is_indirect:
             values.sensitivity = None
             values.no_sensitivity = findings.unbounded[effect]
-    subgroups = describe_subgroups(
-        layout, event.subgroups, presentation.effects, presentation.level
-    )
+    effects = {effect: effect for effect in presentation.effects}
+    effects |= {f"{part.effect}:{part.mediator}": part.name for part in presentation.parts}
+    subgroups = describe_subgroups(layout, event.subgroups, effects, presentation.level)
     return EventEntry(estimators=estimators, subgroups=subgroups)
 
 

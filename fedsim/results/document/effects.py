@@ -22,8 +22,14 @@ from fedsim.results.contents.effect import (
     VarianceComponent,
     WithInterval,
 )
-from fedsim.results.contents.event import CounterfactualCurve, EstimatorEntry, ProportionMediated
+from fedsim.results.contents.event import (
+    CounterfactualCurve,
+    EstimatorEntry,
+    MediatorPart,
+    ProportionMediated,
+)
 from fedsim.results.document.population import beyond_the_sources
+from fedsim.study.schema import Part
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,7 @@ class Presentation:
     """What is shared by all estimators. `roles` and `shares` have the outcome sources first."""
 
     effects: Sequence[str]
+    parts: Sequence[Part]
     roles: Sequence[str]
     shares: Sequence[Sequence[float]]
     sample: SiteSample
@@ -82,8 +89,26 @@ def _estimator(
             if effect in effects
         }
     if presentation.times:
-        entry.curves = {theta: _curve(joint, theta, presentation) for theta in thetas}
+        shown = sorted({theta for effect in effects for theta in EFFECTS[effect].labels})
+        entry.curves = {theta: _curve(joint, theta, presentation) for theta in shown}
+    if presentation.parts:
+        entry.mediators = [_part(joint, part, presentation.level) for part in presentation.parts]
     return entry
+
+
+def _part(joint: JointEstimate, part: Part, level: float) -> MediatorPart:
+    curve = joint.over_time(part.name)
+    pairs = joint.pairs(part.name)
+    return MediatorPart(
+        mediator=part.mediator,
+        effect=part.effect,
+        estimate=curve.value[-1],
+        se=curve.se[-1],
+        ci=_paired(curve.interval(level))[-1],
+        p_value=curve.p_value[-1] if curve.se[-1] else None,
+        pairs=pairs.value.tolist(),
+        pairs_se=pairs.se.tolist(),
+    )
 
 
 def bootstrap_summary(joint: JointEstimate, effect: str, level: float) -> BootstrapSummary:

@@ -5,10 +5,12 @@ from itertools import product
 from estimators.methods.catalogue import ESTIMATORS
 from fedsim.protocols.diagnostics import as_tables
 from fedsim.protocols.findings import Findings
+from fedsim.protocols.job import Job
 from fedsim.study.schema import Study
 
 
-def notes_on(study: Study, findings: Findings) -> list[str]:
+def notes_on(job: Job, findings: Findings) -> list[str]:
+    study = job.study
     notes = []
     parametric = [name for name in findings.estimates if ESTIMATORS[name].parametric]
     if parametric:
@@ -17,7 +19,7 @@ def notes_on(study: Study, findings: Findings) -> list[str]:
             f"{'conservative' if study.has_visits else 'sandwich'} variance. They are biased if "
             "those models are wrong."
         )
-    if study.analysis.pooling != "none":
+    if study.analysis.pooling != "none" and not job.is_one_cohort:
         notes.append(
             "Pooling assumes that the pooled sites share their outcome or mediator law, and their "
             "censoring and missingness."
@@ -33,10 +35,27 @@ def notes_on(study: Study, findings: Findings) -> list[str]:
         notes.append(f"Skewed columns enter the models by their logarithm: {', '.join(logged)}.")
     weights = as_tables(findings.diagnostics).get("weights", [])
     if truncated := [row for row in weights if row["truncated"]]:
-        where = ", ".join(dict.fromkeys(row["site"] for row in truncated))
+        names = ", ".join(dict.fromkeys(row["site"] for row in truncated))
+        where = "" if job.is_one_cohort else f" at {names}"
         share = max(row["truncated_share"] for row in truncated)
-        notes.append(f"Extreme weights were truncated at {where}, for up to {share:.1%} of an arm.")
-    return notes + _course_notes(study)
+        notes.append(f"Extreme weights were truncated{where}, for up to {share:.1%} of an arm.")
+    return notes + _weight_notes(study, findings) + _course_notes(study)
+
+
+def _weight_notes(study: Study, findings: Findings) -> list[str]:
+    notes = []
+    if findings.layout.has_missed:
+        notes.append(
+            "Patients with every measurement are weighted to stand for those who lack some, by "
+            "arm, earlier measurements and outcome. Given those, a blank must say nothing of its "
+            "value."
+        )
+    if name := study.variables.sampling_weight:
+        notes.append(
+            f"Patients count by their sampling weight '{name}', but not in the table of patients. "
+            "Intervals take them as sampled one by one, without strata or clusters."
+        )
+    return notes
 
 
 def _course_notes(study: Study) -> list[str]:

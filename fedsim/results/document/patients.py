@@ -16,21 +16,27 @@ def patient_flow(site: str, counts: RowCounts) -> PatientFlow:
     """Where a count is too small to show, the number read is a lower bound."""
     parts = [counts.rows, *counts.left_out.values()]
     read = sum(max(count, 0) for count in parts)
-    return PatientFlow(
+    flow = PatientFlow(
         site=site,
         read=f">{read}" if FEW in parts else read,
         left_out={why: _shown(count, counts.min_cell) for why, count in counts.left_out.items()},
         analysed=_shown(counts.rows, counts.min_cell),
         min_cell=counts.min_cell,
     )
+    further: dict[str, dict[str, Shown]] = {}
+    for (source, fate), count in counts.further.items():
+        further.setdefault(source, {})[fate] = _shown(count, counts.min_cell)
+    if further:
+        flow.further = further
+    return flow
 
 
 def baseline(job: Job, descriptions: Mapping[str, RowCounts]) -> list[ArmAtSite]:
-    """One entry for each site and arm. The target's patients form one."""
+    """One entry for each site and arm. Those of a site that is only in the target form one."""
     entries = []
     for site, description in descriptions.items():
         if isinstance(description, Description) and description.by_arm and not description.problems:
-            names = ["all"] if site == job.target else _ARMS
+            names = ["all"] if site in job.only_in_target else _ARMS
             entries += [_arm(site, name, description, arm) for arm, name in enumerate(names)]
     return entries
 

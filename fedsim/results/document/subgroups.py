@@ -15,9 +15,12 @@ Estimates = Mapping[str, JointEstimate]
 
 
 def describe_subgroups(
-    layout: Layout, estimates: Sequence[Estimates], effects: Sequence[str], level: float
+    layout: Layout, estimates: Sequence[Estimates], effects: Mapping[str, str], level: float
 ) -> list[SubgroupsOfCovariate]:
-    """An entry for each covariate. `estimates` are in the order of the layout's subgroups."""
+    """An entry for each covariate. `estimates` are in the order of the layout's subgroups.
+
+    `effects` has the name that each is shown under, and then its own.
+    """
     served = [
         (subgroup, own)
         for subgroup, own in zip(layout.subgroups, estimates, strict=True)
@@ -37,7 +40,11 @@ def describe_subgroups(
 
 
 def _level(
-    layout: Layout, subgroup: Subgroup, estimates: Estimates, effects: Sequence[str], level: float
+    layout: Layout,
+    subgroup: Subgroup,
+    estimates: Estimates,
+    effects: Mapping[str, str],
+    level: float,
 ) -> SubgroupEntry:
     shares = serving_shares(layout, [subgroup])
     assert shares is not None
@@ -55,14 +62,14 @@ def _level(
         level=subgroup.level,
         withheld_by=list(subgroup.withheld_by),
         estimators={
-            name: {effect: described(joint, effect) for effect in effects}
+            name: {shown: described(joint, effect) for shown, effect in effects.items()}
             for name, joint in estimates.items()
         },
     )
 
 
 def _tests(
-    layout: Layout, levels: Mapping[Subgroup, Estimates], effects: Sequence[str]
+    layout: Layout, levels: Mapping[Subgroup, Estimates], effects: Mapping[str, str]
 ) -> dict[str, dict[str, LevelsTest]]:
     """Over the sources that serve every level, so that a difference between sources is not taken
     for one between levels. A parametric model ties the levels together, and has no test."""
@@ -72,7 +79,7 @@ def _tests(
     tests = {}
     for name in (x for x in next(iter(levels.values())) if not ESTIMATORS[x].parametric):
         joints = [estimates[name] for estimates in levels.values()]
-        found = {effect: compare_levels(joints, effect, shares) for effect in effects}
+        found = {shown: compare_levels(joints, effect, shares) for shown, effect in effects.items()}
         tests[name] = {
             effect: LevelsTest(**test._asdict()) for effect, test in found.items() if test
         }

@@ -15,19 +15,30 @@ from fedsim.results.report import plots, qualification_sections
 from fedsim.results.report.page import Section, fragment, page
 from fedsim.results.tables import effects as tables
 from fedsim.results.tables.baseline import LEGEND, baseline_parts, baseline_table
+from fedsim.results.tables.mediators import readable_mediators
 from fedsim.results.text.qualifications import qualifications
 from fedsim.results.text.summary import communication, risks
 from fedsim.storage.folders import LEDGER
 
 _MOST_BESIDE = 5
-_ASSUMPTIONS = [
+_OF_TRANSPORT = [
     "Given the covariates, the mediator and the outcome would behave in the target as in the "
     "sources. Heterogeneity between sources is evidence against this.",
     "Every kind of patient in the target could be found at each source, in both arms and at each "
     "level of the mediator.",
-    "Mediators are missing at random given treatment and covariates, and censoring is independent "
-    "of the event given these and the mediator.",
 ]
+_OF_ONE_COHORT = [
+    "Every kind of patient could be found in both arms, and at each level of the mediator."
+]
+_OF_CENSORING = "Censoring is independent of what follows, given the history."
+_OF_BLANKS = {
+    False: "Whether a mediator is missing depends on the treatment and the history alone.",
+    True: "Whether a mediator is missing depends on the treatment, the history and the outcome "
+    "alone, and every kind of patient has some chance of having it.",
+}
+_OF_PARTS = (
+    "The mediators are in their causal order, and given the history no two of them share a cause."
+)
 _WITHOUT_VISITS = [
     "The covariates include every common cause of treatment, mediator and outcome, and no cause of "
     "both mediator and outcome is itself affected by treatment.",
@@ -36,13 +47,13 @@ _WITHOUT_VISITS = [
 _WITH_VISITS = [
     "The covariates include every common cause of treatment and what follows it. Given the history "
     "before it, no mediator shares a cause with events, or with later confounders.",
-    "Censoring and missed visits are independent of what follows, given the history.",
 ]
 
 
 def analysis_report(contents: MediationContents, folder: Path) -> str:
     sections = [
         _effects(contents),
+        qualification_sections.mediators(contents),
         qualification_sections.confounding(contents),
         _sources(contents),
         _heterogeneity(contents),
@@ -68,7 +79,9 @@ def analysis_report(contents: MediationContents, folder: Path) -> str:
 def plugin_report(contents: PluginContents, quantities: pd.DataFrame, folder: Path) -> str:
     sections = [
         Section("Result").table(quantities),
-        Section("Patient flow").table(tables.readable_flow(contents.patients)),
+        Section("Patient flow")
+        .table(tables.readable_flow(contents.patients))
+        .table(tables.readable_further_rows(contents.patients)),
         _communication(contents, folder),
         Section("Warnings").bullets(contents.warnings),
         _settings(contents),
@@ -79,7 +92,14 @@ def plugin_report(contents: PluginContents, quantities: pd.DataFrame, folder: Pa
 
 def _assumptions(contents: MediationContents) -> list[str]:
     has_visits = any("visit" in row for row in contents.diagnostics.get("weights", ()))
-    return (_WITH_VISITS if has_visits else _WITHOUT_VISITS) + _ASSUMPTIONS
+    has_parts = any(entry.mediators for entry in contents.estimators.values())
+    return [
+        *(_WITH_VISITS if has_visits else _WITHOUT_VISITS),
+        *(_OF_ONE_COHORT if contents.is_one_cohort else _OF_TRANSPORT),
+        _OF_BLANKS[contents.blanks_by_outcome],
+        _OF_CENSORING,
+        *[_OF_PARTS] * has_parts,
+    ]
 
 
 def _alerts(contents: RunContents) -> tuple[str, list[str]]:
@@ -116,7 +136,8 @@ def notebook_view(contents: MediationContents) -> str:
     answer = Section("Result").text(" ".join(wording.answer(contents)))
     answer.bullets([" ".join(each) for each in qualifications(contents).items()]).bullets(serious)
     warnings = Section("Warnings").bullets(other)
-    return fragment([answer, _effects(contents), _heterogeneity(contents), warnings])
+    parts = Section("By mediator").table(readable_mediators(contents))
+    return fragment([answer, _effects(contents), parts, _heterogeneity(contents), warnings])
 
 
 def _effects(contents: MediationContents) -> Section:
@@ -125,8 +146,11 @@ def _effects(contents: MediationContents) -> Section:
         if contents.scale == "risk"
         else "The restricted mean is the event-free time gained"
     )
+    averaged = (
+        "A difference of " if contents.is_one_cohort else "They are averaged over sources, and "
+    )
     section = Section("Effects").text(
-        f"Effects are {wording.what_effects_are(contents)}. They are averaged over sources, and "
+        f"Effects are {wording.what_effects_are(contents)}. {averaged}"
         "0.01 is one percentage point. A risk ratio compares the chances of the event, so there "
         f"below 1 is better. {area} up to the horizon, in the time column's units."
     )
@@ -147,6 +171,8 @@ def _leading_first(section: Section, contents: MediationContents) -> Section:
 
 def _sources(contents: MediationContents) -> Section:
     section = Section("Sources")
+    if contents.is_one_cohort:
+        return section
     leading = wording.leading(contents)
     section.text(
         "An outcome source supplies how events depend on treatment and mediator. A mediator "
@@ -204,6 +230,7 @@ def _competing(contents: MediationContents) -> Section:
         other = contents.of_competing()
         section.text(f"Effects are {wording.what_effects_are(other)}.")
         _leading_first(section, other)
+        section.table(readable_mediators(other), "By mediator")
         section.table(tables.readable_heterogeneity(other), "Variance between sources")
         if contents.times:
             section.figure(plots.curves(other, *wording.leading(other)), "Its risk over time")
@@ -214,7 +241,11 @@ def _overlap(contents: MediationContents) -> Section:
     section = Section("Overlap and fit")
     diagnostics = contents.diagnostics
     if "balance" in diagnostics:
-        section.text("Weights should move each source's covariates to the target's, at zero.")
+        whose = "arm" if contents.is_one_cohort else "source"
+        section.text(
+            f"Weights should move each {whose}'s covariates to those of "
+            f"{wording.everyone(contents)}, at zero."
+        )
         section.figure(
             plots.balance(contents),
             "Covariate balance before and after weighting",
@@ -234,18 +265,20 @@ def _overlap(contents: MediationContents) -> Section:
 
 def _patients(contents: MediationContents) -> Section:
     table = tables.readable_flow(contents.patients)
-    roles = {contents.target: ["target"]}
+    roles = {site: ["target"] for site in contents.targets}
     for role in contents.roles:
         for unit in contents.sources(role):
             for site in contents.pools.get(unit, [unit]):
                 roles.setdefault(site, []).append(role.replace("_", " "))
-    table["Role"] = [", ".join(roles.get(site, ["left out"])) for site in table.Site]
+    if not contents.is_one_cohort:
+        table["Role"] = [", ".join(roles.get(site, ["left out"])) for site in table.Site]
     note = (
         "Every count has noise, and those that the noise hides are not shown."
         if contents.privacy.spent is not None
         else "Counts below a site's smallest cell are hidden, so those read may be more."
     )
     section = Section("Patients").text(note).table(table)
+    section.table(tables.readable_further_rows(contents.patients), "Further tables and windows")
     by_arm = baseline_table(contents.baseline, contents.terms)
     for part in baseline_parts(by_arm, sites_at_once=4):
         sites = dict.fromkeys(title.rpartition(", ")[0] or title for title in part.columns[1:])

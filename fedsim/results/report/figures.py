@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from fedsim.errors import printable
 from fedsim.formatting import interval, number
 
 COLOURS = ("#0b5c8a", "#c8540b", "#1b7f5c", "#8a4a9e", "#6b6b6b", "#a3861a")
@@ -50,7 +51,8 @@ def render(plot: Figure, form: str) -> bytes:
             else dict.fromkeys(("Creator", "Date", "Format", "Type"))
         )
         plot.savefig(buffer, format=form, dpi=130, metadata=blank)
-    return buffer.getvalue()
+    # An SVG file repeats each label in a comment, where a control character would break it.
+    return printable(buffer.getvalue().decode()).encode() if form == "svg" else buffer.getvalue()
 
 
 class ForestRow(NamedTuple):

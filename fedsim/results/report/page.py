@@ -10,6 +10,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from fedsim.errors import printable
 from fedsim.results.report.figures import render
 
 
@@ -57,7 +58,13 @@ class Section:
 @cache
 def _templates() -> Environment:
     loader = PackageLoader("fedsim.results.report")
-    return Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    return Environment(
+        loader=loader,
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
 
 
 def page(

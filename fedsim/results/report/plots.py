@@ -139,7 +139,8 @@ def balance(contents: MediationContents) -> Figure:
         axes.axvline(0, color="#999999", linewidth=0.8)
         axes.set_yticks(range(len(names)), list(names))
         axes.set_ylim(len(names) - 0.5, -0.5)
-        axes.set_xlabel("Difference from the target, in its standard deviations")
-        axes.set_title("Covariate balance: one dot for each source and arm")
+        axes.set_xlabel(f"Difference from {wording.everyone(contents)}, in its standard deviations")
+        groups = "arm" if contents.is_one_cohort else "source and arm"
+        axes.set_title(f"Covariate balance: one dot for each {groups}")
         plot.legend(loc="outside lower center", ncols=2)
     return plot

@@ -1,4 +1,4 @@
-"""The contour plot of sensitivity, and the forest plot of subgroups."""
+"""The contour plot of sensitivity, and the forest plots of subgroups and of mediators."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +9,7 @@ from fedsim.results import wording
 from fedsim.results.contents.whole import MediationContents
 from fedsim.results.report.figures import COLOURS, ForestRow, figure, forest
 from fedsim.results.report.plots import axis_label, title
+from fedsim.results.tables.mediators import parts_of
 from fedsim.results.text.qualifications import p_text
 
 _MOST_BENCHMARKS = 3
@@ -73,9 +74,25 @@ def forest_by_subgroup(contents: MediationContents, estimator: str, effect: str)
             own = level.estimators[estimator][effect]
             rows.append(ForestRow(level.level, "square", own.estimate, own.ci))
     whole = contents.effect(estimator, effect)
-    rows.append(ForestRow("The whole target", "diamond", whole.estimate, whole.ci))
+    rows.append(
+        ForestRow(wording.everyone(contents).capitalize(), "diamond", whole.estimate, whole.ci)
+    )
     with figure(8.2, 1.3 + 0.27 * len(rows)) as plot:
         axes = plot.subplots()
         forest(axes, rows)
         axes.set(title=f"{title(estimator, effect)}, by subgroup", xlabel=axis_label(contents))
+    return plot
+
+
+def forest_by_mediator(contents: MediationContents, estimator: str, effect: str) -> Figure:
+    rows = [
+        ForestRow(wording.name_of(contents, part.mediator), "square", part.estimate, part.ci)
+        for part in parts_of(contents, estimator, effect)
+    ]
+    whole = contents.effect(estimator, effect)
+    rows.append(ForestRow("All together", "diamond", whole.estimate, whole.ci))
+    with figure(8.2, 1.3 + 0.27 * len(rows)) as plot:
+        axes = plot.subplots()
+        forest(axes, rows)
+        axes.set(title=f"{title(estimator, effect)}, by mediator", xlabel=axis_label(contents))
     return plot

@@ -1,4 +1,4 @@
-"""The report's sections on confounding and on subgroups."""
+"""The report's sections on confounding, on subgroups and on each mediator."""
 
 import pandas as pd
 
@@ -9,9 +9,16 @@ from fedsim.results.contents.whole import MediationContents
 from fedsim.results.report import qualification_plots
 from fedsim.results.report.page import Section
 from fedsim.results.tables import qualifications as qualification_tables
+from fedsim.results.tables.mediators import readable_mediators
 from fedsim.results.text.qualifications import share
 
 _MOST_BENCHMARKS = 10
+_IN_ONE_COHORT = "It is for a confounder of mediator and outcome, and for indirect effects alone."
+_BETWEEN_SITES = (
+    "It is the same for a confounder of mediator and outcome, and for an effect modifier that "
+    "differs between the sources and the target. Both at once are not covered, nor is a direct or "
+    "total effect."
+)
 
 
 def confounding(contents: MediationContents) -> Section:
@@ -23,15 +30,14 @@ def confounding(contents: MediationContents) -> Section:
     bounds = {name: x.sensitivity for name, x in effects.items() if x.sensitivity}
     section.text(
         "The robustness value is the share that a baseline cause must explain, of both the "
-        "outcome's remaining variance and that of the weights, to erase an effect. It is the same "
-        "for a confounder of mediator and outcome, and for an effect modifier that differs between "
-        "the sources and the target. Both at once are not covered, nor is a direct or "
-        "total effect."
+        "outcome's remaining variance and that of the weights, to erase an effect. "
+        + (_IN_ONE_COHORT if contents.is_one_cohort else _BETWEEN_SITES)
     )
     section.table(pd.DataFrame(_bound_row(name, bound) for name, bound in bounds.items()))
     if not bounds[effect].e_value_is_exact:
         section.text("The E-value is derived for one source. Over several, it is only a guide.")
-    for transport, own in ((False, bounds[effect]), (True, bounds[effect].transport)):
+    for transport in (False,) if contents.is_one_cohort else (False, True):
+        own = bounds[effect].transport if transport else bounds[effect]
         kind = "an effect modifier" if transport else "a confounder"
         plot = qualification_plots.contours(contents, estimator, effect, transport)
         folded = "The same plot for an effect modifier" * transport
@@ -82,3 +88,13 @@ def subgroups(contents: MediationContents) -> Section:
         for row in qualification_tables.subgroups(contents).itertuples()
     )
     return section.table(table, "Every estimator and effect")
+
+
+def mediators(contents: MediationContents) -> Section:
+    section = Section("Which mediator?")
+    table = readable_mediators(contents)
+    if not len(table):
+        return section
+    plot = qualification_plots.forest_by_mediator(contents, *wording.leading(contents))
+    section.text(wording.what_parts_are(contents))
+    return section.figure(plot, "Forest plot by mediator").table(table)

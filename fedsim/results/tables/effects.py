@@ -137,3 +137,15 @@ def readable_flow(patients: list[PatientFlow]) -> pd.DataFrame:
         for site in patients
     ]
     return pd.DataFrame(rows, columns=["Site", "Read", *map(str.capitalize, reasons), "Analysed"])
+
+
+def readable_further_rows(patients: list[PatientFlow]) -> pd.DataFrame:
+    """What became of the rows of further tables, and of those that windows pick from."""
+    rows = [
+        (site.site, source.capitalize()[:1] + source[1:], fate, count)
+        for site in patients
+        for source, by_fate in site.further.items()
+        for fate, count in by_fate.items()
+        if count
+    ]
+    return pd.DataFrame(rows, columns=["Site", "In", "Rows", "Count"])

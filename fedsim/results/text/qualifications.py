@@ -14,11 +14,12 @@ SUBGROUPS = "For whom?"
 def qualifications(contents: MediationContents) -> dict[str, str]:
     estimator, effect = wording.leading(contents)
     values = contents.effect(estimator, effect)
-    return {
+    replies = {
         CONFOUNDING: _confounding(contents, values, effect),
-        OTHER_SITES: _other_sites(contents, values),
+        OTHER_SITES: "" if contents.is_one_cohort else _other_sites(contents, values),
         SUBGROUPS: _subgroups(contents, estimator, effect),
     }
+    return {question: reply for question, reply in replies.items() if reply}
 
 
 def share(value: float) -> str:
@@ -60,7 +61,9 @@ def _other_sites(contents: MediationContents, values: EffectEntry) -> str:
 
 def _subgroups(contents: MediationContents, estimator: str, effect: str) -> str:
     if not contents.terms.analysis.subgroups:
-        return "The study names no subgroups, so this is the mean over the whole target."
+        return (
+            f"The study names no subgroups, so this is the mean over {wording.everyone(contents)}."
+        )
     differing = list[str]()
     alike = list[str]()
     untested = list[str]()

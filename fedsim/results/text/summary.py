@@ -6,6 +6,7 @@ from fedsim.formatting import bullets, wrap
 from fedsim.results import wording
 from fedsim.results.contents.whole import MediationContents, RunContents
 from fedsim.results.tables import effects as tables
+from fedsim.results.tables.mediators import readable_mediators
 from fedsim.results.text.qualifications import qualifications
 
 
@@ -15,6 +16,7 @@ def summarize(contents: MediationContents) -> str:
         f"{role.replace('_', ' ').capitalize()} sources: "
         + ", ".join(_unit(contents, unit) for unit in contents.sources(role))
         for role in contents.roles
+        if not contents.is_one_cohort
     ]
     serious = contents.serious
     other = contents.other_warnings
@@ -42,7 +44,10 @@ def summarize(contents: MediationContents) -> str:
 
 def _effects(contents: MediationContents) -> str:
     table = formatting.text_table(tables.readable_effects(contents))
-    return f"Effects are {wording.what_effects_are(contents)}.\n{table}"
+    text = f"Effects are {wording.what_effects_are(contents)}.\n{table}"
+    if len(parts := readable_mediators(contents)):
+        text += f"\n\n{formatting.text_table(parts)}\n{wrap(wording.what_parts_are(contents))}"
+    return text
 
 
 def risks(contents: RunContents) -> list[str]:

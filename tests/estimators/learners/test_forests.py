@@ -24,7 +24,9 @@ def test_a_tree_on_all_records_is_scikit_learns():
     training, rng = sample(1500, outputs=3), np.random.default_rng(0)
     bins, cell = distinct_rows(to_bins(training.x))
     bins, y = np.ascontiguousarray(bins), training.y.T.copy()
-    totals = subsample_totals(cell, y, bins.shape[1], np.arange(1500), 0, 1500, rng)
+    totals = subsample_totals(
+        cell, np.column_stack([np.ones(len(y)), y]), bins.shape[1], np.arange(1500), 0, 1500, rng
+    )
     ours = _averaged([grow(bins, totals, totals, Rules(6, 10, 10, 0.0, 3), rng)])
     theirs = fit_estimator(DecisionTreeRegressor(max_depth=6, min_samples_leaf=10), training).model
     np.testing.assert_allclose(ours.predict(NEW), theirs.predict(NEW), atol=1e-12)

@@ -7,7 +7,7 @@ import pytest
 
 import fedsim
 from fedsim import InputError
-from fedsim.study.draft import draft_study
+from fedsim.study.drafting.draft import draft_study
 from fedsim.tables.table import FileOptions
 
 from tests.support.cohorts import ROOT, effect, numbers, serious

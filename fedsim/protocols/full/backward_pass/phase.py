@@ -79,8 +79,8 @@ def _in_one_round(
     regressions = [step for step in leg if isinstance(step, Regress)]
     requests: dict[str, Step | Steps] = dict.fromkeys(layout.sites_at(leg[0].stage), leg)
     for step in regressions:
-        if layout.target in regressing_sites(step, setup, layout):
-            requests.setdefault(layout.target, step)
+        for site in regressing_sites(step, setup, layout):
+            requests.setdefault(site, step)
     replies = federation.ask_each(requests)
     relay_regressions(replies, layout)
     relay_fluctuations(replies, layout)

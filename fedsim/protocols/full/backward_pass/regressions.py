@@ -31,10 +31,7 @@ def regress(federation: Federation, setup: Setup, layout: Layout, step: Regress)
 def regressing_sites(step: Regress, setup: Setup, layout: Layout) -> list[str]:
     """A stage's own; and at the start of the chain the target, if weights follow from its mean."""
     sites = layout.sites_at(step.stage)
-    is_first = step.stage == 0 and not step.refit
-    if is_first and any(spec.implies_weights for spec in step.specs(setup, layout)):
-        return [*sites, layout.target]
-    return sites
+    return list(dict.fromkeys([*sites, *layout.targets])) if step.needs_target(setup) else sites
 
 
 def relay_regressions(replies: Replies, layout: Layout) -> None:
@@ -45,8 +42,8 @@ def relay_regressions(replies: Replies, layout: Layout) -> None:
     for key in replies.keys(Regress.models):
         replies.relay(Regress.models, key, to=[key.unit, *layout.sites_before(key.stage)])
     regressing = [site for stage in layout.stages[:-1] for site in layout.sites_at(stage)]
-    for mean in replies.keys(Regress.target_mean):
-        replies.relay(Regress.target_mean, mean, to=regressing)
+    for total in replies.keys(Regress.target_total):
+        replies.relay(Regress.target_total, total, to=regressing)
     for carry in replies.keys(Regress.carry):
         replies.relay(Regress.carry, carry, to=layout.sites_at(carry.stage + 1))
 

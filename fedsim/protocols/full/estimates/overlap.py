@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from estimators.arrays import FloatArray
 from estimators.cohort import history
 from estimators.estimand.layout import Layout
 from fedsim.intake.setup import Setup
@@ -96,11 +97,19 @@ def _effective_rows(replies: Replies, key: WeightKey) -> float:
     return significant(float((total**2 / squares).min()), 3)
 
 
+def _target_moments(replies: Replies, layout: Layout) -> tuple[FloatArray, FloatArray]:
+    """Each covariate's mean and variance, over all of the target's sites."""
+    totals = replies.gather(SumResiduals.target_covariates)
+    mean = np.sum(list(totals.values()), axis=0) / layout.target_size
+    squares = np.sum(list(replies.gather(SumResiduals.target_squared_deviations).values()), axis=0)
+    for site, each in layout.targets.items():
+        squares = squares + each.size * (totals[site] / each.size - mean) ** 2
+    return mean, squares / layout.target_size
+
+
 def _balance(replies: Replies, layout: Layout, key: WeightKey, rows: int) -> list[dict[str, Any]]:
     """Each covariate's distance from the target's mean, in the target's standard deviations."""
-    mean = replies.gather(SumResiduals.target_covariates)[layout.target] / layout.target_rows
-    squares = replies.gather(SumResiduals.target_squared_deviations)[layout.target]
-    variance = squares / layout.target_rows
+    mean, variance = _target_moments(replies, layout)
     scale = np.where(variance > 0, np.sqrt(variance), 1.0)
     unit = next(unit for unit in layout.units(0) if unit.name == key.unit)
     weights = replies.sum(SumResiduals.weights, key).item()

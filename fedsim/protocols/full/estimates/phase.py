@@ -40,9 +40,10 @@ def estimate(federation: Federation, setup: Setup, layout: Layout) -> PointEstim
     has_sandwich = any(each.has_sandwich for spec in setup.specs for each in spec.estimators)
     if diagnose and has_sandwich:
         steps += (SumSlopes(),)
-    replies = federation.ask(steps, [layout.target, *layout.sources])
+    replies = federation.ask(steps, layout.sites)
     for slope in replies.keys(SumSlopes.slopes):
         replies.relay(SumSlopes.slopes, slope, to=[str(slope.model.unit)])
+    whose = "For some sources," if len(layout.sources) > 1 else "The estimator"
     solutions = {}
     diagnostics = []
     for spec in setup.analyses(layout):
@@ -53,7 +54,7 @@ def estimate(federation: Federation, setup: Setup, layout: Layout) -> PointEstim
                 continue
             if not -_MARGIN < solution.theta.min() <= solution.theta.max() < 1 + _MARGIN:
                 federation.warn(
-                    f"For some sources, {estimator.name} puts a probability well outside [0, 1]. "
+                    f"{whose} {estimator.name} puts a probability well outside [0, 1]. "
                     "Weights are extreme or models extrapolate, so do not rely on it.",
                     serious=True,
                 )
@@ -68,10 +69,10 @@ def estimate(federation: Federation, setup: Setup, layout: Layout) -> PointEstim
 
 
 def _solve(replies: Replies, layout: Layout, spec: Specification, estimator: Estimator) -> Solution:
-    total = replies.gather(SumResiduals.plug_in, EstimatorKey(spec.number, estimator.name))
-    rows = replies.gather(SumResiduals.subgroup_rows, spec.number)
-    target_rows = int(rows[layout.target]) if spec.subgroup else layout.target_rows
-    plug_in = total[layout.target] / target_rows
+    size = layout.target_size
+    if spec.subgroup:
+        size = float(replies.sum(SumResiduals.subgroup_size, spec.number))
+    plug_in = replies.sum(SumResiduals.plug_in, EstimatorKey(spec.number, estimator.name)) / size
     sums = {
         stage: StageSums(*np.zeros((2 + leads_to_visit(layout, stage), *plug_in.shape)))
         for stage in estimator.summed_stages(spec)
@@ -89,7 +90,7 @@ def _solve(replies: Replies, layout: Layout, spec: Specification, estimator: Est
         for each in sums.values():
             _keep_withheld_finite(each)
     with np.errstate(all="ignore"):
-        solution = estimator.solve(spec, target_rows, plug_in, sums)
+        solution = estimator.solve(spec, size, plug_in, sums)
     if not np.isfinite(solution.theta).all():
         raise InputError(
             f"The {estimator.name} estimate is not finite: the sources do not overlap with the "

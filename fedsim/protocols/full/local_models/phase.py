@@ -99,13 +99,13 @@ def audience(layout: Layout, spec: Specification, key: NuisanceKey) -> list[str]
     kind = key.nuisance.kind
     units = (unit for j in layout.stages for unit in layout.units(j))
     if not spec.weighted_targeting:
-        return [layout.target] * spec.refits + layout.sources
+        return [*layout.targets] * spec.refits + layout.sources
     if spec.chain.has_visits:
-        return [layout.target] * (kind in ("hazard", "mediator")) + layout.sources
+        return [*layout.targets] * (kind in ("hazard", "mediator")) + layout.sources
     weighs = kind == "censoring" or (spec.mediator_density and kind in ("treatment", "missingness"))
     if weighs:
         return list(next(unit for unit in units if unit.name == key.unit).sites)
-    return [layout.target] * spec.mediator_density + layout.sources
+    return [*layout.targets] * spec.mediator_density + layout.sources
 
 
 def _publish_known_treatment(

@@ -10,7 +10,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.cohort import Cohort
+from estimators.cohort import Cohort, weighted
 from estimators.estimand.effects import COMPETING, EFFECTS
 from estimators.estimand.layout import Layout
 from estimators.formulas.evaluation import Evaluation
@@ -99,7 +99,8 @@ class SumSensitivity(Step):
             survival = plus.regression(stage)[..., -1, :].ravel()
             of_mean = shares @ contrasts
             squares = np.vstack([survival * (1.0 - survival), of_mean**2, contrasts**2])
-            yield self.squares(WeightedTotal(np.ones(len(patient)), squares, patient), key)
+            counted = weighted(np.ones(len(patient)), plus.row_weights(stage))
+            yield self.squares(WeightedTotal(counted, squares, patient), key)
             if covariates:
                 projections = _projections(cohort, plus, group, list(covariates.values()))
                 gains = projections.gains(survival, of_mean, plus.site_odds(stage).ravel())
@@ -109,7 +110,8 @@ class SumSensitivity(Step):
         """Ω (mediator sources, rows), untruncated, over its total."""
         weights = evaluation.untruncated_weight(evaluation.outcome_stage)
         weights = weights.reshape(-1, len(evaluation.rows))
-        totals = weights.sum(axis=1) if self.totals is None else self.totals[evaluation.index]
+        own = weighted(weights, evaluation.row_weights(evaluation.outcome_stage)).sum(axis=1)
+        totals = own if self.totals is None else self.totals[evaluation.index]
         return weights / totals[:, None]
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators.arrays import BoolArray, IntArray
+from estimators.arrays import BoolArray, FloatArray, IntArray
 from estimators.cohort import Column, history
 from estimators.estimand.layout import Layout, Unit
 from estimators.estimand.nuisance import Nuisance
@@ -113,11 +113,12 @@ def _membership(
     without_terms = Regression(nuisance, (), len(sizes), imputation=spec.imputation)
     joint = _joint(without_terms, layout, learner, patients, kappa, False)
     start = np.zeros(joint.regression.shape)
-    start[:, 0] = np.log(sizes[1:] / sizes[0])  # the intercepts
+    weights = _class_weights(agreement, classes, patients)
+    start[:, 0] = np.log(weights[1:] / weights[0])  # the intercepts
     free = _free_terms(joint.regression, learner, layout, sizes)
     if learner.splines and spec.normalize:
         patients = _without_tiny_sites(patients, classes, sizes, len(joint.regression.terms))
-        sizes = np.bincount([classes[site] for site in patients], list(patients.values()))
+        weights = _class_weights(agreement, classes, patients)
     positions = {site: joint.objective.positions[site] for site in patients}
     joint = replace(
         joint,
@@ -125,9 +126,17 @@ def _membership(
         objective=replace(
             joint.objective, start=start.ravel(), patients=patients, positions=positions
         ),
-        class_sizes=1.0 * sizes if learner.sparing and start.size > _SMALL_HESSIAN else None,
+        class_sizes=weights if learner.sparing and start.size > _SMALL_HESSIAN else None,
     )
     return SharedNuisance(spec, nuisance, (), None, {0: joint})
+
+
+def _class_weights(
+    agreement: Agreement, classes: Mapping[str, int], patients: Mapping[str, int]
+) -> FloatArray:
+    """What the patients of some sites count for, by class."""
+    weights = [agreement.readiness[site].total_weight or count for site, count in patients.items()]
+    return np.bincount([classes[site] for site in patients], weights).astype(float)
 
 
 def _without_tiny_sites(

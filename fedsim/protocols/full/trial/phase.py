@@ -24,9 +24,9 @@ def try_models(federation: Federation, agreement: Agreement, study: Study) -> Ro
     """The roles of a run. It raises `ThinSitesError` where that run would start again."""
     setup = agreement.setup
     _, roles = ask_sites_alone(federation, agreement, study.analysis.borrow, TryLocally)
+    layout = lay_out(agreement, roles, study.analysis)
     if not (study.analysis.borrow or roles.pooled or roles.together):
         return roles
-    layout = lay_out(agreement, roles, study.analysis)
     federation.publish(layout)
     alone = [] if study.analysis.borrow else layout.sources
     fitted_alone = {

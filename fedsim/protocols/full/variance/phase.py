@@ -8,11 +8,16 @@ import numpy as np
 from estimators.arrays import FloatArray, IntArray
 from estimators.estimand.layout import Layout
 from estimators.estimand.subgroup import Subgroup
-from estimators.inference.block_covariance import BlockCovariance, Covariance
+from estimators.inference.block_covariance import (
+    BlockCovariance,
+    Covariance,
+    leading_factor,
+    target_rank,
+)
 from estimators.inference.estimate import JointEstimate
 from estimators.inference.repeats import Repeat, combine_repeats
 from estimators.methods.base import Centring, Solution
-from estimators.methods.reach import outcome_pairs, own_pairs
+from estimators.methods.reach import outcome_pairs
 from estimators.models.newton import invert
 from estimators.nuisances.fitted import NuisanceKey
 from estimators.sensitivity.bound import Sensitivity, why_no_bound
@@ -36,6 +41,7 @@ from fedsim.protocols.full.variance.steps.products import (
     CentringKey,
     PairsKey,
     estimators_of,
+    pairs_of,
 )
 
 VARIANCE_STEPS = [SumInfluence]
@@ -60,15 +66,17 @@ def estimate_variance(
     effects: Sequence[str],
 ) -> Inference:
     federation.publish(shared)
-    sites = [layout.target, *layout.sources]
+    sites = layout.sites
     bounded = tuple(effect for effect in effects if not why_no_bound(setup.specs, effect))
     requests = {site: _steps(setup, layout, solutions, bounded, site) for site in sites}
     replies = federation.ask_each(requests)
     inverses = {model: _inverse_information(replies, shared, model) for model in shared.parameters}
     repeats: dict[Subgroup | None, dict[str, list[Repeat]]] = {}
     for key, spec, estimator in estimators_of(setup, layout):
-        one_of_each = {PairsKey.of(key, layout, site): site for site in sites}
-        pairs = {own: own_pairs(layout, spec, estimator, site) for own, site in one_of_each.items()}
+        one_of_each = {PairsKey.of(key, layout, site): site for site in layout.sources}
+        pairs: dict[PairsKey, IntArray] = {}
+        for site in [next(iter(layout.targets)), *one_of_each.values()]:
+            pairs |= pairs_of(layout, key, spec, estimator, site)
         outcome = _outcome_part(replies, layout, spec.number) if spec.predicted_variance else None
         if outcome:
             covariance = _with_earlier_stages(outcome, replies, layout, key, pairs)
@@ -135,7 +143,12 @@ def _from_influence(
         for own, positions in pairs.items()
         if len(positions)
     )
-    return assemble(layout.size, products, common, unpack(replies.sum(COMMON, key)))
+    covariance = assemble(layout.size, products, common, unpack(replies.sum(COMMON, key)))
+    for own in (own for own in replies.keys(SumInfluence.with_target) if own.estimator == key):
+        both = replies.sum(SumInfluence.with_target, own)
+        covariance[pairs[own], : both.shape[1]] += both
+        covariance[: both.shape[1], pairs[own]] += both.T
+    return covariance
 
 
 def _outcome_part(replies: Replies, layout: Layout, spec: int) -> BlockCovariance:
@@ -167,8 +180,8 @@ def _with_earlier_stages(
     border[:, layout.mean_positions] += unpack(replies.sum(COMMON, key))
     for own, positions in pairs.items():
         border[:, positions] += replies.sum(PAIRS_WITH_COMMON, own).T
-    factor = replies.gather(PredictVariance.target_factor, key.spec).get(layout.target)
-    in_blocks = [own for own in pairs if any(own.units) or factor is None]
+    factor = _target_factor(replies, layout, key.spec)
+    in_blocks = [own for own in pairs if own.units or factor is None]
     covariance = BlockCovariance(
         (*outcome.positions, *(pairs[own] for own in in_blocks)),
         (*outcome.blocks, *(unpack(replies.sum(PAIRS, own)) for own in in_blocks)),
@@ -178,6 +191,15 @@ def _with_earlier_stages(
     return covariance.dense() if factor is None else covariance
 
 
+def _target_factor(replies: Replies, layout: Layout, spec: int) -> FloatArray | None:
+    """One for all of the target's sites, of no higher rank than if they were one."""
+    by_site = list(replies.gather(PredictVariance.target_factor, spec).values())
+    if len(by_site) < 2:
+        return next(iter(by_site), None)
+    columns = np.hstack(by_site)
+    return leading_factor(columns[:, :0], columns, target_rank(layout.target_rows))
+
+
 def _centring(
     setup: Setup, layout: Layout, solutions: Mapping[EstimatorKey, Solution], site: str
 ) -> dict[CentringKey, Centring]:
@@ -185,9 +207,9 @@ def _centring(
     centring = {}
     for key, _, estimator in estimators_of(setup, layout):
         solution = solutions[key]
-        if site == layout.target:
-            rows = np.array(float(solution.target_rows))
-            centring[CentringKey(key)] = Centring(solution.target_centre, rows)
+        if site in layout.targets:
+            size = np.array(float(solution.target_size))
+            centring[CentringKey(key)] = Centring(solution.target_centre, size)
         for own_stage, unit in layout.units_of(site).items():
             own = (slice(None), *layout.select(own_stage, unit))
             for stage, whole in solution.centring.items():
@@ -219,6 +241,6 @@ def _slopes(
     slopes = np.zeros((layout.size, of_means.shape[1]))
     slopes[layout.mean_positions] = of_means
     for own, positions in pairs.items():
-        if any(own.units):  # the target has none
+        if own.units:  # the target has none
             slopes[positions] += replies.sum(SumInfluence.pair_slopes, own)
     return slopes

@@ -10,6 +10,7 @@ from fedsim.kernel.codec import declare
 from fedsim.kernel.coordinator.federation import Warn
 from fedsim.protocols.handshake.descriptions import Description
 from fedsim.protocols.handshake.readiness import Readiness
+from fedsim.protocols.handshake.sources.small_centres import advise_on_small_centres
 from fedsim.protocols.handshake.sources.small_sites import small_pool
 from fedsim.protocols.job import Job
 from fedsim.study.advice import advice
@@ -17,6 +18,11 @@ from fedsim.study.advice import advice
 WHAT_A_SOURCE_NEEDS = (
     "A source needs both arms, enough patients at each level of the mediator, and follow-up to the "
     "horizon. Use larger sites, fewer covariates, coarser levels or an earlier `followup.horizon`."
+)
+
+_WHAT_A_COHORT_NEEDS = (
+    "It needs both arms, enough patients at each level of the mediator, and follow-up to the "
+    "horizon."
 )
 
 
@@ -43,6 +49,12 @@ class Roles:
     left_out: tuple[Exclusion, ...] = ()
     together: dict[str, tuple[str, ...]] = field(default_factory=dict)
     resting: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    is_one_cohort: bool = False
+
+    @property
+    def sites_left_out(self) -> list[str]:
+        """Of any role."""
+        return list(dict.fromkeys(each.site for each in self.left_out))
 
     @property
     def pooled(self) -> list[str]:
@@ -80,6 +92,9 @@ class Roles:
             if sites:
                 continue
             reasons = {x.site: x.reason for x in self.left_out if x.supplier == supplier}
+            if self.is_one_cohort:
+                (reason,) = reasons.values()
+                raise InputError(f"The cohort cannot be analysed: {reason}. {_WHAT_A_COHORT_NEEDS}")
             reasons |= dict.fromkeys(self.lost, "it was lost")
             lines = [f"- {', '.join(at)}: {text}" for text, at in sites_by_text(reasons).items()]
             raise InputError(
@@ -105,6 +120,7 @@ def assign_roles(
         },
         pooling=tuple(filter(job.study.pools, job.wanted)),
         lost=tuple(site for site in job.sites if site not in descriptions),
+        is_one_cohort=job.is_one_cohort,
     )
     for supplier, sites in roles.serving.items():
         stages = setup.stages_of(supplier)
@@ -126,7 +142,10 @@ def assign_roles(
         if pooling:
             roles = _check_pool(roles, supplier, stages, readiness, warn)
     if not all(roles.serving.values()):
-        roles.require_sources(WHAT_A_SOURCE_NEEDS + _advise_pooling(job, setup, readiness))
+        small_ones = advise_on_small_centres(job, descriptions, roles.sites_left_out)
+        roles.require_sources(
+            WHAT_A_SOURCE_NEEDS + _advise_pooling(job, setup, readiness) + small_ones
+        )
     _check_events(roles, job, readiness, warn)
     for site in dict.fromkeys(site for supplier in roles.serving for site in roles.alone(supplier)):
         for text in readiness[site].roughness:
@@ -157,8 +176,7 @@ def _check_events(roles: Roles, job: Job, readiness: Mapping[str, Readiness], wa
         )
         if len(lacking) == len(sites):
             raise InputError(
-                f"Site{'s' * (len(sites) > 1)} {', '.join(sites)}: {what}, so its survival cannot "
-                f"be estimated. {remedy}."
+                f"{job.about(sites)}: {what}, so its survival cannot be estimated. {remedy}."
             )
         for site in (site for site in lacking if site in roles.alone(OUTCOME)):
             pool = advice(job.study, "Or pool with {}.", 'analysis.pooling = "outcome"')

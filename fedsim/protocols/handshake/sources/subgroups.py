@@ -28,7 +28,7 @@ def subgroups_of(names: Sequence[str], codings: Sequence[Coding]) -> tuple[Subgr
         if coding.levels is None:
             raise InputError(
                 f"`analysis.subgroups` names '{coding.name}', which is continuous. List it under "
-                "`variables.categorical`, or have the sites add a column that groups it."
+                "`variables.categorical`, or put it in bands under [derive], with `cuts`."
             )
         stop = start + len(coding.columns)
         found += [Subgroup(coding.name, x, start, stop, n) for n, x in enumerate(coding.levels)]
@@ -54,24 +54,28 @@ def _served(
 ) -> Iterator[Subgroup]:
     cause = "too few patients are in it, or set it apart from the others"
     for number, subgroup in enumerate(setup.subgroups):
-        if not readiness[layout.target].subgroups[number]:
+        if not any(readiness[site].subgroups[number] for site in layout.targets):
             warn(f"The subgroup {subgroup.title} has no estimate: in the target, {cause}.")
             continue
-        withheld = {site for site in layout.sources if not readiness[site].subgroups[number]}
+        withheld = {site for site in layout.sites if not readiness[site].subgroups[number]}
         where = f"at {', '.join(sorted(withheld))}, {cause}"
         if not setup.specs[0].normalize:
             withheld = _with_their_pools(withheld, layout)
         subgroup = replace(subgroup, withheld_by=tuple(sorted(withheld)))
-        if not all(subgroup.is_served_by(tuple(layout.sites_at(j))) for j in layout.stages):
+        needed = [layout.targets, *map(layout.sites_at, layout.stages)]
+        if not all(subgroup.is_served_by(tuple(sites)) for sites in needed):
             warn(f"The subgroup {subgroup.title} has no estimate: {where}.")
             continue
         if withheld:
-            warn(f"The subgroup {subgroup.title} rests on the other sources: {where}.")
+            others = "sites" if withheld & layout.targets.keys() else "sources"
+            warn(f"The subgroup {subgroup.title} rests on the other {others}: {where}.")
         yield subgroup
 
 
 def _with_their_pools(sites: set[str], layout: Layout) -> set[str]:
-    """Weights that are not normalised need the whole of a pool."""
+    """Weights that are not normalised need the whole of a pool, and of a class of U."""
     pools = [set(pool.sites) for stage in layout.stages for pool in layout.pools(stage)]
+    classes = layout.site_classes[0]
+    pools += [{x for x in classes if classes[x] == number} for number in set(classes.values())]
     wider = sites.union(*(pool for pool in pools if pool & sites))
     return sites if wider == sites else _with_their_pools(wider, layout)

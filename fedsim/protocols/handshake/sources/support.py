@@ -29,7 +29,7 @@ def warn_of_thin_support(study: Study, agreement: Agreement, layout: Layout, war
             warn(
                 f"The {arm} arm of '{reading.treatment}' has the weight of only about "
                 f"{worth.min():.0f} {what}, so intervals may cover less often than their level "
-                "says. More sources would help."
+                f"says. More {'patients' if reading.is_one_cohort else 'sources'} would help."
                 + advice(study, "So would {}, if some are small.", 'analysis.weights = "size"'),
                 serious=True,
             )

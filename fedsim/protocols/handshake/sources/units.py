@@ -5,28 +5,35 @@ from dataclasses import replace
 from math import prod
 
 from estimators.estimand.effects import Estimand
-from estimators.estimand.layout import Layout, Member, Unit
+from estimators.estimand.layout import Layout, Member, TargetSite, Unit
 from fedsim import limits
 from fedsim.errors import InputError
 from fedsim.protocols.handshake.agreement import Agreement
 from fedsim.protocols.handshake.sources.roles import Roles
-from fedsim.study.schema import Analysis, SourceWeights
+from fedsim.study.fields import SourceWeights
+from fedsim.study.schema import Analysis
 from fedsim.tables.labels import site_key
 
 
 def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
     setup = agreement.setup
-    target = agreement.reading.target
+    readiness = agreement.readiness
+    targets = agreement.targets
     rows = {site: description.rows for site, description in agreement.descriptions.items()}
 
     def unit(name: str, sites: tuple[str, ...], share: float) -> Unit:
-        by_site = (agreement.readiness[site].arm_rows for site in sites)
-        return Unit(name, sites, share, tuple(map(sum, zip(*by_site, strict=True))))
+        arm_rows = tuple(map(sum, zip(*(readiness[x].arm_rows for x in sites), strict=True)))
+        weights = tuple(map(sum, zip(*(readiness[x].arm_weights for x in sites), strict=True)))
+        return Unit(name, sites, share, arm_rows, arm_weights=weights)
 
     def small_pool(name: str, shares: Mapping[str, float], weight: float) -> Unit:
         total = sum(shares.values())
         members = (
-            Member(share / total if total else 1 / len(shares), agreement.readiness[site].arm_rows)
+            Member(
+                share / total if total else 1 / len(shares),
+                readiness[site].arm_rows,
+                readiness[site].arm_weights,
+            )
             for site, share in shares.items()
         )
         return replace(unit(name, tuple(shares), weight), members=tuple(members))
@@ -39,7 +46,8 @@ def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
             name = _pool_name("all", supplier, pools, taken)
             suppliers[supplier] = (unit(name, tuple(sorted(sites)), 1.0),)
         else:
-            shares = source_shares(analysis.weights, {site: rows[site] for site in sites})
+            sizes = {site: agreement.descriptions[site].size for site in sites}
+            shares = source_shares(analysis.weights, sizes)
             small = roles.together.get(supplier, ())
             units = [unit(site, (site,), shares[site]) for site in sites if site not in small]
             weight = sum(shares[site] for site in small)
@@ -54,7 +62,7 @@ def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
     by_stage = [suppliers[supplier] for supplier in setup.suppliers]
     # U tells the target and every unit apart; V only the units on either side of its block.
     chain = setup.chain
-    site_classes = {0: _site_classes(by_stage, rows, reference=[target])}
+    site_classes = {0: _site_classes(by_stage, rows, targets)}
     for stage, *_ in chain.legs[1:]:
         site_classes[chain[stage].depth] = _site_classes(by_stage[stage - 1 : stage + 1], rows)
     return Layout(
@@ -63,9 +71,9 @@ def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
         suppliers=suppliers,
         horizons=setup.horizons if analysis.curves else setup.horizons[-1:],
         columns=setup.columns,
-        site_classes=tuple(site_classes[depth] for depth in sorted(site_classes)),
-        target=target,
-        target_rows=rows[target],
+        site_classes=site_classes,
+        targets={x: TargetSite(rows[x], readiness[x].total_weight or rows[x]) for x in targets},
+        has_missed=any(readiness[site].has_missed for site in roles.sources),
     )
 
 
@@ -89,22 +97,28 @@ def _pool_name(
 
 
 def _site_classes(
-    stages: list[tuple[Unit, ...]], rows: Mapping[str, int], reference: list[str] | None = None
+    stages: list[tuple[Unit, ...]], rows: Mapping[str, int], targets: Collection[str] = ()
 ) -> dict[str, int]:
-    """Sites that no unit tells apart share a class. Without a `reference`, the largest is it."""
-    units_of: dict[str, set[str]] = {}
+    """Sites share a class if neither a unit nor the target tells them apart.
+
+    The reference is the class that is only in the target, or else the largest.
+    """
+    units_of: dict[str, set[str]] = {site: set() for site in targets}
     for unit in (unit for units in stages for unit in units):
         for site in unit.sites:
             units_of.setdefault(site, set()).add(unit.name)
-    classes: dict[frozenset[str], list[str]] = {}
+    classes: dict[tuple[frozenset[str], bool], list[str]] = {}
     for site in sorted(units_of):
-        classes.setdefault(frozenset(units_of[site]), []).append(site)
-    ordered = sorted(classes.values(), key=lambda sites: -sum(rows[site] for site in sites))
-    ordered = [reference, *ordered] if reference else ordered
+        classes.setdefault((frozenset(units_of[site]), site in targets), []).append(site)
+
+    def rank(sites: list[str]) -> tuple[bool, int]:
+        return bool(units_of[sites[0]]), -sum(rows[site] for site in sites)
+
+    ordered = sorted(classes.values(), key=rank)
     return {site: number for number, sites in enumerate(ordered) for site in sites}
 
 
-def source_shares(weights: SourceWeights, rows: Mapping[str, int]) -> dict[str, float]:
+def source_shares(weights: SourceWeights, rows: Mapping[str, float]) -> dict[str, float]:
     if weights == "uniform" or len(rows) == 1:
         raw = dict.fromkeys(rows, 1.0)
     elif weights == "size":

@@ -1,16 +1,25 @@
 """The first step: each site reads its rows, and tests them."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
+from estimators.arrays import IntArray
 from fedsim.intake.checks.codes import check_codes
 from fedsim.intake.checks.followup import check_followup
 from fedsim.intake.checks.repeats import check_repeats
 from fedsim.intake.instructions import Reading
-from fedsim.intake.records import REASONS_LEFT_OUT, Records
+from fedsim.intake.records import (
+    FATES_IN_COLUMN,
+    FATES_IN_TABLE,
+    REASONS_LEFT_OUT,
+    Records,
+    of_column,
+    of_table,
+)
 from fedsim.kernel.codec import declare
-from fedsim.kernel.contributions import Count, Text
+from fedsim.kernel.contributions import Count, Text, Total
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.steps import Caution, Gathered, Note, Risk, Sending, Shape, Step
 from fedsim.kernel.supplies import SiteName
@@ -18,6 +27,18 @@ from fedsim.kernel.supplies import SiteName
 
 def _by_reason(step: Step) -> dict[str, Shape]:
     return dict.fromkeys(REASONS_LEFT_OUT, ())
+
+
+def _by_source_and_fate(step: Step, reading: Reading) -> dict[tuple[str, str], Shape]:
+    of_tables = product(map(of_table, reading.tables), FATES_IN_TABLE)
+    of_columns = product(map(of_column, reading.derived), FATES_IN_COLUMN)
+    return dict.fromkeys([*of_tables, *of_columns], ())
+
+
+def _rows_of(whose: IntArray) -> Count:
+    """A row without an identifier, whose number is −1, is taken for a patient of its own."""
+    unknown = whose.max(initial=0) + (whose < 0).cumsum()
+    return Count(np.ones(len(whose), bool), np.where(whose < 0, unknown, whose), of_records=True)
 
 
 @declare
@@ -30,6 +51,8 @@ class CountRows(Step):
     problems = Gathered[None]("problems", form=Text)
     rows = Gathered[None]("counts", form=Count)
     left_out = Gathered("counts", parts=_by_reason, form=Count)
+    further = Gathered("counts", parts=_by_source_and_fate, form=Count)
+    total_weight = Gathered[None]("sums of sampling weights")
 
     def at_site(
         self, records: Records, reading: Reading, policy: Policy, site: SiteName
@@ -40,11 +63,17 @@ class CountRows(Step):
         if remarks.problems:
             return
         yield self.rows(Count(np.ones(records.rows), np.arange(records.rows)))
+        for reason, whose in records.flow.main.items():
+            yield self.left_out(_rows_of(whose), reason)
+        for source_and_fate, whose in records.flow.further.items():
+            yield self.further(_rows_of(whose), source_and_fate)
         for reason, selected in records.left_out.items():
             yield self.left_out(Count(selected, np.arange(len(selected))), reason)
         yield from map(Caution, remarks.cautions)
         if records.rows < policy.min_cell:
             return
+        if records.weights is not None:
+            yield self.total_weight(Total(np.sort(records.weights), np.arange(records.rows)))
         yield from map(Note, remarks.notes)
         yield from map(Risk, remarks.risks)
         yield from map(Caution, check_codes(records, reading, policy.min_cell))

@@ -122,11 +122,9 @@ class Eligibility:
             self._thin_mediator(self.groups.at(first, arm).rows, first, _FEW_FOR_WALD)
             for arm in (0, 1)
         ]
-        return [
-            f"{text}, so its own intervals and the heterogeneity tests are rough"
-            for text in found
-            if text
-        ]
+        rough = "its own intervals and the heterogeneity tests"
+        rough = "the intervals" if self.reading.is_one_cohort else rough
+        return [f"{text}, so {rough} are rough" for text in found if text]
 
     def _too_few_for_variance(self, stage: int) -> bool:
         """A predicted variance is a sum over those who are ever at risk, in each arm in use."""

@@ -4,16 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimators.cohort import TIME_TOLERANCE, Cohort
+from estimators.cohort import TIME_TOLERANCE, Cohort, weighted
 from estimators.nuisances.fitted import NuisanceKey
 from estimators.nuisances.risk_sets import count_outcomes
+from fedsim.intake.checks.unmeasured import check_unmeasured
 from fedsim.intake.cohort.encoding import Encoded
+from fedsim.intake.instructions import Reading
 from fedsim.intake.records import Records
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
-from fedsim.kernel.contributions import Count, Flags, Text
+from fedsim.kernel.contributions import Count, Flags, Text, Total
 from fedsim.kernel.policy import Policy
-from fedsim.kernel.steps import Gathered, Note, Risk, Sending, Shape, Step
+from fedsim.kernel.steps import Caution, Gathered, Note, Risk, Sending, Shape, Step
+from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.groups import Groups
 from fedsim.protocols.handshake.steps.eligibility import Eligibility
 from fedsim.protocols.handshake.steps.subgroups import releasable
@@ -47,6 +50,9 @@ class Prepare(Step):
 
     patients = Gathered[None]("arm sizes", form=Count)
     arm_rows = Gathered("arm sizes", parts=_by_arm, form=Count)
+    total_weight = Gathered[None]("sums of sampling weights")
+    arm_weights = Gathered[None]("arm sizes", (2,))
+    has_missed = Gathered[None]("eligibility", form=Flags)
     barred_alone = Gathered("eligibility", parts=_by_stage, form=Text)
     barred_from_pool = Gathered("eligibility", parts=_by_stage, form=Text)
     marginal = Gathered("eligibility", parts=_by_stage, form=Flags)
@@ -65,18 +71,23 @@ class Prepare(Step):
         eligibility: Eligibility,
         setup: Setup,
         policy: Policy,
+        reading: Reading,
+        site: SiteName,
     ) -> Sending:
-        yield self.patients(_everyone(encoded.cohort))
+        cohort = encoded.cohort
+        yield self.patients(_everyone(cohort))
+        if cohort.sampling is not None:
+            yield self.total_weight(Total(cohort.sampling, cohort.patient))
         yield from _repeated_releases(setup, policy, records.rows)
         stages = range(len(setup.suppliers))
         if setup.subgroups and setup.resample is None:
-            summed = [encoded.cohort]
+            summed = [cohort] if site in reading.targets else []
             if records.arm is not None:
-                summed = [groups.at(stage, arm).rows for stage in stages for arm in (0, 1)]
+                summed += [groups.at(stage, arm).rows for stage in stages for arm in (0, 1)]
             filled = [(~records.variables[x.variable].blank).sum() for x in setup.subgroups]
             known = np.array(filled) >= policy.min_cell  # or else all rows stand at the first level
             yield self.subgroups(Flags(known & releasable(summed, setup, policy.min_cell)))
-        if records.arm is None:  # the target
+        if records.arm is None:  # it is only in the target
             yield from map(Note, encoded.notes)
             return
         from_pool = [eligibility.bar_from_pool(stage) for stage in stages]
@@ -88,6 +99,7 @@ class Prepare(Step):
             return
         yield from map(Note, encoded.notes)
         yield from map(Risk, encoded.risks)
+        yield from map(Caution, check_unmeasured(cohort, reading, policy.min_cell))
         if not all(alone) and not setup.shares_models:
             for text in eligibility.roughness(as_outcome=not alone[-1]):
                 yield self.rough(Text(text))
@@ -101,6 +113,9 @@ class Prepare(Step):
         counted = 0 if setup.chain.has_visits else latest
         for arm in (0, 1):
             yield self.arm_rows(_everyone(groups.at(counted, arm).rows), arm)
+        if setup.weighs_missed or cohort.sampling is not None:
+            yield self.has_missed(Flags(np.array(bool(encoded.missed))))
+            yield self.arm_weights(_weights_by_arm(cohort, setup.chain[counted].observed))
         yield self.events_on_grid(Flags(np.array(_events_on_grid(records, setup))))
         if latest == stages[-1]:
             failed = [groups.at(counted, arm).rows.event.any() for arm in (0, 1)]
@@ -127,6 +142,11 @@ def _repeated_releases(setup: Setup, policy: Policy, patients: int) -> Sending:
 
 def _everyone(rows: Cohort) -> Count:
     return Count(np.ones(len(rows)), rows.patient)
+
+
+def _weights_by_arm(cohort: Cohort, depth: int) -> Total:
+    in_arm = (cohort.arm == np.arange(2)[:, None]) & (cohort.observed >= depth)
+    return Total(weighted(1.0 * in_arm, cohort.weights(depth)), cohort.patient)
 
 
 def _events_on_grid(records: Records, setup: Setup) -> bool:

@@ -10,7 +10,7 @@ from estimators.arrays import FloatArray
 from estimators.estimand.effects import Estimand
 from estimators.private.influence import SourceModels, influence_terms
 from estimators.private.sample import Forms, Sample
-from estimators.private.terms import Prior, stacked
+from estimators.private.terms import CovariateTerms, Prior, stacked
 from fedsim.intake.instructions import PublicDomains
 from fedsim.intake.records import BEFORE_LANDMARK, Records
 from fedsim.intake.row_by_row import UNUSABLE, coded
@@ -92,17 +92,23 @@ class Census(Step):
 @declare
 @dataclass(frozen=True)
 class SumCovariates(Step):
-    """Sum the coarse terms of the covariates in each arm, and the products of the linear ones."""
+    """Sum the coarse terms of the covariates in each arm, and the products of the linear ones.
+
+    The arms hold the patients with mediators. `with_everyone` adds a third sum, of the others.
+    """
 
     terms: int
     linear: int
     bound: float
     linear_bound: float
+    with_everyone: bool = False
 
     def _products(self) -> dict[None, Shape]:
         return {None: (self.linear, self.linear)} if self.linear > 1 else {}
 
-    sums = Gathered[None]("sums of covariates", lambda x: (2, x.terms), bound=lambda x: x.bound)
+    sums = Gathered[None](
+        "sums of covariates", lambda x: (2 + x.with_everyone, x.terms), bound=lambda x: x.bound
+    )
     products = Gathered(
         "products of covariates",
         parts=_products,
@@ -111,15 +117,16 @@ class SumCovariates(Step):
         portion=0.15,
     )
 
-    def at_site(self, sample: Sample, rows: PrivateRows) -> Sending:
-        terms = sample.coarse * Prior.of(sample.covariates.coarse).emphasis[:, None]
-        yield self.sums(
-            Total(np.array([terms * (sample.arm == arm) for arm in (0, 1)]), rows.observed)
-        )
+    def at_site(self, sample: Sample, everyone: CovariateTerms, rows: PrivateRows) -> Sending:
+        covariates = everyone if self.with_everyone else sample.covariates
+        patients = np.arange(everyone.rows) if self.with_everyone else rows.observed
+        group = np.where(np.isin(patients, rows.observed), rows.arm[patients], 2)
+        terms = stacked(covariates.coarse, len(patients))
+        terms = terms * Prior.of(covariates.coarse).emphasis[:, None]
+        by_group = [terms * (group == each) for each in range(2 + self.with_everyone)]
+        yield self.sums(Total(np.array(by_group), patients))
         if self.linear > 1:
-            yield self.products(
-                Gram(stacked(sample.covariates.linear, len(sample.arm)), rows.observed)
-            )
+            yield self.products(Gram(stacked(covariates.linear, len(patients)), patients))
 
 
 @declare
@@ -149,9 +156,9 @@ class SumGradients(Step):
 
 @declare
 @dataclass(frozen=True, eq=False)
-class SumTerms(Step):
-    """Sum `matrix` times your terms of the one-step estimator, and their products. A source has
-    `models`. The target's terms are the fine ones of its covariates, less a `centre`."""
+class Terms:
+    """`matrix` times some terms of the one-step estimator. A source's follow from `models`. The
+    target's are the fine ones of its covariates, less a `centre`."""
 
     matrix: FloatArray
     bound: float
@@ -159,21 +166,55 @@ class SumTerms(Step):
     models: SourceModels | None = None
     centre: FloatArray | None = None
 
-    sums = Gathered[None]("sums of influence", lambda x: (len(x.matrix),), bound=lambda x: x.bound)
-    products = Gathered[None](
+
+IN_TARGET_TOO = "target"
+"""The key of a source's second sums, where it is part of the target. The first have none."""
+
+# Against the source's 1. The target's terms are far smaller, since they have no weights or events.
+_TARGET_PORTION = 0.1
+_PRODUCTS_PORTION = 0.12  # they give the variance alone
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class SumTerms(Step):
+    """Sum each set of terms, and their products."""
+
+    terms: dict[str | None, Terms]
+
+    def _vectors(self) -> dict[str | None, Shape]:
+        return {key: (len(each.matrix),) for key, each in self.terms.items()}
+
+    def _squares(self) -> dict[str | None, Shape]:
+        return {key: shape * 2 for key, shape in self._vectors().items()}
+
+    def _portions(self, whole: float) -> dict[str | None, float]:
+        return {None: whole, IN_TARGET_TOO: whole * _TARGET_PORTION}
+
+    sums = Gathered(
+        "sums of influence",
+        parts=_vectors,
+        bound=lambda step: {key: each.bound for key, each in step.terms.items()},
+        portion=lambda step: step._portions(1.0),
+    )
+    products = Gathered(
         "cross-products of influence",
-        lambda x: (len(x.matrix),) * 2,
+        parts=_squares,
         form=Gram,
-        bound=lambda x: x.bound**2,
-        portion=0.12,
+        bound=lambda step: {key: each.bound**2 for key, each in step.terms.items()},
+        portion=lambda step: step._portions(_PRODUCTS_PORTION),
     )
 
-    def at_site(self, sample: Sample, rows: PrivateRows) -> Sending:
-        if self.models is None:
-            assert self.centre is not None
-            terms: FloatArray = sample.fine - self.centre[:, None]
-        else:
-            terms = influence_terms(sample, self.models, self.estimands)
-        turned = self.matrix @ terms
-        yield self.sums(Total(turned, rows.observed))
-        yield self.products(Gram(turned, rows.observed))
+    def at_site(self, sample: Sample, everyone: CovariateTerms, rows: PrivateRows) -> Sending:
+        for key, each in self.terms.items():
+            if each.models is None:
+                assert each.centre is not None
+                patients = np.arange(everyone.rows)
+                fine = np.vstack([np.ones(everyone.rows), stacked(everyone.fine, everyone.rows)])
+                terms: FloatArray = fine - each.centre[:, None]
+            else:
+                patients = rows.observed
+                terms = influence_terms(sample, each.models, each.estimands)
+            turned = each.matrix @ terms
+            yield self.sums(Total(turned, patients), key)
+            yield self.products(Gram(turned, patients), key)

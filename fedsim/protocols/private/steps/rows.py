@@ -53,3 +53,9 @@ def private_sample(rows: PrivateRows, basis: Basis) -> Sample:
     return Sample(
         basis, covariates, rows.arm[own], rows.mediators[:, own], rows.last[own], rows.event[own]
     )
+
+
+@provider
+def covariates_of_everyone(rows: PrivateRows, basis: Basis) -> CovariateTerms:
+    """The target has those without mediators too."""
+    return CovariateTerms(basis, rows.covariates)

@@ -153,4 +153,4 @@ class SumFluctuations(Step):
         self, key: FluctuationKey, fluctuation: Fluctuation, epsilon: FloatArray, patients: IntArray
     ) -> Sending:
         for line, values in enumerate(fluctuation.summands(epsilon)):
-            yield self.sums(WeightedTotal(fluctuation.clever, values, patients), key, at=line)
+            yield self.sums(WeightedTotal(fluctuation.weights, values, patients), key, at=line)

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from estimators.arrays import FloatArray
+from estimators.cohort import root_weighted, weighted
 from estimators.estimand.layout import Layout, Unit
 from estimators.formulas.evaluation import Evaluation
 from estimators.formulas.nested import (
@@ -21,11 +22,11 @@ from estimators.learners.base import ROWS_PER_PARAMETER, CannotFitError, Trainin
 from estimators.methods.specification import Specification
 from estimators.models.basis import design
 from estimators.models.newton import invert_independent
-from estimators.nuisances.fitted import MomentKey, NestedKey, TargetMeanKey
+from estimators.nuisances.fitted import MomentKey, NestedKey, TargetTotalKey
 from estimators.nuisances.model_set import ModelSet
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
-from fedsim.kernel.contributions import Estimated, FittedModel, Gram, Mean, Products
+from fedsim.kernel.contributions import Estimated, FittedModel, Gram, Mean, Products, Total
 from fedsim.kernel.steps import Gathered, Note, Relayed, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.disclosure import inspect_models
@@ -59,7 +60,7 @@ def _first_terms(spec: Specification, layout: Layout, stage: int) -> int:
 class Regress(Step):
     """Fit b at a stage, or in a pool give its sums. With `refit`, after targeting.
 
-    The target gives its mean of the terms, from which the G-formula's weights follow.
+    The target gives its total of the terms, from which the G-formula's weights follow.
     """
 
     stage: int
@@ -127,9 +128,18 @@ class Regress(Step):
     ) -> dict[MomentKey, Shape]:
         return self._carries(setup, layout, site, True)
 
-    def _mean_shapes(self, setup: Setup, layout: Layout) -> dict[TargetMeanKey, Shape]:
-        implying = (spec for spec in setup.analyses(layout) if spec.implies_weights)
-        return {TargetMeanKey(spec.number): (_first_terms(spec, layout, 0),) for spec in implying}
+    def needs_target(self, setup: Setup) -> bool:
+        is_first = self.stage == 0 and not self.refit
+        return is_first and any(spec.implies_weights for spec in setup.specs)
+
+    def _total_shapes(
+        self, setup: Setup, layout: Layout, site: SiteName
+    ) -> dict[TargetTotalKey, Shape]:
+        return {
+            TargetTotalKey(spec.number, site): (_first_terms(spec, layout, 0),)
+            for spec in (setup.analyses(layout) if self.needs_target(setup) else ())
+            if spec.implies_weights and site in layout.targets_of(spec.subgroup)
+        }
 
     def _pool(self, key: Hashable, layout: Layout, site: SiteName) -> tuple[str, ...]:
         return layout.units_of(site)[self.stage].sites
@@ -148,7 +158,7 @@ class Regress(Step):
         "losses", parts=_loss_shapes, form=Mean, thin_entries=True, rounded="relative"
     )
     carry = Relayed("coefficients", parts=_carry_shapes, form=Estimated)
-    target_mean = Relayed("means", parts=_mean_shapes, form=Mean, thin_entries=True)
+    target_total = Relayed("means", parts=_total_shapes, thin_entries=True)
     gram = Summed(_MOMENTS, parts=_gram_shapes, form=Gram, thin_entries=True, among=_pool)
     cross = Summed(
         _MOMENTS,
@@ -170,14 +180,14 @@ class Regress(Step):
         layout: Layout,
         site: SiteName,
     ) -> Sending:
-        if site == layout.target:
-            for mean in self._mean_shapes(setup, layout):
-                spec = setup.analyses(layout)[mean.spec]
-                terms = nested_terms(spec, layout, 0, layout.units(0)[0])
-                rows = evaluations.target(spec).rows.completed(spec.imputation)
-                yield self.target_mean(Mean(design(terms, rows.x), rows.patient), mean)
+        for total in self._total_shapes(setup, layout, site):
+            spec = setup.analyses(layout)[total.spec]
+            rows = evaluations.target(spec).rows.completed(spec.imputation)
+            matrix = design(nested_terms(spec, layout, 0, layout.units(0)[0]), rows.x)
+            yield self.target_total(Total(weighted(matrix, rows.sampling), rows.patient), total)
+        unit = layout.units_of(site).get(self.stage)
+        if unit is None:
             return
-        unit = layout.units_of(site)[self.stage]
         for spec in self.specs(setup, layout):
             distinct = {}  # several θ can share one regression
             for group, on in evaluations.of_stage(spec, self.stage, whole=True):
@@ -200,7 +210,10 @@ class Regress(Step):
         columns = evaluation.layout.columns
         min_cell = evaluation.predictor.min_cell
         link = evaluation.chain[self.stage]
-        return regression_set(evaluation.rows, columns, link.depth, min_cell, since=link.since)
+        weights = evaluation.row_weights(self.stage)
+        return regression_set(
+            evaluation.rows, columns, link.depth, min_cell, since=link.since, weights=weights
+        )
 
     def _fit(
         self,
@@ -240,22 +253,26 @@ class Regress(Step):
         matrix = supported_design(terms, training, unit.is_pool)
         if not np.array_equal(matrix, design(terms, training.x)):
             yield Note("its nested model leaves out terms or rows that too few patients support")
-        crosses = {key: Products(matrix, self._outcomes(on), patient) for key, on in in_arm.items()}
+        counted = weighted(matrix, training.weights)
+        crosses = {
+            key: Products(counted, self._outcomes(on), patient) for key, on in in_arm.items()
+        }
         carried = None
         carry_key = self.moment("carry", spec, unit, arm)
         if self.carries(spec):
             later = nested_terms(spec, layout, self.stage + 1, layout.units(self.stage + 1)[0])
-            carried = Products(design(later, first.rows.x) * matrix[0], matrix, patient)
+            carried = Products(design(later, first.rows.x) * matrix[0], counted, patient)
         if unit.is_pool:
             if matrix.any():
-                yield self.gram(Gram(matrix, patient), self.moment("inverse", spec, unit, arm))
+                rooted = root_weighted(matrix, training.weights)
+                yield self.gram(Gram(rooted, patient), self.moment("inverse", spec, unit, arm))
                 yield from (self.cross(cross, key) for key, cross in crosses.items())
                 if carried:
                     yield self.carry_sums(carried, carry_key)
             return
         if not matrix.any():
             raise CannotFitError("too few patients in an arm")
-        gram = matrix @ matrix.T
+        gram = matrix @ counted.T
         for key, cross in crosses.items():
             b = nested_survival(spec, layout, self.stage, unit, gram, cross.summed())
             yield self.models(FittedModel((b,), lambda *_: training), key)

@@ -1,12 +1,12 @@
 """A site's sums towards every estimator, and how well its weights behave."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from estimators.arrays import BoolArray
-from estimators.cohort import Cohort, history
+from estimators.cohort import Cohort, history, weighted
 from estimators.estimand.layout import Layout, Unit
 from estimators.formulas.evaluation import Evaluation
 from estimators.formulas.weights import SMALLEST_UNCENSORED
@@ -65,12 +65,15 @@ class SumResiduals(Step):
 
     diagnose: bool
 
-    def _plug_in_shapes(self, setup: Setup, layout: Layout) -> dict[EstimatorKey, Shape]:
+    def _plug_in_shapes(
+        self, setup: Setup, layout: Layout, site: SiteName
+    ) -> dict[EstimatorKey, Shape]:
         shape = (len(layout.estimands), *layout.shape, len(layout.horizons))
         return {
             EstimatorKey(spec.number, estimator.name): shape
             for spec in setup.analyses(layout)
             for estimator in spec.estimators
+            if site in layout.targets
         }
 
     def _weight_shapes(
@@ -132,11 +135,15 @@ class SumResiduals(Step):
         first = [k for k in keys if k.stage == 0 and k.estimand == arms.index(arms[k.estimand])]
         return dict.fromkeys(first, self._covariates(layout)[None])
 
-    def _subgroups(self, setup: Setup, layout: Layout) -> dict[int, Shape]:
-        return {spec.number: () for spec in setup.analyses(layout) if spec.subgroup}
+    def _subgroups(self, setup: Setup, layout: Layout, site: SiteName) -> dict[int, Shape]:
+        specs = setup.analyses(layout) if site in layout.targets else ()
+        return {spec.number: () for spec in specs if spec.subgroup}
 
-    plug_in = Gathered("means", parts=_plug_in_shapes)
-    subgroup_rows = Gathered("counts", parts=_subgroups, form=Count)
+    def _targets(self, key: Hashable, layout: Layout) -> list[str]:
+        return list(layout.targets)
+
+    plug_in = Summed("means", parts=_plug_in_shapes, among=_targets)
+    subgroup_size = Summed("counts", parts=_subgroups, among=_targets)
     residuals = Summed(
         "weighted sums", parts=_residual_shapes, form=WeightedTotal, thin_entries=True, among=_unit
     )
@@ -160,14 +167,14 @@ class SumResiduals(Step):
     def at_site(
         self, cohort: Cohort, evaluations: Evaluations, setup: Setup, layout: Layout, site: SiteName
     ) -> Sending:
-        if site == layout.target:
-            yield from self._target(cohort, evaluations, setup, layout)
+        if site in layout.targets:
+            yield from self._target(cohort, evaluations, setup, layout, site)
         balanced = self._balance_shapes(setup, layout, site)
         for spec, stage, unit in _summed_stages(setup, layout, site):
             summing = [each for each in spec.estimators if stage in each.summed_stages(spec)]
             for group, evaluation in evaluations.of_stage(spec, stage):
                 key = WeightKey(spec.number, stage, unit.name, evaluation.index)
-                weight = evaluation.weight(stage)
+                weight = evaluation.summing_weight(stage)
                 patient = group.rows.patient
                 yield self.weights(Total(weight, patient), key)
                 if leads_to_visit(layout, stage):
@@ -186,22 +193,26 @@ class SumResiduals(Step):
                     yield from self._balance(evaluation, key)
 
     def _target(
-        self, cohort: Cohort, evaluations: Evaluations, setup: Setup, layout: Layout
+        self, cohort: Cohort, evaluations: Evaluations, setup: Setup, layout: Layout, site: str
     ) -> Sending:
         for spec in setup.analyses(layout):
             if spec.subgroup:
-                patient = evaluations.target(spec).rows.patient
-                yield self.subgroup_rows(Count(np.ones(len(patient)), patient), spec.number)
+                rows = evaluations.target(spec).rows
+                counted = weighted(np.ones(len(rows)), rows.sampling)
+                yield self.subgroup_size(Total(counted, rows.patient), spec.number)
             for chunk, of_estimands in evaluations.of_target(spec):
                 for estimator in spec.estimators:
                     key = EstimatorKey(spec.number, estimator.name)
                     for evaluation in of_estimands:
-                        total = Total(estimator.target_term(evaluation), chunk.rows.patient)
+                        terms = weighted(estimator.target_term(evaluation), chunk.rows.sampling)
+                        total = Total(terms, chunk.rows.patient)
                         yield self.plug_in(total, key, at=evaluation.index)
         if self.diagnose:
             x = cohort.x[: len(history(setup.columns, 0))]
-            yield self.target_covariates(Total(x, cohort.patient))
-            deviations = (x - x.mean(axis=1, keepdims=True)) ** 2
+            counted = weighted(x, cohort.sampling)
+            yield self.target_covariates(Total(counted, cohort.patient))
+            mean = counted.sum(axis=1, keepdims=True) / layout.targets[site].size
+            deviations = weighted((x - mean) ** 2, cohort.sampling)
             yield self.target_squared_deviations(Total(deviations, cohort.patient))
 
     def _balance(self, evaluation: Evaluation, key: WeightKey) -> Sending:
@@ -214,13 +225,15 @@ class SumResiduals(Step):
         yield self.covariates(Total(x, patient), key)
         (unit,) = evaluation.units(0)
         layout = evaluation.layout
-        weight = evaluation.weight(0).ravel() * weight_scale(layout, unit, evaluation.arms[0])
+        weight = evaluation.summing_weight(0).ravel() * weight_scale(
+            layout, unit, evaluation.arms[0]
+        )
         yield self.weighted_covariates(WeightedTotal(weight, x, patient), key)
 
 
 def weight_scale(layout: Layout, unit: Unit, arm: int) -> float:
     """What makes a group's weights about 1 each, as rounding their sums assumes."""
-    return unit.arm_rows[arm] / layout.target_rows
+    return unit.arm_rows[arm] / layout.target_size
 
 
 def _truncated(evaluation: Evaluation, stage: int) -> BoolArray:

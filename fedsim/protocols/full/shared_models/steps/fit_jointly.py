@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from estimators.arrays import FloatArray
+from estimators.cohort import root_weighted, weighted
 from estimators.learners.base import ROWS_PER_PARAMETER
-from estimators.models.linear import LikelihoodTerms, likelihood_terms, logistic_information
+from estimators.models.linear import LikelihoodTerms, logistic_information
 from estimators.nuisances.borrowing import profile_information, solve_own
 from estimators.nuisances.fitted import OwnTermsKey
 from estimators.variance.covariance import pack
@@ -208,23 +209,25 @@ class FitJointly(Step):
             yield from _gradient(self.gradient, number, common, here, records)
 
     def _answer(self, number: int, query: Query, records: RegressionRecords) -> Sending:
-        here = likelihood_terms(query.coefficients, records.design, records.outcome)
+        here = records.likelihood(query.coefficients)
         own = list(query.own)
         patient = records.patient
         common = records.released[query.common]
         move = None if query.descent is None else _descend(query, query.descent, records, here)
         yield from self._at_point(number, query, records, here)
+        rooted = root_weighted(common, records.weights)
         if len(common) and query.hessian:
-            yield self.hessian(Information(common, here.probabilities, patient), number)
+            yield self.hessian(Information(rooted, here.probabilities, patient), number)
         if query.gram:
-            yield self.gram(Gram(common, patient), number)
+            yield self.gram(Gram(rooted, patient), number)
         if len(common) and move is not None:
             yield self.move(Estimated(records.patients * move[:, query.common], patient), number)
         if own:
             yield from _gradient(self.own_gradient, number, records.released[own], here, records)
             if query.hessian:  # only binary models borrow
-                weighted = records.released[own] * (here.probabilities * (1 - here.probabilities))
-                yield self.own_hessian(Products(records.released, weighted, patient), number)
+                variance = weighted(here.probabilities * (1 - here.probabilities), records.weights)
+                lines = records.released[own] * variance
+                yield self.own_hessian(Products(records.released, lines, patient), number)
             if move is not None:
                 yield self.own_move(Estimated(move[:, own], patient), number)
 
@@ -237,14 +240,20 @@ class FitJointly(Step):
         patient = records.patient
         coefficients = query.coefficients.copy()
         solved = solve_own(
-            records.released[own], coefficients @ records.design, records.outcome, penalty
+            records.released[own],
+            coefficients @ records.design,
+            records.outcome,
+            penalty,
+            records.weights,
         )
         coefficients[0, own] = solved.coefficients
-        here = likelihood_terms(coefficients, records.design, records.outcome)
+        here = records.likelihood(coefficients)
         here.losses[:] += 0.5 * penalty @ solved.coefficients**2 / len(patient)
         yield from self._at_point(number, query, records, here)
         if query.hessian and query.common:
-            information = logistic_information(records.released, here.probabilities[0])
+            information = logistic_information(
+                records.released, here.probabilities[0], records.weights
+            )
             yield self.profile_hessian(
                 Estimated(pack(profile_information(information, own, penalty)), patient), number
             )
@@ -283,7 +292,7 @@ def _descend(
     errors = start.errors
     for epoch in range(descent.epochs):
         if epoch:
-            errors = likelihood_terms(here, records.design, records.outcome).errors
+            errors = records.likelihood(here).errors
         pull = descent.ridge * here + descent.correction
         slope = errors @ records.released.T / records.patients + pull
         here = here - descent.step * (slope if records.free is None else slope * records.free)

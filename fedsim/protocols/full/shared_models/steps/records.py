@@ -9,6 +9,7 @@ from estimators.cohort import Cohort
 from estimators.estimand.layout import Layout
 from estimators.learners.base import regression_set
 from estimators.models.basis import design
+from estimators.models.linear import LikelihoodTerms, likelihood_terms
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.supplies import SiteName, provider
 from fedsim.protocols.full.shared_models.regression import Regression
@@ -26,6 +27,10 @@ class RegressionRecords(NamedTuple):
     patient: IntArray
     free: BoolArray | None  # as in `Regression`
     patients: int  # zero where there are too few to take part
+    weights: FloatArray | None
+
+    def likelihood(self, coefficients: FloatArray) -> LikelihoodTerms:
+        return likelihood_terms(coefficients, self.design, self.outcome, self.weights)
 
 
 @provider
@@ -45,7 +50,10 @@ class RegressionReader:
             own_class = self._layout.site_classes[depth][self._site]
             outcome = np.zeros((regression.classes - 1, len(rows)))
             outcome[own_class - 1 : own_class] = 1.0  # the reference class has no line
-            training = regression_set(cohort.take(rows), columns, depth, self._min_cell, outcome)
+            own = cohort.take(rows)
+            training = regression_set(
+                own, columns, depth, self._min_cell, outcome, weights=own.weights(depth)
+            )
         else:
             training, rows = regression.strata.training_set(
                 regression.stratum, cohort, columns, self._min_cell
@@ -63,4 +71,5 @@ class RegressionReader:
             training.patient,
             regression.free,
             patients,
+            training.weights,
         )

@@ -12,7 +12,7 @@ from estimators.nuisances.fitted import NuisanceKey
 from estimators.variance.covariance import pack
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
-from fedsim.kernel.contributions import Estimated
+from fedsim.kernel.contributions import Estimated, Products
 from fedsim.kernel.steps import Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.full.estimates.steps.residuals import EstimatorKey
@@ -21,16 +21,19 @@ from fedsim.protocols.full.variance.steps.products import (
     COMMON,
     PAIRS,
     PAIRS_WITH_COMMON,
+    PRODUCTS,
     Centred,
     CentringKey,
     PairsKey,
+    centrings_of,
     cross_products,
     estimators_of,
+    products_of_pairs,
     risks_of,
     same_units,
     widths,
 )
-from fedsim.protocols.full.variance.steps.row_influence import Influences
+from fedsim.protocols.full.variance.steps.row_influence import Influences, RowTerms, TargetTerms
 
 
 @declare
@@ -43,15 +46,31 @@ class StratumKey:
 def _pairs_by_parameters(
     step: Centred, setup: Setup, layout: Layout, shared: CommonModels, site: SiteName
 ) -> dict[PairsKey, Shape]:
-    own = widths(step, setup, layout, shared, site) if site != layout.target else ()
-    return {w.key: (w.pairs, w.parameters) for w in own if w.parameters}
+    own = widths(step, setup, layout, shared, site)
+    return {w.key: (w.pairs, w.parameters) for w in own if w.parameters and w.key.units}
 
 
 def _means_by_parameters(
     step: Centred, setup: Setup, layout: Layout, shared: CommonModels, site: SiteName
 ) -> dict[EstimatorKey, Shape]:
-    own = widths(step, setup, layout, shared, site) if site != layout.target else ()
-    return {w.key.estimator: (w.means, w.parameters) for w in own if w.parameters}
+    own = widths(step, setup, layout, shared, site)
+    return {w.key.estimator: (w.means, w.parameters) for w in own if w.parameters and w.key.units}
+
+
+def _pairs_by_target(
+    step: Centred, setup: Setup, layout: Layout, shared: CommonModels, site: SiteName
+) -> dict[PairsKey, Shape]:
+    own = list(widths(step, setup, layout, shared, site))
+    of_target = {w.key.estimator: w.pairs for w in own if not w.key.units and w.pairs}
+    return {
+        w.key: (w.pairs, of_target[w.key.estimator])
+        for w in own
+        if w.key.units and w.key.estimator in of_target
+    }
+
+
+def _alike_in_target(step: Step, key: PairsKey, layout: Layout, site: SiteName) -> list[str]:
+    return [other for other in same_units(step, key, layout, site) if other in layout.targets]
 
 
 def _triangles(step: Step, shared: CommonModels, site: SiteName) -> dict[StratumKey, Shape]:
@@ -81,6 +100,9 @@ class SumInfluence(Step):
     pairs = PAIRS
     pairs_with_common = PAIRS_WITH_COMMON
     common = COMMON
+    with_target = Summed(
+        PRODUCTS, parts=_pairs_by_target, form=Products, thin_entries=True, among=_alike_in_target
+    )
     pair_slopes = Summed(
         "derivatives", parts=_pairs_by_parameters, form=Estimated, among=same_units
     )
@@ -112,19 +134,28 @@ class SumInfluence(Step):
                         )
         for key, spec, estimator in self.estimators(setup, layout):
             own = PairsKey.of(key, layout, site)
-            if site == layout.target:
-                for terms in influences.of_target(spec, estimator, self.centring[CentringKey(key)]):
-                    yield from cross_products(own, terms)
-                continue
-            centrings = {
-                (each.stage or 0, each.own_stage or 0): centring
-                for each, centring in self.centring.items()
-                if each.estimator == key
-            }
-            terms, slopes = influences.of_source(spec, estimator, centrings)
+            terms, slopes = influences.of_source(spec, estimator, centrings_of(self.centring, key))
+            if site in layout.targets:
+                centring = self.centring[CentringKey(key)]
+                for chunk in influences.of_target(spec, estimator, centring):
+                    yield from self._add_as_target(own, terms, chunk)
             yield from cross_products(own, terms)
+            if not layout.units_of(site):
+                continue
             if slopes.size:
                 of_pairs, of_means = np.split(slopes, [len(terms.pairs)])
                 yield self.pair_slopes(Estimated(of_pairs, terms.patient), own)
                 yield self.mean_slopes(Estimated(of_means, terms.patient), key)
             yield from risks_of(terms, spec, shared.columns(spec, estimator), shared, layout, site)
+
+    def _add_as_target(self, own: PairsKey, terms: RowTerms, chunk: TargetTerms) -> Sending:
+        """A patient's terms as target and as source add up before they are squared. So this also
+        adds to the common part of `terms`."""
+        terms.common[: len(chunk.means), chunk.places] += chunk.means
+        patient = terms.patient[chunk.places]
+        of_target = RowTerms(chunk.pairs, terms.common[:, chunk.places], patient)
+        yield from products_of_pairs(PairsKey.of_target(own.estimator), of_target)
+        if len(terms.pairs):
+            yield self.with_target(
+                Products(chunk.pairs, terms.pairs[:, chunk.places], patient), own
+            )

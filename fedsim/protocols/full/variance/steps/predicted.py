@@ -17,6 +17,7 @@ from estimators.methods.base import Centring, Estimator
 from estimators.methods.onestep import OneStep
 from estimators.methods.reach import outcome_pairs, own_pairs
 from estimators.methods.specification import Specification
+from estimators.variance.missed import added_by_missed_blocks
 from estimators.variance.predicted import nested_deviation, outcome_factors, scaled_weight
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
@@ -32,6 +33,7 @@ from fedsim.protocols.full.variance.steps.products import (
     PRODUCTS,
     CentringKey,
     PairsKey,
+    centrings_of,
     cross_products,
     estimators_of,
     risks_of,
@@ -67,8 +69,10 @@ def _over_time(step: Step, setup: Setup, layout: Layout, site: SiteName) -> dict
     return {key.spec: (means, means) for key, (_, means) in shapes.items()}
 
 
-def _factors(step: Step, setup: Setup, layout: Layout) -> dict[int, Shape]:
-    shape = (int(layout.mean_positions[0]), target_rank(layout.target_rows))
+def _factors(step: Step, setup: Setup, layout: Layout, site: SiteName) -> dict[int, Shape]:
+    if site not in layout.targets:
+        return {}
+    shape = (int(layout.mean_positions[0]), target_rank(layout.targets[site].rows))
     return {spec.number: shape for spec in _predicting(setup, layout)}
 
 
@@ -86,7 +90,7 @@ class PredictVariance(Step):
     """Give the cross-products that your models predict.
 
     The outcome stage has outputs of its own. With very many pairs, the target gives a factor
-    in place of its cross-products.
+    in place of its cross-products. A patient's terms as target and as source are uncorrelated.
     """
 
     centring: dict[CentringKey, Centring]
@@ -120,8 +124,9 @@ class PredictVariance(Step):
     ) -> Sending:
         for spec in _predicting(setup, layout):
             own = PairsKey.of(EstimatorKey(spec.number, OneStep.name), layout, site)
-            if site == layout.target:
-                yield from self._target(own, spec, influences)
+            if site in layout.targets:
+                yield from self._target(PairsKey.of_target(own.estimator), spec, influences)
+            if not layout.units_of(site):
                 continue
             earlier = sorted(layout.units_of(site).keys() - {layout.outcome_stage})
             # μ's deviation is no residual, so it must not be multiplied with those of other stages.
@@ -132,6 +137,8 @@ class PredictVariance(Step):
                 terms = self._earlier_stages(spec, influences, stages)
                 yield from cross_products(own, terms)
             yield from risks_of(terms, spec, (), shared, layout, site)
+            for added in self._missed_blocks(own.estimator, spec, influences):
+                yield from cross_products(own, added)
             if layout.outcome_stage in layout.units_of(site):
                 for arm, competing in product((0, 1), (False, True)):
                     yield from self._outcome_stage(spec, influences, arm, competing)
@@ -139,20 +146,36 @@ class PredictVariance(Step):
     def _target(self, own: PairsKey, spec: Specification, influences: Influences) -> Sending:
         layout = influences.layout
         centring = self.centring[CentringKey(own.estimator)]
-        chunks = influences.of_target(spec, OneStep(), centring)
-        if layout.size <= MOST_DENSE:
+        chunks = (
+            RowTerms(each.pairs, each.means, influences.cohort.patient[each.places])
+            for each in influences.of_target(spec, OneStep(), centring)
+        )
+        everyone = influences.evaluations.target(spec).rows.patient
+        if layout.size <= MOST_DENSE or not len(everyone):
             for terms in chunks:
                 yield from cross_products(own, terms)
             return
-        everyone = influences.evaluations.target(spec).rows.patient
         rank = target_rank(len(everyone))
         factor = np.zeros((layout.mean_positions[0], 0))
         for pairs, means, patient in chunks:
             yield self.common(Gram(means, patient), own.estimator)
             yield self.pairs_with_common(Products(means, pairs, patient), own)
             factor = leading_factor(factor, pairs, 2 * rank)
-        factor = np.pad(factor[:, :rank], ((0, 0), (0, target_rank(layout.target_rows) - rank)))
+        declared = target_rank(layout.targets[influences.site].rows)
+        factor = np.pad(factor[:, :rank], ((0, 0), (0, declared - rank)))
         yield self.target_factor(Estimated(factor, everyone), spec.number)
+
+    def _missed_blocks(
+        self, key: EstimatorKey, spec: Specification, influences: Influences
+    ) -> Iterator[RowTerms]:
+        """No model predicts what they add, so that is taken from the residuals."""
+        cohort = influences.cohort
+        if cohort.stands_for is None or not influences.encoded.missed:
+            return
+        terms = influences.by_depth(spec, OneStep(), centrings_of(self.centring, key)).terms
+        means = len(influences.layout.mean_positions)
+        for added in added_by_missed_blocks(terms, influences.encoded.missed, cohort.stands_for):
+            yield RowTerms(added[:-means], added[-means:], cohort.patient)
 
     def _earlier_stages(
         self, spec: Specification, influences: Influences, stages: list[int]
@@ -160,7 +183,7 @@ class PredictVariance(Step):
         layout = influences.layout
         site = influences.site
         patient = influences.cohort.patient
-        pairs = own_pairs(layout, spec, OneStep(), site)
+        pairs = own_pairs(layout, spec, site)
         positions = np.append(pairs, layout.mean_positions)
         terms = np.zeros((len(positions), len(patient)))
         for stage in stages:

@@ -4,16 +4,18 @@ A site has a few pairs to itself, or to its pool, so their cross-products are it
 and the scores of shared models are common to all sites, and theirs are needed only in total.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from estimators.arrays import IntArray
 from estimators.estimand.layout import Layout
-from estimators.methods.base import Estimator
+from estimators.inference.block_covariance import MOST_DENSE
+from estimators.methods.base import Centring, Estimator
 from estimators.methods.onestep import OneStep
-from estimators.methods.reach import own_pairs
+from estimators.methods.reach import own_pairs, target_pairs
 from estimators.methods.specification import Specification
 from estimators.nuisances.fitted import NuisanceKey
 from fedsim.intake.setup import Setup
@@ -23,7 +25,7 @@ from fedsim.kernel.steps import Risk, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.full.estimates.steps.residuals import EstimatorKey
 from fedsim.protocols.full.shared_models.common import CommonModels
-from fedsim.protocols.full.variance.steps.row_influence import RowTerms
+from fedsim.protocols.full.variance.steps.row_influence import Centrings, RowTerms
 
 PRODUCTS = "cross-products"
 
@@ -38,10 +40,21 @@ class CentringKey:
     own_stage: int | None = None
 
 
+def centrings_of(centring: Mapping[CentringKey, Centring], estimator: EstimatorKey) -> Centrings:
+    return {
+        (key.stage, key.own_stage): each
+        for key, each in centring.items()
+        if key.estimator == estimator and key.stage is not None and key.own_stage is not None
+    }
+
+
 @declare
 @dataclass(frozen=True)
 class PairsKey:
-    """`units` holds a site's unit at each stage, or None. Sites that agree in it add up."""
+    """`units` holds a site's unit at each stage, or None. Sites that agree in it add up.
+
+    For what a site gives as part of the target, it has no units at all.
+    """
 
     estimator: EstimatorKey
     units: tuple[str | None, ...]
@@ -51,14 +64,20 @@ class PairsKey:
         own = layout.units_of(site)
         return cls(estimator, tuple(own[j].name if j in own else None for j in layout.stages))
 
+    @classmethod
+    def of_target(cls, estimator: EstimatorKey) -> "PairsKey":
+        return cls(estimator, ())
+
 
 class Widths(NamedTuple):
-    """For one estimator at one site: its pairs, the means, and the common parameters."""
+    """For one estimator, and one site as a source or in the target: its pairs, the means, and the
+    common parameters."""
 
     key: PairsKey
     pairs: int
     means: int
     parameters: int
+    is_factor: bool  # the pairs' cross-products are too many, and a factor stands for them
 
 
 def estimators_of(
@@ -68,6 +87,18 @@ def estimators_of(
     for spec in setup.analyses(layout):
         for estimator in (OneStep(),) if spec.predicted_variance else spec.estimators:
             yield EstimatorKey(spec.number, estimator.name), spec, estimator
+
+
+def pairs_of(
+    layout: Layout, key: EstimatorKey, spec: Specification, estimator: Estimator, site: str
+) -> dict[PairsKey, IntArray]:
+    """Those that a site's rows enter directly: as the target's, and as a source's."""
+    found = {}
+    if site in layout.targets:
+        found[PairsKey.of_target(key)] = target_pairs(layout, spec, estimator)
+    if layout.units_of(site):
+        found[PairsKey.of(key, layout, site)] = own_pairs(layout, spec, site)
+    return found
 
 
 class Centred(Protocol):
@@ -84,14 +115,16 @@ def widths(
     """For each estimator that the step is asked about."""
     means = len(layout.mean_positions)
     for key, spec, estimator in step.estimators(setup, layout):
-        pairs = len(own_pairs(layout, spec, estimator, site))
-        yield Widths(PairsKey.of(key, layout, site), pairs, means, shared.width(spec, estimator))
+        for own, pairs in pairs_of(layout, key, spec, estimator, site).items():
+            is_factor = spec.predicted_variance and not own.units and layout.size > MOST_DENSE
+            yield Widths(own, len(pairs), means, shared.width(spec, estimator), is_factor)
 
 
 def _pairs_square(
     step: Centred, setup: Setup, layout: Layout, shared: CommonModels, site: SiteName
 ) -> dict[PairsKey, Shape]:
-    return {w.key: (w.pairs, w.pairs) for w in widths(step, setup, layout, shared, site) if w.pairs}
+    own = widths(step, setup, layout, shared, site)
+    return {w.key: (w.pairs, w.pairs) for w in own if w.pairs and not w.is_factor}
 
 
 def _pairs_by_common(
@@ -109,7 +142,7 @@ def _common_square(
 
 
 def same_units(step: Step, key: PairsKey, layout: Layout, site: SiteName) -> list[str]:
-    return _with_same_units(layout, site)
+    return _with_same_units(layout, site) if key.units else list(layout.targets)
 
 
 def _with_same_units(layout: Layout, site: str) -> list[str]:
@@ -127,6 +160,10 @@ COMMON = Summed(PRODUCTS, parts=_common_square, form=Gram, thin_entries=True)
 
 def cross_products(key: PairsKey, terms: RowTerms) -> Sending:
     yield COMMON(Gram(terms.common, terms.patient), key.estimator)
+    yield from products_of_pairs(key, terms)
+
+
+def products_of_pairs(key: PairsKey, terms: RowTerms) -> Sending:
     if len(terms.pairs):
         yield PAIRS(Gram(terms.pairs, terms.patient), key)
         yield PAIRS_WITH_COMMON(Products(terms.common, terms.pairs, terms.patient), key)

@@ -8,14 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
-from estimators.cohort import Cohort
+from estimators.cohort import Cohort, weighted
 from estimators.estimand.layout import Layout, UnitSelection
 from estimators.methods.base import Centring, Estimator
 from estimators.methods.reach import own_pairs
 from estimators.methods.specification import Specification
 from estimators.models.linear import Linear
 from estimators.nuisances.fitted import FittedModels, NuisanceKey
+from estimators.variance.missed import with_missed_blocks
 from estimators.variance.sandwich import parameter_count
+from fedsim.intake.cohort.encoding import Encoded
 from fedsim.kernel.supplies import SharedState, SiteName, transient_provider
 from fedsim.protocols.at_site.groups import Evaluations
 from fedsim.protocols.full.estimates.steps.slopes import SlopeKey
@@ -34,6 +36,32 @@ class RowTerms(NamedTuple):
     patient: IntArray
 
 
+class TargetTerms(NamedTuple):
+    """Of the rows at some `places` of a site's cohort. Both others are (terms, rows)."""
+
+    pairs: FloatArray
+    means: FloatArray
+    places: IntArray
+
+
+class _Sums:
+    """`terms` has the rows' terms for the estimates at `positions`, and then their scores. Those
+    that need a missed block are kept apart from those that do not."""
+
+    def __init__(self, layout: Layout, positions: IntArray, parameters: int, site: Encoded) -> None:
+        self.positions = positions
+        self.slopes = np.zeros((len(positions), parameters))
+        self.terms = {0: np.zeros((len(positions) + parameters, len(site.cohort)))}
+        self.terms |= {block.depth: np.zeros_like(self.terms[0]) for block in site.missed}
+        self._layout = layout
+
+    def at(self, depth: int) -> FloatArray:
+        return self.terms[max(each for each in self.terms if each <= depth)]
+
+    def lines(self, estimand: int, selection: UnitSelection) -> IntArray:
+        return np.searchsorted(self.positions, self._layout.positions(estimand, selection))
+
+
 @transient_provider
 @dataclass
 class Influences:
@@ -44,96 +72,100 @@ class Influences:
     scores: ModelScores
     shared: CommonModels
     state: SharedState
+    encoded: Encoded
 
     def of_target(
         self, spec: Specification, estimator: Estimator, centring: Centring
-    ) -> Iterator[RowTerms]:
+    ) -> Iterator[TargetTerms]:
         """A few rows at a time, since they bear on every pair."""
         layout = self.layout
-        means = len(self.layout.mean_positions)
-        scores = self._common_scores(spec, estimator)
-        direct = estimator.target_has_influence(spec)
-        for chunk, of_estimands in self.evaluations.of_target(spec):
-            terms = np.zeros((layout.size if direct else means, len(chunk.rows)))
-            if direct:
-                for evaluation in of_estimands:
-                    centre = centring.centre[evaluation.index][..., None]
-                    influence = (estimator.target_term(evaluation) - centre) / centring.scale
-                    positions = layout.positions(evaluation.index, layout.every_unit)
-                    terms[positions] = layout.reported(influence, layout.every_unit)
-            common = np.vstack([terms[-means:], scores[:, chunk.places]])
-            yield RowTerms(terms[:-means], common, chunk.rows.patient)
-        outside = np.delete(np.arange(len(self.cohort)), self.evaluations.target(spec).places)
-        if len(outside) and len(scores):  # they bear on a subgroup through the models alone
-            terms = np.zeros((layout.size if direct else means, len(outside)))
-            common = np.vstack([terms[-means:], scores[:, outside]])
-            yield RowTerms(terms[:-means], common, self.cohort.patient[outside])
+        means = len(layout.mean_positions)
+        chunks = self.evaluations.of_target(spec) if estimator.target_has_influence(spec) else ()
+        for chunk, of_estimands in chunks:
+            terms: FloatArray = np.zeros((layout.size, len(chunk.rows)))
+            for evaluation in of_estimands:
+                centre = centring.centre[evaluation.index][..., None]
+                influence = (estimator.target_term(evaluation) - centre) / centring.scale
+                positions = layout.positions(evaluation.index, layout.every_unit)
+                terms[positions] = layout.reported(influence, layout.every_unit)
+            terms = weighted(terms, chunk.rows.sampling)
+            yield TargetTerms(terms[:-means], terms[-means:], chunk.places)
 
     def of_source(
         self, spec: Specification, estimator: Estimator, centrings: Centrings
     ) -> tuple[RowTerms, FloatArray]:
-        """The rows' terms, and their ∂θ/∂β (own pairs and then means, common parameters)."""
+        """The rows' terms, and their ∂θ/∂β (own pairs and then means, common parameters).
+
+        A site that is only in the target has its scores alone.
+        """
+        sums = self.by_depth(spec, estimator, centrings)
+        terms = with_missed_blocks(sums.terms, self.encoded.missed)
+        pairs, common = np.split(terms, [len(sums.positions) - len(self.layout.mean_positions)])
+        return RowTerms(pairs, common, self.cohort.patient), sums.slopes
+
+    def by_depth(self, spec: Specification, estimator: Estimator, centrings: Centrings) -> _Sums:
+        """The same before any allowance for missed blocks."""
+        layout = self.layout
+        positions = np.append(own_pairs(layout, spec, self.site), layout.mean_positions)
+        sums = _Sums(layout, positions, self.shared.width(spec, estimator), self.encoded)
+        for stage in layout.units_of(self.site).keys() & estimator.weighted_stages(spec):
+            self._add_stage(sums, spec, estimator, stage, centrings[stage, stage])
+        self._add_own_models(sums, spec, estimator, centrings)
+        for key, place in self.shared.columns(spec, estimator).items():
+            if self.site in self.shared.parameters[key].sites:
+                scores = sums.at(key.nuisance.blocks_used)[len(positions) :]
+                scores[place] = self.scores.of(self.own_key(key)).common
+        return sums
+
+    def _add_stage(
+        self, sums: _Sums, spec: Specification, estimator: Estimator, stage: int, centring: Centring
+    ) -> None:
         layout = self.layout
         columns = self.shared.columns(spec, estimator)
-        positions = np.append(own_pairs(layout, spec, estimator, self.site), layout.mean_positions)
-        terms = np.zeros((len(positions), len(self.cohort)))
-        slopes = np.zeros((len(positions), self.shared.width(spec, estimator)))
+        terms = sums.at(layout.chain[stage].observed)
+        for group, evaluation in self.evaluations.of_stage(spec, stage, estimator.implies_weights):
+            index = evaluation.index
+            own = evaluation.selection
+            lines = sums.lines(index, own)
+            weight = estimator.weight(evaluation, stage) / centring.scale[index][..., None]
+            residual = estimator.residual(evaluation, stage)
+            influence = weight * (residual - centring.centre[index][..., None])
+            for line, values in zip(lines, layout.reported(influence, own), strict=True):
+                terms[line][group.places] += values
+            totals: dict[NuisanceKey, FloatArray] = {}
+            for slope in estimator.slopes(evaluation, stage, weight, influence) if columns else ():
+                if slope.model in columns:
+                    if slope.model not in totals:
+                        totals[slope.model] = self._zero_slopes(slope.model, stage)
+                    totals[slope.model][slope.at] += slope.values @ slope.terms.T
+            for model, total in totals.items():
+                flat = total.reshape(*evaluation.shape, len(layout.horizons), -1)
+                sums.slopes[lines, columns[model]] += layout.reported(flat, own)
 
-        def lines(index: int, selection: UnitSelection) -> IntArray:
-            return np.searchsorted(positions, layout.positions(index, selection))
-
-        for stage in layout.units_of(self.site).keys() & estimator.weighted_stages(spec):
-            centring = centrings[stage, stage]
-            for group, evaluation in self.evaluations.of_stage(
-                spec, stage, estimator.implies_weights
-            ):
-                index = evaluation.index
-                own = evaluation.selection
-                weight = estimator.weight(evaluation, stage) / centring.scale[index][..., None]
-                residual = estimator.residual(evaluation, stage)
-                influence = weight * (residual - centring.centre[index][..., None])
-                for line, values in zip(
-                    lines(index, own), layout.reported(influence, own), strict=True
-                ):
-                    terms[line][group.places] += values
-                totals: dict[NuisanceKey, FloatArray] = {}
-                if columns:
-                    for slope in estimator.slopes(evaluation, stage, weight, influence):
-                        if slope.model in columns:
-                            if slope.model not in totals:
-                                totals[slope.model] = self._zero_slopes(slope.model, stage)
-                            totals[slope.model][slope.at] += slope.values @ slope.terms.T
-                for model, total in totals.items():
-                    flat = total.reshape(*evaluation.shape, len(layout.horizons), -1)
-                    slopes[lines(index, own), columns[model]] += layout.reported(flat, own)
+    def _add_own_models(
+        self, sums: _Sums, spec: Specification, estimator: Estimator, centrings: Centrings
+    ) -> None:
+        layout = self.layout
+        columns = self.shared.columns(spec, estimator)
         for (model, own_stage), total in self._own_slopes(spec, estimator, centrings).items():
             own = layout.select(own_stage, layout.units_of(self.site)[own_stage])
             scores = self.scores.of(model)
+            terms = sums.at(model.nuisance.blocks_used)
             for index, values in enumerate(total):
+                lines = sums.lines(index, own)
                 slope_of = layout.reported(values, own)
                 on_own = slope_of[:, scores.is_own]
-                terms[lines(index, own)] += on_own @ scores.inverse @ scores.own
+                terms[lines] += on_own @ scores.inverse @ scores.own
                 if not scores.is_own.all():
                     borrowed = columns[NuisanceKey(model.spec, model.nuisance)]
-                    slopes[lines(index, own), borrowed] += (
+                    sums.slopes[lines, borrowed] += (
                         slope_of[:, ~scores.is_own] - on_own @ scores.coupling
                     )
-        means = len(layout.mean_positions)
-        common = np.vstack([terms[-means:], self._common_scores(spec, estimator)])
-        return RowTerms(terms[:-means], common, self.cohort.patient), slopes
 
     def own_key(self, common: NuisanceKey) -> NuisanceKey:
         """The name of this site's model, where it shares in some common parameters."""
         borrowed = common.unit is None and not common.nuisance.is_membership
         return NuisanceKey(common.spec, common.nuisance, self.site) if borrowed else common
-
-    def _common_scores(self, spec: Specification, estimator: Estimator) -> FloatArray:
-        """Zero for a model that the site had no part in."""
-        scores = np.zeros((self.shared.width(spec, estimator), len(self.cohort)))
-        for key, place in self.shared.columns(spec, estimator).items():
-            if self.site in self.shared.parameters[key].sites:
-                scores[place] = self.scores.of(self.own_key(key)).common
-        return scores
 
     def _zero_slopes(self, key: NuisanceKey, stage: int) -> FloatArray:
         model = FittedModels(self.state).parametric(key)

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
-from estimators.cohort import Cohort
-from estimators.models.linear import Linear, likelihood_terms
+from estimators.cohort import Cohort, root_weighted
+from estimators.models.linear import Linear
 from estimators.models.newton import invert
 from estimators.nuisances.fitted import FittedModels, NuisanceKey
 from estimators.variance.sandwich import parameter_count, parameters_by_stratum
@@ -77,12 +77,12 @@ class ModelScores:
             records = self._reader.records(
                 Regression(key.nuisance, linear.terms, classes, strata, stratum, None, imputation)
             )
-            here = likelihood_terms(linear.coefficients, records.design, records.outcome)
+            here = records.likelihood(linear.coefficients)
             estimated = records.released * np.any(linear.coefficients.T, axis=1, keepdims=True)
             by_record = (-here.errors[:, None] * estimated).reshape(linear.coefficients.size, -1)
             scores[place] = [np.bincount(records.rows, x, self._rows) for x in by_record]
             information[place, place] = Information(
-                estimated, here.probabilities, records.patient
+                root_weighted(estimated, records.weights), here.probabilities, records.patient
             ).summed()
             if borrowed is not None:
                 is_own[place] = np.isin(np.arange(len(linear.terms)), borrowed)
