@@ -14,9 +14,9 @@ def private(epsilon=4, **sections):
     return merge({"privacy": {"epsilon": epsilon, **PUBLIC}}, sections)
 
 
-def seeded_deployment(rows, epsilon=4, **sections):
+def seeded_deployment(rows, epsilon=4, study=STUDY, **sections):
     """As a simulation would run it, so that a test is repeatable."""
-    deployment = deployment_from(rows, STUDY, private(epsilon, **sections))
+    deployment = deployment_from(rows, study, private(epsilon, **sections))
     return replace(deployment, job=replace(deployment.job, simulated=True))
 
 

@@ -105,7 +105,8 @@ def draw_site(options, rows, number, treated_share, rng):
         {"age": age, "sex": sex, "stage": stage, "drug": arm, "time": time, "event": event, "x": x}
     )
     missed = np.zeros(rows, bool)
-    chance = expit(-2.2 + 0.3 * arm + 0.2 * x) * options["missed"]
+    by_outcome = 1.5 * (event == 1) * (options["missed"] == "by_outcome")
+    chance = expit(-2.2 + 0.3 * arm + 0.2 * x + by_outcome) * bool(options["missed"])
     for name, (measured_at, values) in columns.items():
         missed |= (rng.random(rows) < chance) & (name in ("m1", "m2"))
         table[name] = pd.Series(values).mask(missed | (time <= measured_at))

@@ -6,14 +6,20 @@ from itertools import combinations
 LEVELS = {  # the first level is the default
     "sites": [4, 2, 3, 6, 12],
     "size": ["300", "2000", "100", "mixed", "tiny"],
-    "target": ["covariates", "full", "twin"],  # a twin's rows are also those of a source
+    "target": [  # a twin's rows are also those of a source
+        *("covariates", "full", "twin", "source", "two", "all", "cohort"),
+    ],
+    "rows": ["wide", "filtered", "long"],
+    "sampling": [False, True],
+    "by_mediator": [False, True],
+    "missing_mediators": [None, "by_outcome", "by_history"],
     "mediator": ["binary", "continuous", "categorical", "multiple"],
     "course": [
         *("plain", "landmark", "early", "later", "later_early"),
         *("visits", "visits_z", "visits0_z"),
     ],
     "competing": [False, True],
-    "missed": [False, True],
+    "missed": [False, True, "by_outcome"],
     "holes": [None, "some", "column"],
     "covariates": ["cat", "none", "num", "absent"],
     "roles": ["all", "split", "no_outcome"],
@@ -61,7 +67,8 @@ _ANY_BUT_DEFAULT = object()
 _NOT_PRIVATE = (
     *("competing", "preset", "estimators", "subgroups", "history", "pooling", "borrow"),
     *("probability", "folds", "repeats", "small_sites", "blanks", "truncate", "ipcw"),
-    *("bootstrap", "learners", "optimizer", "oneshot"),
+    *("bootstrap", "learners", "optimizer", "oneshot", "sampling", "by_mediator"),
+    "missing_mediators",
 )
 
 
@@ -88,6 +95,22 @@ _RULED_OUT = [
     *_each({"epsilon": [8]}, [*_set(*_NOT_PRIVATE), {"course": ["later", *FROM_TIME_ZERO]}]),
     *_each({"epsilon": [8]}, [{"mediator": ["categorical"]}, {"network": ["lost"]}]),
     *_each({"epsilon": [8]}, [{"effects": ["path"]}, {"size": ["tiny", "100"]}]),
+    {"epsilon": [8], "rows": ["long"]},
+    *_each(
+        {"oneshot": [True]},
+        [*_set("sampling", "by_mediator"), {"missing_mediators": ["by_outcome"]}],
+    ),
+    *_each(
+        {"by_mediator": [True]},
+        [{"course": ["later", "later_early"]}, {"effects": ["total", "path"]}],
+    ),
+    {"by_mediator": [True], "learners": ["mediator"], "mediator": ["multiple"]},
+    # These assume that a blank says nothing of the outcome.
+    *_each(
+        {"missed": ["by_outcome"]},
+        [{"missing_mediators": ["by_history"]}, *_set("oneshot", "epsilon")],
+    ),
+    {"missed": ["by_outcome"], "missing_mediators": [None], "preset": ["textbook", "forest"]},
     # Follow-up ends with the grid, and the printed form needs it to go on.
     {"ipcw": ["printed"], "grid": ["full", "one"]},
     # The sweep's small forests name `learners.nested`.
@@ -100,6 +123,12 @@ _RULED_OUT = [
         {"sites": [3], "roles": _ANY_BUT_DEFAULT}, [{"network": ["lost"]}, {"weights": ["zero"]}]
     ),
     {"size": ["tiny"], "sites": [2, 3, 4]},
+    *_each(
+        {"target": ["cohort"]}, [*_set("roles", "weights", "network"), {"probability": ["table"]}]
+    ),
+    *_each({"target": ["cohort"]}, [{"holes": ["column"]}, {"size": ["tiny"]}]),
+    {"target": ["two"], "sites": [2], "network": ["lost"]},
+    {"target": ["all"], "network": ["lost"]},
 ]
 
 

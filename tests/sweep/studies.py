@@ -11,7 +11,8 @@ from tests.sweep.options import DEFAULT, FROM_TIME_ZERO, WITH_VISITS
 COVARIATES = ["age", "sex", "stage"]
 _PASSED_ON = (
     *("preset", "scale", "history", "pooling", "borrow", "folds", "repeats", "small_sites"),
-    *("blanks", "truncate", "ipcw", "curves", "bootstrap", "level"),
+    *("blanks", "truncate", "ipcw", "curves", "bootstrap", "level", "by_mediator"),
+    "missing_mediators",
 )
 """Options that are keys of [analysis]."""
 _BOOSTING = {"kind": "boosting", "trees": 15}
@@ -50,15 +51,29 @@ def build(options, seed):
         site: draw_site(options, _size(options["size"], number, rng), number, treated[site], rng)
         for number, site in enumerate(names)
     }
-    target = tables["T"]
-    if options["course"] == "landmark" and options["target"] == "full":
+    if options["target"] == "cohort":
+        tables = {"S1": tables["S1"]}
+    targets = {"two": ["T", "S1"], "all": names, "cohort": ["S1"]}.get(options["target"], ["T"])
+    has_follow_up = options["target"] not in ("covariates", "twin")
+    if options["sampling"]:
+        tables = {site: _sampled(table, rng) for site, table in tables.items()}
+    target = pd.concat([tables[site] for site in targets], ignore_index=True)
+    target = target.loc[target.index.repeat(target.get("w", 1))]
+    if options["course"] == "landmark" and has_follow_up:
         target = target[target.time > 1]
     tables = {site: table.drop(columns="x") for site, table in tables.items()}
     if options["target"] == "twin":
         tables["S0"], treated["S0"] = tables["T"], treated["T"]
-    if options["target"] != "full":
-        tables["T"] = tables["T"][COVARIATES]
-    sources, last, data = list(tables)[1:], names[-1], {"target": "T"}
+    if not has_follow_up:
+        tables["T"] = tables["T"].filter([*COVARIATES, "w"])
+    is_source = options["target"] in ("source", "all", "cohort")
+    sources, last = list(tables)[not is_source :], names[-1]
+    data = {
+        "source": {"target": "T", "sources": sources},
+        "two": {"target": targets, "sources": sources},
+        "all": {},
+        "cohort": {},
+    }.get(options["target"], {"target": "T"})
     if options["roles"] == "no_outcome" and options["course"] in ("plain", "later"):
         tables[last] = tables[last].drop(columns=["time", "event"])
     elif options["roles"] != "all":
@@ -76,7 +91,31 @@ def build(options, seed):
         "privacy": _privacy(options, variables),
         "network": _network(options, last, rng),
     }
-    return Case(options, tables, study, target)
+    if options["rows"] != "wide":
+        tables = _as_kept(tables, study, options["rows"])
+    return Case(options, tables["S1"] if options["target"] == "cohort" else tables, study, target)
+
+
+def _sampled(table, rng):
+    """Half of the younger patients without an event are left out."""
+    weights = 1 + ((table.event == 0) & (table.x < 0.5))
+    return table.assign(w=weights)[rng.random(len(table)) < 1 / weights]
+
+
+def _as_kept(tables, study, rows):
+    """With rows of another kind; and if long, with a later row whose values are not wanted."""
+    study["data"]["where"] = {"kind": "wanted"}
+    if rows == "long":
+        study["data"]["row_time"] = "day"
+        study["variables"]["id"] = "id"
+        if "age" in study["variables"]["covariates"]:
+            study["derive"] = {"age": {"column": "age", "window": [-1, 0]}}
+    kept = {}
+    for site, table in tables.items():
+        table = table.assign(id=table.index, day=0, kind="wanted")
+        later = [table.assign(day=0.5, age=0.0)] * (rows == "long")
+        kept[site] = pd.concat([table.assign(kind="other", drug=1), table, *later])
+    return kept
 
 
 def _size(size, number, rng):
@@ -103,6 +142,8 @@ def _variables(options, table):
         ]
     else:
         variables |= {"mediators": block("m1"), "later_mediators": block("m2")}
+    if options["sampling"]:
+        variables["sampling_weight"] = "w"
     if options["competing"]:
         variables |= {"event_value": 1, "competing_value": 2}
     return variables

@@ -17,7 +17,7 @@ from fedsim.study.loading import load_study, merge
 from tests.sweep.law import TRUTH_ERROR, truth
 
 _FAR = 5  # standard errors
-_PLOTS = ("forest", "pairs", "curves", "sensitivity", "subgroups", "balance")
+_PLOTS = ("forest", "pairs", "curves", "sensitivity", "subgroups", "balance", "mediators")
 
 
 class Kind(StrEnum):
@@ -127,7 +127,13 @@ def _of_numbers(case, result):
 
 
 def _not_finite(result):
-    tables = [result.tidy(), result.pairs(), result.curves(), result.subgroups()]
+    tables = [
+        result.tidy(),
+        result.pairs(),
+        result.curves(),
+        result.subgroups(),
+        result.mediators(),
+    ]
     for table in tables:
         if not np.isfinite(table[["estimate", "se", "lower", "upper"]].to_numpy(float)).all():
             yield Verdict(Kind.NOT_FINITE, f"a table of {', '.join(table.columns)}")
@@ -152,6 +158,9 @@ def _inconsistent(result):
             gap = means.get(whole, np.nan) - means.get(first, np.nan) - means.get(second, np.nan)
             if abs(gap) > 1e-9:
                 yield Verdict(Kind.INCONSISTENT, f"{estimator}: {whole} is not its parts' sum")
+        parts = result.mediators().query("estimator == @estimator").groupby("effect").estimate.sum()
+        if any(abs(whole - means[name]) > 1e-9 for name, whole in parts.items()):
+            yield Verdict(Kind.INCONSISTENT, f"{estimator}: the mediators' parts do not add up")
         for name, effect in entry["effects"].items():
             of_pairs = np.array(effect["pairs"])
             for role in document["roles"]:
@@ -195,6 +204,7 @@ def _of_options(case, result):
         "curves": bool(len(result.curves())) == (options["curves"] and not options["epsilon"]),
         "bootstrap": not options["bootstrap"] or "bootstrap" in first_effect,
         "subgroup": not options["subgroups"] or len(result.subgroups()) > 0,
+        "by_mediator": not options["by_mediator"] or len(result.mediators()) > 0,
         "pooling": options["pooling"] not in ("outcome", "both")
         or len(document["outcome_sources"]) == 1,
         "analysis.weights": not options["weights"] or options["pooling"] != "both",

@@ -31,6 +31,16 @@ _FROM_CDISC_TABLE = """\
 
 """
 
+_FROM_OTHER_ROWS = """\
+# For another kind of event, by some time, as the mediator:
+# [data.tables.others]
+# where = {{ {kind} = "FILL IN", {event} = 1 }}
+#
+# [derive]
+# mediator = {{ table = "others", column = {time}, by = 30 }}
+
+"""
+
 
 def draft_study(table: Path, relative_path: str, options: FileOptions) -> str:
     frame = read_table(table, (), options).frame
@@ -58,7 +68,7 @@ format = {STUDY_FORMAT}
 
 [data]
 file = {as_toml(relative_path)}
-{sheet}{_sites(guess["site"], columns)}{_rows(long)}
+{sheet}{_sites(guess, columns)}{_rows(long)}
 {course.derive}[variables]
 {"# " * (guess["id"] == UNKNOWN)}id = {quoted["id"]}  # finds repeats; never leaves a site
 treatment = {quoted["treatment"]}
@@ -82,11 +92,16 @@ estimators = ["onestep", "tmle"]
 """
 
 
-def _sites(name: str, columns: Mapping[str, Profile]) -> str:
+def _sites(guess: Mapping[str, str], columns: Mapping[str, Profile]) -> str:
+    name = guess["site"]
     if name == UNKNOWN:
         return f'# site = "{UNKNOWN}"  # without a column of sites, the table is one cohort\n'
     column = columns[name]
-    if len(column.values.numbers) < _SMALL_CENTRE * column.distinct:
+    patients = len(column.values.numbers)
+    if guess["id"] != UNKNOWN:
+        both = np.column_stack([column.values.numbers, columns[guess["id"]].values.numbers])
+        patients = len(np.unique(both, axis=0))
+    if patients < _SMALL_CENTRE * column.distinct:
         return (
             f"# site = {as_toml(name)}  # its centres are small, so the table is taken as one "
             "cohort\n"
@@ -128,6 +143,10 @@ def _course(guess: Mapping[str, str], long: LongTable) -> _Course:
     mediator = guess["mediator"]
     if mediator == UNKNOWN and fold(guess["id"]) == "usubjid":
         derive = _FROM_CDISC_TABLE
+    elif mediator == UNKNOWN and (kinds := [x for x in long.where if len(long.where[x]) > 1]):
+        derive = _FROM_OTHER_ROWS.format(
+            kind=as_key(kinds[0]), event=as_key(guess["event"]), time=as_toml(guess["time"])
+        )
     return _Course(
         derive,
         f"mediators = [{as_toml(mediator)}]  # measured after treatment, by the landmark",

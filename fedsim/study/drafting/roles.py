@@ -86,7 +86,7 @@ def _suits(role: str, column: Profile) -> bool:
         return column.values.kind == "number" and column.distinct > 2
     if role == "id":
         return not column.levels or column.distinct > limits.CATEGORIES / 2
-    return role == "mediator" or bool(column.levels)
+    return role == "mediator" or (bool(column.levels) and column.distinct > 1)
 
 
 def guess_roles(columns: Mapping[str, Profile]) -> dict[str, str]:
