@@ -61,7 +61,7 @@ class Population:
 def stand_in(site: str, frame: pd.DataFrame, facts: Mapping[Any, Any], **given: Any) -> Supplies:
     """All that a site's steps are supplied with, for some rows and a party's facts.
 
-    Its rows are taken as they are. A `cohort` stands in for the encoded ones.
+    Its rows are taken as they are. What is `given` stands in for what the site would make.
     """
     state = SharedState(facts)
     state[Reading.__name__] = replace(state[Reading.__name__], verbatim=True)

@@ -19,6 +19,7 @@ from experiments.leaks.views import TappedRun, View, run_tapped
 from experiments.running.experiment import Cell
 from experiments.running.replicate import deployment_of, failure
 from fedsim.errors import FedsimError
+from fedsim.intake.cohort.encoding import Encoded
 from fedsim.intake.instructions import PublicDomains
 from fedsim.protocols.findings import Findings
 from fedsim.protocols.private.steps.rows import PrivateRows
@@ -177,9 +178,10 @@ class _Trial:
                     encoded(site, frames[site], facts)
                     for frames in (population.members, population.outsiders)
                 )
-                stand_ins.append(
-                    stand_in(site, population.outsiders[site], facts, cohort=joined(*both))
-                )
+                frame = population.outsiders[site]
+                rows = stand_in(site, frame, facts).get(Encoded)
+                rows = replace(rows, cohort=joined(*both), missed=[])
+                stand_ins.append(stand_in(site, frame, facts, encoded=rows))
         with suppress(CannotFitError):
             return membership.cross_products(view, site, stand_ins)
         return {}

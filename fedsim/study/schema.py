@@ -276,7 +276,7 @@ class Network(Link):
         return Link(**settings | (own.model_dump(exclude_unset=True) if own else {}))
 
 
-class Part(NamedTuple):
+class EffectPart(NamedTuple):
     """`name` is that of `estimand.effects`."""
 
     name: str
@@ -337,11 +337,11 @@ class Study(SettingsTable):
         return list(dict.fromkeys(self.analysis.effects or every))
 
     @property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[EffectPart]:
         """Each mediator's part of each indirect effect, if the study asks for them."""
         mediators = [name for visit in self.visits for name in visit.mediators]
         return [
-            Part(part_name(effect, place, len(mediators)), effect, mediator)
+            EffectPart(part_name(effect, place, len(mediators)), effect, mediator)
             for effect in self.effects
             for place, mediator in enumerate(mediators)
             if self.analysis.by_mediator and effect in INDIRECT_EFFECTS

@@ -53,7 +53,7 @@ def read(source: Source, ending: str, columns: Sequence[str], options: FileOptio
         if isinstance(cells, _Labelled):
             labels[name], missing[name] = _labels_and_missing(cells.attributes)
             cells = cells.values
-        if np.ndim(cells) == 1 and not isinstance(cells, list | dict):
+        if not isinstance(cells, list | dict) and np.ndim(cells) == 1:
             series[name] = _as_series(cells)
         elif columns:
             raise InputError(f"column '{name}' is a list or a matrix. Give each part a column.")

@@ -18,7 +18,7 @@ from fedsim.intake.instructions import Derivation
 from fedsim.intake.mending import mend
 from fedsim.intake.shaping.courses import check_courses
 from fedsim.intake.shaping.picking import Picked, RowPicker, numbers_of
-from fedsim.intake.shaping.rows import Cells, Rows, as_table
+from fedsim.intake.shaping.rows import Cells, PatientRows, as_table
 from fedsim.intake.shaping.tables import AbsentError, OpenTable, SiteTables
 from fedsim.study.derivations import too_late
 from fedsim.tables.dates import as_dates
@@ -168,20 +168,20 @@ class _Assembly:
         return Cells.of(mend(table, [name], mending, self._tables.remarks), name)
 
     def _as_times(
-        self, source: OpenTable, name: str, cells: Cells, rows: Rows | None
+        self, source: OpenTable, name: str, cells: Cells, rows: PatientRows | None
     ) -> FloatArray:
         """On follow-up's scale: a table's column, of which `rows` count; or else the patients'."""
         times, are_dates = self._tables.times_in(source, name, cells.values)
         if not are_dates:
             return times
         everyone = np.arange(len(times))
-        rows = rows or Rows(everyone, everyone, len(times))
+        rows = rows or PatientRows(everyone, everyone, len(times))
         times[rows.places] = self._since_start(
             replace(rows, times=times[rows.places], are_dates=True)
         )
         return times
 
-    def _since_start(self, rows: Rows) -> FloatArray:
+    def _since_start(self, rows: PatientRows) -> FloatArray:
         """Times of day count only if both dates have them."""
         assert rows.times is not None
         if not rows.are_dates:

@@ -11,7 +11,7 @@ from estimators.arrays import FloatArray
 from fedsim.errors import InputError
 from fedsim.intake import records as fates
 from fedsim.intake.instructions import Derivation
-from fedsim.intake.shaping.rows import Cells, Rows
+from fedsim.intake.shaping.rows import Cells, PatientRows
 from fedsim.intake.shaping.tables import OpenTable, SiteTables
 from fedsim.study import remedies
 from fedsim.tables.values import Values, parse_values
@@ -28,7 +28,7 @@ class Picked(NamedTuple):
     """A column with a cell for each patient, and the rows that it was `measured` at, if known."""
 
     cells: Cells
-    measured: Rows | None = None
+    measured: PatientRows | None = None
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class RowPicker:
     """`since_start` gives some rows' times on follow-up's scale."""
 
     tables: SiteTables
-    since_start: Callable[[Rows], FloatArray]
+    since_start: Callable[[PatientRows], FloatArray]
 
     def at_end(self, source: OpenTable, column: str, last: bool) -> Picked:
         """From each patient's first row, or last. A column that nobody changes may be on any."""
@@ -88,7 +88,7 @@ class RowPicker:
         )
         return Picked(Cells(pd.Series(rows.mean(own))), rows)
 
-    def _within(self, name: str, rows: Rows, window: tuple[float, float]) -> Rows:
+    def _within(self, name: str, rows: PatientRows, window: tuple[float, float]) -> PatientRows:
         times = self.since_start(rows)
         slack = _SLACK * max(map(abs, window))
         inside = (times >= window[0] - slack) & (times <= window[1] + slack)
@@ -103,7 +103,7 @@ class RowPicker:
         return rows.take(inside)
 
 
-def _is_repeated(rows: Rows) -> bool:
+def _is_repeated(rows: PatientRows) -> bool:
     return rows.times is not None and rows.varies(rows.times).sum() > _REPEATING * rows.patients
 
 

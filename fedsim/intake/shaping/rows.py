@@ -47,7 +47,7 @@ def as_table(columns: dict[str, Cells], rows: int, like: Table) -> Table:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class PatientRows:
     """Some rows of a table. Their `times` are on follow-up's scale, or if `are_dates` days from
     1970. Arrays of values have one for each of these rows."""
 
@@ -57,7 +57,7 @@ class Rows:
     times: FloatArray | None = None
     are_dates: bool = False
 
-    def take(self, kept: BoolArray) -> "Rows":
+    def take(self, kept: BoolArray) -> "PatientRows":
         if kept.all():
             return self
         times = None if self.times is None else self.times[kept]

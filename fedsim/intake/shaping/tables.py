@@ -16,7 +16,7 @@ from fedsim.intake.loaders import Loader
 from fedsim.intake.mending import mend, selected
 from fedsim.intake.records import Remarks, RowFlow
 from fedsim.intake.shaping.identifiers import number_patients
-from fedsim.intake.shaping.rows import Rows
+from fedsim.intake.shaping.rows import PatientRows
 from fedsim.study import remedies
 from fedsim.tables.dates import are_serials, as_dates
 from fedsim.tables.table import Table, plausible_headers
@@ -32,7 +32,7 @@ class OpenTable(NamedTuple):
 
     name: str | None
     table: Table
-    rows: Rows
+    rows: PatientRows
     date_format: str | None
 
     @property
@@ -70,7 +70,7 @@ class SiteTables:
         where = self.mending.where
         table = self.load([*columns, *where, *filter(None, [reading.row_time])])
         everyone = np.arange(len(table.frame))
-        main = OpenTable(None, table, Rows(everyone, everyone, 0), self.mending.date_format)
+        main = OpenTable(None, table, PatientRows(everyone, everyone, 0), self.mending.date_format)
         is_long = reading.row_time is not None
         if self.site in reading.only_in_target:  # whose table may be a simpler one
             where = self._as_far_as_present(where, table)
@@ -88,10 +88,12 @@ class SiteTables:
         if patients is None or not is_long:
             self._patients = pd.Index([]) if patients is None else patients.names
             self._of_patient = whose[places]
-            return main._replace(rows=Rows(places, np.arange(len(places)), len(places)))
+            return main._replace(rows=PatientRows(places, np.arange(len(places)), len(places)))
         patient, self._of_patient = pd.factorize(whose[places])
         self._patients = patients.names
-        rows = self._timed(main, Rows(places, patient, len(self._of_patient)), reading.row_time)
+        rows = self._timed(
+            main, PatientRows(places, patient, len(self._of_patient)), reading.row_time
+        )
         assert rows.times is not None
         untimed = np.isnan(rows.times) & ~np.isnan(rows.lowest(rows.times))[rows.patient]
         self._lose(fates.NO_ROW_TIME, rows.patient, untimed)
@@ -105,7 +107,7 @@ class SiteTables:
         table = self.load([*needed, *columns], name)
         form = settings.date_format or self.mending.date_format
         nobody = np.zeros(0, dtype=np.int64)
-        further = OpenTable(name, table, Rows(nobody, nobody, 0), form)
+        further = OpenTable(name, table, PatientRows(nobody, nobody, 0), form)
         self.require(further, needed)
         own = number_patients(table.frame[settings.identifier])
         kept = self._selected(further, settings.where)
@@ -117,7 +119,7 @@ class SiteTables:
                 "identifier."
             )
         places = np.flatnonzero(kept & (patient >= 0))
-        rows = Rows(places, patient[places], len(self._of_patient))
+        rows = PatientRows(places, patient[places], len(self._of_patient))
         rows = self._timed(further, rows, settings.row_time)
         untimed = np.zeros(len(places), bool) if rows.times is None else np.isnan(rows.times)
         by_fate = {
@@ -166,7 +168,7 @@ class SiteTables:
             )
         return found
 
-    def _timed(self, source: OpenTable, rows: Rows, row_time: str | None) -> Rows:
+    def _timed(self, source: OpenTable, rows: PatientRows, row_time: str | None) -> PatientRows:
         if row_time is None:
             return rows
         times, are_dates = self.times_in(source, row_time, source.table.frame[row_time])

@@ -29,7 +29,7 @@ from fedsim.results.contents.event import (
     ProportionMediated,
 )
 from fedsim.results.document.population import beyond_the_sources
-from fedsim.study.schema import Part
+from fedsim.study.schema import EffectPart
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Presentation:
     """What is shared by all estimators. `roles` and `shares` have the outcome sources first."""
 
     effects: Sequence[str]
-    parts: Sequence[Part]
+    parts: Sequence[EffectPart]
     roles: Sequence[str]
     shares: Sequence[Sequence[float]]
     sample: SiteSample
@@ -96,7 +96,7 @@ def _estimator(
     return entry
 
 
-def _part(joint: JointEstimate, part: Part, level: float) -> MediatorPart:
+def _part(joint: JointEstimate, part: EffectPart, level: float) -> MediatorPart:
     curve = joint.over_time(part.name)
     pairs = joint.pairs(part.name)
     return MediatorPart(

@@ -10,6 +10,7 @@ from estimators.learners.glm import Glm
 from estimators.learners.stepwise import Stepwise
 from fedsim.protocols.at_site.groups import Groups
 from fedsim.study import presets
+from fedsim.study.loading import merge
 
 from tests.support.cohorts import FIVE, analyze, cohort, effect
 from tests.support.cross_fitted import CrossFitted
@@ -18,6 +19,8 @@ from tests.support.plain import one_stage_theta
 KINDS = ["hazard", "censoring", "treatment", "missingness", "membership"]
 PAIRS = list(product("pq", repeat=2))
 EFFECTS = {"nie1": ((1, 1), (1, 0)), "nde0": ((1, 0), (0, 0))}  # each θ's two arms
+
+BY_HISTORY = {"missing_mediators": "by_history"}  # `nuisances/test_missed.py` has the weights
 
 
 def analysed_with_cohorts(data, monkeypatch, **sections):
@@ -38,7 +41,7 @@ def analysed_with_cohorts(data, monkeypatch, **sections):
 
     watch.__wrapped__ = honest
     monkeypatch.setattr(Groups, "__init__", watch)
-    return analyze(data, **sections), by_row
+    return analyze(data, **merge({"analysis": BY_HISTORY}, sections)), by_row
 
 
 @pytest.fixture
@@ -169,7 +172,7 @@ def test_the_predicted_covariance_between_horizons():
     """Through the restricted mean by trapezoids, which takes in both."""
     data = with_distinct_ages(2400, binary=True)
     off_the_grid = data.assign(time=data.time - 0.25 * data.event)
-    result = analyze(off_the_grid, analysis={"folds": 1}, learners=glms(binary=True))
+    result = analyze(off_the_grid, analysis=BY_HISTORY | {"folds": 1}, learners=glms(binary=True))
     plain = CrossFitted(data, None, binary=True)
     area = sum(
         width * (plain.shocks(*pair, 1, 1, time) - plain.shocks(*pair, 0, 0, time)) / len(PAIRS)

@@ -61,7 +61,7 @@ def test_a_case_cohort_has_the_total_of_all_rows_and_the_old_assumption_has_not(
     whole = cohort(9000, missing=0)
     unseen = (whole.event == 0) & (np.random.default_rng(0).random(len(whole)) < 0.7)
     sampled = whole.assign(m=whole.m.mask(unseen))
-    analysis = {"effects": ["nie1", "total"], "curves": False}
+    analysis = {"effects": ["nie1", "total"]}
     expected, found = (analyze(rows, analysis=analysis) for rows in (whole, sampled))
     by_history = analyze(sampled, analysis=analysis | {"missing_mediators": "by_history"})
     total = effect(expected, name="total")

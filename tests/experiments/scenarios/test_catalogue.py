@@ -7,6 +7,7 @@ from experiments.running.replicate import run_replicate
 from experiments.scenarios.catalogue import BUILT_IN
 
 LARGE = ("skew", "two_mediators", "demo", "uneven", "small", "shift", "nonlinear", "rare")
+LARGE += ("case_cohort", "missed_visits", "four_mediators")
 
 
 @pytest.mark.parametrize(

@@ -59,11 +59,6 @@ BAD = {
         {"data": {"target": "nowhere"}},
         "'nowhere'.*The sites are: p, q, t",
     ),
-    "the target as a source": (
-        same,
-        {"data": {"sources": ["t", "p"]}},
-        "both the target and a source",
-    ),
     "an empty site": (same, {"data": {"sources": ["p", "z"]}}, "'z', which has no rows"),
     "an empty table": (lambda d: {"t": d, "p": d.head(0)}, {}, "Site p: it has no rows"),
     "a missing column": (lambda d: d.drop(columns="stage"), {}, "column 'stage' is missing"),

@@ -60,7 +60,7 @@ def test_a_filter_keeps_its_rows_and_counts_the_others(clean, wanted):
     others = WIDE.assign(kind="PFS", flag=1.0, event=1 - WIDE.event)
     result = analyze(pd.concat([others, WIDE.assign(kind="OS", flag=1.0)]), data={"where": wanted})
     assert_same(result, clean)
-    flow = result.document["patients"]["p"]
+    (flow,) = (each for each in result.document["patients"] if each["site"] == "p")
     count = (WIDE.site == "p").sum()
     assert flow["read"] == 2 * count and list(flow["left_out"].values()) == [count]
 
@@ -70,10 +70,11 @@ def test_a_filter_that_keeps_nothing_is_named():
         analyze(WIDE.assign(kind="OS"), data={"where": {"kind": "OSS"}})
 
 
-def test_a_long_table_in_any_order(clean):
+def test_a_long_table_in_any_order(clean, tmp_path):
     result = analyze(long_rows(), data={"row_time": "day"}, derive={"m": WINDOW})
     assert_same(result, clean)
-    assert "outside the window" in result._repr_html_()
+    result.save(tmp_path)
+    assert "outside the window" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("pick", ["first", "last", "mean", "min", "max"])
@@ -218,7 +219,7 @@ def test_a_further_table_of_other_identifiers_is_refused(tmp_path):
 
 
 def test_the_policy_beside_a_further_table_binds(tmp_path):
-    (tmp_path / "labs.csv.policy.toml").write_text("format = 1\nmin_cell = 5000\n")
+    (tmp_path / "labs.csv.policy.toml").write_text("min_cell = 5000\n")
     with pytest.raises(fedsim.FedsimError, match=r"5,?000"):
         with_labs(tmp_path, WIDE.drop(columns="m"), WIDE[["id", "m"]])
 

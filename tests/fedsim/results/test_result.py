@@ -72,7 +72,7 @@ def test_labels_stay_text_in_csv_plots_and_notebooks(saved):
 
 
 def test_a_later_format_is_refused(saved, tmp_path):
-    (tmp_path / "result.json").write_text(json.dumps(saved[0].document | {"format": 3}))
+    (tmp_path / "result.json").write_text(json.dumps(saved[0].document | {"format": 99}))
     with pytest.raises(InputError, match="later fedsim"):
         Result.load(tmp_path)
 

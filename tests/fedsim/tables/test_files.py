@@ -223,7 +223,7 @@ def test_an_assumed_code_page_and_rows_without_a_site_are_reported(tmp_path):
         ("rows.csv", b"", "empty"),
         ("rows.csv", (csv() + "t,61,5,I,1,1,1,1,1\n").encode(), "line 902 has 9 cells"),
         ("rows.csv", (csv() + 't,"61').encode(), "quotation marks"),
-        ("rows.csv", csv(ROWS.rename(columns={"m2": "AGE"})).encode(), "two columns"),
+        ("rows.csv", csv(ROWS.rename(columns={"m2": "age"})).encode(), "two columns"),
         ("rows.csv", csv().replace(",1\nt,", ',"1\nt,', 1).encode(), "quotation marks"),
         ("rows.csv", gzip.compress(csv().encode())[:-20], "cannot be read"),
         ("rows.parquet", csv().encode(), "cannot be read"),

@@ -77,15 +77,17 @@ def test_any_format_of_dates_beside_a_plain_one(tmp_path, ending, form, a_day):
 
 def test_of_two_headers_that_differ_in_case_the_exact_one_is_taken(tmp_path):
     (tmp_path / "rows.csv").write_text("time,Time\n1,2\n")
-    assert list(read_table(tmp_path / "rows.csv", ["Time"], FileOptions()).frame.Time) == [2]
+    assert list(read_table(tmp_path / "rows.csv", ["Time"], FileOptions()).frame.Time) == ["2"]
     with pytest.raises(InputError, match="TIME"):
         read_table(tmp_path / "rows.csv", ["TIME"], FileOptions())
 
 
-def test_control_characters_do_not_reach_the_report():
+def test_control_characters_do_not_reach_the_report(tmp_path):
     rows = cohort(900, ("t", "p\x1b[2J", "q\u202e")).replace({"stage": {"I": "I\x07"}})
     result = analyze(rows, analysis={"subgroups": ["stage"]})
-    assert not set("\x1b\x07\u202e") & set(result._repr_html_() + result.summary())
+    result.save(tmp_path)
+    report = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert not set("\x1b\x07\u202e") & set(report + result._repr_html_() + result.summary())
 
 
 def test_check_refuses_too_many_pairs_as_analyze_does(monkeypatch):

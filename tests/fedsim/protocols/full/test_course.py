@@ -76,7 +76,11 @@ def test_other_ways_to_fit_agree(name, settings):
 
 @pytest.mark.parametrize(
     "learner",
-    ["splines", {"kind": "forest", "trees": 20}, {"kind": "boosting", "trees": 15}],
+    [
+        "splines",
+        pytest.param({"kind": "forest", "trees": 20}, marks=pytest.mark.slow),
+        pytest.param({"kind": "boosting", "trees": 15}, marks=pytest.mark.slow),
+    ],
     ids=str,
 )
 def test_visits_take_any_learner(learner):

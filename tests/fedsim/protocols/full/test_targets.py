@@ -35,9 +35,10 @@ def test_all_sites_give_the_estimate_for_a_copy_of_their_rows(federation):
     sections = {"analysis": TEXTBOOK | {"weights": "size"}, "federation": federation}
     rows = rows.assign(age=1 * (rows.age > 60))
     sections["variables"] = {"covariates": ["age"]}
-    together = effect(analyze(rows, {"site": "site"}, **sections), "onestep")
+    estimator = federation.get("protocol", "onestep")
+    together = effect(analyze(rows, {"site": "site"}, **sections), estimator)
     copied = pd.concat([rows, rows.assign(site="t")])
-    apart = effect(analyze(copied, STUDY["data"], **sections), "onestep")
+    apart = effect(analyze(copied, STUDY["data"], **sections), estimator)
     assert together["estimate"] == pytest.approx(apart["estimate"], abs=0.01 * apart["se"])
     assert together["se"] == pytest.approx(apart["se"], rel=0.02)
 
@@ -50,7 +51,7 @@ def test_sources_count_by_size_unless_the_study_names_a_target_or_weights():
         return result.document["source_weights"]["outcome"]
 
     assert sorted(weights({})) == pytest.approx(sorted(rows.site.value_counts(normalize=True)))
-    assert weights({}, weights="equal") == pytest.approx([1 / 3] * 3)
+    assert weights({}, weights="uniform") == pytest.approx([1 / 3] * 3)
     assert weights({"target": "t"}) == [0.5, 0.5]
 
 
