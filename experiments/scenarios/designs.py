@@ -123,6 +123,9 @@ class CaseCohort(EarlyEvents):
 class MissedVisits(Visits):
     """Besides the visits missed at random, half of those who die before the next miss theirs."""
 
+    n: int = 4000
+    visits: int = 2
+
     def draw(self, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
         tables = super().draw(rng)
         for rows in (rows for rows in tables.values() if "event" in rows):

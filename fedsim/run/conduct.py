@@ -145,8 +145,10 @@ def _go_on_without_thin(error: InputError, setbacks: Setbacks, job: Job) -> bool
 def _explained(error: InputError, phases: Phases, job: Job) -> FedsimError:
     if lost := phases.setbacks.lost:
         return FederationError(f"Without {', '.join(lost)}, which was lost: {error}")
-    if phases.setbacks.thin:
-        error = TooFewError(*error.problems)
+    if thin := phases.setbacks.thin:
+        is_told = all(site in str(error) for site in thin)
+        cause = f"The analysis began again without {', '.join(thin)}, which had too few patients."
+        error = TooFewError(*error.problems) if is_told else TooFewError(f"{cause} {error}")
     error.doubts = list_warnings(job, {}, {}, None, phases.federation).serious
     return error
 

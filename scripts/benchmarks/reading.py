@@ -1,7 +1,8 @@
 """The memory that reading takes, against that of the columns used; and how input past the limits
-is refused."""
+is refused. With the argument `long`, only long tables are read."""
 
 import gzip
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -17,6 +18,7 @@ import fedsim
 
 COVARIATES = ["age", "weight", "score", "sex", "stage"]
 USED = ["site", "arm", "response", "months", "died", *COVARIATES]
+FEW = 1000  # patients, whose tables load the libraries
 FORMATS = {  # how each is written, and with how many rows
     "csv": (lambda rows, path: rows.to_csv(path, index=False), 1_000_000),
     "csv.gz": (
@@ -70,6 +72,44 @@ def read(small, large, rows):
     )
 
 
+def long_tables(patients, folder):
+    """Five rows a patient in the main table, and ten in a further one, half of another test."""
+    rng = np.random.default_rng(0)
+    main = table(patients)[USED].drop(columns=["response", "site"]).assign(id=np.arange(patients))
+    main = main.loc[main.index.repeat(5)].assign(day=np.tile(np.arange(5), patients))
+    labs = pd.concat([main[["id", "day"]].assign(test=name) for name in ("CRP", "ALT")])
+    labs["value"] = rng.normal(size=len(labs)).round(4)
+    for name, rows in (("main", main), ("labs", labs)):
+        rows.sample(frac=1, random_state=0).to_csv(folder / f"{name}{patients}.csv", index=False)
+    return (main.size + labs.size) * 8 / 2**20
+
+
+def check_long(patients, folder):
+    labs = {"file": folder / f"labs{patients}.csv", "where": {"test": "CRP"}, "row_time": "day"}
+    roles = {"treatment": "arm", "mediators": ["crp"], "time": "months", "event": "died"}
+    found = fedsim.check(
+        data={"file": folder / f"main{patients}.csv", "row_time": "day", "tables": {"labs": labs}},
+        derive={"crp": {"table": "labs", "column": "value", "window": [1, 3], "pick": "mean"}},
+        variables=roles | {"id": "id", "covariates": COVARIATES},
+        followup={"grid": [50, 60], "landmark": 3},
+        federation={"backend": "local"},
+    )
+    assert not found.problems, found.problems
+
+
+def read_long(patients, folder, used):
+    check_long(FEW, folder)
+    idle, start = peak_megabytes(), time.process_time()
+    check_long(patients, folder)
+    seconds = time.process_time() - start
+    print(
+        f"{patients:,} patients in {15 * patients:,} rows: {seconds:.2f} s; the whole check takes "
+        f"{(peak_megabytes() - idle) / used:.1f} times the {used:.0f} MB used",
+        flush=True,
+    )
+    return seconds
+
+
 def refuse(what, path, covariates):
     start = time.monotonic()
     (problem,) = checked(path, covariates).problems
@@ -82,6 +122,14 @@ def main():
         ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool,
     ):
         folder = Path(name)
+        long_tables(FEW, folder)
+        fewer, more = (
+            pool.submit(read_long, patients, folder, long_tables(patients, folder)).result()
+            for patients in (40_000, 400_000)
+        )
+        print(f"Ten times the rows take {more / fewer:.1f} times as long", flush=True)
+        if sys.argv[1:] == ["long"]:
+            return
         for ending, (write, rows) in FORMATS.items():
             small, large = folder / f"small.{ending}", folder / f"large.{ending}"
             write(table(2000), small)

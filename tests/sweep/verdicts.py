@@ -13,6 +13,7 @@ import numpy as np
 
 import fedsim
 from fedsim.study.loading import load_study, merge
+from fedsim.study.schema import Study
 
 from tests.sweep.law import TRUTH_ERROR, truth
 
@@ -98,7 +99,10 @@ def _of_refusal(case, error):
 
 
 def _is_thin_and_unforeseen(case, error):
-    """`check` cannot know that a site will be lost, and spends no budget on counting."""
+    """`check` cannot know that a site will be lost, and spends no budget on counting. A limit on
+    rounds holds even where a thin site makes the analysis begin again."""
+    if "`federation.max_rounds`" in str(error):
+        return False
     is_thin = re.search(r"too few|fewer than|enough patients", str(error).split("Warnings")[0])
     if not is_thin or case.options["network"] == "lost" or case.options["epsilon"]:
         return isinstance(error, fedsim.DisclosureError) and not is_thin
@@ -107,8 +111,9 @@ def _is_thin_and_unforeseen(case, error):
 
 def _advice(case, text):
     """Each `section.key = value` that is advised must change the study, and leave it valid."""
+    setting = rf"`((?:{'|'.join(Study.model_fields)})\.\w+ = [^`]+)`"
     causes = r"(?:no effect|does not support|With)[^.`]*`[^`]*`"
-    for line in set(re.findall(r"`(\w+\.\w+ = [^`]+)`", re.sub(causes, "", text))):
+    for line in set(re.findall(setting, re.sub(causes, "", text))):
         try:
             followed = load_study(merge(case.study, tomllib.loads(line)), {})
         except fedsim.InputError as error:
@@ -177,6 +182,7 @@ def _far(case, result, competing):
     options, target = case.options, case.target
     horizon, whole = int(result.document["horizon"]), truth(options, target.x, competing)
     tidy, curves, subgroups = result.tidy(), result.curves(), result.subgroups()
+    subgroups = subgroups[subgroups.effect.isin(whole)].copy()  # without the mediators' parts
     tidy["truth"] = [whole[effect][horizon] for effect in tidy.effect]
     curves["truth"] = [whole[row.quantity][int(row.time)] for row in curves.itertuples()]
     subgroups["truth"] = np.nan
@@ -207,7 +213,9 @@ def _of_options(case, result):
         "by_mediator": not options["by_mediator"] or len(result.mediators()) > 0,
         "pooling": options["pooling"] not in ("outcome", "both")
         or len(document["outcome_sources"]) == 1,
-        "analysis.weights": not options["weights"] or options["pooling"] != "both",
+        "analysis.weights": not options["weights"]
+        or options["pooling"] != "both"
+        or (options["weights"], options["target"]) == ("size", "all"),  # which is the default
         "epsilon": document["privacy"].get("epsilon") == options["epsilon"],
         "max_rounds": document["communication"]["rounds"] <= budget,
     }
