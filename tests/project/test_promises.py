@@ -169,3 +169,15 @@ def test_a_stored_leakage_study_in_a_run_folder_of_format_2_opens_whole(tmp_path
         pd.read_csv(folder / "leakage.csv") for folder in (STORED / "leakage-1", tmp_path)
     )
     pd.testing.assert_frame_equal(now, stored)
+
+
+def test_a_stored_result_of_format_3_opens_whole(tmp_path):
+    folder = STORED / "result-3"
+    result = fedsim.Result.load(folder)
+    assert result.document["format"] == 3 and result.document["target_sites"] == ["p", "q"]
+    parts = result.mediators().query("estimator == 'tmle'")
+    assert list(parts.mediator) == ["m", "m2"]
+    assert parts.estimate.sum() == pytest.approx(effect(result)["estimate"])
+    result.save(tmp_path)
+    assert (tmp_path / "result.json").read_bytes() == (folder / "result.json").read_bytes()
+    assert not fedsim.audit(tmp_path).problems

@@ -84,3 +84,16 @@ def test_a_private_run_takes_wider_targets_and_a_row_filter(data):
     found = effect(private, "onestep")
     assert found["estimate"] == pytest.approx(plain["estimate"], abs=0.5 * plain["se"])
     assert found["se"] == pytest.approx(plain["se"], rel=0.25)
+
+
+@pytest.mark.slow
+def test_the_covariance_in_blocks_allows_for_a_target_that_is_every_source():
+    rows = cohort(5600, [f"s{number}" for number in range(14)])
+    blocks, dense = (
+        analyze(rows, {"site": "site"}, analysis={"effects": effects, "curves": False})
+        for effects in (["nie1", "nie0"], ["nie1"])
+    )
+    np.testing.assert_allclose(
+        blocks.covariance(), dense.covariance(), atol=1e-3 * dense.covariance().max()
+    )
+    assert effect(blocks)["se"] == pytest.approx(effect(dense)["se"], rel=1e-9)
