@@ -52,6 +52,7 @@ class Cohort:
     sampling: FloatArray | None = None  # the study's sampling weights
     ending: FloatArray | None = None  # (2, rows): the time as it was read, and 0, 1 or 2 for how
     stands_for: FloatArray | None = None  # (depths, rows): see `nuisances.missed`
+    like_pool: FloatArray | None = None  # (depths, rows): see `nuisances.members`
 
     def __len__(self) -> int:
         return len(self.arm)

@@ -6,6 +6,7 @@ supplier, with a place for each of its units; then the horizons; then rows or pa
 
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from estimators.arrays import FloatArray, IntArray
 from estimators.cohort import Column
 from estimators.estimand.chain import Chain
 from estimators.estimand.effects import Estimand
+from estimators.estimand.pool_law import PoolLaw
 from estimators.estimand.subgroup import Subgroup
 
 UnitSelection = tuple[slice, ...]
@@ -85,6 +87,9 @@ class Layout:
     site_classes: dict[int, dict[str, int]] = field(default_factory=dict)  # by depth, in U or V
     subgroups: tuple[Subgroup, ...] = ()  # those that can be estimated
     has_missed: bool = False  # at some source, patients stand for others who missed a block
+    pool_laws: tuple[PoolLaw, ...] = ()  # of each block of mediators, in a pool of outcome sources
+    hazard_terms: tuple[tuple[Any, ...], ...] = ()  # that the sites chose for the last hazard
+    has_chosen_terms: bool = False  # the default learner added to the main effects of some model
 
     @cached_property
     def axes(self) -> tuple[int, ...]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.cohort import weighted
+from estimators.estimand.effects import OUTCOME
 from estimators.estimand.layout import Unit, UnitSelection
 from estimators.estimand.nuisance import Nuisance
 from estimators.formulas.followup import FollowUp
@@ -91,10 +92,18 @@ class Evaluation:
 
         return self._emphasis(stage) * self.over_units(stage, of_unit)
 
-    def _emphasis(self, stage: int) -> float:
+    def _emphasis(self, stage: int) -> FloatArray | float:
+        """What a site's rows count for within its pool."""
         site = self.predictor.site
-        own = self.layout.units_of(self.predictor.site).get(stage)
-        return own.emphasis(site, self.arms[stage]) if (own,) == self.units(stage) and own else 1.0
+        own = self.layout.units_of(site).get(stage)
+        if own is None or (own,) != self.units(stage):
+            return 1.0
+        emphasis = own.emphasis(site, self.arms[stage])
+        link = self.chain[stage]
+        like_pool = self.rows.like_pool
+        if like_pool is None or link.supplier != OUTCOME or not self.spec.balances_pools:
+            return emphasis
+        return emphasis * like_pool[link.depth]
 
     def followup(self, stage: int | None = None) -> FollowUp:
         """Of a stage; by default the last."""

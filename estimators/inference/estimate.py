@@ -170,6 +170,14 @@ class JointEstimate:
         )
         return Estimate(self.pair_values(effect), *parts)
 
+    def pairs_of_theta(self, theta: str) -> Estimate:
+        """A θ for every pair, at the main horizon."""
+        positions = self.pair_positions(theta)
+        whole = self.covariance
+        if isinstance(whole, BlockCovariance):
+            return Estimate(self.value[positions], whole.restricted(positions.ravel()).dense())
+        return Estimate(self.value[positions], whole[np.ix_(*[positions.ravel()] * 2)])
+
     def over_time(self, effect: str) -> Estimate:
         """The weighted mean of an effect, at every horizon. Before any mediator an indirect effect
         is exactly zero, and rounding must not give it a variance."""

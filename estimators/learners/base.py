@@ -121,7 +121,9 @@ class TrainingSet:
         """The terms that may be fitted: none thin, and the first that the rows can carry."""
         if self.patients < self.min_cell:
             return np.zeros(len(matrix), dtype=bool)
-        usable = np.array([row.any() and not self.is_thin(row, self.min_cell) for row in matrix])
+        usable = np.array(
+            [row.any() and not self.is_thin(row, self.min_cell) for row in matrix], dtype=bool
+        )
         return usable & (np.cumsum(usable) <= self.patients // ROWS_PER_PARAMETER)
 
 

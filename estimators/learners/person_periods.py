@@ -103,6 +103,16 @@ class SeparableDesign:
         """Xᵀw."""
         return np.vecdot(self.rows @ weights.T, self.intervals)
 
+    def squared_norms(self, matrix: FloatArray) -> FloatArray:
+        """xᵀAx for each record, as (intervals, rows). No term may mix the row and the interval."""
+        is_timed = (self.intervals != 1).any(axis=1)
+        rows = self.rows[~is_timed]
+        intervals = self.intervals[is_timed]
+        of_rows = np.sum(rows * (matrix[np.ix_(~is_timed, ~is_timed)] @ rows), axis=0)
+        of_intervals = np.sum(intervals * (matrix[np.ix_(is_timed, is_timed)] @ intervals), axis=0)
+        between = intervals.T @ matrix[np.ix_(is_timed, ~is_timed)] @ rows
+        return of_rows + of_intervals[:, None] + 2 * between
+
     def gram(self, weights: FloatArray) -> FloatArray:
         """XᵀWX. The first product is right for every term that ignores the interval."""
         result = self.weighted_by_row(weights) @ self.rows.T

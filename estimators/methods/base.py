@@ -6,6 +6,7 @@ chain. Some leave out one part or the other.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import prod
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -51,6 +52,7 @@ class Solution:
     target_size: float  # n₀
     centring: dict[int, Centring]  # by stage
     largest_correction: float  # the weighted residuals, which TMLE drives to zero
+    reaching: FloatArray | float = 1.0  # the share of the target that would reach the last stage
 
 
 @dataclass(frozen=True)
@@ -131,9 +133,9 @@ class Estimator:
             for j, each in sums.items()
         }
         target_centre = plug_in if spec.normalize else theta
-        return Solution(
-            theta, target_centre, target_size, centring, float(np.abs(correction).max())
-        )
+        passing = (x.passing / x.weights for x in sums.values() if x.passing is not None)
+        largest = float(np.abs(correction).max())
+        return Solution(theta, target_centre, target_size, centring, largest, prod(passing))
 
 
 def _normalisers(sums: dict[int, StageSums]) -> dict[int, FloatArray]:

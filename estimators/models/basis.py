@@ -83,6 +83,21 @@ def with_role(columns: Sequence[Column], *roles: str) -> list[int]:
     return [i for role in roles for i, column in enumerate(columns) if column.role == role]
 
 
+def term_in_words(term: Term, columns: Sequence[Column]) -> str:
+    """Such as "a curve in age × the treatment". It gives no knot."""
+
+    def in_words(factor: Factor) -> str:
+        column = columns[factor.column]
+        if column.role == "interval":
+            return "time"
+        if factor.shape == "step":
+            return f"a step in {column.name}"
+        is_curve = factor.shape != "linear" or term.count(factor) > 1
+        return f"a curve in {column.name}" if is_curve else column.name
+
+    return " × ".join(dict.fromkeys(map(in_words, term)))
+
+
 def polynomial_terms(columns: Sequence[Column], order: int) -> list[Term]:
     """Products of up to `order` columns, the most needed first; order 0 has no covariates.
 

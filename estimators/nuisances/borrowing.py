@@ -6,7 +6,7 @@ import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
 from estimators.cohort import Column
-from estimators.models.basis import Term
+from estimators.models.basis import Term, polynomial_terms
 from estimators.models.linear import likelihood_terms, logistic_information
 from estimators.models.newton import NewtonSolver, invert
 
@@ -18,10 +18,11 @@ _SETTLED = 1e-10  # Newton decrement; the common terms' gradient counts on the o
 def own_terms(terms: Sequence[Term], columns: Sequence[Column]) -> list[int]:
     """The terms that each site keeps to itself: its intercept, and the effects of treatment and
     mediators, so that borrowing does not erase the heterogeneity under study."""
+    main = polynomial_terms(columns, 0)
     return [
         index
         for index, term in enumerate(terms)
-        if all(columns[f.column].role in ("arm", "mediator") and f.shape == "linear" for f in term)
+        if term in main and all(columns[f.column].role in ("arm", "mediator") for f in term)
     ]
 
 

@@ -17,11 +17,15 @@ from estimators.nuisances.strata import StratifiedModel
 
 @dataclass(frozen=True)
 class NuisanceKey:
-    """A binary nuisance of one unit; or without a unit, U or V."""
+    """A binary nuisance of one unit; or without a unit, U or V.
+
+    A model has a version with `main_effects_alone` only if it has chosen terms.
+    """
 
     spec: int
     nuisance: Nuisance
     unit: str | None = None
+    main_effects_alone: bool = False
 
 
 @dataclass(frozen=True)
@@ -111,7 +115,12 @@ class FittedModels:
         self._own: dict[Any, Any] = {}
         self._completed: dict[NuisanceKey, tuple[StratifiedModel]] = {}
 
+    def has(self, key: NuisanceKey) -> bool:
+        return key in self._values
+
     def binary(self, key: NuisanceKey) -> tuple[StratifiedModel, ...]:
+        if key.main_effects_alone and key not in self._values:
+            key = replace(key, main_effects_alone=False)
         found = self._values[key]
         if not isinstance(found, BorrowedModel):
             return found

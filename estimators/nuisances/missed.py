@@ -27,6 +27,7 @@ from estimators.learners.base import Learner, TrainingSet
 from estimators.learners.stepwise import is_seedless
 from estimators.models.basis import design
 from estimators.models.linear import Linear
+from estimators.nuisances.tilting import tilt_to_totals
 
 # Penalties, as prior precisions of a log odds ratio. A total misses by its penalty times γ, in
 # patients. Those of the history are for ρ near 1, and grow as ρ falls, as the equation's noise
@@ -40,9 +41,6 @@ _FEWEST_IN_STRETCH = 10
 _MOST_STRETCHES = 8  # of one arm and ending, besides that after the horizon
 _FEWEST_FOR_LEARNER = 30  # patients; the calibration alone serves fewer
 _SUREST = 0.005  # how near a learner's chance may come to 0 or 1
-# Newton's method takes about six steps, and its last one leaves the square of this.
-_MOST_STEPS = 100
-_SETTLED = 1e-12
 
 
 class MissedBlock(NamedTuple):
@@ -200,33 +198,11 @@ def calibrate(
     log_odds: FloatArray,
     penalty: FloatArray,
 ) -> tuple[FloatArray, FloatArray]:
-    """Each row's 1 / ρ − 1, and the inverse of the Hessian, at the γ that minimises the convex
-
-    Σ w · [R · exp(−η − γᵀZ) + (1 − R) · γᵀZ] + ½ γᵀΛγ.
-    """
-    having = terms[:, is_complete]
+    """Each row's 1 / ρ − 1, and the inverse of the Hessian. The rows with the block are tilted
+    until, beyond themselves, they stand for the totals of those without it."""
     wanted = terms[:, ~is_complete] @ weights[~is_complete]
-
-    def weighted_odds(gamma: FloatArray) -> FloatArray:
-        with np.errstate(over="ignore"):
-            return weights[is_complete] * np.exp(-log_odds[is_complete] - gamma @ having)
-
-    def loss(gamma: FloatArray) -> float:
-        return float(weighted_odds(gamma).sum() + gamma @ wanted + penalty @ gamma**2 / 2)
-
-    gamma = np.zeros(len(terms))
-    for _ in range(_MOST_STEPS):
-        extra = weighted_odds(gamma)
-        gradient = wanted - having @ extra + penalty * gamma
-        inverse = np.linalg.inv((having * extra) @ having.T + np.diag(penalty))
-        step = inverse @ gradient
-        if gradient @ step < _SETTLED * weights.sum():
-            gamma = gamma - step
-            break
-        here = loss(gamma)
-        while loss(gamma - step) > here:
-            step /= 2
-        gamma = gamma - step
+    start = weights[is_complete] * np.exp(-log_odds[is_complete])
+    tilted, inverse = tilt_to_totals(terms[:, is_complete], start, wanted, penalty)
     odds = np.zeros(len(weights))
-    odds[is_complete] = weighted_odds(gamma) / weights[is_complete]
+    odds[is_complete] = tilted / weights[is_complete]
     return odds, inverse

@@ -9,7 +9,7 @@ from estimators.estimand.chain import SIMPLEST, Chain
 from estimators.estimand.nuisance import Nuisance
 from estimators.estimand.subgroup import Subgroup
 from estimators.learners.base import Learner
-from estimators.learners.stepwise import is_seedless
+from estimators.learners.stepwise import Stepwise, is_seedless
 from estimators.nuisances.ratios import (
     Ratio,
     mediator_weight,
@@ -45,6 +45,7 @@ class ModelSet:
     predicted_variance: bool = False  # λ and μ give their residuals' variance, for all estimators
     subgroup: Subgroup | None = None
     copy_of: int | None = None
+    main_effects_alone: bool = False  # its models go without the terms that the learner chose
 
     @property
     def fits(self) -> int:
@@ -52,8 +53,23 @@ class ModelSet:
         return self.number if self.copy_of is None else self.copy_of
 
     def nested_fits(self, refit: bool) -> int:
-        """The same for b. One that is refitted follows from this specification's own ε."""
-        return self.number if refit else self.fits
+        """The same for b, which may follow from this specification's own ε or hazards."""
+        return self.number if refit or self.main_effects_alone else self.fits
+
+    def searches(self, nuisance: Nuisance) -> bool:
+        """Whether a model has the default learner."""
+        return isinstance(self.learners[nuisance.kind], Stepwise) and not self.stratified
+
+    @property
+    def allows_for_extrapolation(self) -> bool:
+        """In its variance. With μ the weights follow from the very model that gives b."""
+        is_whole = self.subgroup is None and not self.main_effects_alone
+        return self.predicted_variance and is_whole and not self.mediator_density
+
+    @property
+    def balances_pools(self) -> bool:
+        """Whether the sites of an outcome pool are weighted to its law of the mediators."""
+        return self.searches(self.hazards[-1].nuisance)
 
     @property
     def stages(self) -> int:
@@ -62,7 +78,7 @@ class ModelSet:
     @property
     def is_repeat(self) -> bool:
         """Whether it follows another, whose diagnostics stand for it."""
-        return bool(self.split or self.imputation or self.subgroup)
+        return bool(self.split or self.imputation or self.subgroup or self.main_effects_alone)
 
     @property
     def depends_on_seed(self) -> bool:

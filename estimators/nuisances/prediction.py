@@ -60,7 +60,8 @@ class Predictor:
         self, nuisance: Nuisance, unit: Unit, arm: int, mediator: int | None = None
     ) -> FloatArray:
         """A binary nuisance (intervals, rows), optionally with the binary mediator set."""
-        models = self.fitted.binary(NuisanceKey(self.spec.fits, nuisance, unit.name))
+        key = NuisanceKey(self.spec.fits, nuisance, unit.name, self.spec.main_effects_alone)
+        models = self.fitted.binary(key)
         return self.out_of_fold(models, nuisance, lambda model, x: model.predict(x, arm), mediator)
 
     def out_of_fold(

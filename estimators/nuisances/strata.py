@@ -15,6 +15,7 @@ from estimators.learners.person_periods import PersonPeriods, RecordGrid
 from estimators.models.base import Model
 from estimators.nuisances.risk_sets import risk_sets
 
+_ARM = Column("the treatment", "arm")
 _EDGE = 1e-12  # keeps a logit, and the inverse of a probability, finite
 
 
@@ -51,7 +52,7 @@ class Strata:
     def columns(self, columns: Sequence[Column]) -> tuple[Column, ...]:
         found = list(self.nuisance.columns(columns))
         if not self.stratified:
-            found += [Column("the treatment", "arm")] * (len(self.fixed) - 1)
+            found += [_ARM] * (len(self.fixed) - 1)
             found += [Column(f"interval {t + 1}", "interval") for t in self._steps]
         return tuple(found)
 
@@ -155,3 +156,8 @@ def stratify(nuisance: Nuisance, seen: BoolArray, stratified: bool, arms: Sequen
     if stratified and len(fixed) == 2:
         fixed[[arm not in arms for arm in (0, 1)]] = 0.0
     return Strata(nuisance, fixed, stratified)
+
+
+def columns_with_arm(nuisance: Nuisance, columns: Sequence[Column]) -> tuple[Column, ...]:
+    """Those of an unstratified model, but for the intervals, which differ between sites."""
+    return (*nuisance.columns(columns), *[_ARM] * (nuisance.kind != "treatment"))

@@ -1,6 +1,6 @@
 """Fitting one model at every source, by a few Newton steps on noisy gradients."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,6 +15,9 @@ from estimators.private.terms import Prior
 
 # Keeps a logit finite. No budget could tell it from zero.
 _LEAST_RATE = 1e-5
+# Of a Newton step, as the root mean square by which it moves the log odds. The synthetic Hessian is
+# no guide beyond that.
+_LONGEST_STEP = 1.0
 _RATE_SPREAD = 0.6  # between intervals, as a share of the overall rate
 
 
@@ -64,10 +67,19 @@ def refitted(
         observed = information @ at + slope / prior.emphasis
         evidence.append(Likelihood.of(information, observed, noise / prior.emphasis))
     posterior = around_a_common_model(evidence, prior)
-    if form.variance is None:
-        return form, posterior
     last = [steps[-1] for steps in gradients.values()]
+    if form.variance is None:
+        start = np.array([step.coefficients for step in last])
+        damping = max(step_length(posterior, last) / _LONGEST_STEP, 1.0)
+        return form, replace(posterior, means=start + (posterior.means - start) / damping)
     moves = [mean - x.coefficients for mean, x in zip(posterior.means, last, strict=True)]
     explained = sum(move @ x.information @ move for move, x in zip(moves, last, strict=True))
     change = (sum(x.gradient[terms] for x in last) - explained) / sum(x.rows for x in last)
     return replace(form, variance=float(np.clip(form.variance * (1 + change), 0.1, 1.2))), posterior
+
+
+def step_length(posterior: Posterior, last: Sequence[NoisyGradient]) -> float:
+    """From the sites' last coefficients: the root mean square move of the linear predictor."""
+    moves = (mean - step.coefficients for mean, step in zip(posterior.means, last, strict=True))
+    squares = sum(move @ step.information @ move for move, step in zip(moves, last, strict=True))
+    return float(np.sqrt(squares / sum(step.information[0, 0] for step in last)))

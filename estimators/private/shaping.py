@@ -15,6 +15,9 @@ import numpy as np
 from estimators.arrays import FloatArray
 
 _FLOOR = 1e-5  # of the largest variance, for directions that synthetic patients lack
+# Of a direction that no functional needs. It differs a little between terms, so that no two
+# directions tie, and the same seed gives the same noise on every machine.
+_LEAST_IMPORTANCE = 1e-8
 # The relative error expected of each entry of the synthetic covariance, set by judgement. It
 # matters only where the noise in the released one is as large.
 _DOUBT = 0.35
@@ -43,8 +46,10 @@ class Shaping:
         for functionals, weight in aims:
             whitened = functionals @ axes * roots
             wanted += weight * whitened.T @ whitened / max(np.vdot(whitened, whitened), 1e-300)
-        importance, rotation = np.linalg.eigh(wanted)
-        scales = (np.maximum(importance, 0.0) + 1e-10) ** 0.25
+        least = _LEAST_IMPORTANCE * np.linspace(1.0, 2.0, len(axes))
+        importance, rotation = np.linalg.eigh(axes @ wanted @ axes.T + np.diag(least))
+        rotation = axes.T @ (rotation * np.sign(np.sqrt(least) @ rotation))
+        scales = np.maximum(importance, _LEAST_IMPORTANCE) ** 0.25
         turn = scales[:, None] * (rotation.T @ (axes / roots).T)
         back = (axes * roots) @ rotation / scales
         return cls(turn, back, np.einsum("ij,jk,ik->i", turn, covariance, turn, optimize=True))

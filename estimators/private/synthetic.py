@@ -135,11 +135,19 @@ class SyntheticPopulation:
 
 
 def correlations_of(gram: FloatArray, noise: float, rows: float) -> FloatArray:
-    """From the noisy Σ z zᵀ of features with a mean square of about 1, each shrunk by its noise."""
+    """From the noisy Σ z zᵀ of features with a mean square of about 1, each shrunk by its noise.
+
+    Noise in p × p entries moves an eigenvalue by up to 2√p times that of one. None is left below
+    this, since a direction that only seemed to have no variance would get huge Newton steps.
+    """
     scale = np.sqrt(np.clip(gram.diagonal() / rows, 0.3, 2.0))
     found = gram / rows / np.outer(scale, scale)
     variance = (noise / rows) ** 2 + 1 / rows
-    return found * np.maximum(1.0 - variance / np.maximum(found**2, 1e-300), 0.0)
+    shrunk = found * np.maximum(1.0 - variance / np.maximum(found**2, 1e-300), 0.0)
+    np.fill_diagonal(shrunk, 1.0)
+    values, axes = np.linalg.eigh(shrunk)
+    floored = axes * np.maximum(values, min(2 * len(gram) ** 0.5 * noise / rows, 1.0)) @ axes.T
+    return floored / np.sqrt(np.outer(floored.diagonal(), floored.diagonal()))
 
 
 def _copula(

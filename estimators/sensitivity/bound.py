@@ -7,6 +7,10 @@ difference of the effect's two weights, each of mean 1. Then
 
 where C_Y² is the share of σ² that U explains, and C_D² is its relative increase of ν². This is the
 bound of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022), for this representer.
+
+With early events the outcome group is those who reach the landmark, and each weight has as its mean
+the share of the target that would. The derivation needs only that the weights without U are the
+mean of those with it. That holds if U, given L, has one law among the survivors of both arms.
 """
 
 from collections.abc import Sequence
@@ -54,8 +58,8 @@ def why_no_bound(specs: Sequence[Specification], effect: str) -> str:
     chain = specs[0].chain
     if not EFFECTS[effect].is_indirect:
         return "no bound is derived for a direct or a total effect"
-    if chain.has_visits:
-        return "no bound is derived with early events or visits"
+    if chain[-1].visit > 1 or any(link.supplies == "confounders" for link in chain.links):
+        return "no bound is derived with several visits, or with confounders after treatment"
     if any(link.supplier == LATER_MEDIATOR for link in chain.links):
         return "no bound is derived with later mediators"
     return "" if supplying(specs) else "it needs onestep or tmle, in the full protocol"

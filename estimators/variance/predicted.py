@@ -39,14 +39,17 @@ class OutcomeFactors(NamedTuple):
     mean_as_later: FloatArray
 
 
-def scaled_weight(evaluation: Evaluation, stage: int, total: FloatArray) -> FloatArray:
-    """A stage's weight over its `total`, times √(n / (n − p)) for the unit's n patients.
+def scaled_weight(
+    evaluation: Evaluation, stage: int, total: FloatArray, added: FloatArray | float = 0.0
+) -> FloatArray:
+    """A stage's weight, with any `added`, over its `total`, times √(n / (n − p)).
 
-    Models that have been fitted to those patients, with p terms, leave them too little variance.
-    A row that stands for v patients gets √v, which gives the variance if none had missed a block.
+    Models that have been fitted to the unit's n patients, with p terms, leave them too little
+    variance. A row that stands for v patients gets √v, which gives the variance if none had missed
+    a block.
     """
     spent = min(_terms_a_patient(evaluation, stage), 1 / ROWS_PER_PARAMETER)
-    weight = root_weighted(evaluation.weight(stage), evaluation.row_weights(stage))
+    weight = root_weighted(evaluation.weight(stage) + added, evaluation.row_weights(stage))
     return weight / total / np.sqrt(1.0 - spent * (evaluation.spec.folds == 1))
 
 

@@ -146,7 +146,7 @@ def _described(inquiry: Inquiry) -> Iterator[tuple[float, FloatArray, FloatArray
             here = column
             column = column + len(coding.columns)
             counts = first.readable(Describe.levels, coding.name).get(site)
-            if site in first.readable(Describe.mean, coding.name) and not coding.logged:
+            if site in first.readable(Describe.mean, coding.name) and not coding.skew:
                 filled = 1 - max(int(first.readable(Describe.blank, coding.name)[site]), 0) / rows
                 mean = (
                     first.readable(Describe.mean, coding.name)[site] - coding.mean
@@ -182,7 +182,7 @@ def _tabulated(inquiry: Inquiry) -> Iterator[tuple[float, FloatArray, FloatArray
             shares = cells[1] / rows
             known = dict[int, float]()
             moments = first.readable(Tabulate.moments, (coding.name, 1)).get(site)
-            if moments is not None and not coding.logged:
+            if moments is not None and not coding.skew:
                 known[here] = shares[0] * (moments[0] - coding.mean) / coding.scale
             elif coding.levels and (counts := first.readable(Describe.levels, coding.name)[site]):
                 by_label = dict(zip(map(label, counts), shares, strict=False))

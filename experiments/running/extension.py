@@ -14,7 +14,8 @@ from fedsim.errors import InputError
 
 _REPEATED = 3  # replicates of each cell
 _TRAFFIC = ("rounds", "bytes", "simulated_seconds")
-_WORDING = ("warnings", "error")
+_LATER_SCORES = ("paths_p_value",)  # which earlier releases did not store
+_WORDING = ("warnings", "serious_warnings", "error")
 
 
 class Replicate(NamedTuple):
@@ -39,7 +40,8 @@ def repeats_what_is_stored(experiment: Experiment, store: Store, run: Running) -
     for (cell, number), rows in run(again):
         stored = store.replicate(experiment.cells[cell].name, number).to_pydict()
         fresh = store.as_table(rows).to_pydict()
-        differing |= {name for name in stored if not _agree(stored[name], fresh[name])}
+        compared = (x for x in stored if x not in _LATER_SCORES or set(stored[x]) != {None})
+        differing |= {name for name in compared if not _agree(stored[name], fresh[name])}
     if differing - {*_TRAFFIC, *_WORDING}:
         return False
     store.manifest.adopt(sorted(differing & set(_TRAFFIC)))

@@ -67,6 +67,7 @@ def _costs(conclusion: Conclusion) -> Row:
         "unconverged": not all(fit["converged"] for fit in fits),
         "sources_left_out": len(left_out | set(conclusion.lost)),
         "warnings": conclusion.warnings.ranked,
+        "serious_warnings": len(conclusion.warnings.serious),
     }
 
 
@@ -116,6 +117,8 @@ def _scores(
         row["widening"] = curve.widening[-1]
         row["pair_widening"] = _on_full_grid(pairs.widening, layout, wanted)
     row["seed_se"] = joint.seed_se(effect) or None
+    if effect in findings.paths:
+        row["paths_p_value"] = findings.paths[effect].p_value
     true_pairs = truth.of(effect)
     true_curve = truth.mean(effect)
     if true_pairs is None or true_curve is None:

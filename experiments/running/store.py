@@ -20,13 +20,15 @@ from fedsim.errors import InputError
 from fedsim.storage.atomic import write_atomically
 
 _NUMBERS = pa.list_(pa.float64())
-_SINCE_FORMAT_2 = {
+_OPTIONAL = {  # which the parts of an earlier release may lack
     **dict.fromkeys(("widening", "seed_se"), pa.float64()),
     "pair_widening": _NUMBERS,
     "subgroup_measure": pa.list_(pa.string()),
     "subgroup_value": _NUMBERS,
     "population_covers": pa.bool_(),
     **dict.fromkeys(("population_width", "new_site_covers", "new_site_width"), pa.float64()),
+    "paths_p_value": pa.float64(),
+    "serious_warnings": pa.int64(),
 }
 SCHEMA = pa.schema(
     {
@@ -39,7 +41,7 @@ SCHEMA = pa.schema(
         **dict.fromkeys(
             ("unconverged", "band_covers", "rmst_covers", "bootstrap_covers"), pa.bool_()
         ),
-        **_SINCE_FORMAT_2,
+        **_OPTIONAL,
     }
 )
 _NAMING = ("cell", "replicate", "estimator", "effect", "party", "site", "reader")
@@ -139,7 +141,7 @@ class Store:
             table = pq.ParquetFile(part, page_checksum_verification=True).read(
                 columns, use_threads=False
             )
-            for name in _SINCE_FORMAT_2.keys() & set(columns) - set(table.column_names):
+            for name in _OPTIONAL.keys() & set(columns) - set(table.column_names):
                 table = table.append_column(name, pa.nulls(len(table)))
             return table.select(columns).cast(self._schema.empty_table().select(columns).schema)
         except (OSError, ValueError, KeyError, pa.ArrowException):

@@ -19,6 +19,15 @@ from experiments.scenarios.clinical import (
 )
 from experiments.scenarios.course import Competing, EarlyEvents, Visits
 from experiments.scenarios.designs import AllSites, CaseCohort, FourMediators, MissedVisits, Survey
+from experiments.scenarios.markers import (
+    Interaction,
+    PrivateRegistry,
+    ThreeMediators,
+    TreatToTarget,
+    TreatToTargetPooled,
+    TreatToTargetTwoSites,
+)
+from experiments.scenarios.multicentre import BaselineMarker, CentresNull, PooledCentresNull, Trial
 from experiments.scenarios.paper import Paper
 from experiments.scenarios.registries import Psoriasis, Uneven
 from experiments.scenarios.sampled import SampledSites
@@ -57,6 +66,21 @@ BUILT_IN: dict[str, Callable[..., Scenario]] = {
     "missed_visits": MissedVisits,
     "survey": Survey,
     "four_mediators": FourMediators,
+    "treat_to_target": TreatToTarget,
+    "treat_to_target_pooled": TreatToTargetPooled,
+    "treat_to_target_mild": partial(TreatToTarget, curve=0.12, narrowing=0.25),
+    "treat_to_target_two_sites": TreatToTargetTwoSites,
+    "interaction": Interaction,
+    "three_mediators": ThreeMediators,
+    "centres_null": CentresNull,
+    "pooled_centres_null": PooledCentresNull,
+    "baseline_marker": BaselineMarker,
+    "registry_binary": PrivateRegistry,
+    "registry_continuous": partial(PrivateRegistry, continuous=True),
+    "trial_weak": partial(Trial, on_mediator=0.45, of_mediator=-0.45),
+    "null_am": partial(Trial, on_mediator=0.0),
+    "null_mt": partial(Trial, of_mediator=0.0),
+    "null_both": partial(Trial, on_mediator=0.0, of_mediator=0.0),
 }
 
 

@@ -71,6 +71,13 @@ def _of_means(rows: pd.DataFrame) -> Iterator[Measure]:
     for column, name in _AVERAGED.items():
         if rows[column].notna().any():
             yield name, *_mean(rows[column].dropna().to_numpy(float))
+    if rows.paths_p_value.notna().any():
+        yield (
+            "joint_test_power",
+            *_mean(1.0 * (rows.paths_p_value.dropna() < 1 - rows.level.iloc[0]).to_numpy()),
+        )
+    if rows.serious_warnings.notna().any():
+        yield "warned", *_mean(1.0 * (rows.serious_warnings.dropna() > 0).to_numpy())
     named = rows[["subgroup_measure", "subgroup_value"]].dropna()
     scores = named.explode(list(named.columns)).groupby("subgroup_measure", sort=False)
     for name, values in scores.subgroup_value:

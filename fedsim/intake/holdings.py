@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from fedsim.errors import InputError
+from fedsim.intake.checks.repeats import check_repeats
 from fedsim.intake.instructions import Mending, PublicDomains, Reading
 from fedsim.intake.loaders import Loader
 from fedsim.intake.mending import mend
@@ -12,6 +13,7 @@ from fedsim.intake.records import Records, Remarks
 from fedsim.intake.row_by_row import UNREADABLE, private_records
 from fedsim.intake.shaping.assembly import one_row_a_patient
 from fedsim.intake.shaping.tables import SiteTables
+from fedsim.intake.shaping.unnamed import check_unnamed
 from fedsim.kernel.codec import encode
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.privacy_terms import PrivacyTerms
@@ -52,6 +54,9 @@ class Holdings:
         if tables.flow.main and not len(table.frame):
             return Records(flow=tables.flow, remarks=tables.remarks)
         records = Intake(self._site, reading, mending, tables.remarks).records(table)
+        if reading.identifier is None and records.can_be_described(min_cell):
+            repeats = list(check_unnamed(tables, table.headers, records))
+            records.remarks.cautions += repeats or check_repeats(records, reading)
         return hide_lone_values(replace(records, flow=tables.flow), reading, min_cell)
 
 

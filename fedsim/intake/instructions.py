@@ -90,6 +90,18 @@ class Reading:
         return [name for block in self.blocks for name in block]
 
     @property
+    def measurements(self) -> dict[str, tuple[float, list[str]]]:
+        """Each visit's time and columns, under its name in the patient flow."""
+        by_time: dict[float, list[str]] = {}
+        for time, names in zip(self.measured_at[1:], self.blocks[1:], strict=True):
+            by_time.setdefault(time, []).extend(names)
+        return {
+            f"the visit at {time:g}" if self.has_listed_visits else "a mediator": (time, names)
+            for time, names in by_time.items()
+            if names
+        }
+
+    @property
     def first_visit(self) -> float | None:
         """The landmark, whether or not those who do not pass it are left out."""
         return self.landmark if self.landmark is not None else self.measured_at[1] or None

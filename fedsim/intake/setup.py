@@ -9,6 +9,7 @@ from estimators.estimand.effects import Estimand
 from estimators.estimand.layout import Layout
 from estimators.estimand.nuisance import Nuisance
 from estimators.estimand.subgroup import Subgroup
+from estimators.methods.onestep import OneStep
 from estimators.methods.specification import Specification
 from fedsim.kernel.codec import declare
 
@@ -20,7 +21,8 @@ BLANK = "(blank)"
 class Coding:
     """How all sites turn a variable into columns: dummies for `levels[1:]`, or a standard score.
 
-    With `logged`, the score is that of the logarithm. With `tamed`, its far tails are drawn in.
+    With a `skew`, the score is that of `models.skewness.unskewed`, and `scale` is an L-moment. With
+    `tamed`, its far tails are drawn in.
     """
 
     name: str
@@ -30,7 +32,7 @@ class Coding:
     scale: float = 1.0
     flags_blank: bool = False
     imputed: bool = False
-    logged: bool = False
+    skew: float = 0.0
     tamed: bool = False
     is_mediator: bool = False
 
@@ -96,6 +98,45 @@ class Setup:
             for spec in self.specs
         )
         return (*self.specs, *copies)
+
+    def point_analyses(self, layout: Layout) -> tuple[Specification, ...]:
+        """Those, and last any that shows what the learner's chosen terms do. It has no variance."""
+        analyses = self.analyses(layout)
+        searching = self.searching
+        if searching is None or not layout.has_chosen_terms:
+            return analyses
+        plain = replace(
+            searching,
+            number=len(analyses),
+            copy_of=searching.number,
+            estimators=(OneStep(),),
+            main_effects_alone=True,
+        )
+        return (*analyses, plain)
+
+    @cached_property
+    def searching(self) -> Specification | None:
+        """The first specification in which some model has the default learner."""
+        found = (x for x in self.specs if any(x.searches(need.nuisance) for need in x.needs))
+        return next(found, None)
+
+    @cached_property
+    def with_consensus(self) -> dict[Nuisance, list[int]]:
+        """The models on whose terms the sites agree, each with the stages that need it."""
+        found: dict[Nuisance, list[int]] = {}
+        spec = self.searching
+        for nuisance, stage in spec.needs if spec else ():
+            bears_on_bias = nuisance.kind in ("hazard", "treatment", "mediator")
+            has_columns = bool(nuisance.columns(self.columns))
+            if (
+                spec
+                and stage is not None
+                and bears_on_bias
+                and has_columns
+                and spec.searches(nuisance)
+            ):
+                found.setdefault(nuisance, []).append(stage)
+        return found
 
     def stages_of(self, supplier: str) -> list[int]:
         return [stage for stage, name in enumerate(self.suppliers) if name == supplier]

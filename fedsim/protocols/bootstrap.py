@@ -108,9 +108,10 @@ def _draw(
     try:
         setup = replace(main.setup, resample=index)
         sites = dict.fromkeys([*main.targets, *main.roles.sources])
-        readiness = prepare(federation, setup, sites)
+        learning = main.roles.serving if job.study.federation.protocol == "full" else {}
+        readiness, common = prepare(federation, main.reading, setup, sites, learning)
         roles = _confirm_roles(main, readiness)
-        agreement = replace(main, setup=setup, readiness=readiness, roles=roles)
+        agreement = replace(main, setup=setup, readiness=readiness, roles=roles, common=common)
         found: dict[str, FloatArray] | FedsimError = reestimate(federation, job, agreement)
     except FedsimError as error:
         found = error

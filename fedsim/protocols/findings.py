@@ -1,13 +1,15 @@
 """What a built-in protocol hands back, whichever it is."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
-from estimators.estimand.effects import COMPETING, NAMED_EFFECTS
+from estimators.estimand.effects import COMPETING, EFFECTS, NAMED_EFFECTS
 from estimators.estimand.layout import Layout
 from estimators.inference.estimate import JointEstimate
+from estimators.inference.paths import PathTest
 from estimators.sensitivity.bound import Sensitivity, why_no_bound
+from fedsim.protocols.crude.comparison import CrudeRisks
 from fedsim.protocols.diagnostics import Diagnostic
 from fedsim.protocols.handshake.agreement import Agreement
 from fedsim.protocols.handshake.descriptions import RowCounts
@@ -24,12 +26,13 @@ class EventEstimates:
     estimates: dict[str, JointEstimate]
     subgroups: tuple[dict[str, JointEstimate], ...]
     sensitivity: dict[str, Sensitivity]
+    main_effects_alone: dict[str, float]  # how far each effect moves without the chosen terms
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
     """`variances` says how each estimator's was found. `unbounded` says, by effect, why one has no
-    sensitivity bound. `logged` names the columns that entered by their logarithm."""
+    sensitivity bound. `logged` names the columns that entered by a shifted logarithm."""
 
     counts: Mapping[str, RowCounts]
     roles: Roles
@@ -40,6 +43,8 @@ class Findings:
     diagnostics: tuple[Diagnostic, ...] = ()
     events_on_grid: bool = False
     logged: tuple[str, ...] = ()
+    crude: CrudeRisks | None = None
+    paths: Mapping[str, PathTest] = field(default_factory=dict)  # by effect
 
     @classmethod
     def after(
@@ -61,7 +66,7 @@ class Findings:
             unbounded={effect: why_no_bound(setup.specs, effect) for effect in NAMED_EFFECTS},
             diagnostics=diagnostics,
             events_on_grid=all(agreement.readiness[x].events_on_grid for x in outcome_sources),
-            logged=tuple(coding.name for coding in setup.codings if coding.logged),
+            logged=tuple(coding.name for coding in setup.codings if coding.skew),
         )
 
     @property
@@ -79,8 +84,13 @@ def split_by_event(
     estimates: dict[str, JointEstimate],
     subgroups: Sequence[dict[str, JointEstimate]] = (),
     bounds: Mapping[str, Sensitivity] | None = None,
+    plain: Mapping[str, float] | None = None,
 ) -> tuple[EventEstimates, ...]:
-    """From survival for both events together, to each event by itself on the study's scale."""
+    """From survival for both events together, to each event by itself on the study's scale.
+
+    `plain` has how far each θ's mean moves without the terms that the learner chose.
+    """
+    sign = -1.0 if study.scale == "risk" else 1.0
     populations = [estimates, *subgroups]
     if study.scale == "risk":
         populations = [{name: x.as_risk() for name, x in each.items()} for each in populations]
@@ -92,5 +102,9 @@ def split_by_event(
             for each in populations
         )
         own = {x: bounds[prefix + x] for x in study.effects if bounds and prefix + x in bounds}
-        events.append(EventEstimates(prefix, whole, tuple(parts), own))
+        moves = {}
+        for effect in study.effects if plain else ():
+            plus, minus = ((plain or {})[prefix + theta] for theta in EFFECTS[effect].labels)
+            moves[effect] = sign * (plus - minus)
+        events.append(EventEstimates(prefix, whole, tuple(parts), own, moves))
     return tuple(events)

@@ -5,9 +5,12 @@ from estimators.estimand.chain import Chain, ChainLink
 from estimators.estimand.effects import Estimand, Stage
 from estimators.estimand.layout import Layout, Member, TargetSite, Unit
 from estimators.estimand.nuisance import Nuisance
+from estimators.estimand.pool_law import PoolLaw
 from estimators.estimand.subgroup import Subgroup
 from estimators.inference.block_covariance import BlockCovariance
 from estimators.inference.estimate import JointEstimate
+from estimators.inference.paths import PathTest
+from estimators.learners.consensus import Consensus
 from estimators.learners.external import Boosting, ScikitLearner
 from estimators.learners.forests import Forest, HonestForest
 from estimators.learners.glm import Glm
@@ -53,12 +56,13 @@ _PLANS = (
     Layout,
     Specification,
     Subgroup,
+    PoolLaw,
 )
 _KEYS = (NuisanceKey, NestedKey, FluctuationKey, TargetTotalKey, MomentKey, OwnTermsKey)
 _NUISANCES = (Nuisance, Strata, StratifiedModel, BorrowedModel)
 _MODELS = (Linear, Trees, Blend, SideBySide, Opaque)
 _LEARNERS = (
-    *(Glm, Stepwise, SuperLearner, ShippedLearner),
+    *(Glm, Stepwise, Consensus, SuperLearner, ShippedLearner),
     *(Boosting, Forest, HonestForest, ScikitLearner),
 )
 _ESTIMATES = (
@@ -70,6 +74,7 @@ _ESTIMATES = (
     BlockCovariance,
     Benchmark,
     Sensitivity,
+    PathTest,
 )
 _PRIVATE = (Domain, Marginal, Basis, Form, Posterior, SyntheticPopulation, Fitted, SourceModels)
 

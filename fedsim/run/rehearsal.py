@@ -67,7 +67,7 @@ def _final_roles(
     """These rounds are no part of a run's budget, and release no sum."""
     is_one_shot = job.study.federation.protocol == "oneshot"
     schedule = one_shot_schedule if is_one_shot else full_schedule
-    agreement = agree(federation, job, reading, descriptions, schedule, Setbacks())
+    agreement = agree(federation, job, reading, descriptions, schedule, Setbacks(), learning={})
     federation.budget = Budget(None)
     setbacks = Setbacks()
     while True:

@@ -15,7 +15,8 @@ from scipy.special import expit, logit
 class CrossFitted:
     """`fold` holds each row's fold, or is None. A `binary` mediator gets a model of its own."""
 
-    def __init__(self, data, fold, binary):
+    def __init__(self, data, fold, binary, shares=None):
+        self.shares = shares
         self.has_folds, self.binary, self.site = fold is not None, binary, data.site.to_numpy()
         self.fold = fold if self.has_folds else np.zeros(len(data), int)
         self.a, self.m = data.a.to_numpy(), data.m.fillna(0).to_numpy()
@@ -76,7 +77,8 @@ class CrossFitted:
         else:
             deviation = self._survival(k, arm, self.m, horizon) - b
             deviation = deviation * self._inflation(other.sum(), covariates + 1)
-        outcome = own * omega / (own @ omega)
+        added = 0 if self.binary else self._extrapolating(k, arm, mediator_arm)
+        outcome = own * (omega + added) / (own @ omega)
         outcome *= self._inflation((self.seen & (self.site == k)).sum(), covariates + 3)
         reaches_second = (horizon == 2) & (self.time >= 2)
         return np.array(
@@ -87,6 +89,23 @@ class CrossFitted:
                 outcome * np.sqrt(second * (1 - second)) * reaches_second / uncensored,
             ]
         )
+
+    def _extrapolating(self, k, arm, mediator_arm):
+        """The weights of a generalised regression estimator, for the mean over `shares`."""
+        survival = self._survival(k, arm, self.m, 2)
+        slope, variance = survival * np.log(survival), survival * (1 - survival)
+        psi = np.array([np.ones(len(self.m)), self.m])
+        wanted = omega = 0
+        for p, share in self.shares.items():
+            of_mediator, of_outcome = self._weights(k, p, arm, mediator_arm)
+            wanted = wanted + share * of_mediator * self._group(p, mediator_arm)
+            omega = omega + share * of_outcome * self._group(k, arm)
+        short = psi * slope @ (omega.sum() * wanted / wanted.sum() - omega)
+        information = psi * (self._group(k, arm) * slope**2 / variance) @ psi.T
+        known = self.m[self.seen & ~self.target]
+        standard = np.array([[1, known.mean()], [0, known.std()]])
+        prior = 0.25 * standard.T @ standard
+        return slope / variance * (np.linalg.solve(information + prior, short) @ psi)
 
     def _inflation(self, patients, terms):
         return 1 if self.has_folds else np.sqrt(patients / (patients - terms))

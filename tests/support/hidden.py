@@ -22,6 +22,7 @@ class HiddenLaw:
     treated: np.ndarray  # kl
     mediator: np.ndarray  # kalum
     survival: np.ndarray  # kalum
+    reaching: np.ndarray | None = None  # kal: the chance of passing a landmark, if there is one
 
     @classmethod
     def drawn(cls, rng, sources=2, modifier=False):
@@ -45,7 +46,7 @@ class HiddenLaw:
             "kl,klu,kl,klum->klum",
             self.covariate[1:],
             self.hidden[1:],
-            self.treated,
+            self.treated * self._reaching()[:, 1],
             self.mediator[:, 1],
         )
         return joint / joint.sum(axis=(1, 2, 3), keepdims=True)
@@ -54,7 +55,11 @@ class HiddenLaw:
         """α that sees U, as kplum."""
         shift = self.mediator[:, 1] - self.mediator[:, 0]
         wanted = np.einsum("l,lu,plum->plum", self.covariate[0], self.hidden[0], shift)
-        return wanted[None] / self.group()[:, None]
+        passing = self._reaching()[:, 1, None, :, None, None]
+        return passing * wanted[None] / self.group()[:, None]
+
+    def _reaching(self):
+        return np.ones((len(self.treated), 2, 2)) if self.reaching is None else self.reaching
 
     def without_hidden(self, values):
         """The mean over U within each source's group, of k…lum."""
@@ -87,7 +92,9 @@ class HiddenLaw:
             arm = self.treated[k, x] if a else 1 - self.treated[k, x]
             outcome = 1 - self.survival[k, a, x, :, m] if event else self.survival[k, a, x, :, m]
             chance = self.hidden[k + 1, x] @ (self.mediator[k, a, x, :, m] * outcome)
-            cells.append((f"s{k}", x, a, m, 1, event, self.covariate[k + 1, x] * arm * chance))
+            share, passes = self.covariate[k + 1, x] * arm * chance, self._reaching()[k, a, x]
+            cells.append((f"s{k}", x, a, m, 1, event, share * passes))
+            cells.append((f"s{k}", x, a, np.nan, 0.5, 1, share * (1 - passes)))
         table = pd.DataFrame(cells, columns=["site", "l", "a", "m", "time", "event", "chance"])
         return table.loc[table.index.repeat((size * table.pop("chance")).round())]
 
@@ -106,4 +113,6 @@ class HiddenLaw:
             "learners": SATURATED,
             "federation": {"backend": "local"},
         }
+        if self.reaching is not None:
+            study["followup"] |= {"landmark": 0.5, "early_events": "include"}
         return fedsim.analyze(self.rows(size), study=study)

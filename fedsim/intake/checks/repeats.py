@@ -37,16 +37,28 @@ def check_identifiers(
     yield f"patients repeat in column '{reading.identifier}': their rows {how}. {remedy}."
 
 
+def _baseline(records: Records, reading: Reading) -> list[FloatArray]:
+    arm = [] if records.arm is None else [records.arm]
+    return [*(records.variables[name].numbers for name in reading.blocks[0]), *arm]
+
+
+def has_equal_baselines(records: Records, reading: Reading) -> bool:
+    """Whether any two rows of a source agree in their arm and covariates."""
+    return len(_sizes(_baseline(records, reading))) < records.rows
+
+
 def check_repeats(records: Records, reading: Reading) -> Iterator[str]:
     """Cautions, for a site without an identifier. Equal rows also arise by chance."""
-    baseline = [records.variables[name].numbers for name in reading.blocks[0]]
-    baseline += [] if records.arm is None else [records.arm]
+    baseline = _baseline(records, reading)
     mediators = [
         x.numbers for name, x in records.variables.items() if name not in reading.blocks[0]
     ]
     time = records.time
     event = records.event
     outcome = [] if time is None or event is None else [time, event]
+    if baseline and outcome and _has_runs(_keys(baseline), *outcome):
+        yield _one_row_an_interval(reading)
+        return
     if not baseline or (len(baseline) > 1 and len(_sizes(baseline)) == records.rows):
         return
     if _has_copies([*baseline, *mediators], outcome):
@@ -55,27 +67,53 @@ def check_repeats(records: Records, reading: Reading) -> Iterator[str]:
             f"That makes intervals too narrow. Keep one row a patient. {_NAME_THEM}"
         )
     elif outcome and _has_courses(_keys(baseline), *outcome):
-        yield (
-            f"patients seem to repeat, with one row for each interval of '{reading.time[-1]}'. "
-            f"{_ONE_ROW}. {_NAME_THEM}"
-        )
+        yield _one_row_an_interval(reading)
+
+
+def _one_row_an_interval(reading: Reading) -> str:
+    return (
+        f"patients seem to repeat, with one row for each interval of '{reading.time[-1]}'. "
+        f"{_ONE_ROW}, or name the time of each row in `data.row_time`. {_NAME_THEM}"
+    )
+
+
+def _has_runs(keys: IntArray, time: FloatArray, event: FloatArray) -> bool:
+    """Whether neighbouring rows with a common baseline and a rising time seldom have an event
+    before their last. A file that is merely sorted has as many there as anywhere."""
+    goes_on = (keys[1:] == keys[:-1]) & (time[1:] > time[:-1])
+    inner = event[:-1][goes_on]
+    last = event[1:][goes_on & ~np.append(goes_on[1:], False)]
+    if len(last) < _FEWEST_PATTERNS or last.sum() < _FEWEST_PATTERNS / 2:
+        return False
+    return bool(inner.mean() < 0.05 * last.mean() and goes_on.mean() > 0.2)
 
 
 def _has_copies(features: list[FloatArray], outcome: list[FloatArray]) -> bool:
     """Whether nearly all patterns come in twos or threes; or whether rows that agree in their
-    features also agree in their outcome much more often than other rows do."""
+    features also agree in their outcome much more often than similar rows do."""
     sizes = _sizes([*features, *outcome])
     if len(sizes) >= _FEWEST_PATTERNS and any((sizes % k == 0).mean() > 0.95 for k in (2, 3)):
         return True
     if not outcome:
         return False
-    rows = int(sizes.sum())
     alike = _pairs(_sizes(features))
-    chance = _pairs(_sizes(outcome)) / max(rows * (rows - 1) / 2, 1)
     twins = _pairs(sizes[sizes <= 4])
-    expected = alike * chance
+    expected = _twins_by_chance(features, outcome)
+    chance = expected / max(alike, 1.0)
     beyond_chance = twins > expected + 5 * np.sqrt(expected * (1 - chance)) + 4
     return bool(beyond_chance and (twins > 4 * expected or twins > alike * (1 + chance) / 2))
+
+
+def _twins_by_chance(features: list[FloatArray], outcome: list[FloatArray]) -> float:
+    """Among rows that agree in their blanks, which may well follow from the outcome."""
+    _, stratum = np.unique(_keys([1.0 * np.isnan(each) for each in features]), return_inverse=True)
+
+    def pairs_by_stratum(columns: list[FloatArray]) -> FloatArray:
+        _, first, sizes = np.unique(_keys([1.0 * stratum, *columns]), True, return_counts=True)
+        return np.bincount(stratum[first], sizes * (sizes - 1) / 2).astype(float)
+
+    chances = pairs_by_stratum(outcome) / np.maximum(pairs_by_stratum([]), 1.0)
+    return float(pairs_by_stratum(features) @ chances)
 
 
 def _has_courses(keys: IntArray, time: FloatArray, event: FloatArray) -> bool:

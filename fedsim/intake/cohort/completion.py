@@ -4,7 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from estimators.arrays import BoolArray
 from estimators.cohort import TIME_TOLERANCE, Cohort
+from estimators.learners.base import Learner
+from estimators.learners.stepwise import Stepwise
 from estimators.nuisances.imputation import MirroredNoise, impute
 from estimators.nuisances.missed import MissedBlock, MissedBlocks
 from fedsim.intake.cohort.picking import Picker
@@ -40,9 +43,24 @@ def with_missed_weighed(
     cohort: Cohort, picker: Picker, reading: Reading, setup: Setup, min_cell: int
 ) -> tuple[Cohort, list[MissedBlock]]:
     """One set of weights serves every imputation and split."""
-    time = None if cohort.ending is None else cohort.ending[0]
-    due = np.array([followed_past(time, len(cohort), x, setup) for x in reading.measured_at])
+    blocks = _missed_blocks(setup.specs[-1].learners["missingness"], picker, setup, min_cell)
+    return blocks.weigh(cohort, _due(cohort, reading, setup))
+
+
+def with_missed_weighed_by_history(
+    cohort: Cohort, picker: Picker, reading: Reading, setup: Setup, min_cell: int
+) -> Cohort:
+    """Weights like 1 / ρ of an analysis that takes no account of the outcome, to check that by."""
+    blocks = _missed_blocks(Stepwise(), picker, setup, min_cell)
+    weighed, _ = blocks.weigh(replace(cohort, ending=None), _due(cohort, reading, setup))
+    return replace(weighed, ending=cohort.ending)
+
+
+def _missed_blocks(learner: Learner, picker: Picker, setup: Setup, min_cell: int) -> MissedBlocks:
     cuts = np.array(setup.grid[: setup.intervals]) + TIME_TOLERANCE * setup.grid[-1]
-    learner = setup.specs[-1].learners["missingness"]
-    blocks = MissedBlocks(setup.columns, cuts.tolist(), learner, picker.seed("missed"), min_cell)
-    return blocks.weigh(cohort, due)
+    return MissedBlocks(setup.columns, cuts.tolist(), learner, picker.seed("missed"), min_cell)
+
+
+def _due(cohort: Cohort, reading: Reading, setup: Setup) -> BoolArray:
+    time = None if cohort.ending is None else cohort.ending[0]
+    return np.array([followed_past(time, len(cohort), x, setup) for x in reading.measured_at])

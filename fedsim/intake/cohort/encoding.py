@@ -7,6 +7,7 @@ import numpy as np
 from estimators.arrays import FloatArray, IntArray
 from estimators.cohort import Cohort, bin_followup
 from estimators.learners.own import plugin_names
+from estimators.models.skewness import unskewed
 from estimators.nuisances.missed import MissedBlock
 from fedsim import limits
 from fedsim.intake.cohort.completion import with_imputations, with_missed_weighed
@@ -24,7 +25,6 @@ from fedsim.tables.values import Values
 _BLANK = -1
 _UNKNOWN = -2
 _USUAL = 3.0  # standard deviations
-_LOWEST_LOG = 8.0  # where the few values that are not positive stand
 
 
 @dataclass(eq=False)
@@ -99,7 +99,7 @@ def encode_rows(
     if records.weights is not None:
         cohort = replace(cohort, sampling=records.weights * setup.weight_scales[site])
     weighs_missed = setup.weighs_missed and records.arm is not None
-    if weighs_missed and records.time is not None and records.event is not None:
+    if records.time is not None and records.event is not None:
         cohort = replace(cohort, ending=np.array([records.time, 2 * records.ended - records.event]))
     cohort, digest = in_canonical_order(cohort, setup.columns)
     picker = Picker(digest, file.secret, site, setup)
@@ -118,10 +118,8 @@ def encode_rows(
 
 def _standardise(values: Values, coding: Coding, min_cell: int) -> FloatArray:
     """A blank takes the pooled mean, and is flagged unless that would single patients out."""
-    numbers = np.log(np.maximum(values.numbers, 1e-300)) if coding.logged else values.numbers
-    score = np.where(values.blank, 0.0, (numbers - coding.mean) / coding.scale)
-    if coding.logged:
-        score = np.maximum(score, -_LOWEST_LOG)
+    score = (values.numbers - coding.mean) / coding.scale
+    score = np.where(values.blank, 0.0, unskewed(score, coding.skew) if coding.skew else score)
     if coding.tamed:
         score = _tamed(score)
     flag = values.blank & (values.blank.sum() >= min_cell)

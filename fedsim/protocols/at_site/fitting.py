@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -10,9 +11,10 @@ import numpy as np
 from estimators.arrays import FloatArray, IntArray
 from estimators.cohort import Cohort
 from estimators.estimand.nuisance import Nuisance
-from estimators.learners.base import CannotFitError, Fit, Learner, TrainingSet
+from estimators.learners.base import ROWS_PER_PARAMETER, CannotFitError, Fit, Learner, TrainingSet
+from estimators.learners.consensus import NO_CONSENSUS, Consensus, TermEvidence, agree_on_terms
 from estimators.learners.glm import select_terms
-from estimators.learners.stepwise import Stepwise, is_seedless
+from estimators.learners.stepwise import Stepwise, evidence_of, is_seedless
 from estimators.models.base import Model
 from estimators.models.basis import polynomial_terms
 from estimators.nuisances.model_set import ModelSet
@@ -22,9 +24,10 @@ from fedsim.intake.cohort.picking import Picker
 from fedsim.intake.setup import Setup
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.steps import Caution, Note
-from fedsim.kernel.supplies import provider
+from fedsim.kernel.supplies import SharedState, provider
 from fedsim.protocols.at_site.disclosure import TrainedOn
 from fedsim.protocols.at_site.groups import Groups
+from fedsim.protocols.handshake.common_ground import AgreedTerms
 
 SMALL_ARM = 100
 """Below this many patients in an arm, the default learner adds no terms, and has no folds."""
@@ -54,11 +57,18 @@ class _NuisanceRecords(NamedTuple):
 @provider
 class LocalFitter:
     def __init__(
-        self, picker: Picker, cohort: Cohort, groups: Groups, setup: Setup, policy: Policy
+        self,
+        picker: Picker,
+        cohort: Cohort,
+        groups: Groups,
+        setup: Setup,
+        policy: Policy,
+        state: SharedState,
     ) -> None:
         self._picker = picker
         self._cohort = cohort
         self._setup = setup
+        self._state = state
         self._min_cell = policy.min_cell
         self._smaller_arm = min(groups.at(0, arm).patients for arm in (0, 1))
 
@@ -75,6 +85,23 @@ class LocalFitter:
     def seed(self, nuisance: Nuisance, *purpose: int) -> int:
         return self._picker.seed(nuisance.kind, nuisance.depth, *purpose)
 
+    def evidence(self, nuisance: Nuisance) -> tuple[TermEvidence, IntArray] | None:
+        """On a model's terms, with the patients behind it; None if there are too few."""
+        assert self._setup.searching is not None
+        _, records, _ = self._records(self._setup.searching, nuisance)
+        for training, _ in records.values():
+            if training.patients >= max(self._min_cell, ROWS_PER_PARAMETER):
+                return evidence_of(training), training.patient
+        return None
+
+    @cached_property
+    def _consensus(self) -> dict[Nuisance, Consensus]:
+        """What the sites agreed on; and for any other model, what this site's own rows say."""
+        agreed = self._state.get(AgreedTerms.__name__, AgreedTerms()).by_model
+        others = (nuisance for nuisance in self._setup.with_consensus if nuisance not in agreed)
+        own = {nuisance: found[0] for nuisance in others if (found := self.evidence(nuisance))}
+        return {x: each.without_centres() for x, each in agree_on_terms(own).items()} | agreed
+
     def fit(self, spec: ModelSet, nuisance: Nuisance) -> NuisanceFit:
         """Fit a binary nuisance, or raise `CannotFitError`."""
         cohort = self._cohort
@@ -88,6 +115,9 @@ class LocalFitter:
             notes.append(
                 Note(f"it has too few patients for {spec.folds} folds, so it does not cross-fit")
             )
+        if isinstance(learner, Stepwise) and spec.searches(nuisance):
+            learner = replace(learner, consensus=self._consensus.get(nuisance, NO_CONSENSUS))
+            learner = learner.with_main_effects_alone() if spec.main_effects_alone else learner
         for stratum, (whole, rows) in records.items():
             for fold in range(folds):
                 seed = self.seed(nuisance, stratum, spec.split, fold)

@@ -13,6 +13,7 @@ from estimators.estimand.layout import Layout
 from estimators.formulas.evaluation import Evaluation
 from estimators.nuisances.cache import Cache
 from estimators.nuisances.fitted import FittedModels
+from estimators.nuisances.members import member_weights
 from estimators.nuisances.model_set import ModelSet
 from estimators.nuisances.prediction import Predictor
 from fedsim.intake.setup import Setup
@@ -56,21 +57,34 @@ class Groups:
 
 
 @provider
+class RowsInPool:
+    """The site's rows, with their weights towards its pool of outcome sources if it has one."""
+
+    def __init__(self, site: SiteName, cohort: Cohort, layout: Layout) -> None:
+        self.cohort = cohort
+        unit = layout.units_of(site).get(layout.outcome_stage)
+        if layout.pool_laws and unit is not None and unit.is_pool:
+            like_pool = member_weights(cohort, layout.columns, layout.pool_laws)
+            self.cohort = replace(cohort, like_pool=like_pool)
+
+
+@provider
 class Evaluations:
     """Makes each `Evaluation` of this site's rows, and keeps the predictions that rounds share."""
 
     def __init__(
         self,
         site: SiteName,
-        cohort: Cohort,
+        rows: RowsInPool,
         groups: Groups,
+        setup: Setup,
         layout: Layout,
         state: SharedState,
         policy: Policy,
     ) -> None:
         self._units = layout.units_of(site)
-        self._cohort = cohort
-        self._groups = groups
+        self._cohort = cohort = rows.cohort
+        self._groups = groups if cohort.like_pool is None else Groups(cohort, setup)
         self._layout = layout
         self.fitted = FittedModels(state)
         self._min_cell = policy.min_cell

@@ -17,7 +17,12 @@ from fedsim.protocols.diagnostics import Diagnostic
 from fedsim.protocols.findings import Findings, split_by_event
 from fedsim.protocols.full.backward_pass.phase import backward_rounds, work_back
 from fedsim.protocols.full.estimates.disagreement import warn_of_disagreement
-from fedsim.protocols.full.estimates.phase import ESTIMATION_STEPS, PointEstimates, estimate
+from fedsim.protocols.full.estimates.phase import (
+    ESTIMATION_STEPS,
+    PointEstimates,
+    estimate,
+    moves_without_chosen_terms,
+)
 from fedsim.protocols.full.local_models.phase import (
     LocalModels,
     fit_local_models,
@@ -31,6 +36,7 @@ from fedsim.protocols.full.shared_models.phase import (
 from fedsim.protocols.full.variance.phase import VARIANCE_STEPS, estimate_variance
 from fedsim.protocols.handshake.agreement import Agreement, handshake
 from fedsim.protocols.job import Job
+from fedsim.protocols.outliers import warn_of_outlying_sources
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +59,7 @@ def full_protocol(phases: Phases, job: Job) -> Running[Findings]:
         agreement.setup,
         local.layout,
         shared.common,
-        point.solutions,
+        point,
         job.study.effects,
     )
     estimates = _asked_for(job, inference.estimates)
@@ -61,10 +67,13 @@ def full_protocol(phases: Phases, job: Job) -> Running[Findings]:
     if job.study.analysis.bootstrap:
         estimates = yield from bootstrap(phases.federation, job, agreement, _full_draw, estimates)
     subgroups = tuple(_asked_for(job, each) for each in inference.subgroups)
-    events = split_by_event(job.study, estimates, subgroups, inference.sensitivity)
+    plain = moves_without_chosen_terms(agreement.setup, local.layout, point)
+    events = split_by_event(job.study, estimates, subgroups, inference.sensitivity, plain)
+    warn_of_outlying_sources(events[0], local.layout, job.study, phases.federation.warn)
     warn_of_disagreement(events, local.layout, job.study.effects, phases.federation.warn)
     rows = (*local.diagnostics, *shared.diagnostics, *fitted.nested_losses, *point.diagnostics)
-    return Findings.after(agreement, local.layout, events, rows)
+    findings = Findings.after(agreement, local.layout, events, rows)
+    return replace(findings, crude=point.crude, paths=inference.paths)
 
 
 def _asked_for(job: Job, estimates: dict[str, JointEstimate]) -> dict[str, JointEstimate]:
@@ -79,7 +88,7 @@ def _fit_and_estimate(phases: Phases, job: Job, agreement: Agreement) -> Running
         "shared models", fit_shared_models, agreement, local, job.make_optimizer(), study
     )
     nested_losses = yield from phases.run("hand-off", work_back, setup, local.layout)
-    point = yield from phases.run("estimates", estimate, setup, local.layout)
+    point = yield from phases.run("estimates", estimate, agreement, local.layout, study)
     return _Fitted(local, shared, nested_losses, point)
 
 

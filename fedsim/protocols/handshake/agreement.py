@@ -1,6 +1,6 @@
 """The first two rounds: describe the data, agree on their coding, and give out roles."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from estimators.estimand.effects import estimands_of
@@ -12,11 +12,15 @@ from fedsim.kernel.coordinator.federation import Federation, Warn
 from fedsim.kernel.coordinator.phases import Setbacks
 from fedsim.kernel.steps import Step
 from fedsim.protocols.handshake.codings import CodingRules, agree_codings
+from fedsim.protocols.handshake.common_ground import CommonGround
+from fedsim.protocols.handshake.copies import warn_of_copies
 from fedsim.protocols.handshake.descriptions import Description, describe, problems_in
 from fedsim.protocols.handshake.early_events import warn_of_early_events
 from fedsim.protocols.handshake.idle import idle_in_models
 from fedsim.protocols.handshake.readiness import Readiness, after_setbacks, prepare
 from fedsim.protocols.handshake.reading import publish_reading
+from fedsim.protocols.handshake.reversals import warn_of_reversed_codes
+from fedsim.protocols.handshake.sources.equal_weights import warn_of_equal_weights
 from fedsim.protocols.handshake.sources.roles import Roles, assign_roles
 from fedsim.protocols.handshake.sources.subgroups import subgroups_of
 from fedsim.protocols.handshake.steps.prepare import Prepare
@@ -48,6 +52,7 @@ class Agreement:
     setup: Setup
     readiness: dict[str, Readiness]
     roles: Roles
+    common: CommonGround
 
     @property
     def targets(self) -> list[str]:
@@ -61,7 +66,8 @@ def handshake(
     reading = publish_reading(federation, job)
     sites = [site for site in job.sites if site not in setbacks.lost]
     descriptions = describe(federation, job, sites)
-    return agree(federation, job, reading, descriptions, schedule, setbacks)
+    learning = job.wanted if job.study.federation.protocol == "full" else {}
+    return agree(federation, job, reading, descriptions, schedule, setbacks, learning)
 
 
 def agree(
@@ -71,28 +77,35 @@ def agree(
     descriptions: dict[str, Description],
     schedule: Schedule,
     setbacks: Setbacks,
+    learning: Mapping[str, Sequence[str]],
 ) -> Agreement:
-    """A site without a description has been lost."""
+    """A site without a description has been lost. `learning` is as for `prepare`."""
     study = job.study
     raise_all(problems_in(descriptions, job))
     usable = {site: each for site, each in descriptions.items() if each.rows > 0}
     _warn_of_smaller_target(job, descriptions, federation.warn)
     codings = agree_codings(reading, usable, CodingRules.of(study), federation.warn)
     warn_of_early_events(study, reading, usable, federation.warn)
+    of_sources = {site: usable[site] for site in job.sources if site in usable}
+    warn_of_reversed_codes(reading, of_sources, federation.warn)
+    warn_of_copies(of_sources, federation.warn)
     setup = _setup(job, codings, descriptions)
     if federation.budget.limit == federation.channel.rounds:
         pooled = [
             name for name, sites in job.wanted.items() if study.pools(name) and len(sites) > 1
         ]
         _plan_budget(federation, study, [Prepare, *schedule(job, setup, pooled, pooled)])
-    readiness = after_setbacks(prepare(federation, setup, usable), setbacks)
+    able = {role: [x for x in own if x not in setbacks.thin] for role, own in learning.items()}
+    readiness, common = prepare(federation, reading, setup, usable, able)
+    readiness = after_setbacks(readiness, setbacks)
     roles = assign_roles(job, setup, descriptions, readiness, federation.warn)
+    warn_of_equal_weights(study, descriptions, roles, federation.warn)
     for setting in idle_in_models(job, setup, roles):
         if setting.key not in {each.key for each in idle_settings(study)}:
             federation.warn(str(setting))
     with_pool = [*roles.pooled, *roles.together]
     _plan_budget(federation, study, schedule(job, setup, roles.pooled, with_pool))
-    return Agreement(reading, descriptions, setup, readiness, roles)
+    return Agreement(reading, descriptions, setup, readiness, roles, common)
 
 
 def _warn_of_smaller_target(job: Job, descriptions: Mapping[str, Description], warn: Warn) -> None:

@@ -3,9 +3,11 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
-from math import log, log1p
 from typing import NamedTuple
 
+import numpy as np
+
+from estimators.models.skewness import log_deviation
 from fedsim import limits
 from fedsim.errors import about_sites, raise_all
 from fedsim.intake.instructions import Reading
@@ -19,7 +21,7 @@ from fedsim.study.presets import blanks_are_imputed, scales_are_tamed
 from fedsim.study.schema import Study
 
 _WEIGHTY_SHARE = 0.1  # of the target, for a category that a source lacks to matter
-_SKEWED = 0.65  # a positive column's standard deviation over its mean. A uniform one has up to 0.58
+_WEIGHTY_SOURCES = 0.2  # of the sources or of their patients, likewise
 
 
 class CodingRules(NamedTuple):
@@ -86,9 +88,10 @@ def _coding(
     few_valued = len(counts) <= 2 and all(column.levels is not None for column in filled.values())
     if not (listed or worded or few_valued):
         mean, scale = _pooled_scale(list(filled.values()))
-        logged = rules.tame and scale > _SKEWED * mean and all(c.positive for c in filled.values())
-        mean, scale = _on_log_scale(mean, scale) if logged else (mean, scale)
-        return Coding(name, depth, None, mean, scale or 1.0, flagged, imputed, logged, rules.tame)
+        second, third = _pooled_shape(list(filled.values()))
+        skew = log_deviation(third / second) if rules.tame and second else 0.0
+        scale = scale * second if skew else scale
+        return Coding(name, depth, None, mean, scale or 1.0, flagged, imputed, skew, rules.tame)
     if len(counts) > limits.CATEGORIES:
         problems.append(
             f"Column '{name}' has over {limits.CATEGORIES} categories, the limit. Group them."
@@ -100,10 +103,14 @@ def _coding(
     return Coding(name, depth, levels, imputed=imputed and len(levels) > 1)
 
 
-def _on_log_scale(mean: float, scale: float) -> tuple[float, float]:
-    """Those of log x, if x is log-normal. They need only be rough, and alike at all sites."""
-    variance = log1p((scale / mean) ** 2)
-    return log(mean) - variance / 2, variance**0.5
+def _pooled_shape(columns: list[ColumnSummary]) -> tuple[float, float]:
+    """The second and third L-moments in standard deviations; zero if no site could give them."""
+    known = [column for column in columns if column.shape]
+    if not known:
+        return 0.0, 0.0
+    sizes = [column.filled for column in known]
+    second, third = np.average([column.shape for column in known], axis=0, weights=sizes)
+    return float(second), float(third)
 
 
 def _pooled_scale(columns: list[ColumnSummary]) -> tuple[float, float]:
@@ -164,6 +171,7 @@ def _check_overlap(
     """Name each category that the target has and a source lacks; in one pool, that all lack."""
     target = _together([columns[site] for site in reading.targets if site in columns])
     sources = {x: c for x, c in columns.items() if x not in reading.only_in_target and c.filled}
+    patients = sum(column.filled for column in sources.values())
     lacking = {}
     if target.blank > 0 and not coding.imputed:
         lacking["blanks in", target.blank] = [s for s, c in sources.items() if c.blank <= 0]
@@ -174,12 +182,15 @@ def _check_overlap(
     for (what, count), sites in lacking.items():
         if one_pool and len(sites) < len(sources):
             continue
+        lacking_share = sum(sources[site].filled for site in sites) / max(patients, 1)
+        is_weighty = max(lacking_share, len(sites) / max(len(sources), 1)) >= _WEIGHTY_SOURCES
+        is_common = count >= _WEIGHTY_SHARE * (target.filled + max(target.blank, 0))
         for site in sites:
             warn(
                 f"poor overlap: the target has {what} column '{coding.name}', but the site has few "
                 "or none, so its models extrapolate",
                 site,
-                serious=count >= _WEIGHTY_SHARE * (target.filled + max(target.blank, 0)),
+                serious=is_common and is_weighty,
             )
 
 

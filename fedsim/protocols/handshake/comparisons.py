@@ -14,8 +14,14 @@ from fedsim.tables.labels import as_number, label
 _TELLING_ROWS = 100  # a site this large would show a code that is a main one elsewhere
 _LEAST_FACTOR = 1.8  # pounds and kilograms differ by 2.2
 _UNLIKELY = 3.0  # standard errors
-# Days a week, months a year, hours a day, days a month, weeks and days a year; metric ones.
-_CONVERSIONS = (7.0, 12.0, 24.0, 30.4375, 52.1786, 365.25, 10.0, 100.0, 1000.0)
+# Days a week, months a year, hours a day, days a month, and weeks and days a year.
+_OF_TIME = (7.0, 12.0, 24.0, 30.4375, 52.1786, 365.25)
+_WEEKS_A_MONTH = 4.34821
+# Metric ones; pounds, inches and mmHg; to SI for bilirubin, glucose, cholesterol and creatinine.
+_OF_MEASURES = (10.0, 100.0, 1000.0, 2.20462, 2.54, 7.50062, 17.104, 18.016, 38.67, 88.42)
+_NEAR = 0.06  # on the log scale, as far as populations differ in a measure that hardly varies
+_NEAR_IN_SPREADS = 0.2  # and further by this much of its spread, to which `Size` is rounded too
+_NEAR_IN_TIME = 0.35  # sites differ more in how long they follow their patients
 
 
 class _Coded(NamedTuple):
@@ -132,15 +138,19 @@ def compare_units(reading: Reading, descriptions: Mapping[str, Description], war
             rows = min(_filled(descriptions[each], name) for each in (site, usual))
             if _in_another_unit(size, sizes[usual], rows):
                 factor = exp(size.centre - sizes[usual].centre)
-                line = remedies.for_site(site, "multiply", name, f"{_conversion(1 / factor):.6g}")
-                times = f"{max(factor, 1 / factor):.2g}"
-                warn(
-                    f"values in column '{name}' are about {float(times):g} times "
-                    f"{'larger' if factor > 1 else 'smaller'} than at site {usual}, so one of the "
-                    f"two may have another unit. If this one has, {line}, with the exact factor",
-                    site,
-                    serious=True,
+                times = float(f"{max(factor, 1 / factor):.2g}")
+                seen = (
+                    f"values in column '{name}' are about {times:g} times "
+                    f"{'larger' if factor > 1 else 'smaller'} than at site {usual}"
                 )
+                if known := _conversion(1 / factor, size.spread, rows, name in reading.time):
+                    line = remedies.for_site(site, "multiply", name, f"{known:.6g}")
+                    seen += f", so one of the two may have another unit. If this one has, {line}"
+                    seen += ", with the exact factor"
+                else:
+                    seen += ". Check that both record it alike. If their patients truly differ so, "
+                    seen += "estimates for the one from the other extrapolate"
+                warn(seen, site, serious=True)
 
 
 def _filled(description: Description, name: str) -> int:
@@ -156,8 +166,11 @@ def _in_another_unit(own: Size, usual: Size, rows: int) -> bool:
     return alike and shift > max(log(_LEAST_FACTOR), wide) + chance
 
 
-def _conversion(factor: float) -> float:
-    """A familiar factor nearby, or else two figures."""
-    familiar = [*_CONVERSIONS, *(1 / each for each in _CONVERSIONS)]
-    nearest = min(familiar, key=lambda each: abs(log(each / factor)))
-    return nearest if abs(log(nearest / factor)) < 0.2 else float(f"{factor:.2g}")
+def _conversion(factor: float, spread: float, rows: int, is_followup: bool) -> float | None:
+    """A familiar factor between units, if one is that near."""
+    familiar = (*_OF_TIME, _WEEKS_A_MONTH) if is_followup else (*_OF_TIME, *_OF_MEASURES)
+    nearest = min(
+        (x**power for x in familiar for power in (1, -1)), key=lambda x: abs(log(x / factor))
+    )
+    allowed = _NEAR_IN_TIME if is_followup else _NEAR + _NEAR_IN_SPREADS * spread
+    return nearest if abs(log(nearest / factor)) < allowed + spread * sqrt(2 / rows) else None

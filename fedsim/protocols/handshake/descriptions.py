@@ -27,7 +27,7 @@ class ColumnSummary:
     spellings: dict[str, str] = field(default_factory=dict)
     mean: float = 0.0
     variance: float = 0.0
-    positive: bool = False  # but for a few patients
+    shape: tuple[float, ...] = ()  # the second and third L-moments, in standard deviations
 
 
 @declare
@@ -62,6 +62,7 @@ class RowCounts:
     problems: tuple[str, ...] = ()
     further: dict[tuple[str, str], int] = field(default_factory=dict)
     total_weight: float | None = None
+    lacking: dict[str, int] = field(default_factory=dict)  # among `rows`, by visit
 
     @property
     def size(self) -> float:
@@ -118,6 +119,7 @@ def _counts(replies: Replies) -> dict[str, RowCounts]:
     left_out = replies.gather_all(CountRows.left_out)
     further = replies.gather_all(CountRows.further)
     weights = replies.gather(CountRows.total_weight)
+    lacking = replies.gather_all(CountRows.lacking)
     return {
         site: RowCounts(
             int(rows.get(site, 0)),
@@ -126,6 +128,7 @@ def _counts(replies: Replies) -> dict[str, RowCounts]:
             problems.get(site, ()),
             {key: int(count) for key, count in further[site].items()},
             float(weights[site]) if site in weights else None,
+            {visit: int(count) for visit, count in lacking[site].items()},
         )
         for site, min_cell in replies.min_cells().items()
     }
@@ -133,7 +136,7 @@ def _counts(replies: Replies) -> dict[str, RowCounts]:
 
 def _columns(replies: Replies) -> dict[str, dict[str, ColumnSummary]]:
     rows = replies.gather(CountRows.rows)
-    signs = replies.gather_all(Describe.positive)
+    shapes = replies.gather_all(Describe.shape)
     blanks = replies.gather_all(Describe.blank)
     levels = replies.gather_all(Describe.levels)
     means = replies.gather_all(Describe.mean)
@@ -147,7 +150,8 @@ def _columns(replies: Replies) -> dict[str, dict[str, ColumnSummary]]:
         if name in means[site]:
             mean = float(means[site][name])
             variance = float(variances[site][name])
-            return replace(counted, mean=mean, variance=variance, positive=bool(signs[site][name]))
+            shape = tuple(map(float, shapes[site].get(name, ())))
+            return replace(counted, mean=mean, variance=variance, shape=shape)
         return replace(
             counted,
             levels={label(spelling): count for spelling, count in levels[site][name].items()},

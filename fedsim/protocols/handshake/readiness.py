@@ -1,15 +1,26 @@
 """What the sites say in the second round: the stages that they can serve."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from estimators.arrays import BoolArray
+from estimators.estimand.effects import OUTCOME
+from estimators.learners.consensus import TermEvidence, agree_on_terms
 from estimators.nuisances.fitted import NuisanceKey
+from estimators.nuisances.strata import columns_with_arm
+from estimators.variance.covariance import unpack
+from fedsim.intake.instructions import Reading
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
 from fedsim.kernel.coordinator.federation import Federation
 from fedsim.kernel.coordinator.phases import Setbacks
+from fedsim.kernel.coordinator.replies import Replies
+from fedsim.kernel.steps import Step
+from fedsim.protocols.handshake.common_ground import AgreedTerms, CommonGround, MediatorMoments
+from fedsim.protocols.handshake.hindsight import hindsight_caution
+from fedsim.protocols.handshake.steps.evidence import SumEvidence, SumMediatorMoments
 from fedsim.protocols.handshake.steps.prepare import Prepare
+from fedsim.protocols.handshake.steps.timing import CheckTiming
 
 
 @declare
@@ -38,9 +49,70 @@ class Readiness:
         return next((reasons[stage] for stage in stages if reasons[stage]), "")
 
 
-def prepare(federation: Federation, setup: Setup, sites: Iterable[str]) -> dict[str, Readiness]:
+def prepare(
+    federation: Federation,
+    reading: Reading,
+    setup: Setup,
+    sites: Collection[str],
+    learning: Mapping[str, Sequence[str]],
+) -> tuple[dict[str, Readiness], CommonGround]:
+    """`learning` has, by supplier, the sources that are to learn from each other; or nothing."""
     federation.publish(setup)
-    replies = federation.ask(Prepare(), sites)
+    sources = {role: tuple(x for x in own if x in sites) for role, own in learning.items()}
+    steps: list[Step] = [Prepare()]
+    if setup.resample is None:
+        steps.append(CheckTiming(sources.get(OUTCOME, ())))
+    if sources and setup.with_consensus:
+        steps.append(SumEvidence(sources))
+    may_pool = setup.may_share_models and len(sources.get(OUTCOME, ())) > 1
+    if may_pool and any(spec.balances_pools for spec in setup.specs):
+        steps.append(SumMediatorMoments(sources[OUTCOME]))
+    replies = federation.ask(tuple(steps), sites)
+    _warn_of_hindsight(federation, replies, reading, setup)
+    common = CommonGround(_agreed_terms(replies, setup), _mediator_moments(replies))
+    federation.publish(common.terms, to={site for own in sources.values() for site in own})
+    return _readiness(replies), common
+
+
+def _warn_of_hindsight(
+    federation: Federation, replies: Replies, reading: Reading, setup: Setup
+) -> None:
+    """Of what the sites see only together."""
+    if not replies.keys(CheckTiming.log_ranks):
+        return
+    for column, sums in zip(setup.columns, replies.sum(CheckTiming.log_ranks), strict=True):
+        text = hindsight_caution(sums, column, reading)
+        if text and text not in federation.cautions:
+            federation.warn(f"Over all sources, {text}.", serious=True)
+
+
+def _agreed_terms(replies: Replies, setup: Setup) -> AgreedTerms:
+    evidence = {
+        nuisance: TermEvidence(
+            columns_with_arm(nuisance, setup.columns),
+            replies.sum(SumEvidence.scores, nuisance),
+            unpack(replies.sum(SumEvidence.information, nuisance)),
+        )
+        for nuisance in setup.with_consensus
+        if len(replies.patients(SumEvidence.scores, nuisance)) > 1
+    }
+    return AgreedTerms(agree_on_terms(evidence))
+
+
+def _mediator_moments(replies: Replies) -> dict[int, MediatorMoments]:
+    found = {}
+    for depth in replies.keys(SumMediatorMoments.totals):
+        patients = replies.patients(SumMediatorMoments.totals, depth)
+        squares = unpack(replies.sum(SumMediatorMoments.within, depth))
+        found[depth] = MediatorMoments(
+            squares / sum(count - 1 for count in patients.values()),
+            patients,
+            replies.gather(SumMediatorMoments.totals, depth),
+        )
+    return found
+
+
+def _readiness(replies: Replies) -> dict[str, Readiness]:
     alone = replies.gather_all(Prepare.barred_alone)
     from_pool = replies.gather_all(Prepare.barred_from_pool)
     arm_rows = replies.gather_all(Prepare.arm_rows)

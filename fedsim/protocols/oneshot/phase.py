@@ -1,5 +1,6 @@
 """Its two rounds: the target gives its mean, and then each source answers once."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,9 @@ from estimators.methods.oneshot import OneShot, OneShotSolution, combine
 from estimators.variance.covariance import Loading, OwnProducts, assemble, unpack
 from fedsim.kernel.coordinator.federation import Federation, Warn
 from fedsim.kernel.coordinator.replies import Replies
-from fedsim.kernel.steps import Gathered
+from fedsim.kernel.steps import Gathered, Steps
+from fedsim.protocols.crude.comparison import CrudeRisks, compare_with_crude, crude_steps
+from fedsim.protocols.handshake.agreement import Agreement
 from fedsim.protocols.oneshot.steps import (
     FALSE_ALARMS,
     MAY_BE_BIASED,
@@ -21,6 +24,7 @@ from fedsim.protocols.oneshot.steps import (
     AnswerOnce,
     SummarizeTarget,
 )
+from fedsim.study.schema import Study
 
 
 class Solved(NamedTuple):
@@ -28,8 +32,10 @@ class Solved(NamedTuple):
     answers: Replies
 
 
-def ask_once(federation: Federation, layout: Layout) -> dict[str, JointEstimate]:
-    solved = solve_once(federation, layout)
+def ask_once(
+    federation: Federation, agreement: Agreement, layout: Layout, study: Study
+) -> tuple[dict[str, JointEstimate], CrudeRisks]:
+    solved = solve_once(federation, layout, crude_steps(agreement, layout))
     federation.warn(
         "The one-shot protocol gives its own estimator in place of `analysis.estimators`. It "
         "assumes that survival is linear in an agreed basis of covariates and mediators, and that "
@@ -37,9 +43,10 @@ def ask_once(federation: Federation, layout: Layout) -> dict[str, JointEstimate]
         "but the sites test the fit."
     )
     _test_fit(solved.answers, federation.warn)
-    return {
-        OneShot.name: JointEstimate.of(layout, solved.solution.theta, _covariance(layout, solved))
-    }
+    joint = JointEstimate.of(layout, solved.solution.theta, _covariance(layout, solved))
+    return {OneShot.name: joint}, compare_with_crude(
+        solved.answers, agreement.setup, study, federation.warn
+    )
 
 
 def _test_fit(answers: Replies, warn: Warn) -> None:
@@ -52,7 +59,8 @@ def _test_fit(answers: Replies, warn: Warn) -> None:
         )
 
 
-def solve_once(federation: Federation, layout: Layout) -> Solved:
+def solve_once(federation: Federation, layout: Layout, further: Mapping[str, Steps]) -> Solved:
+    """`further` has, by source, any steps to go with its one answer."""
     federation.publish(layout)
     summary = federation.ask(SummarizeTarget(), layout.targets)
     by_site = summary.gather(SummarizeTarget.mean)
@@ -62,7 +70,8 @@ def solve_once(federation: Federation, layout: Layout) -> Solved:
     between = (means - mean).T * shares @ (means - mean) / layout.target_size
     for key in summary.keys(SummarizeTarget.spread):
         summary.relay(SummarizeTarget.spread, key, to=layout.sources)
-    answers = federation.ask(AnswerOnce(mean, between), layout.sources)
+    step = AnswerOnce(mean, between)
+    answers = federation.ask_each({x: (step, *further.get(x, ())) for x in layout.sources})
     projections = _by_arm(answers, AnswerOnce.projection, layout.sites_at(MEDIATOR_STAGE))
     main = _by_arm(answers, AnswerOnce.slopes, layout.sites_at(OUTCOME_STAGE))
     slopes = np.repeat(main, len(layout.horizons), axis=2)

@@ -1,6 +1,7 @@
 """The one-shot protocol, from its handshake to its bootstrap."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 from estimators.arrays import FloatArray
 from estimators.methods.oneshot import OneShot
@@ -16,6 +17,7 @@ from fedsim.protocols.handshake.sources.units import lay_out
 from fedsim.protocols.job import Job
 from fedsim.protocols.oneshot.phase import ask_once, solve_once
 from fedsim.protocols.oneshot.steps import AnswerOnce, SummarizeTarget
+from fedsim.protocols.outliers import warn_of_outlying_sources
 
 
 def one_shot_protocol(phases: Phases, job: Job) -> Running[Findings]:
@@ -24,10 +26,12 @@ def one_shot_protocol(phases: Phases, job: Job) -> Running[Findings]:
     )
     layout = lay_out(agreement, agreement.roles, job.study.analysis)
     warn_of_thin_support(job.study, agreement, layout, phases.federation.warn)
-    estimates = yield from phases.run("one shot", ask_once, layout)
+    estimates, crude = yield from phases.run("one shot", ask_once, agreement, layout, job.study)
     if job.study.analysis.bootstrap:
         estimates = yield from bootstrap(phases.federation, job, agreement, _draw, estimates)
-    return Findings.after(agreement, layout, split_by_event(job.study, estimates))
+    events = split_by_event(job.study, estimates)
+    warn_of_outlying_sources(events[0], layout, job.study, phases.federation.warn)
+    return replace(Findings.after(agreement, layout, events), crude=crude)
 
 
 def one_shot_schedule(
@@ -38,4 +42,4 @@ def one_shot_schedule(
 
 def _draw(federation: Federation, job: Job, agreement: Agreement) -> dict[str, FloatArray]:
     layout = lay_out(agreement, agreement.roles, job.study.analysis)
-    return {OneShot.name: layout.vector(solve_once(federation, layout).solution.theta)}
+    return {OneShot.name: layout.vector(solve_once(federation, layout, {}).solution.theta)}

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
-from math import sqrt
+from math import ceil, sqrt
 
 import numpy as np
 
@@ -31,6 +31,8 @@ _FEWEST = 20  # patients in an arm, however little noise there is
 # Deviations of noise: an empty cell passes this once in 30,000.
 _CERTAIN = 4.0
 _MANY = 0.05  # of a site's patients
+# Bins, for the middle four fifths of a column. Within a bin the models take values to be even.
+_FEWEST_BINS = 3.0
 _MORE_BUDGET = "Raise `privacy.epsilon`, or use larger sites."
 
 
@@ -99,7 +101,7 @@ def take_census(federation: Federation, job: Job) -> PrivateAgreement:
         counts=counts,
         roles=roles,
         basis=Basis(covariates, mediators, len(domains.grid)),
-        forms=forms | _forms_over_time(replies, roles.serving[OUTCOME]),
+        forms=forms | _forms_over_time(replies, job, roles.serving[OUTCOME]),
         arm_rows={site: arm_rows[site] for site in roles.sources},
         count_noise=sqrt(2) * max(noise[site] for site in roles.sources),
     )
@@ -183,14 +185,43 @@ def _marginal(
     found = Marginal.of(
         domain, np.sum([*counts.values()], axis=0), total_noise, sum(rows[x] for x in counts)
     )
+    if domain.levels is None:
+        _warn_of_wide_bounds(found, is_mediator, warn)
     return Marginal(domain, found.shares, 0.0) if is_mediator else found
 
 
-def _forms_over_time(replies: Replies, sites: tuple[str, ...]) -> Forms:
+def _warn_of_wide_bounds(marginal: Marginal, is_mediator: bool, warn: Warn) -> None:
+    """By the fullest bins, since noise leaves a little in many others."""
+    domain = marginal.domain
+    fullest = np.argsort(-marginal.shares)
+    held_by = np.append(0.0, marginal.shares[fullest].cumsum())
+    needed = float(np.interp(0.8, held_by, np.arange(BINS + 1)))
+    if needed < _FEWEST_BINS:
+        width = (domain.high - domain.low) / BINS
+        held = fullest[: ceil(needed)]
+        low = max(domain.low + (held.min() - 2) * width, domain.low)
+        high = min(domain.low + (held.max() + 3) * width, domain.high)
+        warn(
+            f"Most values of column '{domain.name}' lie in a small part of its `privacy.bounds`, "
+            "so the private models cannot see its distribution, and the estimates may be biased. "
+            f"Narrow them, as to [{low:.4g}, {high:.4g}]. Values beyond are clipped.",
+            serious=is_mediator or needed < _FEWEST_BINS / 2,
+        )
+
+
+def _forms_over_time(replies: Replies, job: Job, sites: tuple[str, ...]) -> Forms:
     tables = replies.gather(Census.endings)
     noises = replies.noise(Census.endings)
     censored, events = np.sum([tables[site] for site in sites], axis=0).T
     noise = sqrt(sum(noises[site] ** 2 for site in sites))
+    if events.sum() < CLEAR * noise * sqrt(len(events) - 1):
+        variables = job.study.variables
+        raise InputError(
+            f"No events were counted in column '{variables.event}' by the horizon, or no more than "
+            f"the noise of {noise * sqrt(len(events) - 1):.0f} hides. Check that "
+            "`variables.event_value` is spelt as in the data. If events are that few, choose a "
+            f"later horizon. Only {CENSUS_SHARE:.0%} of the budget was spent."
+        )
     reaching = (censored + np.append(0.0, events[1:]))[::-1].cumsum()[::-1]
     forms = {HAZARD: form_over_time(events[1:], reaching[1:], noise)}
     if censored[:-1].sum() > 2 * noise * sqrt(len(censored) - 1):

@@ -18,6 +18,8 @@ from fedsim.protocols.diagnostics import Diagnostic, significant
 from fedsim.protocols.private.steps.releases import IN_TARGET_TOO, SumTerms, Terms
 
 _MOSTLY_NOISE = 0.75  # of a variance, which doubles an interval's width
+_NEARLY_ALL_NOISE = 0.85  # the models are then too rough for the interval to be sure of its level
+_TOO_LOW_SHARE = 0.2  # down to this, intervals keep their level in the built-in scenarios
 _LOW_SHARE = 0.25  # as an effective size; synthetic patients' weights vary less than real ones'
 
 
@@ -30,7 +32,7 @@ def estimate_privately(
         text = (
             "poor overlap: a few patients dominate its weights, so its intervals may be too narrow"
         )
-        federation.warn(text, site, serious=True)
+        federation.warn(text, site, serious=plans[site].effective_share < _TOO_LOW_SHARE)
     terms: dict[str, dict[str | None, Terms]] = {
         site: {None: Terms(plan.matrix, plan.bound, layout.estimands, planner.models(site))}
         for site, plan in plans.items()
@@ -54,7 +56,7 @@ def estimate_privately(
             f"{max(shares.values()):.0%} of an effect's variance. The intervals allow for it, but "
             "the models are rough. Raise `privacy.epsilon`, or ask for fewer effects or "
             "covariates.",
-            serious=True,
+            serious=max(shares.values()) > _NEARLY_ALL_NOISE,
         )
     rows = (
         {"effect": x, "share_of_variance": significant(share, 2)} for x, share in shares.items()

@@ -1,12 +1,13 @@
 """The models of a private run: the covariates' moments, and then a few noisy Newton steps."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from math import sqrt
 
 import numpy as np
 
 from estimators.estimand.effects import OUTCOME
-from estimators.private.fitting import NoisyGradient, refitted
+from estimators.private.fitting import NoisyGradient, refitted, step_length
 from estimators.private.plan import Fitted
 from estimators.private.posterior import Posterior
 from estimators.private.synthetic import ROWS, SyntheticPopulation, bound_for, correlations_of
@@ -21,6 +22,11 @@ MOMENTS_SHARE = 0.10
 NEWTON_SHARES = (0.05, 0.17, 0.25)
 # Of the synthetic patients. The last round corrects the models, so more may be clipped here.
 _CLIPPED = 0.01
+# The last step, in log odds. In the built-in scenarios a fit that has settled moves by up to 0.6.
+_UNSETTLED = 0.75
+_WHAT_HELPS = (
+    "Use fewer or less correlated covariates, tighter `privacy.bounds`, or a larger budget."
+)
 # Against the hazard's 1: an error in G counts only when multiplied by one in the hazard.
 _CENSORING_PORTION = 0.25
 
@@ -48,7 +54,26 @@ def fit_privately(federation: Federation, agreed: PrivateAgreement, seed: int) -
         forms = {model: form for model, (form, _) in found.items()}
         models = {model: posterior for model, (_, posterior) in found.items()}
         fitted = replace(fitted, forms=forms, models=models)
+    _warn_if_unsettled(federation, fitted, gradients)
     return fitted
+
+
+def _warn_if_unsettled(
+    federation: Federation,
+    fitted: Fitted,
+    gradients: Mapping[str, Mapping[str, list[NoisyGradient]]],
+) -> None:
+    for model in (model for model in fitted.models if model != CENSORING):
+        last = [steps[-1] for steps in gradients[model].values()]
+        length = step_length(fitted.models[model], last)
+        if length > _UNSETTLED:
+            mediators = fitted.population.basis.mediators
+            what = "the hazard" if model == HAZARD else f"'{mediators[int(model)].domain.name}'"
+            federation.warn(
+                f"The private model of {what} had not settled after its {len(NEWTON_SHARES)} "
+                f"steps, so do not rely on the estimates. {_WHAT_HELPS}",
+                serious=True,
+            )
 
 
 def _tilts(

@@ -9,6 +9,7 @@ from fedsim.kernel.coordinator.phases import Phases, Running
 from fedsim.protocols.findings import Findings, split_by_event
 from fedsim.protocols.handshake.sources.units import require_few_enough, source_shares
 from fedsim.protocols.job import Job
+from fedsim.protocols.outliers import warn_of_outlying_sources
 from fedsim.protocols.private.census import PrivateAgreement, take_census
 from fedsim.protocols.private.estimates import estimate_privately
 from fedsim.protocols.private.models import NEWTON_SHARES, fit_privately
@@ -32,11 +33,13 @@ def private_protocol(phases: Phases, job: Job) -> Running[Findings]:
     joint, noise = yield from phases.run(
         "estimates", estimate_privately, fitted, layout, study.effects
     )
+    events = split_by_event(study, {OneStep.name: joint})
+    warn_of_outlying_sources(events[0], layout, study, phases.federation.warn)
     return Findings(
         counts=agreed.counts,
         roles=agreed.roles,
         layout=layout,
-        events=split_by_event(study, {OneStep.name: joint}),
+        events=events,
         variances={OneStep.name: OneStep.variance},
         unbounded=dict.fromkeys(study.effects, _NO_BOUND),
         diagnostics=noise,

@@ -93,6 +93,15 @@ class ConfoundingBound(BiasBound):
     transport: BiasBound
 
 
+class JointTest(ResultPart):
+    """Of the two paths. The last two are the p-values of each, for the clearest `mediator`."""
+
+    p_value: float
+    mediator: str
+    to_mediator: float
+    to_outcome: float
+
+
 EARLIER_RELEASE = "this result is from a release that did not give it; run the study again"
 
 
@@ -118,6 +127,8 @@ class EffectEntry(WithTest):
     bootstrap: BootstrapSummary | None = None
     sensitivity: ConfoundingBound | None = None
     no_sensitivity: str = EARLIER_RELEASE
+    joint_test: JointTest | None = None
+    without_chosen_terms: float | None = None
 
     def by_source(self, role: str) -> BySource:
         return getattr(self, f"by_{role}_source")

@@ -63,6 +63,15 @@ class SubgroupsOfCovariate(ResultPart):
         return None if test is None else test.p_value
 
 
+class CrudeEntry(ResultPart):
+    """Kaplan–Meier or Aalen–Johansen at the horizon, averaged over the outcome sources."""
+
+    untreated: WithInterval
+    treated: WithInterval
+    difference: WithInterval
+
+
 class EventEntry(ResultPart):
     estimators: dict[str, EstimatorEntry]
     subgroups: list[SubgroupsOfCovariate] = []
+    crude: CrudeEntry | None = None

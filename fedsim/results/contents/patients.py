@@ -13,6 +13,7 @@ class PatientFlow(ResultPart):
     analysed: Shown
     min_cell: int
     further: dict[str, dict[str, Shown]] = {}  # by further table or derived column, and by fate
+    lacking: dict[str, Shown] = {}  # among those analysed and followed that long, by visit
 
 
 class ColumnInArm(ResultPart):

@@ -2,6 +2,7 @@
 
 import platform
 from collections.abc import Iterator
+from dataclasses import asdict
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from itertools import product
@@ -10,16 +11,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estimators.estimand.effects import EFFECTS, LATER_MEDIATOR, MEDIATOR, OUTCOME
+from estimators.estimand.effects import COMPETING, EFFECTS, LATER_MEDIATOR, MEDIATOR, OUTCOME
 from estimators.estimand.layout import Layout
 from estimators.inference.block_covariance import BlockCovariance
 from estimators.inference.population import SiteSample
+from estimators.methods.catalogue import ESTIMATORS
 from fedsim.privacy.differential.accounts import spent_by_site
 from fedsim.protocols.diagnostics import as_tables
 from fedsim.protocols.findings import EventEstimates, Findings
 from fedsim.protocols.job import Job
 from fedsim.protocols.plugin.protocol import PluginFindings
 from fedsim.results.contents.base import Plain
+from fedsim.results.contents.effect import JointTest
 from fedsim.results.contents.event import EventEntry
 from fedsim.results.contents.whole import (
     LeftOutOfRole,
@@ -29,11 +32,13 @@ from fedsim.results.contents.whole import (
     QuantityEntry,
     RunContents,
 )
+from fedsim.results.document.crude import describe_crude
 from fedsim.results.document.effects import Presentation, describe_estimators
 from fedsim.results.document.notes import notes_on
 from fedsim.results.document.patients import baseline, patient_flow
 from fedsim.results.document.sensitivity import describe_sensitivity
 from fedsim.results.document.subgroups import describe_subgroups
+from fedsim.results.text.chosen_terms import hanging_on_terms
 from fedsim.run.conduct import Conclusion
 from fedsim.study.schema import Study
 
@@ -62,7 +67,7 @@ def build_contents(job: Job, conclusion: Conclusion) -> MediationContents | Plug
     if isinstance(findings, PluginFindings):
         return _plugin(job, findings, run)
     contents = _mediation(job, findings, run)
-    contents.warnings += _curve_warnings(contents)
+    contents.warnings += filter(None, [hanging_on_terms(contents), *_curve_warnings(contents)])
     return contents
 
 
@@ -160,8 +165,12 @@ def _event(event: EventEstimates, findings: Findings, presentation: Presentation
     layout = findings.layout
     estimators = describe_estimators(event.estimates, presentation)
     one_source = len({unit.sites for units in layout.units_by_role for unit in units}) == 1
-    for entry, effect in product(estimators.values(), presentation.effects):
-        values = entry.effects[effect]
+    for name, effect in product(estimators, presentation.effects):
+        values = estimators[name].effects[effect]
+        if effect in findings.paths:
+            values.joint_test = JointTest(**asdict(findings.paths[effect]))
+        if effect in event.main_effects_alone and not ESTIMATORS[name].parametric:
+            values.without_chosen_terms = values.estimate + event.main_effects_alone[effect]
         if bound := event.sensitivity.get(effect):
             values.sensitivity = describe_sensitivity(bound, values, one_source)
         elif EFFECTS[effect].is_indirect:
@@ -170,7 +179,11 @@ def _event(event: EventEstimates, findings: Findings, presentation: Presentation
     effects = {effect: effect for effect in presentation.effects}
     effects |= {f"{part.effect}:{part.mediator}": part.name for part in presentation.parts}
     subgroups = describe_subgroups(layout, event.subgroups, effects, presentation.level)
-    return EventEntry(estimators=estimators, subgroups=subgroups)
+    entry = EventEntry(estimators=estimators, subgroups=subgroups)
+    if findings.crude:
+        kind = int(event.prefix == COMPETING)
+        entry.crude = describe_crude(findings.crude, kind, presentation.risk, presentation.level)
+    return entry
 
 
 def _plugin(job: Job, findings: PluginFindings, run: RunContents) -> PluginContents:

@@ -32,7 +32,9 @@ def notes_on(job: Job, findings: Findings) -> list[str]:
         )
     notes += _noise_notes(findings) if study.privacy.epsilon else _seed_note(study, findings)
     if logged := findings.logged:
-        notes.append(f"Skewed columns enter the models by their logarithm: {', '.join(logged)}.")
+        notes.append(
+            f"Skewed columns enter the models by a shifted logarithm: {', '.join(logged)}."
+        )
     weights = as_tables(findings.diagnostics).get("weights", [])
     if truncated := [row for row in weights if row["truncated"]]:
         names = ", ".join(dict.fromkeys(row["site"] for row in truncated))

@@ -28,6 +28,8 @@ def patient_flow(site: str, counts: RowCounts) -> PatientFlow:
         further.setdefault(source, {})[fate] = _shown(count, counts.min_cell)
     if further:
         flow.further = further
+    if any(counts.lacking.values()):
+        flow.lacking = {visit: _shown(n, counts.min_cell) for visit, n in counts.lacking.items()}
     return flow
 
 

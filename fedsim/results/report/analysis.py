@@ -31,6 +31,10 @@ _OF_ONE_COHORT = [
     "Every kind of patient could be found in both arms, and at each level of the mediator."
 ]
 _OF_CENSORING = "Censoring is independent of what follows, given the history."
+_OF_MEASUREMENT = (
+    "There is no measurement error. In a mediator it usually moves part of the indirect effect "
+    "into the direct one, and in a covariate it leaves some confounding."
+)
 _OF_BLANKS = {
     False: "Whether a mediator is missing depends on the treatment and the history alone.",
     True: "Whether a mediator is missing depends on the treatment, the history and the outcome "
@@ -53,6 +57,7 @@ _WITH_VISITS = [
 def analysis_report(contents: MediationContents, folder: Path) -> str:
     sections = [
         _effects(contents),
+        _crude(contents),
         qualification_sections.mediators(contents),
         qualification_sections.confounding(contents),
         _sources(contents),
@@ -98,6 +103,7 @@ def _assumptions(contents: MediationContents) -> list[str]:
         *(_OF_ONE_COHORT if contents.is_one_cohort else _OF_TRANSPORT),
         _OF_BLANKS[contents.blanks_by_outcome],
         _OF_CENSORING,
+        _OF_MEASUREMENT,
         *[_OF_PARTS] * has_parts,
     ]
 
@@ -169,6 +175,17 @@ def _leading_first(section: Section, contents: MediationContents) -> Section:
     return section.table(table[leads]).table(table[~leads], f"Other estimators: {others}")
 
 
+def _crude(contents: MediationContents) -> Section:
+    section = Section("Crude and adjusted")
+    if contents.crude is None:
+        return section
+    where = "" if contents.is_one_cohort else ", averaged over the outcome sources"
+    return section.text(
+        f"The crude values use every patient's own follow-up and no model{where}. The adjusted "
+        f"ones are for the covariates of {wording.everyone(contents)}."
+    ).table(tables.readable_crude(contents))
+
+
 def _sources(contents: MediationContents) -> Section:
     section = Section("Sources")
     if contents.is_one_cohort:
@@ -230,6 +247,7 @@ def _competing(contents: MediationContents) -> Section:
         other = contents.of_competing()
         section.text(f"Effects are {wording.what_effects_are(other)}.")
         _leading_first(section, other)
+        section.table(tables.readable_crude(other), "Crude and adjusted")
         section.table(readable_mediators(other), "By mediator")
         section.table(tables.readable_heterogeneity(other), "Variance between sources")
         if contents.times:
@@ -253,6 +271,7 @@ def _overlap(contents: MediationContents) -> Section:
         )
     captions = {
         "weights": "Effective sample size and truncation of each weight, at its worst pair",
+        "terms": "Terms that the learner chose",
         "losses": "Loss of each model at each site",
         "convergence": "Convergence of the models fitted across sites",
     }

@@ -109,6 +109,33 @@ def _with_interval(values: RiskRatio | WithInterval | None) -> str:
     return "–" if values is None else f"{number(values.estimate)} ({interval(values.ci)})"
 
 
+def readable_crude(contents: MediationContents) -> pd.DataFrame:
+    """Beside the leading estimator's mean over pairs, where the study asks for that."""
+    crude = contents.crude
+    if crude is None:
+        return pd.DataFrame()
+    entry = contents.estimators[wording.leading(contents)[0]]
+
+    def adjusted(theta: str) -> str:
+        if theta not in entry.theta:
+            return "–"
+        mean = np.array(entry.theta[theta])
+        for role in contents.roles:
+            mean = np.tensordot(contents.source_weights[role], mean, axes=1)
+        return number(float(mean))
+
+    rows = [
+        ("Treated", _with_interval(crude.treated), adjusted("a1_m1")),
+        ("Untreated", _with_interval(crude.untreated), adjusted("a0_m0")),
+        (
+            "Difference",
+            _with_interval(crude.difference),
+            _with_interval(entry.effects.get("total")),
+        ),
+    ]
+    return pd.DataFrame(rows, columns=[contents.scale.capitalize(), "Crude", "Adjusted"])
+
+
 def readable_heterogeneity(contents: MediationContents) -> pd.DataFrame:
     estimator, effect = wording.leading(contents)
     components = contents.effect(estimator, effect).heterogeneity
@@ -127,16 +154,19 @@ def readable_heterogeneity(contents: MediationContents) -> pd.DataFrame:
 
 def readable_flow(patients: list[PatientFlow]) -> pd.DataFrame:
     reasons = list(dict.fromkeys(reason for site in patients for reason in site.left_out))
+    visits = list(dict.fromkeys(visit for site in patients for visit in site.lacking))
     rows = [
         (
             site.site,
             site.read,
-            *(site.left_out.get(r, 0) for r in reasons),
+            *(site.left_out.get(reason, 0) for reason in reasons),
             site.analysed,
+            *(site.lacking.get(visit, 0) for visit in visits),
         )
         for site in patients
     ]
-    return pd.DataFrame(rows, columns=["Site", "Read", *map(str.capitalize, reasons), "Analysed"])
+    titles = ["Site", "Read", *map(str.capitalize, reasons), "Analysed"]
+    return pd.DataFrame(rows, columns=[*titles, *(f"Lacking {visit}" for visit in visits)])
 
 
 def readable_further_rows(patients: list[PatientFlow]) -> pd.DataFrame:

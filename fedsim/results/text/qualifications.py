@@ -1,11 +1,16 @@
-"""Three questions that follow the answer, each with one sentence on the leading effect."""
+"""The questions that follow the answer, each with a sentence or two on the leading effect."""
 
 from fedsim.formatting import interval, number, p_value, percent
 from fedsim.results import wording
 from fedsim.results.contents.effect import EffectEntry
 from fedsim.results.contents.whole import MediationContents
 from fedsim.results.tables.qualifications import why_unbounded
+from fedsim.results.text.chosen_terms import chosen_terms, hangs_on_terms
+from fedsim.tables.labels import fold
 
+BOTH_PATHS = "Are both paths there?"
+CRUDE = "And without any model?"
+CHOSEN_TERMS = "Does it hang on the learner's terms?"
 CONFOUNDING = "Could confounding explain it?"
 OTHER_SITES = "Does it hold beyond these sites?"
 SUBGROUPS = "For whom?"
@@ -15,6 +20,9 @@ def qualifications(contents: MediationContents) -> dict[str, str]:
     estimator, effect = wording.leading(contents)
     values = contents.effect(estimator, effect)
     replies = {
+        BOTH_PATHS: _both_paths(contents, values),
+        CRUDE: _crude(contents, estimator),
+        CHOSEN_TERMS: _chosen_terms(contents, values),
         CONFOUNDING: _confounding(contents, values, effect),
         OTHER_SITES: "" if contents.is_one_cohort else _other_sites(contents, values),
         SUBGROUPS: _subgroups(contents, estimator, effect),
@@ -24,6 +32,46 @@ def qualifications(contents: MediationContents) -> dict[str, str]:
 
 def share(value: float) -> str:
     return f"{number(100 * value, 2)}%"
+
+
+def _both_paths(contents: MediationContents, values: EffectEntry) -> str:
+    test = values.joint_test
+    if test is None:
+        return ""
+    mediators = contents.terms.variables.measured(confounders=False)
+    column = max((x for x in mediators if fold(test.mediator).startswith(fold(x))), key=len)
+    name = wording.name_of(contents, column)
+    verdict = "Yes" if test.p_value < 1 - contents.level else "Not clearly"
+    several = ", allowing for several" * (test.p_value > max(test.to_mediator, test.to_outcome))
+    return (
+        f"{verdict}: the joint test has {p_text(test.p_value)}{several} (treatment to {name}, "
+        f"{p_text(test.to_mediator)}; {name} to the event, {p_text(test.to_outcome)})."
+    )
+
+
+def _crude(contents: MediationContents, estimator: str) -> str:
+    crude = contents.crude
+    if crude is None:
+        return ""
+    method = "Aalen–Johansen" if contents.competing or contents.is_competing else "Kaplan–Meier"
+    where = "" if contents.is_one_cohort else " at the outcome sources"
+    total = contents.estimators[estimator].effects.get("total")
+    adjusted = f", against {number(100 * total.estimate)} when adjusted" if total else ""
+    return (
+        f"The crude {method} {contents.scale}{where} is {crude.treated.estimate:.1%} if treated "
+        f"and {crude.untreated.estimate:.1%} if not: a difference of "
+        f"{number(100 * crude.difference.estimate)} points ({interval(crude.difference.ci, 100)})"
+        f"{adjusted}."
+    )
+
+
+def _chosen_terms(contents: MediationContents, values: EffectEntry) -> str:
+    if values.without_chosen_terms is None:
+        return ""
+    return (
+        f"{'Yes' if hangs_on_terms(values) else 'No'}: without them the effect is "
+        f"{number(100 * values.without_chosen_terms)} points. They are {chosen_terms(contents)}."
+    )
 
 
 def _confounding(contents: MediationContents, values: EffectEntry, effect: str) -> str:

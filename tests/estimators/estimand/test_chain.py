@@ -13,6 +13,7 @@ from estimators.estimand.effects import (
     Stage,
     estimands_of,
 )
+from estimators.nuisances.model_set import ModelSet
 from fedsim.api import deployment_from
 from fedsim.run.launch import run_deployment
 
@@ -44,6 +45,8 @@ def test_a_shared_supplier_gives_the_diagonal_of_separate_ones(
 
         return tuple(replace(x, stages=shared(x.stages)) for x in estimands_of(*arguments))
 
+    # That allowance is for the mean over pairs, and the two analyses have other pairs.
+    monkeypatch.setattr(ModelSet, "allows_for_extrapolation", False)
     analysis = {"preset": preset, "estimators": FIVE, "effects": ["nie1_first"], "folds": 2}
     sections = {"variables": {"later_mediators": ["m2"]}, "analysis": analysis}
     apart = deployment_from(cohort(4000), STUDY, sections)

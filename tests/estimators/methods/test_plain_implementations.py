@@ -122,7 +122,9 @@ def test_the_defaults_predicted_variance_and_its_widening(monkeypatch, binary, f
     result, by_row = analysed_with_cohorts(
         data, monkeypatch, analysis=analysis, learners=glms(binary)
     )
-    plain = CrossFitted(data, by_row("folds")[0] if folds > 1 else None, binary)
+    plain = CrossFitted(
+        data, by_row("folds")[0] if folds > 1 else None, binary, {"p": 0.25, "q": 0.75}
+    )
     shares, z = np.outer([0.25, 0.75], [0.25, 0.75]).ravel(), norm.ppf(0.975)
     for (name, (plus, minus)), estimator in product(EFFECTS.items(), ("onestep", "tmle")):
         found = effect(result, estimator, name)

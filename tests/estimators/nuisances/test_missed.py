@@ -80,4 +80,4 @@ def test_a_case_cohort_has_the_total_of_all_rows_and_the_old_assumption_has_not(
 def test_those_who_all_died_before_the_measurement_cannot_be_made_up_for():
     rows = cohort(missing=0)
     result = analyze(rows.assign(m=rows.m.mask((rows.time == 1) & (rows.event == 1))))
-    assert serious(result, "earliest events lack 'm'", "followup.landmark")
+    assert serious(result, "by about time 1 all but never have 'm'", "followup.landmark")

@@ -26,8 +26,16 @@ def test_rates_are_shrunk_towards_the_overall_one_as_a_normal_prior_would():
 
 
 def test_one_step_solves_a_quadratic_likelihood():
-    _, found = refitted(Form(np.zeros(1)), FLAT, {"p": [step_at([1.0, 1.0])]}, settled=False)
+    _, found = refitted(Form(np.zeros(1)), FLAT, {"p": [step_at([0.7, 0.5])]}, settled=False)
     np.testing.assert_allclose(found.means[0], SOLUTION, atol=1e-6)
+
+
+def test_a_long_step_is_cut_to_one_in_log_odds():
+    start = np.array([3.0, 3.0])
+    _, found = refitted(Form(np.zeros(1)), FLAT, {"p": [step_at(start)]}, settled=False)
+    whole = SOLUTION - start
+    expected = start + whole / np.sqrt(whole @ INFORMATION @ whole / INFORMATION[0, 0])
+    np.testing.assert_allclose(found.means[0], expected, atol=1e-6)
 
 
 def test_once_settled_the_last_two_steps_count_by_their_precision():

@@ -62,3 +62,12 @@ def test_a_bound_is_a_weighted_quantile_of_the_lengths():
     values = np.array([3.0, 4.0])[:, None] * np.arange(1, 11)
     assert bound_for(values, None, 0.25) == 40
     assert bound_for(values, np.r_[100.0, np.ones(9)], 0.25) == 5
+
+
+def test_noisy_correlations_keep_every_direction():
+    rng = np.random.default_rng(0)
+    true = 0.5 + 0.5 * np.eye(8)
+    errors = np.tril(rng.normal(0, 150, (8, 8)))
+    found = correlations_of(1000 * true + errors + np.tril(errors, -1).T, 150.0, 1000)
+    np.testing.assert_allclose(found.diagonal(), 1)
+    assert np.linalg.eigvalsh(found).min() > 0.5 and found[np.triu_indices(8, 1)].mean() > 0.25

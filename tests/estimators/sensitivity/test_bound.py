@@ -13,12 +13,13 @@ from tests.support.cohorts import analyze, cohort, effect
 from tests.support.courses import SMALL, analyze_course
 from tests.support.hidden import HiddenLaw
 
+TWO_VISITS = [{"time": 0, "mediators": ["m"]}, {"time": 1, "mediators": ["m2"]}]
 ROUNDING = 1e-3  # of a law to whole patients
 
 
-def bias_over_bound(law):
+def bias_over_bound(law, size=6000):
     """For each pair, and for the mean at the largest strengths of any outcome source."""
-    found = effect(law.analyze(), "onestep")
+    found = effect(law.analyze(size), "onestep")
     bound, outcome, long = found["sensitivity"], law.outcome_strength(), law.representer()
     pairs = np.array(bound["pairs_scale"]) * np.sqrt(outcome[:, None] * law.weight_strength(long))
     weight = law.weight_strength(long.mean(axis=1, keepdims=True))
@@ -47,6 +48,41 @@ def test_it_is_attained_where_the_hidden_cause_moves_survival_as_it_moves_the_we
     law.survival = 0.5 + 0.4 * unseen.repeat(2, axis=1) / abs(unseen).max()
     pairs, mean = bias_over_bound(law)
     assert 0.95 < pairs.min() <= pairs.max() <= 1 and 0.95 < mean <= 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_with_early_events_it_contains_the_truth_and_can_be_attained(seed):
+    rng = np.random.default_rng(seed)
+    law = replace(HiddenLaw.drawn(rng), reaching=rng.uniform(0.5, 0.9, (2, 2, 2)))
+    pairs, mean = bias_over_bound(law, 12_000)
+    assert pairs.max() <= 1 and mean <= 1
+    law = replace(
+        law,
+        covariate=law.covariate[[0, 1, 1]],
+        treated=law.treated[[0, 0]],
+        mediator=law.mediator[[0, 0]],
+        reaching=law.reaching[[0, 0]],
+    )
+    unseen = (law.representer() - law.without_hidden(law.representer()))[:, :1]
+    law.survival = 0.5 + 0.4 * unseen.repeat(2, axis=1) / abs(unseen).max()
+    pairs, mean = bias_over_bound(law, 24_000)
+    assert 0.9 < pairs.min() <= pairs.max() <= 1 and 0.9 < mean <= 1
+
+
+@pytest.mark.parametrize("pooling", ["none", "both"])
+def test_early_events_shrink_the_scale_by_the_share_that_passes_the_landmark(pooling):
+    rows = cohort(12_000)
+    followup = {"landmark": 1, "grid": [2]}
+    among_survivors, from_the_start = (
+        effect(
+            analyze(rows, followup=followup | {"early_events": x}, analysis={"pooling": pooling})
+        )
+        for x in ("exclude", "include")
+    )
+    passing = 1 - ((rows.time == 1) & (rows.event == 1))[rows.a == 1].mean()
+    ratio = from_the_start["sensitivity"]["scale"] / among_survivors["sensitivity"]["scale"]
+    assert ratio == pytest.approx(passing, rel=0.06)
+    assert len(from_the_start["sensitivity"]["benchmarks"]) == 2
 
 
 def test_the_robustness_value_and_the_e_value_solve_their_definitions(data):
@@ -134,7 +170,7 @@ def test_each_competing_event_has_its_own_bound():
 @pytest.mark.parametrize(
     ("sections", "reason"),
     [
-        ({"followup": {"landmark": 1, "early_events": "include"}}, "early events or visits"),
+        ({"variables": {"mediators": [], "visits": TWO_VISITS}}, "several visits"),
         ({"variables": {"later_mediators": ["m2"]}, "analysis": {"effects": ["nie1"]}}, "later"),
         ({"federation": {"protocol": "oneshot"}}, "full protocol"),
         ({"analysis": {"estimators": ["gformula"]}}, "needs onestep or tmle"),

@@ -8,6 +8,7 @@ from experiments.scenarios.catalogue import BUILT_IN
 
 LARGE = ("skew", "two_mediators", "demo", "uneven", "small", "shift", "nonlinear", "rare")
 LARGE += ("case_cohort", "missed_visits", "four_mediators")
+LARGE += tuple(BUILT_IN)[list(BUILT_IN).index("treat_to_target") :]
 
 
 @pytest.mark.parametrize(
@@ -17,6 +18,8 @@ def test_every_scenario_is_analysed_close_to_its_truth(name):
     settings = {"analysis": {"folds": 2, "effects": ["nie1", "nde0"], "curves": False}}
     if name == "two_mediators":
         settings["analysis"]["effects"] = ["nie1_first", "nie0_second"]
+    if "privacy" in BUILT_IN[name]().study():
+        del settings["analysis"]["folds"]
     for row in run_replicate(load_experiment(name, settings).cells[0], 0):
         assert row["estimate"] == pytest.approx(row["truth"], abs=4 * row["se"])
 

@@ -100,6 +100,9 @@ def test_check_lists_every_problem_and_the_counts_of_sound_sites(data, tmp_path)
     expected = data.groupby("site").time.agg(
         ["size", lambda time: (time == 1).sum(), lambda time: (time > 1).sum()]
     )
+    expected["lacking"] = (
+        (data.m.isna() & (data.time > 1) & (data.site != "t")).groupby(data.site).sum()
+    )
     assert (
         not found.problems
         and found.patients.iloc[:, 1:].to_numpy().tolist() == expected.to_numpy().tolist()

@@ -67,11 +67,13 @@ def test_numbers_and_rounds_depend_neither_on_the_keys_nor_on_having_any(rows, n
 def test_the_audit_opens_with_who_could_read_what(rows, tmp_path):
     result = analyze(rows, tmp_path, analysis=EVERY)
     found = fedsim.audit(tmp_path)
-    own = found.exposure().set_index("Sites").loc["p, q, r"]
-    readable, masked, sealed, risks = own
-    assert "gradients" in masked and "Hessians" in masked and "fitted models" in sealed
-    assert not any(word in readable for word in ("gradients", "Hessians", "models", "coefficients"))
-    assert risks == "none found" and not found.risks and not result.document["privacy"]["risks"]
+    of_sources = found.exposure().set_index("Sites").drop("t")
+    assert sorted(", ".join(of_sources.index).split(", ")) == ["p", "q", "r"]
+    for readable, masked, sealed, risks in of_sources.to_numpy():
+        assert "gradients" in masked and "Hessians" in masked and "fitted models" in sealed
+        assert not any(x in readable for x in ("gradients", "Hessians", "models", "coefficients"))
+        assert risks == "none found"
+    assert not found.risks and not result.document["privacy"]["risks"]
     assert found.summary().index("Only in a sum") < found.summary().index("Sent by each site")
 
 

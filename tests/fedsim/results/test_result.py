@@ -97,7 +97,7 @@ def test_the_report_in_a_browser(saved):
         assert not events and [url for url in requests if not url.startswith("data:")] == [page.url]
         assert number(100 * effect(result)["estimate"]) in page.inner_text(".lead")
         first_screen = page.locator("nav").bounding_box()["y"] < page.viewport_size["height"]
-        assert first_screen and page.locator(".questions li").count() == 3
+        assert first_screen and page.locator(".questions li").count() == 5
         assert "One-step" not in page.inner_text("#effects").replace("estimators: One-step", "")
         assert all(label in page.inner_text("#patients") for label in HOSTILE)
         assert (

@@ -71,7 +71,8 @@ def test_the_forest_preset_runs_the_papers_recipe(data):
 def test_folds_and_repeats_add_no_rounds_and_losses_are_held_out():
     data = cohort(1000)  # small enough for overfitting to show through the rounding
     results = [
-        analyze(data, analysis=a) for a in ({"folds": 1}, {"folds": 4}, {"folds": 2, "repeats": 3})
+        analyze(data, analysis=a, learners={"hazard": "glm"})
+        for a in ({"folds": 1}, {"folds": 4}, {"folds": 2, "repeats": 3})
     ]
     assert len({result.document["communication"]["rounds"] for result in results}) == 1
     assert len({effect(result)["estimate"] for result in results}) == 3

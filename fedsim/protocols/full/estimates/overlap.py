@@ -1,5 +1,6 @@
 """How well each source's weights carry it to the target, from rounded summaries."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -17,6 +18,10 @@ from fedsim.protocols.full.estimates.steps.residuals import SumResiduals, Weight
 _LOW_SHARE = 0.15  # of a group's rows, as its effective sample size
 _ROUTINE_SHARE = 0.02  # of a group's rows, whose truncation is noted but not warned of
 _IMBALANCE = 0.25  # target standard deviations, beyond three standard errors of chance
+# Effective patients behind the mean over sources. With fewer its interval covers too seldom; with
+# more, it allows for the few who dominate one source.
+_FEWEST_EFFECTIVE = 30
+_WEIGHTY = 0.1  # a source's share of the mean, for its imbalance to change the answer
 _SMALL_SUBGROUP = 20  # patients of a source in an arm
 _DECIMALS = 2  # of the published balance
 
@@ -36,12 +41,22 @@ def diagnose_overlap(
     for key in replies.keys(SumResiduals.squared_weights):
         arm = layout.estimands[key.estimand].stages[key.stage].arm
         groups.setdefault(_WeightedGroup(key.spec, key.stage, key.unit, arm), []).append(key)
+    shares = {(j, unit.name): unit.share for j in layout.stages for unit in layout.units(j)}
+    variances = defaultdict[tuple[int, int, int], float](float)
+    for group, keys in groups.items():
+        typical = min(float(np.median(_effective_rows(replies, key))) for key in keys)
+        variances[group.spec, group.stage, group.arm] += (
+            shares[group.stage, group.unit] ** 2 / typical
+        )
     for group, keys in sorted(groups.items()):
+        is_weighty = shares[group.stage, group.unit] >= _WEIGHTY
+        is_unsteady = 1 / variances[group.spec, group.stage, group.arm] < _FEWEST_EFFECTIVE
         keys.sort(key=lambda key: key.estimand)
         spec = setup.specs[group.spec]
         name = setup.suppliers[group.stage].replace("_", " ")
         rows = sum(replies.patients(SumResiduals.weights, keys[0]).values())
-        effective = min(rows, *(_effective_rows(replies, key) for key in keys))
+        worst = min(float(_effective_rows(replies, key).min()) for key in keys)
+        effective = min(rows, significant(worst, 3))
         counts = (replies.sum(SumResiduals.truncated, key) for key in keys if spec.truncate)
         truncated = max((int(count.max()) for count in counts), default=0)
         labels = {"estimators": spec.title, "weight": name, "site": group.unit, "arm": group.arm}
@@ -61,7 +76,7 @@ def diagnose_overlap(
                 f"poor overlap: a few patients dominate its {name} weights, so its estimates are "
                 "unstable",
                 group.unit,
-                serious=True,
+                serious=is_unsteady,
             )
         if group.stage == 0:
             for row in _balance(replies, layout, keys[0], rows):
@@ -71,12 +86,12 @@ def diagnose_overlap(
                         "poor overlap: even weighted, it differs from the target in "
                         f"'{row['column']}'",
                         group.unit,
-                        serious=True,
+                        serious=is_weighty,
                     )
 
 
 def warn_of_small_subgroups(replies: Replies, setup: Setup, layout: Layout, warn: Warn) -> None:
-    specs = setup.analyses(layout)
+    specs = setup.point_analyses(layout)
     small = dict[str, set[str]]()
     for key in replies.keys(SumResiduals.weights):
         patients = sum(replies.patients(SumResiduals.weights, key).values())
@@ -89,12 +104,12 @@ def warn_of_small_subgroups(replies: Replies, setup: Setup, layout: Layout, warn
         )
 
 
-def _effective_rows(replies: Replies, key: WeightKey) -> float:
-    """Kish's (Σw)² / Σw², at its worst pair, to three figures."""
+def _effective_rows(replies: Replies, key: WeightKey) -> FloatArray:
+    """Kish's (Σw)² / Σw², for each pair."""
     total, squares = (
         replies.sum(x, key) for x in (SumResiduals.weights, SumResiduals.squared_weights)
     )
-    return significant(float((total**2 / squares).min()), 3)
+    return total**2 / squares
 
 
 def _target_moments(replies: Replies, layout: Layout) -> tuple[FloatArray, FloatArray]:

@@ -1,21 +1,22 @@
 """The round in which each source fits its own models, and their relay to the others."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from estimators.estimand.layout import Layout
-from estimators.estimand.nuisance import PROPENSITY
+from estimators.estimand.nuisance import PROPENSITY, Nuisance
 from estimators.methods.specification import Specification
+from estimators.models.basis import term_in_words
 from estimators.nuisances.fitted import NuisanceKey
-from estimators.nuisances.strata import Strata, StratifiedModel
+from estimators.nuisances.strata import Strata, StratifiedModel, columns_with_arm
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
 from fedsim.kernel.coordinator.federation import Federation
 from fedsim.kernel.coordinator.replies import Replies
 from fedsim.kernel.steps import Step
-from fedsim.protocols.diagnostics import Diagnostic, loss_rows
+from fedsim.protocols.diagnostics import Diagnostic, loss_rows, term_row
 from fedsim.protocols.full.local_models.steps import FitLocally, TryLocally
 from fedsim.protocols.handshake.agreement import Agreement
 from fedsim.protocols.handshake.sources.roles import WHAT_A_SOURCE_NEEDS, Roles
@@ -77,6 +78,8 @@ def fit_local_models(federation: Federation, agreement: Agreement, study: Study)
     replies, roles = ask_sites_alone(federation, agreement, study.analysis.borrow, FitLocally)
     layout = lay_out(agreement, roles, study.analysis)
     layout = with_subgroups(layout, setup, agreement.readiness, federation.warn)
+    chosen = list(_chosen_terms(replies, agreement, layout)) if setup.resample is None else []
+    layout = replace(layout, has_chosen_terms=bool(chosen))
     federation.publish(layout)
     if setup.resample is None:
         warn_of_thin_support(study, agreement, layout, federation.warn)
@@ -91,7 +94,21 @@ def fit_local_models(federation: Federation, agreement: Agreement, study: Study)
         for row in loss_rows(setup.specs[key.spec], key.nuisance, site, float(loss), key.held_out)
     ]
     known = _publish_known_treatment(federation, setup, layout)
-    return LocalModels(roles, layout, (*fitted, *known), tuple(diagnostics))
+    return LocalModels(roles, layout, (*fitted, *known), (*diagnostics, *chosen))
+
+
+def _chosen_terms(replies: Replies, agreement: Agreement, layout: Layout) -> Iterator[Diagnostic]:
+    """Those that all sources agreed on, and then each site's further ones."""
+    agreed = set[tuple[Nuisance, str]]()
+    for nuisance, consensus in agreement.common.terms.by_model.items():
+        columns = columns_with_arm(nuisance, layout.columns)
+        for name in dict.fromkeys(term_in_words(term, columns) for term in consensus.chosen):
+            agreed.add((nuisance, name))
+            yield term_row(layout.chain, nuisance, "all sources", name)
+    for site, by_model in replies.gather_all(FitLocally.chosen).items():
+        for nuisance, names in by_model.items():
+            own = (x for x in names if site in layout.sources and (nuisance, x) not in agreed)
+            yield from (term_row(layout.chain, nuisance, site, name) for name in own)
 
 
 def audience(layout: Layout, spec: Specification, key: NuisanceKey) -> list[str]:

@@ -1,9 +1,12 @@
 """Fitting, with cross-fitting, the nuisance models that need one site's rows alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 from estimators.estimand.nuisance import PROPENSITY, Nuisance
 from estimators.learners.base import CannotFitError
+from estimators.models.basis import polynomial_terms, term_in_words
+from estimators.models.linear import Linear
 from estimators.nuisances.fitted import NuisanceKey
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
@@ -11,7 +14,7 @@ from fedsim.kernel.contributions import FittedModel, Mean, Text
 from fedsim.kernel.steps import Gathered, Relayed, Sending, Shape, Step
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.disclosure import inspect_models
-from fedsim.protocols.at_site.fitting import LocalFitter
+from fedsim.protocols.at_site.fitting import LocalFitter, NuisanceFit
 
 
 @declare
@@ -33,6 +36,23 @@ def _wanted(stages: tuple[int, ...], setup: Setup, site: str) -> dict[NuisanceKe
     return found
 
 
+def _is_compared(key: NuisanceKey, setup: Setup) -> bool:
+    """Whether a model is also fitted with main effects alone, if it has more."""
+    spec = setup.specs[key.spec]
+    return spec is setup.searching and spec.searches(key.nuisance) and setup.resample is None
+
+
+def _chosen_terms(fit: NuisanceFit, setup: Setup) -> list[str]:
+    names: dict[str, None] = {}
+    for of_fold in fit.models:
+        columns = of_fold.strata.columns(setup.columns)
+        main = polynomial_terms(columns, 1)
+        for model in of_fold.models.values():
+            added = (term for term in cast(Linear, model).terms if term not in main)
+            names |= dict.fromkeys(term_in_words(term, columns) for term in added)
+    return list(names)
+
+
 def _decline(key: NuisanceKey, stages: list[int], error: CannotFitError) -> Sending:
     reason = Text(f"its {key.nuisance.name} model would rest on {error.basis}")
     for stage in stages:
@@ -48,10 +68,16 @@ class FitLocally(Step):
 
     def _model_shapes(self, setup: Setup, site: SiteName) -> dict[NuisanceKey, Shape]:
         specs = setup.specs
+        keys = list(_wanted(self.stages, setup, site))
+        keys += [replace(key, main_effects_alone=True) for key in keys if _is_compared(key, setup)]
         return {
             key: (specs[key.spec].folds, *specs[key.spec].extent(key.nuisance, setup.intervals))
-            for key in _wanted(self.stages, setup, site)
+            for key in keys
         }
+
+    def _compared(self, setup: Setup, site: SiteName) -> dict[Nuisance, Shape]:
+        keys = _wanted(self.stages, setup, site)
+        return {key.nuisance: () for key in keys if _is_compared(key, setup)}
 
     def _loss_shapes(self, setup: Setup, site: SiteName) -> dict[LossKey, Shape]:
         return {
@@ -68,6 +94,7 @@ class FitLocally(Step):
         "losses", parts=_loss_shapes, form=Mean, thin_entries=True, rounded="relative"
     )
     declined = Gathered("eligibility", parts=_by_stage, form=Text)
+    chosen = Gathered("names of chosen terms", parts=_compared, form=Text)
 
     def at_site(self, fitter: LocalFitter, setup: Setup, site: SiteName) -> Sending:
         for key, stages in _wanted(self.stages, setup, site).items():
@@ -81,6 +108,12 @@ class FitLocally(Step):
             if len(fit.losses):
                 loss_key = LossKey(key.spec, key.nuisance, held_out=len(fit.models) > 1)
                 yield self.losses(Mean(fit.losses, fit.patients), loss_key)
+            if _is_compared(key, setup) and (names := _chosen_terms(fit, setup)):
+                yield from (self.chosen(Text(name), key.nuisance) for name in names)
+                spec = replace(setup.specs[key.spec], main_effects_alone=True)
+                plain = fitter.fit(spec, key.nuisance)
+                model = FittedModel(plain.models, plain.trained_on)
+                yield self.models(model, replace(key, main_effects_alone=True))
 
 
 @declare

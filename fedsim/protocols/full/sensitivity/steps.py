@@ -11,7 +11,7 @@ import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.cohort import Cohort, weighted
-from estimators.estimand.effects import COMPETING, EFFECTS
+from estimators.estimand.effects import COMPETING, EFFECTS, MEDIATOR
 from estimators.estimand.layout import Layout
 from estimators.formulas.evaluation import Evaluation
 from estimators.sensitivity.benchmarks import Gains, Projections
@@ -61,7 +61,7 @@ class SumSensitivity(Step):
             yield from (BoundKey(effect, x, unit.name) for x in events for effect in self.effects)
 
     def _square_shapes(self, layout: Layout, site: SiteName) -> dict[BoundKey, Shape]:
-        return dict.fromkeys(self._keys(layout, site), (2 + len(layout.units(0)),))
+        return dict.fromkeys(self._keys(layout, site), (2 + len(layout.suppliers[MEDIATOR]),))
 
     def _gain_shapes(self, setup: Setup, layout: Layout, site: SiteName) -> dict[BoundKey, Shape]:
         shape = (len(Gains._fields), len(covariate_columns(setup)))
@@ -87,7 +87,7 @@ class SumSensitivity(Step):
         if spec is None or not keys:
             return
         every = {x.estimand.label: (group, x) for group, x in evaluations.of_stage(spec, stage)}
-        shares = [unit.share for unit in layout.units(0)]
+        shares = [unit.share for unit in layout.suppliers[MEDIATOR]]
         covariates = covariate_columns(setup)
         for key in keys:
             labels = [COMPETING * key.competing + label for label in EFFECTS[key.effect].labels]
@@ -120,7 +120,10 @@ def _projections(
 ) -> Projections:
     in_group = np.zeros(len(cohort), dtype=bool)
     in_group[group.places] = True
-    cohort = cohort.completed(evaluation.spec.imputation)
+    landmark = evaluation.chain[-1].start
+    reached = np.flatnonzero(in_group | (cohort.last - cohort.ended >= landmark))
+    cohort = cohort.completed(evaluation.spec.imputation).take(reached)
+    in_group = in_group[reached]
     columns = evaluation.layout.columns
     min_cell = evaluation.predictor.min_cell
     return Projections(cohort, in_group, columns, covariates, min_cell)

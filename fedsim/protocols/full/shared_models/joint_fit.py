@@ -28,13 +28,15 @@ _DIVERGED = 1e6
 class JointRegression:
     """A regression as the sites see it and as an optimiser does. Each site has its `own` terms.
 
-    `class_sizes` is given for a multinomial model whose Hessian need not be sent.
+    `class_sizes` is given for a multinomial model whose Hessian need not be sent. The optimiser
+    sees each coefficient's departure from its place in `centres`.
     """
 
     regression: Regression
     objective: Objective
     own: tuple[int, ...]
     class_sizes: FloatArray | None = None
+    centres: FloatArray | float = 0.0
 
     def at_site(self, site: str, parameters: FloatArray) -> FloatArray:
         """A site's coefficients (classes − 1, terms)."""
@@ -73,11 +75,11 @@ class JointFit:
         coefficients, penalty = (
             self.joint.at_site(site, x) for x in (self.parameters, self.standing.penalty)
         )
-        return Linear(regression.terms, coefficients, link, penalty[0])
+        return Linear(regression.terms, coefficients + self.joint.centres, link, penalty[0])
 
     def shows(self, site: str, term: int) -> bool:
         """Whether any patients stand behind a term of a site's model."""
-        return bool(self.model_of(site).coefficients[0, term])
+        return bool(self.joint.at_site(site, self.parameters)[0, term])
 
     def relay_own_terms(self, site: str, to: Sequence[str]) -> OwnTermsKey | None:
         """Pass on whatever part of a site's model the coordinator does not know."""
@@ -123,11 +125,13 @@ class JointFit:
     def _query(self, site: str, sites: tuple[str, ...]) -> Query:
         asked = self._asked
         joint = self.joint
-        coefficients = joint.at_site(site, self.parameters)
+        coefficients = joint.at_site(site, self.parameters) + joint.centres
         if isinstance(asked, Derivatives):
             return Query(coefficients, sites, joint.own, asked.hessian)
         ridge = joint.at_site(site, joint.objective.penalty) / sum(self.patients.values())
         correction: FloatArray | float = -asked.proximal * coefficients if asked.proximal else 0.0
+        if np.any(joint.centres):
+            correction = correction - ridge * joint.centres
         if site in asked.corrections:
             correction = correction + joint.at_site(site, asked.corrections[site])
         descent = Descent(asked.step, asked.epochs, ridge + asked.proximal, correction)

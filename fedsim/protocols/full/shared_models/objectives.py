@@ -14,9 +14,12 @@ from estimators.cohort import Column, history
 from estimators.estimand.layout import Layout, Unit
 from estimators.estimand.nuisance import Nuisance
 from estimators.learners.base import ROWS_PER_PARAMETER
+from estimators.learners.candidates import NEW_TERM_PENALTY
+from estimators.learners.consensus import NO_CONSENSUS, Consensus
 from estimators.learners.glm import Glm
 from estimators.learners.stepwise import across_sites
 from estimators.methods.specification import Specification
+from estimators.models.basis import polynomial_terms
 from estimators.nuisances.borrowing import own_terms, parameter_positions
 from estimators.nuisances.fitted import NuisanceKey
 from estimators.nuisances.strata import Strata, stratify
@@ -61,14 +64,24 @@ def pose(
 
     `kappa` is Algorithm 1's penalty, which takes the place of the learner's.
     """
-    return [
-        _membership(agreement, layout, spec, nuisance, kappa)
-        if nuisance.is_membership
-        else _binary(agreement, layout, spec, nuisance, units, kappa)
-        for spec in agreement.setup.specs
-        if not spec.split
-        for nuisance, units in _missing(layout, spec, available)
-    ]
+    setup = agreement.setup
+    posed = []
+    for spec in (spec for spec in setup.specs if not spec.split):
+        for nuisance, units in _missing(layout, spec, available):
+            if nuisance.is_membership:
+                posed.append(_membership(agreement, layout, spec, nuisance, kappa))
+                continue
+            posed.append(_binary(agreement, layout, spec, nuisance, units, kappa))
+            is_compared = spec is setup.searching and layout.has_chosen_terms
+            if is_compared and _consensus(agreement, spec, nuisance).chosen:
+                plain = replace(spec, main_effects_alone=True)
+                posed.append(_binary(agreement, layout, plain, nuisance, units, kappa))
+    return posed
+
+
+def _consensus(agreement: Agreement, spec: Specification, nuisance: Nuisance) -> Consensus:
+    consensus = agreement.common.terms.of(nuisance) if spec.searches(nuisance) else NO_CONSENSUS
+    return consensus.without_chosen() if spec.main_effects_alone else consensus
 
 
 def _name(nuisance: Nuisance) -> str:
@@ -189,18 +202,17 @@ def _binary(
     patients = {site: ready.patients for site, ready in members.items()}
     learner = across_sites(spec.learners[nuisance.kind])
     borrows = len(units) > 1
-    regressions = {
-        stratum: _joint(
-            Regression(nuisance, (), 2, strata, stratum, None, spec.imputation),
-            layout,
-            learner,
-            patients,
-            kappa,
-            borrows,
+    is_small_pool = bool(units[0].members)
+    consensus = _consensus(agreement, spec, nuisance)
+    consensus = consensus if is_small_pool else consensus.without_centres()
+    like_pool = nuisance.kind == "hazard" and spec.balances_pools and units[0].is_pool
+    regressions = {}
+    for stratum in strata.modelled:
+        regression = Regression(nuisance, (), 2, strata, stratum, None, spec.imputation, like_pool)
+        regressions[stratum] = _joint(
+            regression, layout, learner, patients, kappa, borrows, consensus
         )
-        for stratum in strata.modelled
-    }
-    if units[0].members and kappa is None:
+    if is_small_pool and kappa is None:
         for joint in regressions.values():
             _steady_interactions(joint, strata.columns(layout.columns))
     return SharedNuisance(spec, nuisance, units, strata, regressions)
@@ -212,7 +224,7 @@ def _steady_interactions(joint: JointRegression, columns: Sequence[Column]) -> N
     Shrinking it costs no bias to first order, since every patient's residual corrects the estimate.
     """
     for place, term in enumerate(joint.regression.terms):
-        if {columns[factor.column].role for factor in term} == {"arm", "mediator"}:
+        if sorted(columns[factor.column].role for factor in term) == ["arm", "mediator"]:
             joint.objective.penalty[place] += _INTERACTION_PENALTY
 
 
@@ -237,6 +249,7 @@ def _joint(
     patients: Mapping[str, int],
     kappa: float | None,
     borrows: bool,
+    consensus: Consensus = NO_CONSENSUS,
 ) -> JointRegression:
     """Choose a regression's terms and penalty, and lay out its parameters."""
     nuisance = without_terms.nuisance
@@ -246,11 +259,17 @@ def _joint(
     total = sum(patients.values())
     typical = int(np.median(list(patients.values())))
     terms = learner.terms(columns, min(total // classes, 4 * typical), classes)
+    if consensus.chosen:  # before any splines, since a small site withholds its last terms
+        terms = tuple(dict.fromkeys([*polynomial_terms(columns, 1), *consensus.chosen, *terms]))
     if kappa is not None:
         learner = replace(learner, penalty=kappa * total)
     penalty, groups = learner.prior(terms, columns)
     if kappa is not None:
         penalty[0] = 0.0  # Algorithm 1 leaves the intercept free
+    if groups is not None:
+        is_chosen = [term in consensus.chosen for term in terms]
+        penalty[is_chosen] = NEW_TERM_PENALTY
+        groups[is_chosen] = 0
     own = own_terms(terms, columns) if borrows else []
     positions = parameter_positions((classes - 1) * len(terms), own, len(patients))
     term_of = np.empty(positions.max() + 1, dtype=np.int64)
@@ -263,4 +282,5 @@ def _joint(
         positions=dict(zip(patients, positions, strict=True)),
         tuned_groups=None if groups is None else groups[term_of],
     )
-    return JointRegression(replace(without_terms, terms=terms), objective, tuple(own))
+    regression = replace(without_terms, terms=terms)
+    return JointRegression(regression, objective, tuple(own), centres=consensus.centres_of(terms))

@@ -82,6 +82,7 @@ def fit_shared_models(
                 )
         own = shared.spec.estimators, shared.spec.imputation
         splits = [spec for spec in setup.specs if (spec.estimators, spec.imputation) == own]
+        splits = [shared.spec] if shared.spec.main_effects_alone else splits
         _publish(federation, layout, splits, shared, fits)
         common |= _common_parameters(shared, list(fits.values()))
     return SharedModels(CommonModels(common), tuple(diagnostics))
@@ -95,7 +96,7 @@ def _publish(
     fits: dict[int, JointFit],
 ) -> None:
     """One model serves every split into folds."""
-    keys = [NuisanceKey(spec.number, shared.nuisance) for spec in splits]
+    keys = [NuisanceKey(x.number, shared.nuisance, None, x.main_effects_alone) for x in splits]
     if shared.strata is None:
         any_site = next(iter(fits[0].joint.objective.patients)) if fits else ""
         one_class = Linear(((),), np.zeros((0, 1)), "softmax")

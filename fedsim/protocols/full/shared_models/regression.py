@@ -24,6 +24,7 @@ class Regression:
     stratum: int = 0
     free: BoolArray | None = None
     imputation: int = 0
+    like_pool: bool = False  # its rows are weighted to their pool's law of the mediators
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "terms", as_terms(self.terms))

@@ -15,6 +15,7 @@ from estimators.inference.block_covariance import (
     target_rank,
 )
 from estimators.inference.estimate import JointEstimate
+from estimators.inference.paths import PathTest
 from estimators.inference.repeats import Repeat, combine_repeats
 from estimators.methods.base import Centring, Solution
 from estimators.methods.reach import outcome_pairs
@@ -28,7 +29,10 @@ from fedsim.kernel.codec import declare
 from fedsim.kernel.coordinator.federation import Federation
 from fedsim.kernel.coordinator.replies import Replies
 from fedsim.kernel.steps import Step, Steps
+from fedsim.protocols.full.estimates.phase import PointEstimates
 from fedsim.protocols.full.estimates.steps.residuals import EstimatorKey
+from fedsim.protocols.full.paths.steps import SumPaths
+from fedsim.protocols.full.paths.tests import path_tests, tested_arms, warn_of_narrowing
 from fedsim.protocols.full.sensitivity.bounds import pool_totals, sensitivities
 from fedsim.protocols.full.sensitivity.steps import SumSensitivity
 from fedsim.protocols.full.shared_models.common import CommonModels
@@ -55,6 +59,7 @@ class Inference:
     estimates: dict[str, JointEstimate]
     subgroups: tuple[dict[str, JointEstimate], ...]
     sensitivity: dict[str, Sensitivity]
+    paths: dict[str, PathTest]
 
 
 def estimate_variance(
@@ -62,14 +67,18 @@ def estimate_variance(
     setup: Setup,
     layout: Layout,
     shared: CommonModels,
-    solutions: Mapping[EstimatorKey, Solution],
+    point: PointEstimates,
     effects: Sequence[str],
 ) -> Inference:
+    solutions = point.solutions
     federation.publish(shared)
     sites = layout.sites
     bounded = tuple(effect for effect in effects if not why_no_bound(setup.specs, effect))
-    requests = {site: _steps(setup, layout, solutions, bounded, site) for site in sites}
+    requests = {site: _steps(setup, layout, point, bounded, site) for site in sites}
+    if arms := tested_arms(setup, effects):
+        requests |= {site: (*requests[site], SumPaths(arms)) for site in layout.sources}
     replies = federation.ask_each(requests)
+    warn_of_narrowing(replies, layout, federation.warn)
     inverses = {model: _inverse_information(replies, shared, model) for model in shared.parameters}
     repeats: dict[Subgroup | None, dict[str, list[Repeat]]] = {}
     for key, spec, estimator in estimators_of(setup, layout):
@@ -94,17 +103,19 @@ def estimate_variance(
         {name: combine_repeats(own, seeded[name]) for name, own in by_estimator.items()}
         for by_estimator in repeats.values()
     )
-    return Inference(whole, tuple(subgroups), sensitivities(replies, setup, layout, bounded))
+    bounds = sensitivities(replies, setup, layout, solutions, bounded)
+    return Inference(whole, tuple(subgroups), bounds, path_tests(replies, layout, effects))
 
 
 def _steps(
     setup: Setup,
     layout: Layout,
-    solutions: Mapping[EstimatorKey, Solution],
+    point: PointEstimates,
     bounded: tuple[str, ...],
     site: str,
 ) -> Steps:
     """What one site is asked: for each kind of variance that is in use, and for the bound."""
+    solutions = point.solutions
     specs = setup.analyses(layout)
     empirical: dict[CentringKey, Centring] = {}
     predicted: dict[CentringKey, Centring] = {}
@@ -115,7 +126,11 @@ def _steps(
     if not all(spec.predicted_variance for spec in specs):
         steps.append(SumInfluence(empirical))
     if any(spec.predicted_variance for spec in specs):
-        steps.append(PredictVariance(predicted))
+        unit = layout.units_of(site).get(layout.outcome_stage)
+        shortfalls = {
+            n: each.for_unit(layout, unit) for n, each in point.shortfalls.items() if unit
+        }
+        steps.append(PredictVariance(predicted, shortfalls))
     if bounded and layout.outcome_stage in layout.units_of(site):
         steps.append(SumSensitivity(bounded, pool_totals(setup, layout, solutions, site)))
     return tuple(steps)

@@ -16,7 +16,8 @@ from fedsim.tables.labels import label
 
 _ENOUGH = 20
 """Patients' worth in an arm: four times the usual rule of five for a normal approximation, since
-an indirect effect is a product of two estimates, and weights make each patient count for less."""
+an indirect effect is a product of two estimates, and weights make each patient count for less.
+The variance that μ predicts keeps the level down to half as many at a level of a mediator."""
 
 
 def warn_of_thin_support(study: Study, agreement: Agreement, layout: Layout, warn: Warn) -> None:
@@ -31,7 +32,7 @@ def warn_of_thin_support(study: Study, agreement: Agreement, layout: Layout, war
                 f"{worth.min():.0f} {what}, so intervals may cover less often than their level "
                 f"says. More {'patients' if reading.is_one_cohort else 'sources'} would help."
                 + advice(study, "So would {}, if some are small.", 'analysis.weights = "size"'),
-                serious=True,
+                serious=worth.min() < _ENOUGH / (1 if stage == layout.outcome_stage else 2),
             )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from math import prod
 
-from estimators.estimand.effects import Estimand
+from estimators.estimand.effects import OUTCOME, Estimand
 from estimators.estimand.layout import Layout, Member, TargetSite, Unit
 from fedsim import limits
 from fedsim.errors import InputError
@@ -65,6 +65,7 @@ def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
     site_classes = {0: _site_classes(by_stage, rows, targets)}
     for stage, *_ in chain.legs[1:]:
         site_classes[chain[stage].depth] = _site_classes(by_stage[stage - 1 : stage + 1], rows)
+    outcome_pool = [site for unit in suppliers[OUTCOME] if unit.is_pool for site in unit.sites]
     return Layout(
         chain=chain,
         estimands=setup.estimands,
@@ -74,6 +75,8 @@ def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
         site_classes=site_classes,
         targets={x: TargetSite(rows[x], readiness[x].total_weight or rows[x]) for x in targets},
         has_missed=any(readiness[site].has_missed for site in roles.sources),
+        hazard_terms=agreement.common.terms.of(chain[-1].model("hazard")).chosen,
+        pool_laws=agreement.common.pool_laws(setup, outcome_pool),
     )
 
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from estimators.arrays import IntArray
 from fedsim.intake.checks.codes import check_codes
+from fedsim.intake.checks.endings import check_other_endings
 from fedsim.intake.checks.followup import check_followup
-from fedsim.intake.checks.repeats import check_repeats
+from fedsim.intake.checks.unmeasured import check_unmeasured
 from fedsim.intake.instructions import Reading
 from fedsim.intake.records import (
     FATES_IN_COLUMN,
@@ -35,6 +36,19 @@ def _by_source_and_fate(step: Step, reading: Reading) -> dict[tuple[str, str], S
     return dict.fromkeys([*of_tables, *of_columns], ())
 
 
+def _by_block(step: Step, reading: Reading) -> dict[str, Shape]:
+    return dict.fromkeys(reading.measurements, ())
+
+
+def _lacking(records: Records, reading: Reading) -> Sending:
+    """Those who were followed past the time of some measurements, and lack any of them."""
+    for title, (visit, names) in reading.measurements.items():
+        if names[0] in records.variables:
+            is_due = records.time > visit if visit and records.time is not None else True
+            blank = np.any([records.variables[name].blank for name in names], axis=0)
+            yield CountRows.lacking(Count(blank & is_due, np.arange(records.rows)), title)
+
+
 def _rows_of(whose: IntArray) -> Count:
     """A row without an identifier, whose number is −1, is taken for a patient of its own."""
     unknown = whose.max(initial=0) + (whose < 0).cumsum()
@@ -52,6 +66,7 @@ class CountRows(Step):
     rows = Gathered[None]("counts", form=Count)
     left_out = Gathered("counts", parts=_by_reason, form=Count)
     further = Gathered("counts", parts=_by_source_and_fate, form=Count)
+    lacking = Gathered("counts", parts=_by_block, form=Count)
     total_weight = Gathered[None]("sums of sampling weights")
 
     def at_site(
@@ -78,5 +93,6 @@ class CountRows(Step):
         yield from map(Risk, remarks.risks)
         yield from map(Caution, check_codes(records, reading, policy.min_cell))
         yield from map(Caution, check_followup(site, records, reading, self.grid[-1]))
-        if reading.identifier is None:
-            yield from map(Caution, check_repeats(records, reading))
+        yield from map(Caution, check_unmeasured(records, reading, policy.min_cell))
+        yield from map(Caution, check_other_endings(records, reading, policy.min_cell))
+        yield from _lacking(records, reading)

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimators.models.skewness import l_moments
 from fedsim import limits
 from fedsim.intake.instructions import Reading
 from fedsim.intake.records import Records
 from fedsim.kernel.codec import declare
-from fedsim.kernel.contributions import Count, Flags, Labels, Mean, RoundedMoments, Text
+from fedsim.kernel.contributions import Count, Estimated, Labels, Mean, RoundedMoments, Text
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.steps import Gathered, Sending, Shape, Step
 from fedsim.protocols.handshake.steps.column_forms import ColumnForm, ColumnForms
@@ -23,6 +24,7 @@ MAIN_SHARE = 0.15
 """Of a site's patients, for a code to be one of its main ones."""
 
 _FEWEST_FOR_SIZE = 20  # with fewer values, chance alone can move a mean of logarithms twofold
+_SHAPE_STEP = 0.01  # standard deviations: under the error of an L-moment at a thousand patients
 _SIZE_STEP = 0.2  # standard deviations: well below any change of unit
 
 
@@ -50,7 +52,7 @@ class Describe(Step):
     # A column may be zero for all but a few patients, and the scale still needs its mean.
     mean = Gathered("means", parts=by_feature, form=Mean, thin_entries=True)
     variance = Gathered("variances", parts=by_feature, form=Mean, thin_entries=True)
-    positive = Gathered("orders of magnitude", parts=by_feature, form=Flags)
+    shape = Gathered("skewness", parts=_by_measured_column, form=Estimated)
     codes = Gathered("categories", parts=_by_coded_column, form=Labels)
     main_codes = Gathered("categories", parts=_by_coded_column, form=Labels)
     size = Gathered("orders of magnitude", parts=_by_measured_column, form=RoundedMoments)
@@ -79,7 +81,9 @@ class Describe(Step):
             numbers = np.sort(values.numbers[filled])  # so that row order cannot matter
             yield self.mean(Mean(numbers, filled), name)
             yield self.variance(Mean((numbers - numbers.mean()) ** 2, filled), name)
-            yield self.positive(Flags((numbers <= 0).sum() < min_cell and numbers.mean() > 0), name)
+            if len(numbers) >= _FEWEST_FOR_SIZE:
+                shape = np.round(l_moments(numbers) / numbers.std() / _SHAPE_STEP) * _SHAPE_STEP
+                yield self.shape(Estimated(shape, filled), name)
             yield from self._size(name, numbers, min_cell)
         else:
             assert form.levels is not None

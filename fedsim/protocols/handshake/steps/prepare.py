@@ -7,7 +7,6 @@ import numpy as np
 from estimators.cohort import TIME_TOLERANCE, Cohort, weighted
 from estimators.nuisances.fitted import NuisanceKey
 from estimators.nuisances.risk_sets import count_outcomes
-from fedsim.intake.checks.unmeasured import check_unmeasured
 from fedsim.intake.cohort.encoding import Encoded
 from fedsim.intake.instructions import Reading
 from fedsim.intake.records import Records
@@ -15,7 +14,7 @@ from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Count, Flags, Text, Total
 from fedsim.kernel.policy import Policy
-from fedsim.kernel.steps import Caution, Gathered, Note, Risk, Sending, Shape, Step
+from fedsim.kernel.steps import Gathered, Note, Risk, Sending, Shape, Step
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.groups import Groups
 from fedsim.protocols.handshake.steps.eligibility import Eligibility
@@ -99,7 +98,6 @@ class Prepare(Step):
             return
         yield from map(Note, encoded.notes)
         yield from map(Risk, encoded.risks)
-        yield from map(Caution, check_unmeasured(cohort, reading, policy.min_cell))
         if not all(alone) and not setup.shares_models:
             for text in eligibility.roughness(as_outcome=not alone[-1]):
                 yield self.rough(Text(text))

@@ -177,7 +177,7 @@ def test_a_mediator_after_an_early_event_is_not_used_and_its_blank_is_not_missin
 
 
 def test_path_specific_effects_add_up_from_time_zero():
-    result = analyze(cohort(6000), variables={"later_mediators": ["m2"]}, followup=INCLUDE)
+    result = analyze(cohort(60_000), variables={"later_mediators": ["m2"]}, followup=INCLUDE)
     parts = [effect(result, name=name)["estimate"] for name in ("nie1_first", "nie1_second")]
     assert sum(parts) == pytest.approx(effect(result)["estimate"]) and min(parts) > 0
 

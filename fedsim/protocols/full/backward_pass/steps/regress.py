@@ -67,7 +67,8 @@ class Regress(Step):
     refit: bool
 
     def specs(self, setup: Setup, layout: Layout) -> list[Specification]:
-        specs = setup.analyses(layout) if self.refit else setup.specs
+        specs = setup.point_analyses(layout)
+        specs = tuple(spec for spec in specs if self.refit or not spec.subgroup)
         return [spec for spec in specs if spec.regresses(self.stage, self.refit)]
 
     def regressions(self, spec: Specification, layout: Layout, unit: Unit) -> dict[NestedKey, int]:

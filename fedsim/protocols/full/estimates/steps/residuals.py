@@ -52,7 +52,7 @@ def leads_to_visit(layout: Layout, stage: int) -> bool:
 def _summed_stages(
     setup: Setup, layout: Layout, site: str
 ) -> Iterator[tuple[Specification, int, Unit]]:
-    for spec in setup.analyses(layout):
+    for spec in setup.point_analyses(layout):
         for stage, unit in layout.units_of(site).items():
             if any(stage in estimator.summed_stages(spec) for estimator in spec.estimators):
                 yield spec, stage, unit
@@ -71,7 +71,7 @@ class SumResiduals(Step):
         shape = (len(layout.estimands), *layout.shape, len(layout.horizons))
         return {
             EstimatorKey(spec.number, estimator.name): shape
-            for spec in setup.analyses(layout)
+            for spec in setup.point_analyses(layout)
             for estimator in spec.estimators
             if site in layout.targets
         }
@@ -97,7 +97,7 @@ class SumResiduals(Step):
     def _residual_shapes(
         self, setup: Setup, layout: Layout, site: SiteName
     ) -> dict[ResidualKey, Shape]:
-        specs = setup.analyses(layout)
+        specs = setup.point_analyses(layout)
         return {
             ResidualKey(estimator.name, key): (*layout.shape_at(key.stage), len(layout.horizons))
             for key in self._weight_shapes(setup, layout, site)
@@ -136,7 +136,7 @@ class SumResiduals(Step):
         return dict.fromkeys(first, self._covariates(layout)[None])
 
     def _subgroups(self, setup: Setup, layout: Layout, site: SiteName) -> dict[int, Shape]:
-        specs = setup.analyses(layout) if site in layout.targets else ()
+        specs = setup.point_analyses(layout) if site in layout.targets else ()
         return {spec.number: () for spec in specs if spec.subgroup}
 
     def _targets(self, key: Hashable, layout: Layout) -> list[str]:
@@ -195,7 +195,7 @@ class SumResiduals(Step):
     def _target(
         self, cohort: Cohort, evaluations: Evaluations, setup: Setup, layout: Layout, site: str
     ) -> Sending:
-        for spec in setup.analyses(layout):
+        for spec in setup.point_analyses(layout):
             if spec.subgroup:
                 rows = evaluations.target(spec).rows
                 counted = weighted(np.ones(len(rows)), rows.sampling)

@@ -1,17 +1,19 @@
 """A site's records in a logistic or multinomial regression that several sites share."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
-from estimators.cohort import Cohort
+from estimators.cohort import weighted
 from estimators.estimand.layout import Layout
 from estimators.learners.base import regression_set
 from estimators.models.basis import design
 from estimators.models.linear import LikelihoodTerms, likelihood_terms
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.supplies import SiteName, provider
+from fedsim.protocols.at_site.groups import RowsInPool
 from fedsim.protocols.full.shared_models.regression import Regression
 
 
@@ -35,9 +37,9 @@ class RegressionRecords(NamedTuple):
 
 @provider
 class RegressionReader:
-    def __init__(self, site: SiteName, cohort: Cohort, layout: Layout, policy: Policy) -> None:
+    def __init__(self, site: SiteName, rows: RowsInPool, layout: Layout, policy: Policy) -> None:
         self._site = site
-        self._cohort = cohort
+        self._cohort = rows.cohort
         self._layout = layout
         self._min_cell = policy.min_cell
 
@@ -58,6 +60,9 @@ class RegressionReader:
             training, rows = regression.strata.training_set(
                 regression.stratum, cohort, columns, self._min_cell
             )
+        if regression.like_pool and cohort.like_pool is not None:
+            weights = weighted(cohort.like_pool[depth, rows], training.weights)
+            training = replace(training, weights=weights)
         matrix = design(regression.terms, training.x)
         permitted = training.permitted(matrix)
         released = matrix * permitted[:, None] if matrix[~permitted].any() else matrix

@@ -24,6 +24,7 @@ from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, Gram, Products
 from fedsim.kernel.steps import Gathered, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
+from fedsim.protocols.full.estimates.steps.reach import Shortfall
 from fedsim.protocols.full.estimates.steps.residuals import EstimatorKey
 from fedsim.protocols.full.shared_models.common import CommonModels
 from fedsim.protocols.full.variance.steps.products import (
@@ -94,6 +95,7 @@ class PredictVariance(Step):
     """
 
     centring: dict[CentringKey, Centring]
+    shortfalls: dict[int, Shortfall]  # by specification, for an outcome source
 
     pairs = PAIRS
     pairs_with_common = PAIRS_WITH_COMMON
@@ -226,4 +228,7 @@ class PredictVariance(Step):
         """The sum of a group's weights is the same at every horizon."""
         key = CentringKey(EstimatorKey(evaluation.spec.number, OneStep.name), stage, stage)
         total = self.centring[key].scale[evaluation.index][..., :1, None]
-        return scaled_weight(evaluation, stage, total)
+        shortfall = self.shortfalls.get(evaluation.spec.number)
+        if shortfall is None or stage != evaluation.outcome_stage:
+            return scaled_weight(evaluation, stage, total)
+        return scaled_weight(evaluation, stage, total, shortfall.added_weight(evaluation))

@@ -1,0 +1,1 @@
+"""The unadjusted risks, and the check of an analysis against them."""

@@ -1,0 +1,1 @@
+"""The joint test of the two paths, and the mediators' spread in each arm."""

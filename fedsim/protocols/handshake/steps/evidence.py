@@ -1,0 +1,111 @@
+"""A source's part in what the sources have in common: their models' terms, and their mediators."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.cohort import Cohort, history, root_weighted, weighted
+from estimators.estimand.nuisance import Nuisance
+from estimators.learners.base import regression_set
+from estimators.learners.consensus import offered_terms
+from estimators.nuisances.members import block_with_history
+from estimators.nuisances.strata import columns_with_arm
+from estimators.variance.covariance import pack
+from fedsim.intake.setup import Setup
+from fedsim.kernel.codec import declare
+from fedsim.kernel.contributions import Estimated, Gram
+from fedsim.kernel.policy import Policy
+from fedsim.kernel.steps import Gathered, Sending, Shape, Step, Summed
+from fedsim.kernel.supplies import SiteName
+from fedsim.protocols.at_site.fitting import LocalFitter
+from fedsim.protocols.handshake.steps.eligibility import Eligibility
+
+
+def _asked_of(step: "SumEvidence", nuisance: Nuisance, setup: Setup) -> list[str]:
+    suppliers = (setup.suppliers[stage] for stage in setup.with_consensus[nuisance])
+    return sorted({site for supplier in suppliers for site in step.sources[supplier]})
+
+
+@declare
+@dataclass(frozen=True, eq=False)
+class SumEvidence(Step):
+    """Give your evidence on each model that other `sources` fit too. Those are by supplier."""
+
+    sources: dict[str, tuple[str, ...]]
+
+    def _vectors(self, setup: Setup, site: SiteName) -> dict[Nuisance, Shape]:
+        asked = {each: _asked_of(self, each, setup) for each in setup.with_consensus}
+        return {
+            nuisance: (len(offered_terms(columns_with_arm(nuisance, setup.columns))),)
+            for nuisance, sites in asked.items()
+            if site in sites and len(sites) > 1
+        }
+
+    def _triangles(self, setup: Setup, site: SiteName) -> dict[Nuisance, Shape]:
+        return {key: (n * (n + 1) // 2,) for key, (n,) in self._vectors(setup, site).items()}
+
+    scores = Summed("gradients", parts=_vectors, form=Estimated, among=_asked_of, bounded=True)
+    information = Summed(
+        "Hessians", parts=_triangles, form=Estimated, among=_asked_of, bounded=True
+    )
+
+    def at_site(
+        self, fitter: LocalFitter, eligibility: Eligibility, setup: Setup, site: SiteName
+    ) -> Sending:
+        for nuisance in self._vectors(setup, site):
+            stages = setup.with_consensus[nuisance]
+            own = (stage for stage in stages if site in self.sources[setup.suppliers[stage]])
+            can_serve = not all(map(eligibility.bar_from_pool, own))
+            if can_serve and (found := fitter.evidence(nuisance)):
+                evidence, patients = found
+                yield self.scores(Estimated(evidence.score, patients), nuisance)
+                yield self.information(Estimated(pack(evidence.information), patients), nuisance)
+
+
+@declare
+@dataclass(frozen=True)
+class SumMediatorMoments(Step):
+    """As one of some outcome `sources`, give the moments of each block of mediators with its
+    history, in case you come to serve in a pool."""
+
+    sources: tuple[str, ...]
+
+    def _vectors(self, setup: Setup, site: SiteName) -> dict[int, Shape]:
+        depths = (setup.chain[stage].observed for stage in setup.chain.mediator_stages)
+        own = depths if site in self.sources else ()
+        return {depth: (len(history(setup.columns, depth)) + 1,) for depth in own}
+
+    def _squares(self, setup: Setup, site: SiteName) -> dict[int, Shape]:
+        return {depth: shape * 2 for depth, shape in self._vectors(setup, site).items()}
+
+    def _sources(self, depth: int) -> tuple[str, ...]:
+        return self.sources
+
+    totals = Gathered("means", parts=_vectors, form=Estimated, rounded="absolute")
+    within = Summed(
+        "regression moments",
+        parts=_squares,
+        form=Gram,
+        thin_entries=True,
+        among=_sources,
+        bounded=True,
+    )
+
+    def at_site(
+        self, cohort: Cohort, eligibility: Eligibility, setup: Setup, policy: Policy, site: SiteName
+    ) -> Sending:
+        """A column that sets a few patients apart counts as constant."""
+        for depth in self._vectors(setup, site):
+            if eligibility.bar_from_pool(len(setup.suppliers) - 1):
+                return
+            rows = cohort.take(np.flatnonzero(cohort.observed >= depth))
+            lines = block_with_history(rows, setup.columns, depth)
+            training = regression_set(rows, setup.columns, depth, policy.min_cell)
+            for line in (line for line in lines if training.is_thin(line, policy.min_cell)):
+                line[:] = np.median(line)
+            weights = weighted(np.ones(len(rows)), rows.weights(depth))
+            weights = weights / weights.mean()
+            means = lines @ weights / len(rows)
+            yield self.totals(Estimated(means * training.patients, rows.patient), depth)
+            centred = root_weighted(lines - means[:, None], weights)
+            yield self.within(Gram(centred, rows.patient), depth)
