@@ -70,8 +70,8 @@ class Chain:
 
     @property
     def has_visits(self) -> bool:
-        """Whether anything comes between baseline and the first mediators."""
-        return self.links[0].supplies != "mediators"
+        """Whether follow-up or confounders come before any of the mediators."""
+        return any(link.supplies != "mediators" for link in self.links[:-1])
 
     @cached_property
     def mediator_stages(self) -> tuple[int, ...]:

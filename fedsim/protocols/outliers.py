@@ -26,6 +26,9 @@ _LEAST_GAP = 0.03  # in an effect; and the gap must also be as large as the othe
 _LEAST_ODDS = 3.0  # the ratio of the odds of the event, between it and the nearest of the others
 _EDGE = 1e-4  # keeps a logit finite
 
+_Finding = tuple[tuple[str, ...], str]
+"""The sites of a source or a pool, and how it differs."""
+
 
 def warn_of_outlying_sources(
     event: EventEstimates, layout: Layout, study: Study, warn: Warn
@@ -34,17 +37,19 @@ def warn_of_outlying_sources(
     found = dict(_by_risk(joint, layout, study))
     for effect in (effect for effect in study.effects if effect in ("total", *INDIRECT_EFFECTS)):
         found = dict(_by_effect(joint, effect, layout)) | found
-    for unit, what in found.items():
-        warn(
-            f"it is far from the other sources: {what}. Check how it codes "
+    for sites, what in found.items():
+        text = (
+            f"is far from the other sources: {what}. Check how it codes "
             f"'{study.variables.treatment}', '{study.variables.event}' and the mediators. If it "
-            "truly differs, also give the result without it, by `data.sources`",
-            unit,
-            serious=True,
+            "truly differs, also give the result without it, by `data.sources`"
         )
+        if len(sites) == 1:
+            warn(f"it {text}", sites[0], serious=True)
+        else:
+            warn(f"The pool of {', '.join(sites)} {text}.", serious=True)
 
 
-def _by_effect(joint: JointEstimate, effect: str, layout: Layout) -> Iterator[tuple[str, str]]:
+def _by_effect(joint: JointEstimate, effect: str, layout: Layout) -> Iterator[_Finding]:
     values = joint.pair_values(effect).ravel()
     for axis, units in enumerate(layout.units_by_role):
         if len(units) < _FEWEST_SOURCES:
@@ -54,10 +59,10 @@ def _by_effect(joint: JointEstimate, effect: str, layout: Layout) -> Iterator[tu
         others = np.delete(by_source, place)
         is_far = gap > max(_APART * np.ptp(others), abs(others.mean()), _LEAST_GAP)
         if is_far and _is_beyond_chance(joint.pairs(effect), layout, axis, place):
-            yield units[place].name, f"{effect} is {_against(by_source[place], others)}"
+            yield units[place].sites, f"{effect} is {_against(by_source[place], others)}"
 
 
-def _by_risk(joint: JointEstimate, layout: Layout, study: Study) -> Iterator[tuple[str, str]]:
+def _by_risk(joint: JointEstimate, layout: Layout, study: Study) -> Iterator[_Finding]:
     """By one θ, which stands for all."""
     units = layout.units_by_role[0]
     if len(units) < _FEWEST_SOURCES:
@@ -70,7 +75,7 @@ def _by_risk(joint: JointEstimate, layout: Layout, study: Study) -> Iterator[tup
     is_far = gap > max(np.ptp(logit(others)), np.log(_LEAST_ODDS))
     if is_far and _is_beyond_chance(joint.pairs_of_theta(theta), layout, 0, place):
         what = f"its adjusted {study.scale} is {_against(by_source[place], others)}"
-        yield units[place].name, what
+        yield units[place].sites, what
 
 
 def _is_beyond_chance(pairs: Estimate, layout: Layout, axis: int, place: int) -> bool:

@@ -1,11 +1,9 @@
-"""How often the checks of the data object to clean data: 200 replicates of each scenario."""
+"""How often a clean study gets a warning beside its answer: 200 replicates of each scenario."""
 
 import sys
 from collections import Counter
 
-import numpy as np
-
-import fedsim
+import experiments
 from experiments.scenarios.catalogue import BUILT_IN
 
 REPLICATES = 200
@@ -13,13 +11,14 @@ REPLICATES = 200
 
 def main():
     for name in sys.argv[1:] or BUILT_IN:
-        scenario, raised = BUILT_IN[name](), Counter()
+        warned, raised = 0, Counter()
         for replicate in range(REPLICATES):
-            tables = scenario.draw(np.random.default_rng(replicate))
-            found = fedsim.check(tables, study=scenario.study(), federation={"backend": "local"})
-            raised.update([*found.problems, *found.warnings[: found.serious]])
-        print(f"{name}: {raised.total()} problems or serious warnings", flush=True)
-        for text, count in raised.most_common():
+            document = experiments.replay(name, replicate).document
+            serious = document["warnings"][: document["serious_warnings"]]
+            warned += bool(serious)
+            raised.update(serious)
+        print(f"{name}: {warned / REPLICATES:.1%} warned", flush=True)
+        for text, count in raised.most_common(3):
             print(f"  {count} × {text}")
 
 

@@ -31,6 +31,8 @@ _UNLIKELY = 4.0
 # And never under a fifth of a percentage point.
 _MATTERS = 0.5
 _LEAST = 0.002
+_FINER = 4  # the parts into which advice cuts each interval, at the least
+_FINE_GRID = 24  # intervals, up to which it cuts further
 _CONTRASTS = {  # of (untreated, treated)
     "difference": np.array([-1.0, 1.0]),
     "of the untreated": np.array([1.0, 0.0]),
@@ -98,7 +100,8 @@ def _gaps(
 
 def _of_grid(study: Study) -> str:
     ends = [study.entry or 0.0, *study.followup.times]
-    parts = min(4, limits.INTERVALS // len(study.followup.grid))
+    intervals = len(study.followup.grid)
+    parts = min(max(_FINER, _FINE_GRID // intervals), limits.INTERVALS // intervals)
     finer = [x for span in pairwise(ends) for x in np.linspace(*span, parts + 1)[1:].tolist()]
     points = ", ".join(f"{point:.10g}" for point in dict.fromkeys(finer))
     return "The grid is too coarse for the times at which patients are censored." + (

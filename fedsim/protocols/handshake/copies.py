@@ -11,7 +11,7 @@ from fedsim.kernel.coordinator.federation import Warn
 from fedsim.protocols.handshake.descriptions import Description
 from fedsim.protocols.handshake.tabulation import about
 
-_UNLIKELY = 1e-9  # for each of up to a few thousand pairs, and with summaries that are correlated
+_UNLIKELY = 1e-6  # over all pairs; so small, since the summaries are correlated
 _CLOSE = 0.5  # standard errors, within which every summary of a copy lies if it lacks a few rows
 _LIKE_IN_SIZE = 0.05
 _FLOAT = 1e-9  # of a standard error: what a mean that is not rounded may differ by
@@ -28,13 +28,14 @@ class _Summary(NamedTuple):
 def warn_of_copies(sources: Mapping[str, Description], warn: Warn) -> None:
     summaries = {site: dict(_summaries(each)) for site, each in sources.items()}
     copies: dict[str, list[str]] = {}
-    for first, second in combinations(sources, 2):
+    pairs = list(combinations(sources, 2))
+    for first, second in pairs:
         smaller, larger = sorted((sources[first].rows, sources[second].rows))
         is_known = any(first in others for others in copies.values())
         if (
             not is_known
             and smaller >= (1 - _LIKE_IN_SIZE) * larger
-            and _are_too_alike(summaries[first], summaries[second])
+            and _chance_of_likeness(summaries[first], summaries[second]) * len(pairs) < _UNLIKELY
         ):
             copies.setdefault(first, []).append(second)
     for first, others in copies.items():
@@ -66,9 +67,9 @@ def _summaries(description: Description) -> Iterator[tuple[tuple[object, ...], _
             yield (*key, place), _Summary(count / rows, variance, step / rows)
 
 
-def _are_too_alike(
+def _chance_of_likeness(
     first: Mapping[tuple[object, ...], _Summary], second: Mapping[tuple[object, ...], _Summary]
-) -> bool:
+) -> float:
     """By Fisher's combination of the chances that each summary would be so close."""
     logs = []
     for key in first.keys() & second.keys():
@@ -76,7 +77,7 @@ def _are_too_alike(
         distance = abs(first[key].value - second[key].value)
         step = max(first[key].step, second[key].step)
         if distance > _CLOSE * error + step:
-            return False
+            return 1.0
         if error > step:
             logs.append(log(erf(max(distance, step / 2) / error / sqrt(2))))
-    return bool(logs) and chdtrc(2 * len(logs), -2 * sum(sorted(logs))) < _UNLIKELY
+    return chdtrc(2 * len(logs), -2 * sum(sorted(logs))) if logs else 1.0

@@ -49,6 +49,6 @@ def hanging_on_terms(contents: MediationContents) -> str:
         return ""
     return (
         f"The conclusion hangs on terms that the learner chose: {chosen_terms(contents)}. Without "
-        f"them, with main effects alone, {', and '.join(moved)}. Judge whether they are plausible, "
+        f"them, {', and '.join(moved)}. Judge whether they are plausible, "
         "and report both."
     )

@@ -35,11 +35,12 @@ def test_sites_see_together_a_curve_that_none_sees_alone():
     assert np.mean([len(Stepwise().fit(each).model.terms) > 3 for each in trainings]) < 0.2
     consensus = agree_on_terms({"hazard": summed(trainings)})["hazard"]
     assert consensus.chosen == (SQUARE,)
-    shared = np.hstack([design([X, M, SQUARE], each.x) for each in trainings])
+    shared = np.hstack([design([M, X, SQUARE], each.x) for each in trainings])
     intercepts = np.eye(30).repeat(150, axis=1)
     outcomes = np.concatenate([each.y[0] for each in trainings])
     pooled = sm.Logit(outcomes, np.vstack([shared, intercepts]).T).fit(disp=0)
-    assert (np.abs(consensus.centres - pooled.params[:3]) < 0.6 * pooled.bse[:3]).all()
+    assert consensus.centres[:2] == pytest.approx(pooled.params[:2], abs=0.2 * pooled.bse[0])
+    assert consensus.centres[2] == pytest.approx(pooled.params[2], rel=0.15)  # one step from zero
     assert all(SQUARE in Stepwise(consensus=consensus).fit(x).model.terms for x in trainings)
 
 

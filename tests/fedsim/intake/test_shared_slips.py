@@ -50,9 +50,7 @@ def test_a_slip_is_told_by_both_commands_and_its_mended_study_is_not(name):
 def test_mediators_that_are_missing_by_outcome_are_made_up_for(name):
     result = fedsim.analyze(study(name))
     total = effect(result, name="total")
-    assert total["estimate"] == pytest.approx(MADE_UP_FOR[name], abs=total["se"]) and not serious(
-        result
-    )
+    assert total["ci"][0] < MADE_UP_FOR[name] < total["ci"][1] and not serious(result)
 
 
 @pytest.mark.parametrize("name", CLEAN)

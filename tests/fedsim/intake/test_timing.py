@@ -1,7 +1,6 @@
 """Columns that were recorded later than the study says, in several forms."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from tests.support.cohorts import SEEDS, serious
@@ -60,8 +59,8 @@ def by_then(rows, seed=3):
 
 
 def test_a_mediator_that_takes_time_is_seen_by_the_sites_together():
-    rows = pd.concat([registry(seed).assign(site=seed) for seed in range(4)], ignore_index=True)
-    rows["site"] = np.where(rows.index % 21, rows.index % 21, "T")
+    rows = registry(0)
+    rows["site"] = np.where(rows.index % 50 < 10, "T", rows.index % 50)
     rows["response"] = by_then(rows)
     found = analyze(rows, variables={"mediators": ["response"]}, analysis={"effects": ["nie1"]})
     assert serious(found, "Over all sources", "'response'", "immortal time")

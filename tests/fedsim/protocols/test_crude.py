@@ -67,7 +67,8 @@ def test_blanks_that_follow_from_a_covariate_are_no_disagreement(rows):
 def test_a_grid_that_is_too_coarse_for_the_censoring_is_found_and_its_line_mends_it():
     rows = registry(2).sample(40_000, replace=True, random_state=0).drop(columns="patient")
     rng = np.random.default_rng(0)
-    leaves = np.where((rows.arm == 0) & (rng.random(len(rows)) < 0.5), 11.5, np.inf)
+    withdraws = (rows.arm == 0) & (rng.random(len(rows)) < 0.5)
+    leaves = np.where(withdraws, rng.uniform(6, 12, len(rows)), np.inf)
     months = np.minimum(rows.months + rng.uniform(0, 0.01, len(rows)), leaves)
     rows = rows.assign(months=months, died=rows.died * (months < leaves))
     sections = {"variables": {"covariates": [], "mediators": ["response"]}, "analysis": TOTAL}

@@ -1,5 +1,6 @@
 """Sources whose codes are the other way round, that are far from the rest, or that are copies."""
 
+import re
 import tomllib
 
 import numpy as np
@@ -38,7 +39,7 @@ def test_swapped_arms_are_named_and_the_line_mends_them(rows):
 
 def test_of_two_sources_both_are_named():
     swapped = at(cohort(), "q", a=lambda d: 1 - d.a)
-    assert serious(analyze(swapped), "Each of", "p", "q", "swapped")
+    assert [text[:7] for text in serious(analyze(swapped), "swapped")] == ["Site p:", "Site q:"]
 
 
 def test_a_site_where_treatment_does_nothing_is_not_said_to_be_swapped(rows):
@@ -67,7 +68,7 @@ def test_a_source_that_is_far_from_the_rest_is_named(changes):
         at(cohort(16_000, SITES), "s", **changes), analysis={"effects": ["nie1", "total"]}
     )
     (warning,) = serious(result, "far from the other sources")
-    assert warning.startswith("Site s:")
+    assert re.match(r"Site s:|The pool of (\w, )*s is", warning)
 
 
 @pytest.mark.parametrize("dropped", [0, 6])

@@ -75,6 +75,18 @@ def test_other_ways_to_fit_agree(name, settings):
 
 
 @pytest.mark.parametrize(
+    "settings", [{}, {"pooling": "both"}, {"borrow": True}, {"preset": "textbook"}], ids=str
+)
+def test_a_visit_at_the_start_may_be_followed_by_another(settings):
+    rows = cohort(missing=0)
+    visits = [{"time": 0, "mediators": ["m"]}, {"time": 1, "mediators": ["m2"]}]
+    twice = analyze(rows, variables={"mediators": [], "visits": visits}, analysis=settings)
+    found, expected = (effect(x, name="total") for x in (twice, analyze(rows, analysis=settings)))
+    assert found["estimate"] == pytest.approx(expected["estimate"], abs=0.3 * expected["se"])
+    assert found["se"] == pytest.approx(expected["se"], rel=0.15)
+
+
+@pytest.mark.parametrize(
     "learner",
     [
         "splines",

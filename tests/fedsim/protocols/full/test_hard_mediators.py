@@ -31,7 +31,8 @@ def test_a_j_shape_is_found_and_the_estimate_without_it_is_given(analysis):
     result = analysed(scenario, analysis=analysis)
     found = effect(result)
     assert found["ci"][0] < true_effect(scenario) < found["ci"][1]
-    assert found["without_chosen_terms"] < found["estimate"] - found["se"]
+    if not analysis:  # a shared model has its splines whatever is chosen
+        assert found["without_chosen_terms"] < found["estimate"] - found["se"]
     assert "a curve in m0" in " ".join(result.summary().split())
     assert serious(result, "spread of 'm0' among the treated", "nie1")
 

@@ -108,7 +108,7 @@ def test_the_seed_plays_no_part_by_default_and_is_named_where_it_does(data):
 def test_skewed_columns_enter_by_a_logarithm_whatever_their_unit_and_origin():
     tables = Skew().draw(np.random.default_rng(0))
     result = analysed(Skew(), tables)
-    assert "by a shifted logarithm: x0, m." in " ".join(result.summary().split())
+    assert "by a shifted logarithm: x0, x1, m." in " ".join(result.summary().split())
     scaled = {site: rows.assign(x0=1000 * rows.x0 - 4000) for site, rows in tables.items()}
     for rows in (rows for rows in scaled.values() if "m" in rows):
         rows["m"] = 5 - rows.m
