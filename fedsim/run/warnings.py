@@ -17,6 +17,7 @@ NOT_SECURE = (
 
 
 _MANY_ROWS = 0.05  # left out, as a share of those analysed
+_SLIGHT_SHARE = 0.005  # of the sources' patients, whose absence cannot move a mean over patients
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,10 @@ def list_warnings(
         f"Site {site} was lost in the {phase} phase, and the analysis was redone without it."
         for site, phase in lost.items()
     ]
-    serious += _exclusions(job, roles) if roles else ()
     other = [*map(str, idle_settings(job.study)), *job.notes]
+    if roles:
+        ranked = other if _little_is_left_out(job, roles, descriptions) else serious
+        ranked += _exclusions(job, roles)
     if roles and (remedy := advise_on_small_centres(job, descriptions, roles.sites_left_out)):
         other.append(f"Some centres are too small to serve.{remedy}")
     for site, description in descriptions.items():
@@ -74,6 +77,18 @@ def _sentences(
             yield f"{_subject(job, named)}: {text}."
         elif not sites:
             yield text
+
+
+def _little_is_left_out(job: Job, roles: Roles, counts: Mapping[str, RowCounts]) -> bool:
+    """Where each source counts alike, even a tiny one would have had its share."""
+    analysis = job.study.analysis
+    absent = {each.site for each in roles.left_out}
+    is_by_size = analysis.weights == "size" or analysis.pooling == "both"
+    if not is_by_size or not absent <= counts.keys():
+        return False
+    sizes = {site: max(each.size, each.min_cell) for site, each in counts.items()}
+    served = sum(sizes.get(site, 0.0) for site in roles.sources)
+    return sum(sizes[site] for site in absent) < _SLIGHT_SHARE * served
 
 
 def _exclusions(job: Job, roles: Roles) -> list[str]:

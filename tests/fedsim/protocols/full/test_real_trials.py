@@ -8,7 +8,7 @@ from statsmodels.duration.survfunc import CumIncidenceRight
 import fedsim
 from fedsim import InputError
 
-from tests.support.cohorts import FIVE, effect, serious
+from tests.support.cohorts import FIVE, effect, serious, warned
 
 
 def test_the_stroke_trial(trials):
@@ -28,6 +28,7 @@ def test_one_stage_on_every_country_of_the_stroke_trial(trials):
     sections["analysis"]["blanks"] = "flag"
     result = fedsim.analyze(trials / "ist.toml", federation={"backend": "local"}, **sections)
     assert {row["site"] for row in result.document["left_out"]} == {"FRAN", "JAPA"}
+    assert warned(result, "FRAN is left out") and not serious(result, "left out")
     assert len(result.document["pools"]["all sources"]) == 33
     assert all(fit["converged"] for fit in result.document["diagnostics"]["convergence"])
     assert all(0 < effect(result, estimator)["estimate"] < 0.004 for estimator in FIVE)
@@ -48,7 +49,7 @@ def test_the_colorectal_trials(trials):
     study = study_of(trials / "colorectal.csv", "TRIAL", 1, 0.25, [0.5, 0.75, 1.0], **roles)
     result = fedsim.analyze(study=study, analysis={"estimators": FIVE})
     assert len(result.document["outcome_sources"]) >= 10
-    assert all("left out as" in text or "poor overlap" in text for text in serious(result))
+    assert not serious(result)
     for estimator in FIVE:
         low, high = effect(result, estimator)["ci"]
         assert 0.02 < low < high < 0.12
@@ -77,6 +78,7 @@ def test_transplants_from_time_zero_lie_near_the_aalen_johansen_difference(trial
     study = study_of(trials / "ebmt4.csv", "year", "1995-1998", 100, [100, 365, 730], **roles)
     study["followup"]["early_events"] = "include"
     result, rows = fedsim.analyze(study=study), pd.read_csv(trials / "ebmt4.csv")
+    assert not serious(result)
     differences = np.zeros(2)
     for (_, arm), own in rows[rows.year != "1995-1998"].groupby(["year", "proph"]):
         curves = CumIncidenceRight(own.t, own.cause)
