@@ -13,6 +13,7 @@ import pandas as pd
 
 from fedsim.errors import InputError
 from fedsim.intake.loaders import FileLoader, FrameLoader
+from fedsim.intake.policy_files import policy_paths
 from fedsim.kernel.codec import encode
 from fedsim.kernel.coordinator.phases import CHECKPOINT_FORMAT
 from fedsim.protocols.findings import Findings
@@ -161,7 +162,9 @@ def _fingerprint(deployment: Deployment) -> str:
             digest.update(pd.util.hash_pandas_object(loader.frame).to_numpy().tobytes())
             digest.update(repr(list(loader.frame.columns)).encode())
         elif isinstance(loader, FileLoader) and loader.path.exists():
-            files = [path.stat() for path in (loader.path, loader.policy_path) if path.exists()]
+            files = [
+                path.stat() for path in (loader.path, *policy_paths(loader.path)) if path.exists()
+            ]
             digest.update(repr([(file.st_size, file.st_mtime_ns) for file in files]).encode())
         else:  # a file on another node may have changed unseen
             return token_hex(16)

@@ -86,15 +86,19 @@ def init(
     ] = None,
 ) -> None:
     """Draft a commented study file from a table's columns."""
+    from fedsim.intake.policy_files import policy_of
     from fedsim.study.drafting.draft import draft_study
     from fedsim.tables.table import FileOptions
 
     out = out or table.with_name(f"{table.name.split('.')[0]}.toml")
     if out.exists():
         raise InputError(f"{out} exists already. Choose another file with --out.")
-    text = draft_study(
-        table, os.path.relpath(table, out.parent), FileOptions(encoding, decimal, sheet)
-    )
+    try:
+        policy = policy_of(table)
+    except InputError as error:
+        raise InputError(f"File {table.name}: {error}") from None
+    options = FileOptions(encoding, decimal, sheet)
+    text = draft_study(table, os.path.relpath(table, out.parent), options, policy)
     out.write_text(text, encoding="utf-8")
     say(f"{text}\n# Written to {out}")
 

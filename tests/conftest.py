@@ -13,6 +13,14 @@ settings.register_profile(
 settings.load_profile("repeatable")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_state_folder(tmp_path_factory):
+    """No test spends from the user's accounts."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("FEDSIM_STATE", str(tmp_path_factory.mktemp("state")))
+        yield
+
+
 @pytest.fixture
 def data():
     return cohort()

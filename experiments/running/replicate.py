@@ -12,6 +12,7 @@ from fedsim.errors import OF_THE_MACHINE, MachineError, cause_of
 from fedsim.kernel.coordinator.phases import finish
 from fedsim.kernel.coordinator.transport import Transport
 from fedsim.kernel.policy import PolicyFile
+from fedsim.kernel.privacy_terms import Account
 from fedsim.kernel.seeds import derive_seed
 from fedsim.run.conduct import conduct
 from fedsim.run.deployment import Deployment, deploy, resolve_sites
@@ -39,6 +40,9 @@ class SimulatedLoader:
 
     def policy(self) -> PolicyFile:
         return PolicyFile()
+
+    def account(self) -> Account:
+        return Account()
 
 
 def deployment_of(cell: Cell, index: int, tables: Tables | None = None) -> Deployment:

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from fedsim.auditing.exposure import Exposure, contents_of
-from fedsim.auditing.spent import spending_text
+from fedsim.auditing.spent import overspending, spending_text
 from fedsim.errors import InputError
 from fedsim.formatting import bullets, size, text_table
 from fedsim.kernel.coordinator.spending import Spending
@@ -37,7 +37,8 @@ class _Flow:
 
 @dataclass
 class Audit:
-    """`problems` lists every sign that the record was changed; it is empty for a whole one."""
+    """`problems` lists every sign that the record was changed, and any site that spent more than
+    the run declared."""
 
     problems: list[str] = field(default_factory=list)
     refusals: list[str] = field(default_factory=list)
@@ -60,6 +61,10 @@ class Audit:
     @property
     def _spent(self) -> dict[str, SiteSpending]:
         return spent_by_site(self._spending, self._terms[1]) if self._terms else {}
+
+    @property
+    def _overspent(self) -> list[str]:
+        return overspending(self._terms[0], self._spent) if self._terms else []
 
     @property
     def risks(self) -> list[str]:
@@ -119,8 +124,10 @@ class Audit:
             verdict += (
                 "\nNo result.json records its end, so entries cut from the end would not show."
             )
+        is_changed = len(self.problems) > len(self._overspent)
+        heading = "THE RECORD HAS BEEN CHANGED" if is_changed else "THE BUDGET WAS EXCEEDED"
         parts = [
-            bullets("THE RECORD HAS BEEN CHANGED", self.problems) or verdict,
+            bullets(heading, self.problems) or verdict,
             spending_text(*self._terms, self._spent) if self._terms else "",
             self._exposure.text(),
             "Sent by each site to the coordinator:\n"
@@ -193,6 +200,7 @@ def read_ledger(folder: Path) -> Audit:
                     )
             except DAMAGE:
                 found.problems.append(f"Line {found.entries} is not a ledger entry.")
+    found.problems += found._overspent
     return found
 
 

@@ -7,10 +7,22 @@ import pandas as pd
 from fedsim.formatting import number, wrap
 from fedsim.privacy.differential.accounts import SiteSpending
 
+_ROUNDING = 1e-6
+
 Spent = Mapping[str, SiteSpending]
 
 
-def guarantee(epsilon: float, delta: float, seeded: bool) -> str:
+def overspending(epsilon: float, spent: Spent) -> list[str]:
+    return [
+        f"Site {site} spent ε = {number(own.epsilon)}, where {epsilon:g} was declared."
+        for site, own in spent.items()
+        if own.epsilon > epsilon * (1 + _ROUNDING)
+    ]
+
+
+def guarantee(epsilon: float, delta: float, seeded: bool, spent: Spent) -> str:
+    if excess := overspending(epsilon, spent):
+        return " ".join(["The guarantee does not hold as declared.", *excess])
     promise = f"({epsilon:g}, {delta:g})-differentially private, for adding or removing one patient"
     if seeded:
         return f"Were its noise not seeded, all that left each site would be {promise}."
@@ -32,4 +44,4 @@ def spending_text(epsilon: float, delta: float, seeded: bool, spent: Spent) -> s
         wrap(f"{sites}: ε = {amount}, on {uses}.", "- ", "  ")
         for sites, amount, uses in spending_table(spent).to_numpy().tolist()
     ]
-    return "\n".join([wrap(guarantee(epsilon, delta, seeded)), *lines])
+    return "\n".join([wrap(guarantee(epsilon, delta, seeded, spent)), *lines])

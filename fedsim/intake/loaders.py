@@ -7,9 +7,9 @@ from typing import Protocol, Self
 
 import pandas as pd
 
-from fedsim.errors import InputError
-from fedsim.kernel.policy import PolicyFile, strictest
-from fedsim.study.loading import read_toml, validate
+from fedsim.intake.policy_files import combined, names_of, policy_of
+from fedsim.kernel.policy import PolicyFile
+from fedsim.kernel.privacy_terms import Account
 from fedsim.tables.files import read_table, select
 from fedsim.tables.table import FileOptions, OneSite, Table
 
@@ -22,6 +22,9 @@ class Loader(Protocol):
 
     def policy(self) -> PolicyFile:
         """The site's own rules, which the study does not choose."""
+
+    def account(self) -> Account:
+        """The rows that a private run's releases are charged to."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,11 +39,7 @@ class TableLoader:
 
     def policy(self) -> PolicyFile:
         """The main table's, made as strict as that beside any further one."""
-        own = self._own_policy()
-        if not self.further:
-            return own
-        others = (each._own_policy() for each in self.further.values())
-        return own.model_copy(update=dict(strictest(own, *others)))
+        return combined([each._own_policy() for each in (self, *self.further.values())])
 
     def sharing(self, read: ReadTable) -> Self:
         """For sites in one process, which then share one reading of each common file."""
@@ -65,10 +64,6 @@ class FileLoader(TableLoader):
     rows: OneSite | None = None
     read_whole: ReadTable | None = None
 
-    @property
-    def policy_path(self) -> Path:
-        return self.path.with_name(f"{self.path.name}.policy.toml")
-
     def sharing(self, read: ReadTable) -> Self:
         return replace(super().sharing(read), read_whole=read)
 
@@ -80,12 +75,15 @@ class FileLoader(TableLoader):
             return self.read_whole(self.path, wanted, self.options).of_site(self.rows)
         return read_table(self.path, wanted, self.options, self.rows)
 
+    def account(self) -> Account:
+        """By the file's own path; and by its policy's secret, which goes with it when it moves."""
+        secret = self.policy().secret
+        paths = sorted({f"file {name.resolve()}" for name in names_of(self.path)})
+        names = [*paths, *[f"secret {secret}"] * bool(secret)]
+        return Account(tuple(names), is_part=self.rows is not None)
+
     def _own_policy(self) -> PolicyFile:
-        path = self.policy_path
-        try:
-            return validate(PolicyFile, read_toml(path)) if path.exists() else PolicyFile()
-        except InputError as error:
-            raise InputError(f"its policy {path.name} is wrong. {error}") from None
+        return policy_of(self.path)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,3 +95,9 @@ class FrameLoader(TableLoader):
 
     def _read(self, columns: Sequence[str]) -> Table:
         return select(self.frame, columns, self.decimal)
+
+    def account(self) -> Account:
+        """By their values, since they have no other name."""
+        cells = self.frame.select_dtypes("number")
+        digest = pd.util.hash_pandas_object(cells, index=False).sum() if cells.size else 0
+        return Account((f"rows {self.frame.shape} {digest}",))

@@ -12,7 +12,7 @@ from fedsim.intake.records import Remarks
 from fedsim.study import remedies
 from fedsim.tables.labels import BLANKS, as_number, fold, label
 from fedsim.tables.table import Table
-from fedsim.tables.values import parse_values
+from fedsim.tables.values import finite_numbers, parse_values
 
 
 def mend(table: Table, names: Collection[str], mending: Mending, remarks: Remarks) -> Table:
@@ -71,7 +71,7 @@ def holding(wanted: Collection[str], column: pd.Series, codes: pd.Series | None)
     for cells in (column,) if codes is None else (column, codes):
         if cells.dtype.kind in "iuf":
             numbers = [number for number in map(as_number, labels) if number is not None]
-            found |= np.isin(parse_values(cells).numbers, numbers)
+            found |= np.isin(finite_numbers(cells), numbers)
         else:
             places, distinct = pd.factorize(cells)
             spelt = (fold(value).removesuffix(" 00:00:00") for value in distinct)

@@ -17,7 +17,7 @@ from fedsim.intake.records import BEFORE_LANDMARK, Course, Records
 from fedsim.study import remedies
 from fedsim.tables.labels import BLANKS, as_number, label
 from fedsim.tables.table import Table
-from fedsim.tables.values import Values, parse_values
+from fedsim.tables.values import Values, finite_numbers
 
 UNUSABLE = "blank or unknown treatment, time or event"
 UNREADABLE = (
@@ -122,7 +122,7 @@ def _is_one_of(table: Table, name: str, labels: list[str]) -> BoolArray:
 def _numbers(table: Table, name: str, mending: Mending) -> FloatArray:
     column = table.codes.get(name, table.frame[name])
     if column.dtype.kind in "iuf":
-        numbers = np.array(parse_values(column.mask(np.isinf(column.astype(float)))).numbers)
+        numbers = finite_numbers(column)
     else:
         places, distinct = pd.factorize(column)
         found = [None if text in BLANKS else as_number(text) for text in map(label, distinct)]

@@ -40,6 +40,7 @@ class Ledger:
         self.messages = 0
         self.bytes = 0
         self.head = ""
+        self.earlier_releases: list[LedgerEntry] = []  # the noisy replies of earlier attempts
         self._lock = threading.Lock()
 
     def record(self, entry: LedgerEntry, payload: bytes | None) -> None:
@@ -140,3 +141,7 @@ class FileLedger(Ledger):
             entry = json.loads(line)
             self.head = bytes.fromhex(entry["hash"]).hex()
             self.bytes += int(entry["bytes"])
+            if "release" in entry:
+                rho = {str(words): float(value) for words, value in entry["rho"].items()}
+                names = {key: str(entry[key]) for key in ("sender", "release")}
+                self.earlier_releases.append({**names, "rho": rho})

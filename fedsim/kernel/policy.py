@@ -7,7 +7,6 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from fedsim.errors import DisclosureError, TooFewError
 from fedsim.kernel.codec import declare
-from fedsim.kernel.privacy_terms import PrivacyTerms
 from fedsim.kernel.settings import SettingsTable
 
 
@@ -24,12 +23,22 @@ class Policy(SettingsTable):
     max_bootstrap: NonNegativeInt | None = None
     max_fits: PositiveInt | None = None  # of one model: folds × repeats
     max_rounds: PositiveInt | None = None
-    max_epsilon: PositiveFloat | None = None  # either of these demands differential privacy
+    max_epsilon: PositiveFloat | None = None  # each of these three demands differential privacy
     max_delta: PositiveFloat | None = None
+    total_epsilon: PositiveFloat | None = None  # over all runs, at `max_delta`
 
-    def require_privacy(self, terms: PrivacyTerms | None) -> None:
-        for name, most in (("epsilon", self.max_epsilon), ("delta", self.max_delta)):
-            if most is not None and (terms is None or getattr(terms, name) > most):
+    @property
+    def demands_privacy(self) -> bool:
+        return bool(self.max_epsilon or self.max_delta or self.total_epsilon)
+
+    def require_privacy(self, epsilon: float | None = None, delta: float | None = None) -> None:
+        """Of a run with that budget, or with none."""
+        for name, asked, most in (
+            ("epsilon", epsilon, self.max_epsilon),
+            ("epsilon", epsilon, self.total_epsilon),
+            ("delta", epsilon and delta, self.max_delta),
+        ):
+            if most is not None and (asked is None or asked > most):
                 raise DisclosureError(
                     f"its policy demands differential privacy with `privacy.{name}` at most "
                     f"{most:g}. Set that, or leave the site out."
@@ -78,11 +87,12 @@ def strictest(*policies: Policy) -> Policy:
     def values(key: str) -> list[Any]:
         return [getattr(each, key) for each in policies if getattr(each, key) is not None]
 
+    caps = (key for key in Policy.model_fields if key.startswith(("max_", "total_")))
     return Policy(
         min_cell=max(values("min_cell")),
         secure=any(values("secure")),
         **{key: all(values(key)) for key in Policy.model_fields if key.startswith("allow_")},
-        **{k: min(values(k), default=None) for k in Policy.model_fields if k.startswith("max_")},
+        **{key: min(values(key), default=None) for key in caps},
     )
 
 

@@ -28,7 +28,7 @@ def make_site(
         make_layer=site_layer,
         input_errors=_SAFE_TO_QUOTE,
         thin_errors=(CannotFitError,),
-        make_private_gate=partial(PrivateGate, simulated=simulated),
+        make_private_gate=partial(PrivateGate, account=loader.account, simulated=simulated),
     )
     return Site(name, equipment)
 

@@ -83,7 +83,7 @@ def conduct(job: Job, transport: Transport, ledger: Ledger | None = None) -> Run
         warnings=list_warnings(job, phases.setbacks.lost, findings.counts, roles, federation),
         risks=list_risks(job, federation.risks),
         communication=Communication.over(federation.channel),
-        spending=federation.spending,
+        spending=federation.spending.with_those_of(federation.channel.ledger.earlier_releases),
     )
 
 
@@ -155,7 +155,7 @@ def _explained(error: InputError, phases: Phases, job: Job) -> FedsimError:
 
 def announce_exposure(federation: Federation, job: Job, setbacks: Setbacks) -> None:
     """Say, before the first round, where the study leaves sites less protected than by default."""
-    if terms := _privacy_terms(job):
+    if terms := _privacy_terms(job, federation.channel.ledger):
         federation.make_private(terms, rho_within(terms.epsilon, terms.delta))
         if job.simulated:
             federation.warn(_SEEDED)
@@ -172,7 +172,7 @@ def announce_exposure(federation: Federation, job: Job, setbacks: Setbacks) -> N
         federation.announce_subsets("Only some sites take part in each round")
 
 
-def _privacy_terms(job: Job) -> PrivacyTerms | None:
+def _privacy_terms(job: Job, ledger: Ledger) -> PrivacyTerms | None:
     """The run's name is kept in its folder, so that sites know it when it resumes."""
     privacy = job.study.privacy
     run = token_hex(16)
@@ -183,4 +183,6 @@ def _privacy_terms(job: Job) -> PrivacyTerms | None:
             write_atomically(job.folder / _RUN, run)
         run = (job.folder / _RUN).read_text(errors="replace")
     seed = derive_seed(job.study.analysis.seed, "noise") if job.simulated else None
-    return PrivacyTerms(privacy.epsilon, privacy.delta, run, seed)
+    earlier = Spending().with_those_of(ledger.earlier_releases).releases
+    released = {site: len(own) for site, own in earlier.items()}
+    return PrivacyTerms(privacy.epsilon, privacy.delta, run, seed, released)

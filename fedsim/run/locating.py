@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,9 +11,11 @@ import pandas as pd
 
 from estimators.arrays import BoolArray, IntArray
 from fedsim import limits
-from fedsim.errors import InputError, raise_all, suggestion
+from fedsim.errors import DisclosureError, InputError, raise_all, suggestion
 from fedsim.intake.loaders import FileLoader, FrameLoader
+from fedsim.intake.policy_files import policy_of
 from fedsim.intake.shaping.identifiers import number_patients
+from fedsim.kernel.policy import Policy, strictest
 from fedsim.study import remedies
 from fedsim.study.columns import all_columns
 from fedsim.study.data import DataSettings, FileSettings
@@ -59,16 +62,15 @@ def _find_main_tables(study: Study, data: Frames | None) -> Located:
     if data is None and settings.files is not None:
         return Located(
             {
-                name: FileLoader(path, _options(settings.of_site(name)))
+                name: FileLoader(path, _options(study, settings.of_site(name)))
                 for name, path in settings.files.items()
             }
         )
-    return (
-        _split_table(study, settings.site, data) if settings.site else _one_cohort(settings, data)
-    )
+    return _split_table(study, settings.site, data) if settings.site else _one_cohort(study, data)
 
 
-def _one_cohort(settings: DataSettings, data: pd.DataFrame | None) -> Located:
+def _one_cohort(study: Study, data: pd.DataFrame | None) -> Located:
+    settings = study.data
     named = [*settings.targets, *(name for names in _source_lists(settings) for name in names)]
     if set(map(site_key, named)) - {COHORT}:
         raise InputError(
@@ -78,7 +80,7 @@ def _one_cohort(settings: DataSettings, data: pd.DataFrame | None) -> Located:
     if data is not None:
         return Located({COHORT: FrameLoader(data, settings.decimal)})
     assert settings.file is not None
-    return Located({COHORT: FileLoader(settings.file, _options(settings))})
+    return Located({COHORT: FileLoader(settings.file, _options(study, settings))})
 
 
 def _source_lists(data: DataSettings) -> list[list[str]]:
@@ -115,17 +117,31 @@ def _further_tables(
             yield name, main
 
 
-def _options(settings: FileSettings) -> FileOptions:
-    return FileOptions(settings.encoding, settings.decimal, settings.sheet)
+def _options(study: Study, settings: FileSettings) -> FileOptions:
+    is_private = study.privacy.epsilon is not None
+    return FileOptions(settings.encoding, settings.decimal, settings.sheet, is_private)
+
+
+def _policy_for_splitting(study: Study, file: Path) -> Policy:
+    """A common file is read before any site starts, so its policy is heeded here too."""
+    privacy = study.privacy
+    try:
+        policy = strictest(policy_of(file), privacy.policy)
+        policy.require_privacy(privacy.epsilon, privacy.delta)
+    except (InputError, DisclosureError) as error:
+        raise type(error)(f"File {file.name}: {error}") from None
+    return policy
 
 
 def _split_table(study: Study, column: str, data: pd.DataFrame | None) -> Located:
     settings = study.data
     renamed = [name for own in settings.sites.values() for name in own.columns.values()]
     columns = list(dict.fromkeys([column, *all_columns(study), *renamed]))
+    policy = study.privacy.policy
     if data is None:
         assert settings.file is not None
-        table = read_table(settings.file, columns, _options(settings))
+        policy = _policy_for_splitting(study, settings.file)
+        table = read_table(settings.file, columns, _options(study, settings))
     else:
         table = select(data, columns, settings.decimal)
     if column not in table.frame:
@@ -134,12 +150,12 @@ def _split_table(study: Study, column: str, data: pd.DataFrame | None) -> Locate
     names, place = _sites_of_rows(settings, table.frame[column])
     _require_distinct_identifiers(study, table.frame, place)
     loaders: dict[str, FileLoader | FrameLoader] = {
-        name: FileLoader(settings.file, _options(settings), _own_rows(settings, name))
+        name: FileLoader(settings.file, _options(study, settings), _own_rows(settings, name))
         if data is None and settings.file
         else FrameLoader(table.frame[place == index], ".")
         for index, name in enumerate(names)
     }
-    return Located(loaders, *_report_siteless(table.frame, column, place < 0))
+    return Located(loaders, *_report_siteless(table.frame, column, place < 0, policy.min_cell))
 
 
 def _sites_of_rows(data: DataSettings, column: pd.Series) -> tuple[list[str], IntArray]:
@@ -214,7 +230,7 @@ def _require_distinct_identifiers(study: Study, frame: pd.DataFrame, place: IntA
         if table.file is None:
             continue
         wanted = [str(data.site), str(table.id or identifier)]
-        if data.site not in read_table(table.file, wanted, _options(table)).frame:
+        if data.site not in read_table(table.file, wanted, _options(study, table)).frame:
             raise InputError(
                 f"{problem}, and the table '{name}' has no column '{data.site}' to tell them "
                 f"apart. Give each site its own, with `data.tables.{name}.files`."
@@ -222,14 +238,15 @@ def _require_distinct_identifiers(study: Study, frame: pd.DataFrame, place: IntA
 
 
 def _report_siteless(
-    frame: pd.DataFrame, column: str, siteless: BoolArray
+    frame: pd.DataFrame, column: str, siteless: BoolArray, min_cell: int
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """A note, or a caution where the rows are many or may be a site such as North America."""
     cells = frame[siteless].astype(object).map(lambda x: "" if pd.isna(x) else str(x).strip())
     count = int((cells != "").any(axis=1).sum())
     if not count:
         return (), ()
-    text = f"{count} rows with a blank in column '{column}' belong to no site and were left out."
+    shown = count if count >= min_cell else f"Fewer than {min_cell}"
+    text = f"{shown} rows with a blank in column '{column}' belong to no site and were left out."
     words = sorted(word for word in set(cells[column]) if word.isalpha())
     if words:
         line = remedies.site_table(words[0])

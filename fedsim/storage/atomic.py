@@ -21,6 +21,16 @@ def write_atomically(path: Path, content: bytes | str, private: bool = False) ->
         temporary.unlink(missing_ok=True)
 
 
+def write_for_good(path: Path, content: bytes | str) -> None:
+    """Privately, and so that not even a loss of power brings the old content back."""
+    write_atomically(path, content, private=True)
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
 def private_folder() -> Path | None:
     """One in the temporary directory that only this user can read, if there can be one."""
     folder = Path(tempfile.gettempdir(), f"fedsim-{os.getuid()}")

@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from fedsim.errors import InputError
-from fedsim.tables.table import HEADER_SEARCH, find_header
+from fedsim.tables.table import HEADER_SEARCH, down_to_header, find_header
 
 SPACES = " "
 """As a separator, any run of them."""
@@ -24,18 +24,22 @@ class Heading(NamedTuple):
     lines: int
 
 
-def find_heading(top: Sequence[str], columns: Sequence[str]) -> Heading:
+def find_heading(top: Sequence[str], columns: Sequence[str], row_by_row: bool = False) -> Heading:
     """From a file's first lines."""
     declared = re.match(r'"?sep=(.)"?', top[0]) if top else None
     samples = {
         separator: list(islice(split_cells(top, separator), HEADER_SEARCH))
         for separator in (declared[1] if declared else _SEPARATORS + SPACES)
     }
-    headers = {separator: find_header(rows, columns) for separator, rows in samples.items()}
+    searched = {
+        separator: down_to_header(rows, columns) if row_by_row else rows
+        for separator, rows in samples.items()
+    }
+    headers = {separator: find_header(rows, columns) for separator, rows in searched.items()}
 
     def fit(separator: str) -> tuple[int, float]:
         """Spaces are in many a cell, so they separate only where nothing else does."""
-        width = _width(samples[separator])
+        width = _width(searched[separator])
         return headers[separator].matches, min(width, 1.5) if separator == SPACES else width
 
     separator = max(samples, key=fit)
@@ -65,6 +69,6 @@ def _has_row_names(rows: list[list[str]], width: int) -> bool:
     return len(numbers) == len(rows) > 1
 
 
-def _width(rows: list[list[str]]) -> int:
+def _width(rows: Sequence[list[str]]) -> int:
     widths = Counter(len(row) for row in rows if row)
     return max(widths, key=widths.__getitem__, default=0)

@@ -4,6 +4,7 @@ import re
 import unicodedata
 
 BLANKS = frozenset({"", "na", "n/a", "nan", "null", ".", "#n/a", "<na>", "nat"})
+LARGEST = 1e150  # whose square is still finite
 TRUTHS = {"yes": "1", "y": "1", "true": "1", "no": "0", "n": "0", "false": "0"}
 
 _MISSING = re.compile(
@@ -34,7 +35,7 @@ def fold(value: object) -> str:
 def as_number(text: str) -> float | None:
     """The finite number that folded text spells, if any."""
     number = float(text) if _NUMBER.fullmatch(text) else None
-    return number if number is not None and abs(number) < 1e150 else None
+    return number if number is not None and abs(number) < LARGEST else None
 
 
 def number_label(number: float) -> str:

@@ -59,7 +59,7 @@ def read(source: Source, ending: str, columns: Sequence[str], options: FileOptio
             raise InputError(f"column '{name}' is a list or a matrix. Give each part a column.")
     rows = len(next(iter(series.values()), ()))
     require_extent(rows, len(series))
-    table = with_value_labels(series, labels, missing, rows, tuple(map(tidy, headers)))
+    table = with_value_labels(series, labels, missing, rows, tuple(map(tidy, headers)), options)
     return replace(table, frame=normalize_decimals(table.frame, options.decimal))
 
 
@@ -78,9 +78,29 @@ def _objects(source: Source, ending: str, options: FileOptions) -> Any:
         warnings.simplefilter("ignore")  # of each class that it takes as the plain vector behind it
         parsed = parser.parse_data(_unpacked(source), extension=ending.replace("rdata", "rda"))
         fallback = encodings.python_name(options.encoding or "utf-8")
+        if options.row_by_row:
+            _decode_each_string(
+                parsed.object, encodings.python_name(options.encoding or encodings.ASSUMED)
+            )
         return conversion.convert(
             parsed, constructors, default_encoding=parsed.extra.encoding or fallback
         )
+
+
+def _decode_each_string(root: Any, fallback: str) -> None:
+    """In place and to UTF-8, so that one string in another encoding cannot stop the reading."""
+    from rdata.parser import CharFlags, RObject, RObjectType
+
+    waiting = [root]
+    while waiting:
+        found = waiting.pop()
+        if isinstance(found, list | tuple):
+            waiting += found
+        elif isinstance(found, RObject) and found.info.type != RObjectType.CHAR:
+            waiting += [found.value, found.attributes]
+        elif isinstance(found, RObject) and found.value and not found.info.gp & CharFlags.LATIN1:
+            found.value = encodings.decoded_alone(found.value, fallback).encode()
+            found.info.gp = CharFlags.UTF8
 
 
 def _unpacked(source: Source) -> bytes:

@@ -10,7 +10,14 @@ from fedsim.errors import InputError
 from fedsim.tables.decimals import normalize_decimals
 from fedsim.tables.labels import fold, tidy
 from fedsim.tables.source import Source
-from fedsim.tables.table import HEADER_SEARCH, FileOptions, Table, find_header, places_of
+from fedsim.tables.table import (
+    HEADER_SEARCH,
+    FileOptions,
+    Table,
+    down_to_header,
+    find_header,
+    places_of,
+)
 from fedsim.tables.workbook_parts import (
     DAYS_FROM_1900_TO_1904,
     columns_with_bare_formulas,
@@ -24,8 +31,8 @@ def read(source: Source, columns: Sequence[str], options: FileOptions) -> Table:
     from python_calamine import CalamineWorkbook
 
     with source.seekable() as stream, CalamineWorkbook.from_filelike(stream) as book:
-        sheet = _choose_sheet(book, columns, options.sheet)
-        header = find_header(list(islice(_rows(sheet), HEADER_SEARCH)), columns)
+        sheet = _choose_sheet(book, columns, options)
+        header = find_header(_top(sheet, columns, options), columns)
         rows = islice(_rows(sheet), header.row, None)
         headers = next(rows)
         places = places_of(columns, headers)
@@ -39,7 +46,7 @@ def read(source: Source, columns: Sequence[str], options: FileOptions) -> Table:
             for name, place in places.items()
             if "" in cells[name]
         }
-        if columns and blank:
+        if columns and blank and not options.row_by_row:
             _require_values(stream, sheet, blank, header.row)
         shift = DAYS_FROM_1900_TO_1904 * counts_from_1904(stream)
     frame = pd.DataFrame({name: _column(cells.pop(name)) for name in places})
@@ -69,13 +76,14 @@ def _require_values(stream: BinaryIO, sheet: Any, blank: Mapping[str, int], head
             )
 
 
-def _choose_sheet(book: Any, columns: Sequence[str], chosen: str | None) -> Any:
+def _choose_sheet(book: Any, columns: Sequence[str], options: FileOptions) -> Any:
     """The one that names the most wanted columns. A hidden one is read only if it is `chosen`.
 
     At most two sheets are in memory at a time.
     """
     from python_calamine import CalamineError, SheetVisibleEnum
 
+    chosen = options.sheet
     names = [x.name for x in book.sheets_metadata if x.visible == SheetVisibleEnum.Visible]
     if chosen is not None:
         names = [name for name in book.sheet_names if fold(name) == fold(chosen)]
@@ -93,7 +101,7 @@ def _choose_sheet(book: Any, columns: Sequence[str], chosen: str | None) -> Any:
         except CalamineError:
             unreadable.append(name)
             continue
-        top = list(islice(_rows(sheet), HEADER_SEARCH))
+        top = _top(sheet, columns, options)
         matches = find_header(top, columns).matches if top else -1
         if matches > most:
             best = sheet
@@ -113,6 +121,12 @@ def _choose_sheet(book: Any, columns: Sequence[str], chosen: str | None) -> Any:
             f"sheets '{best.name}' and '{rival}' both fit the study. Set `data.sheet`."
         )
     return best
+
+
+def _top(sheet: Any, columns: Sequence[str], options: FileOptions) -> Sequence[list[Any]]:
+    """The rows among which the header is sought."""
+    rows = list(islice(_rows(sheet), HEADER_SEARCH))
+    return down_to_header(rows, columns) if options.row_by_row else rows
 
 
 def _rows(sheet: Any) -> Iterator[list[Any]]:

@@ -52,7 +52,8 @@ def read(source: Source, ending: str, columns: Sequence[str], options: FileOptio
         for encoding in attempts:
             reader = partial(getattr(pyreadstat, kind.reader), encoding=encoding, **kind.settings)
             try:
-                table = _read_columns(reader, stream, columns)
+                row_reader = _decoding_each_cell(reader, fallback) if options.row_by_row else reader
+                table = _read_columns(row_reader, stream, columns, options)
             except (UnicodeError, pyreadstat.ReadstatError) as error:
                 if isinstance(error, UnicodeError) or re.search("encoding|character", str(error)):
                     continue
@@ -63,7 +64,35 @@ def read(source: Source, ending: str, columns: Sequence[str], options: FileOptio
     raise encodings.not_encoded_as(options.encoding or encodings.ASSUMED)
 
 
-def _read_columns(reader: Callable[..., Any], stream: BinaryIO, columns: Sequence[str]) -> Table:
+def _decoding_each_cell(reader: Callable[..., Any], fallback: str) -> Callable[..., Any]:
+    """A reader whose cells are each UTF-8 if they can be, and else in the file's own encoding."""
+
+    def read_cells(stream: BinaryIO, usecols: Sequence[str] = (), **which: Any) -> Any:
+        frame, about = reader(stream, metadataonly=True)
+        if not usecols:
+            return frame, about
+        declared = encodings.python_name(about.file_encoding or fallback)
+        own = encodings.python_name(fallback) if declared == "utf-8" else declared
+        stream.seek(0)
+        _, raw = reader(stream, metadataonly=True, encoding=encodings.BYTE_FOR_BYTE)
+        names = dict(zip(raw.column_names, about.column_names, strict=True))
+        used = [name for name in names if names[name] in usecols]
+        stream.seek(0)
+        frame, _ = reader(stream, usecols=used, encoding=encodings.BYTE_FOR_BYTE, **which)
+
+        def decoded(cell: str) -> str:
+            return encodings.decoded_alone(cell.encode(encodings.BYTE_FOR_BYTE), own)
+
+        for name in (name for name in used if raw.readstat_variable_types[name] == "string"):
+            frame[name] = frame[name].map(decoded, na_action="ignore")
+        return frame.rename(columns=names), about
+
+    return read_cells
+
+
+def _read_columns(
+    reader: Callable[..., Any], stream: BinaryIO, columns: Sequence[str], options: FileOptions
+) -> Table:
     def read_part(**which: Any) -> Any:
         stream.seek(0)
         return reader(stream, **which)
@@ -89,7 +118,7 @@ def _read_columns(reader: Callable[..., Any], stream: BinaryIO, columns: Sequenc
         series[name] = whole[own].astype(np.float32) if is_single else whole[own]
     labels = {name: about.variable_value_labels.get(own, {}) for name, own in own_names.items()}
     declared = {name: about.missing_ranges.get(own, ()) for name, own in own_names.items()}
-    return with_value_labels(series, labels, declared, rows, tuple(map(tidy, headers)))
+    return with_value_labels(series, labels, declared, rows, tuple(map(tidy, headers)), options)
 
 
 def _date_formats(formats: Iterable[str | None]) -> dict[str, list[str]]:
@@ -106,6 +135,7 @@ def with_value_labels(
     declared: Mapping[str, Sequence[Mapping[str, Any]]],
     rows: int,
     headers: tuple[str, ...],
+    options: FileOptions,
 ) -> Table:
     """`labels`, and the ranges that are `declared` missing, are by column."""
     found = {}
@@ -119,7 +149,10 @@ def with_value_labels(
             blanked[name] = missing
         found[name] = column
         # Value labels name categories, but partly labelled numbers stay numbers.
-        if own and column.dropna().isin(list(own)).all():
+        if own and options.row_by_row:
+            found[name] = column.map(own).astype(object).where(column.isin(list(own)), column)
+            codes[name] = column
+        elif own and column.dropna().isin(list(own)).all():
             found[name] = column.map(own).astype("category")
             codes[name] = column
     return Table(pd.DataFrame(found, index=range(rows), copy=False), headers, (), codes, blanked)

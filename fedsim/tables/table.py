@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,17 @@ from fedsim.tables.labels import fold, site_key, tidy
 
 HEADER_SEARCH = 50  # rows
 
+_Row = TypeVar("_Row", bound=Sequence[object])
+
 
 @dataclass(frozen=True)
 class FileOptions:
+    """With `row_by_row`, as a private run needs, no row decides how another is read."""
+
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    row_by_row: bool = False
 
 
 class OneSite(NamedTuple):
@@ -105,6 +110,15 @@ def find_header(rows: Sequence[Sequence[object]], columns: Collection[str]) -> H
     widest = max(map(len, filled), default=0)
     wide = (index for index, row in enumerate(filled) if len(row) > max(widest / 2, 1))
     return HeaderRow(next(wide, 0), 0)
+
+
+def down_to_header(rows: Sequence[_Row], columns: Collection[str]) -> Sequence[_Row]:
+    """Up to the first row that names two wanted columns, so that no later one can pass for the
+    header."""
+    for count in range(1, len(rows) + 1):
+        if find_header(rows[count - 1 : count], columns).matches > 1:
+            return rows[:count]
+    return rows
 
 
 def plausible_headers(table: Table) -> list[str]:

@@ -28,13 +28,21 @@ def read(
 ) -> Table:
     """`options.encoding` is for the files that are not UTF-8, since sites may differ."""
     with source.stream() as stream:
-        evident = encodings.evident_encoding(stream.read(2000))
+        head = stream.read(2000)
+    evident = encodings.evident_encoding(
+        re.split(rb"[\r\n]", head)[0] if options.row_by_row else head
+    )
     fallback = encodings.python_name(options.encoding or encodings.ASSUMED)
     limit = csv.field_size_limit(_LONGEST_LINE)
     try:
+        if options.row_by_row:
+            with _line_by_line(source, evident, fallback) as text:
+                table = _read_decoded(text, source, columns, options, site)
+            assert table is not None
+            return table
         for encoding in [evident] if evident else ["utf-8", fallback]:
             with io.TextIOWrapper(source.stream(), encoding, encodings.MARK_UNDECODED) as text:
-                table = _read_decoded(text, source, columns, options.decimal, site)
+                table = _read_decoded(text, source, columns, options, site)
             if table is not None:
                 assumed = encoding == fallback and not options.encoding
                 return replace(table, notes=(encodings.ASSUMED_NOTE,) * assumed)
@@ -43,18 +51,28 @@ def read(
     raise encodings.not_encoded_as(evident or fallback)
 
 
+def _line_by_line(source: Source, evident: str | None, fallback: str) -> TextIO:
+    if evident in (None, "utf-8-sig"):
+        lines = io.BufferedReader(encodings.LineByLine(source.stream(), fallback))
+        return io.TextIOWrapper(lines, "utf-8-sig")
+    return io.TextIOWrapper(source.stream(), evident, errors="replace")
+
+
 def _read_decoded(
-    text: TextIO, source: Source, columns: Sequence[str], decimal: str | None, site: OneSite | None
+    text: TextIO, source: Source, columns: Sequence[str], options: FileOptions, site: OneSite | None
 ) -> Table | None:
     """None if something that is wanted does not decode."""
     import pyarrow.compute as pc
 
+    decimal = options.decimal
+    must_decode = not options.row_by_row
     top = list(islice(_lines(text), 2 * HEADER_SEARCH))
-    heading = find_heading(top, columns)
+    heading = find_heading(top, columns, options.row_by_row)
     places = places_of(columns, heading.names)
     may_be_misread = len(places) < len(set(columns)) or not columns
     if (
-        may_be_misread
+        must_decode
+        and may_be_misread
         and text.encoding == "utf-8"
         and encodings.UNDECODED in "".join(heading.names)
     ):
@@ -65,7 +83,9 @@ def _read_decoded(
     blocks = _blocks(text, top[heading.lines :], heading, list(places.values())) if places else ()
     for block in blocks:
         cells = dict(zip(places, block, strict=True))
-        if any(pc.any(pc.match_substring(x, encodings.UNDECODED)).as_py() for x in block):
+        if must_decode and any(
+            pc.any(pc.match_substring(x, encodings.UNDECODED)).as_py() for x in block
+        ):
             return None
         rows += len(block[0])
         require_extent(rows, len(places))

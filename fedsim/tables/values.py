@@ -8,7 +8,7 @@ import pandas as pd
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
 from fedsim.tables.dates import as_days
-from fedsim.tables.labels import BLANKS, TRUTHS, as_number, fold, number_label, tidy
+from fedsim.tables.labels import BLANKS, LARGEST, TRUTHS, as_number, fold, number_label, tidy
 
 
 class Levels(NamedTuple):
@@ -64,6 +64,11 @@ class Values:
         if self.kind == "truth":
             return "yes" if label == "1" else "no"
         return self.spellings[self.labels.index(label)] if label in self.labels else label
+
+
+def finite_numbers(column: pd.Series) -> FloatArray:
+    """Of a numeric column. A value that would not count as a number if it were text is blank."""
+    return np.array(parse_values(column.where(column.astype(float).abs() < LARGEST)).numbers)
 
 
 def parse_values(column: pd.Series) -> Values:

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from fedsim.errors import FederationError, InputError
+from fedsim.storage.state import STATE_VARIABLE, state_location
 from fedsim.transports.addresses import RUN_ON_A_NODE, is_loopback, resolve_address
 from fedsim.transports.cpus import available_cpus
 from fedsim.transports.silence import require_loopback, silence_head
@@ -68,6 +69,7 @@ def ray_runtime(address: str | None = None, cpus: int | None = None) -> Iterator
             silence_head(ray, folder)
             during_start |= ONE_THREAD | _KEEP_MEMORY
             during_start |= {"HOME": str(folder), "PYTHONUSERBASE": site.getuserbase()}
+            during_start[STATE_VARIABLE] = str(state_location())
             options = _embedded(folder, min(cpus or available_cpus(), available_cpus()))
         stack.callback(ray.shutdown)
         handler = signal.getsignal(signal.SIGTERM)

@@ -15,6 +15,7 @@ import pytest
 import experiments
 import fedsim
 from fedsim.intake.loaders import FileLoader
+from fedsim.intake.policy_files import policy_paths
 from fedsim.study.schema import Study
 from fedsim.tables.table import FileOptions
 
@@ -123,7 +124,7 @@ def test_a_stored_result_of_the_second_release_opens_whole(tmp_path, kind):
 def test_a_stored_policy_keeps_every_rule():
     path = STORED / "ed33171" / "rows.csv"
     loader = FileLoader(path, FileOptions())
-    rules = tomllib.loads(loader.policy_path.read_text())
+    rules = tomllib.loads(policy_paths(loader.path)[0].read_text())
     assert loader.policy().model_dump(include=set(rules)) == rules
 
 

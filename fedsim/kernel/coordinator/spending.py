@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from fedsim.kernel.codec import declare
+from fedsim.kernel.ledger import LedgerEntry
 from fedsim.kernel.messages import Charge
 
 
@@ -24,6 +25,12 @@ class Spending:
 
     def add(self, site: str, release: str, rho_by_words: dict[str, float]) -> None:
         self.releases.setdefault(site, {})[release] = rho_by_words
+
+    def with_those_of(self, entries: Iterable[LedgerEntry]) -> "Spending":
+        whole = Spending({site: dict(own) for site, own in self.releases.items()})
+        for entry in entries:
+            whole.add(entry["sender"], entry["release"], entry["rho"])
+        return whole
 
     def rho(self, site: str) -> float:
         return sum(sum(each.values()) for each in self.releases.get(site, {}).values())

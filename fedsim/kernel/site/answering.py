@@ -54,7 +54,7 @@ class Equipment:
     make_layer: Callable[..., SiteLayer] = SiteLayer  # it is supplied like a step
     input_errors: tuple[type[Exception], ...] = ()  # further errors whose text is safe to send
     thin_errors: tuple[type[Exception], ...] = ()  # likewise, for want of patients
-    make_private_gate: Callable[[str, PrivacyTerms], NoisyGate] | None = None  # for a site's name
+    make_private_gate: Callable[[str, PrivacyTerms, Policy], NoisyGate] | None = None
 
 
 class Site:
@@ -173,7 +173,7 @@ class _Session:
         return self._layer.send(reply, f"{envelope.session} {envelope.round}", summands)
 
     def _require_allowed(self, round_number: int, terms: PrivacyTerms | None) -> None:
-        self._policy.require_privacy(terms)
+        self._policy.require_privacy(*(terms.epsilon, terms.delta) if terms else ())
         self._policy.require_within("max_rounds", round_number, "rounds in an analysis")
         if Subsets.__name__ in self.state:
             self._policy.require_subsets()
@@ -234,7 +234,7 @@ class _Session:
         make = self._equipment.make_private_gate
         if make is None:
             raise DisclosureError("it is not equipped for differential privacy.")
-        return make(self._site, self.state[PrivacyTerms.__name__])
+        return make(self._site, self.state[PrivacyTerms.__name__], self._policy)
 
     @cached_property
     def _layer(self) -> SiteLayer:

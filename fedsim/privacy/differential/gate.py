@@ -5,26 +5,25 @@ adds to it. So the form of a reply follows from the request alone.
 """
 
 from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 from hashlib import sha256
 from math import inf
+from secrets import token_hex
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fedsim.errors import DisclosureError
 from fedsim.kernel.codec import encode
 from fedsim.kernel.contributions import Array, Gram, Histogram, Total
 from fedsim.kernel.messages import RELAYED, Charge, Part, Reply
-from fedsim.kernel.policy import refuse_unless
-from fedsim.kernel.privacy_terms import PrivacyTerms, PrivateRequest
+from fedsim.kernel.policy import Policy, refuse_unless
+from fedsim.kernel.privacy_terms import Account, PrivacyTerms, PrivateRequest
 from fedsim.kernel.seeds import generator
 from fedsim.kernel.site.declarations import Declarations
 from fedsim.kernel.steps import Entry, Output, Relayed, Sending, Shape
 from fedsim.privacy.differential.clipping import Clippable, clipped_sum
-from fedsim.privacy.differential.journal import Journal
-from fedsim.privacy.differential.noise import add_noise, noise_deviation, rho_within
-
-_ROUNDING = 1e-9  # of shares
+from fedsim.privacy.differential.noise import add_noise, noise_deviation
+from fedsim.privacy.differential.purse import Purse
 
 PartName = tuple[str, Hashable]
 
@@ -83,12 +82,18 @@ def clipped_sums(releases: Mapping[PartName, Release], sending: Sending) -> dict
 class PrivateGate:
     """One site's, for one run. Only one whose patients are `simulated` may seed its noise."""
 
-    def __init__(self, site: str, terms: PrivacyTerms, simulated: bool = False) -> None:
+    def __init__(
+        self,
+        site: str,
+        terms: PrivacyTerms,
+        policy: Policy,
+        account: Callable[[], Account] = Account,
+        simulated: bool = False,
+    ) -> None:
         refuse_unless(terms.seed is None or simulated, "noise that follows from a seed")
         self._site = site
         self._terms = terms
-        self._budget = rho_within(terms.epsilon, terms.delta)
-        self._journal = Journal(site, terms.run, on_disk=terms.seed is None)
+        self._purse = Purse(site, terms, policy, account() if terms.seed is None else Account())
 
     def reply(
         self,
@@ -99,44 +104,35 @@ class PrivateGate:
     ) -> Reply:
         """A request that was answered before, in the same `context`, gets that answer again."""
         releases = releases_of(request.request, declared)
+        sums = clipped_sums(releases, sending())
         if not releases:
-            clipped_sums(releases, sending())
+            self._purse.require_room()
             return Reply((), (), (), 0, None, False)
         digest = sha256(encode([request, context])).hexdigest()
-        earlier = self._journal.read()
-        if digest in earlier:
-            return earlier[digest]
-        self._require_budget(request, sum(x.rho for each in earlier.values() for x in each.charges))
+        return self._purse.pay_for(request, digest, partial(self._noisy, request, releases, sums))
+
+    def _noisy(
+        self,
+        request: PrivateRequest,
+        releases: Mapping[PartName, Release],
+        sums: Mapping[PartName, Array],
+    ) -> Reply:
         whole = sum(release.portion for release in releases.values())
+        # Each drawing of noise has a name of its own, so that two are never counted as one.
+        drawing = token_hex(8) if self._terms.seed is None else f"{request.spent:.14f}"
         parts = []
         charges = []
-        for name, total in clipped_sums(releases, sending()).items():
+        for name, total in sums.items():
             output, _, bound, portion = releases[name]
-            rho = self._budget * request.share * portion / whole
+            rho = self._purse.budget * request.share * portion / whole
             noisy = add_noise(total, bound, rho, self._seeded(request, name))
             relayed = isinstance(output, Relayed)
             parts.append(
                 Part(*name, encode(noisy), None, RELAYED) if relayed else Part(*name, noisy, None)
             )
             deviation = noise_deviation(bound, rho, total.size)
-            charges.append(Charge(digest[:16], *name, output.words, rho, deviation))
-        reply = Reply(tuple(parts), (), (), 0, None, False, charges=tuple(charges))
-        self._journal.write(digest, reply)
-        return reply
-
-    def _require_budget(self, request: PrivateRequest, recorded: float) -> None:
-        spent = recorded / self._budget
-        if self._terms.seed is None and spent < request.spent - _ROUNDING:
-            raise DisclosureError(
-                "it has no record of what it released earlier in this run, as after a move to "
-                "another machine, so it will release no more. A run in a new output folder spends "
-                "a new budget."
-            )
-        if not 0 < request.share <= 1.0 - max(spent, request.spent) + _ROUNDING:
-            raise DisclosureError(
-                f"it has {max(1.0 - spent, 0.0):.1%} of its privacy budget left, and is asked for "
-                f"{request.share:.1%}. Give earlier rounds a smaller `share`."
-            )
+            charges.append(Charge(drawing, *name, output.words, rho, deviation))
+        return Reply(tuple(parts), (), (), 0, None, False, charges=tuple(charges))
 
     def _seeded(self, request: PrivateRequest, name: PartName) -> np.random.Generator | None:
         if self._terms.seed is None:

@@ -318,7 +318,7 @@ def _communication(contents: RunContents, folder: Path) -> Section:
     section.table(phases if timed else phases.iloc[:, :2], "Rounds by phase")
     privacy = contents.privacy
     if privacy.spent is not None:
-        section.text(guarantee(privacy.epsilon, privacy.delta, privacy.seeded))
+        section.text(guarantee(privacy.epsilon, privacy.delta, privacy.seeded, privacy.spent))
         section.table(spending_table(privacy.spent))
     else:
         section.text(

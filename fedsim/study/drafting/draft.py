@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fedsim.errors import printable
+from fedsim.kernel.policy import Policy, strictest
 from fedsim.study.drafting.long_tables import LongTable, find_long_table
+from fedsim.study.drafting.private import private_draft
 from fedsim.study.drafting.roles import UNKNOWN, Profile, as_toml, guess_roles, profile
 from fedsim.study.remedies import as_key
-from fedsim.study.schema import STUDY_FORMAT
+from fedsim.study.schema import STUDY_FORMAT, Privacy
 from fedsim.tables.files import read_table
 from fedsim.tables.labels import fold
 from fedsim.tables.table import FileOptions
@@ -42,9 +44,17 @@ _FROM_OTHER_ROWS = """\
 """
 
 
-def draft_study(table: Path, relative_path: str, options: FileOptions) -> str:
+def draft_study(
+    table: Path, relative_path: str, options: FileOptions, policy: Policy | None = None
+) -> str:
+    """A draft is passed around, so it shows no more than the table's `policy` lets a run show."""
+    policy = strictest(Privacy().policy, policy or Policy())
     frame = read_table(table, (), options).frame
-    columns = {str(name): profile(parse_values(cells)) for name, cells in frame.items()}
+    if policy.demands_privacy:
+        return private_draft([str(name) for name in frame], relative_path, policy)
+    columns = {
+        str(name): profile(parse_values(cells), policy.min_cell) for name, cells in frame.items()
+    }
     guess = guess_roles(columns)
     long = find_long_table(columns, guess)
     others = [

@@ -8,7 +8,6 @@ import numpy as np
 import tomli_w
 
 from fedsim import limits
-from fedsim.study.schema import Privacy
 from fedsim.tables.labels import fold
 from fedsim.tables.values import Values
 
@@ -59,15 +58,13 @@ class Profile:
         return kinds.get(self.values.kind, "dates, identifiers or free text")
 
 
-def profile(values: Values) -> Profile:
+def profile(values: Values, min_cell: int) -> Profile:
     found = values.levels(limits.CATEGORIES)
     if found is None:
         return Profile(values, None, limits.CATEGORIES + 1)
     counts = np.bincount(found.codes[found.codes >= 0])
     common = [
-        values.spelling(x)
-        for x, n in zip(found.labels, counts, strict=True)
-        if n >= Privacy().min_cell
+        values.spelling(x) for x, n in zip(found.labels, counts, strict=True) if n >= min_cell
     ]
     return Profile(values, sorted(common), len(counts))
 

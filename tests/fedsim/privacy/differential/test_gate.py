@@ -1,6 +1,5 @@
 """The private gate: its noise, its accounts, and attempts to get past it."""
 
-import tempfile
 from dataclasses import dataclass, replace
 from secrets import token_hex
 
@@ -64,8 +63,8 @@ class NoOutputs(Step):
 
 
 @pytest.fixture(autouse=True)
-def own_temporary_folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+def empty_state_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("FEDSIM_STATE", str(tmp_path))
 
 
 def private_federation(terms=None, **options):
@@ -162,7 +161,7 @@ def test_retries_restarts_and_a_new_start_get_the_same_answer_and_spend_nothing(
 def test_a_site_that_has_lost_its_record_releases_no_more(tmp_path):
     federation = private_federation()
     federation.ask(BoundedPower(1), ["a"], 0.5)
-    (record,) = tmp_path.glob("fedsim-*/releases-*")
+    (record,) = tmp_path.glob("privacy/releases-*")
     record.write_bytes(record.read_bytes()[:-9])
     with pytest.raises(DisclosureError, match="is damaged"):
         federation.ask(BoundedPower(2), ["a"], 0.5)
