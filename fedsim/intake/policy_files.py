@@ -73,7 +73,8 @@ def _refuse_misnamed(data: Path) -> None:
     for path in _neighbours(data):
         name = path.name.casefold().lstrip(".")
         is_named = _POLICY_WORD.search(name) or re.match(rf"{re.escape(stem)}(?![a-z0-9])", name)
-        if is_named and not _belongs_to_a_file(path) and _holds_rules(path):
+        is_own = path.name == data.name + ENDING
+        if is_named and not is_own and not _belongs_to_a_file(path) and _holds_rules(path):
             raise InputError(
                 f"the file {path.name} looks like a policy, but has a name under which none is "
                 f"read. Rename it to {data.name}{ENDING} if it is for {data.name}, or else move it."
