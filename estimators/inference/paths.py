@@ -69,7 +69,8 @@ def hazard_score(
     That is the fitted hazard with the mediator at its prediction from the `others`, scaled to the
     events that happened. M̃ is its residual given those, in a regression weighted by Λ. So it holds
     if that hazard is right, or if M is linear in the others. With `weights` the variance is
-    empirical, since they may depend on the outcome.
+    empirical, since they may depend on the outcome. Otherwise it allows for leverage: an event cuts
+    its row's Λ short, so the regression leaves that row a larger residual than the rest.
     """
     counted = np.ones(len(mediator)) if weights is None else weights
     at_risk, outcome = risk
@@ -80,9 +81,10 @@ def hazard_score(
         return ScoreSums(0.0, 0.0)
     hazard = np.minimum(hazard * (counted @ events) / (hazard.sum(axis=0) @ counted), 1.0)
     variances = np.sum(hazard * (1.0 - hazard), axis=0)
-    (residual,) = Residuals.of(mediator[None], others, counted * variances).values
+    (residual,), leverage = Residuals.of(mediator[None], others, counted * variances)
     terms = counted * residual * (events - hazard.sum(axis=0))
-    return ScoreSums(terms.sum(), residual**2 @ variances if weights is None else terms @ terms)
+    predicted = residual**2 @ (variances / (1.0 - leverage))
+    return ScoreSums(terms.sum(), predicted if weights is None else terms @ terms)
 
 
 def joint_test(names: list[str], to_mediators: FloatArray, to_outcome: FloatArray) -> PathTest:

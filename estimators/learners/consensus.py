@@ -175,13 +175,18 @@ class _CommonFit:
             for place in range(self._main, len(self._terms))
             if place in self._chosen or (self.named(place) in also and self._score[place])
         ]
-        centred = main + chosen
+        centred = [place for place in main if not self._has_categorical_mediator(place)] + chosen
         return Consensus(
             chosen=tuple(self._terms[place] for place in chosen),
             centred=tuple(self._terms[place] for place in centred),
             centres=self._solved(main + chosen)[centred],
             plain_centres=self._solved(main)[centred],
         )
+
+    def _has_categorical_mediator(self, place: int) -> bool:
+        """Its main effects stay each site's own. A rare one's common value is itself noisy, and
+        where it fell near zero it would take the predicted variance down at every site at once."""
+        return any(x.role == "mediator" and not x.continuous for x, *_ in self.named(place))
 
     def _threshold(self, place: int) -> float:
         first, *others = self._terms[place]
