@@ -7,7 +7,7 @@ shrinks a site's coefficients towards those values, and not towards zero.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, product
 from typing import NamedTuple, TypeVar
 
@@ -58,8 +58,14 @@ class Consensus:
         return Consensus((), self.centred, self.plain_centres, self.plain_centres)
 
     def without_centres(self) -> "Consensus":
-        """For a model whose evidence was all its own."""
+        """For a model whose evidence was all its own, or that has further terms."""
         return Consensus(self.chosen, (), np.zeros(0), np.zeros(0))
+
+    def of_mediators(self, columns: Sequence[Column]) -> "Consensus":
+        """Only the chosen terms that hold a mediator, without centres."""
+        mediators = with_role(columns, "mediator")
+        terms = tuple(term for term in self.chosen if any(x.column in mediators for x in term))
+        return replace(self, chosen=terms).without_centres()
 
 
 NO_CONSENSUS = Consensus((), (), np.zeros(0), np.zeros(0))

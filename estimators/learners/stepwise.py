@@ -55,6 +55,9 @@ _DEPARTURE_PENALTY = 10.0
 # A mediator's own departure is not tuned, since it is the heterogeneity under study. A deviation of
 # a half steadies only a site with a few dozen events.
 _OF_MEDIATOR = 4.0
+# Patients. Such a site gains nothing from the others' coefficients, and their smooth terms would
+# hide a step in a covariate from its own search.
+_SEES_FOR_ITSELF = 2000
 _CHOSEN_GROUP = -2  # of the tuned penalties; being negative, it spares a clear departure
 
 
@@ -75,6 +78,9 @@ class Stepwise:
     def fit(self, training: TrainingSet) -> Fit:
         if not training.binary:
             return REGRESSION_SPLINES.fit(training)
+        if training.patients >= _SEES_FOR_ITSELF and self.consensus.centred:
+            own = self.consensus.of_mediators(training.columns)
+            return replace(self, consensus=own).fit(training)
         main = MAIN_EFFECTS.terms(training.columns, training.patients)
         kept, withheld, redundant = select_terms(main, design(main, training.x), training)
         terms = list(compress(main, kept))
@@ -91,6 +97,8 @@ class Stepwise:
         for _ in range(min(self.max_terms, training.patients // ROWS_PER_PARAMETER - len(terms))):
             if not search.grow(self.threshold):
                 break
+            if centres.any():  # they come from a model without this term, which confounds them
+                return replace(self, consensus=self.consensus.without_centres()).fit(training)
         fit = search.refit() if len(search.design.terms) > len(terms) else fit
         model = Linear(tuple(search.design.terms), search.coefficients[None], "logit", fit.penalty)
         return Fit(model, withheld, redundant, fit.converged)
