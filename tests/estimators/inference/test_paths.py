@@ -30,7 +30,11 @@ def test_the_second_is_the_score_test_of_a_logistic_hazard():
     risk = np.ones((1, 500), bool), event[None]
     found = hazard_score(MEDIATOR, HISTORY, lambda _: null.mu[None], risk, None)
     statistic, *_ = null.score_test(exog_extra=MEDIATOR[:, None], observed=False)
-    assert found.score**2 / found.variance == pytest.approx(statistic.item())
+    weights = null.mu * (1 - null.mu)
+    squares = weights * sm.WLS(MEDIATOR, HISTORY.T, weights).fit().resid ** 2
+    assert found.score**2 / squares.sum() == pytest.approx(statistic.item())
+    leverage = null.get_influence(observed=False).hat_matrix_diag
+    assert found.variance == pytest.approx(np.sum(squares / (1 - leverage)))
 
 
 def test_both_paths_must_be_of_one_mediator():
