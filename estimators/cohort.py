@@ -53,6 +53,7 @@ class Cohort:
     ending: FloatArray | None = None  # (2, rows): the time as it was read, and 0, 1 or 2 for how
     stands_for: FloatArray | None = None  # (depths, rows): see `nuisances.missed`
     like_pool: FloatArray | None = None  # (depths, rows): see `nuisances.members`
+    marks: IntArray | None = None  # by which a site deals secret noise to its rows, if it does
 
     def __len__(self) -> int:
         return len(self.arm)

@@ -71,6 +71,15 @@ class TargetSite:
 
 
 @dataclass(frozen=True, eq=False)
+class EventCounts:
+    """`so_far` is (kinds of event, arms, the start and then each interval's end). `fewest` of them
+    must lie between two anchors of a curve."""
+
+    so_far: FloatArray
+    fewest: int
+
+
+@dataclass(frozen=True, eq=False)
 class Layout:
     """The public shape of an analysis. Its estimands differ in their arms alone.
 
@@ -90,6 +99,8 @@ class Layout:
     pool_laws: tuple[PoolLaw, ...] = ()  # of each block of mediators, in a pool of outcome sources
     hazard_terms: tuple[tuple[Any, ...], ...] = ()  # that the sites chose for the last hazard
     has_chosen_terms: bool = False  # the default learner added to the main effects of some model
+    is_blurred: bool = False  # sites add secret noise to the models that they share
+    events: EventCounts | None = None  # of the outcome sources, where curves have anchors
 
     @cached_property
     def axes(self) -> tuple[int, ...]:
@@ -198,6 +209,20 @@ class Layout:
     def mean_positions(self) -> IntArray:
         """The estimates that follow the pairs, and that every source bears on."""
         return self._mean_positions.ravel()
+
+    @property
+    def earlier_positions(self) -> IntArray:
+        """Those of the means before the main horizon."""
+        return self._mean_positions[:, :-1].ravel()
+
+    @property
+    def main_positions(self) -> IntArray:
+        """Those of each θ's mean at the main horizon."""
+        return self._mean_positions[:, -1]
+
+    def pairs_in(self, vector: FloatArray) -> FloatArray:
+        """From the reported estimates, those of the pairs as (estimands, units…)."""
+        return vector[self._pair_positions]
 
     def positions(self, estimand: int, selection: UnitSelection) -> IntArray:
         """The estimates that some pairs of one θ bear on, in the order of `reported`."""

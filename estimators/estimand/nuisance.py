@@ -33,6 +33,11 @@ class Nuisance:
     def name(self) -> str:
         return f"competing {self.kind}" if self.competing else self.kind
 
+    @property
+    def label(self) -> str:
+        """Tells it from an analysis's other models."""
+        return f"{self.name} {self.depth} {self.start}"
+
     def columns(self, columns: Sequence[Column]) -> tuple[Column, ...]:
         return history(columns, self.depth, self.since)
 

@@ -1,12 +1,14 @@
 """Weights, regressions and residuals, evaluated with fitted models on one set of rows."""
 
 from collections.abc import Callable, Hashable
+from copy import copy
 from typing import TypeVar
 
 import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.cohort import weighted
+from estimators.estimand.anchors import Anchors, anchors_at
 from estimators.estimand.effects import OUTCOME
 from estimators.estimand.layout import Unit, UnitSelection
 from estimators.estimand.nuisance import Nuisance
@@ -43,10 +45,34 @@ class Evaluation:
         self.chain, self.arms = self.layout.chain, self.estimand.arms
         self.outcome_stage = self.layout.outcome_stage
         self.shape = self.layout.shape_of(selection)
+        self._is_for_variance = False
         self._selected = tuple(units.start for units in selection)
 
     def units(self, stage: int) -> tuple[Unit, ...]:
         return self.layout.units(stage)[self.selection[self.layout.axes[stage]]]
+
+    def for_variance(self) -> "Evaluation":
+        """The same, with residuals that have the right cross-products between anchors."""
+        same = copy(self)
+        same._is_for_variance = True
+        return same
+
+    def anchors(self, stage: int) -> Anchors | None:
+        """Of the curve of a stage of follow-up, at the site of its rows."""
+        layout = self.layout
+        curve = (self.predictor.site, self.arms[stage], self.estimand.competing)
+        return anchors_at(layout, *curve, layout.horizons, self.chain[stage].start)
+
+    def anchored(self, stage: int, residual: FloatArray) -> FloatArray:
+        """A residual of follow-up, as it enters sums. A subgroup has no curve."""
+        if self.spec.subgroup and self.spec.discreet:
+            return residual * (np.array(self.layout.horizons) == self.layout.horizons[-1])[:, None]
+        anchors = self.anchors(stage)
+        if anchors is None:
+            return residual
+        if self._is_for_variance:
+            return anchors.scattered(residual, self.row_weights(stage), self.rows.marks)
+        return anchors.averaged(residual, self.row_weights(stage))
 
     def weight(self, stage: int) -> FloatArray:
         """The weight of a stage, W or Ω, truncated if the specification says so."""
@@ -134,7 +160,8 @@ class Evaluation:
     def residual(self, stage: int) -> FloatArray:
         """Qₙ₊₁ − Qₙ on a stage's own rows, at the initial fits; for follow-up, the hazard's."""
         if stage == self.outcome_stage:
-            return self._spared_residual(stage)
+            key = ("anchored", self.arms[stage], self.estimand.competing, self._is_for_variance)
+            return self._remember(key, lambda: self.anchored(stage, self._spared_residual(stage)))
         if self.chain[stage].is_followup:
             return self._carried_residual(stage, self.regression(stage + 1))
         return self.regression(stage + 1) - self.regression(stage)
@@ -155,7 +182,7 @@ class Evaluation:
     def _carried_residual(self, stage: int, later: FloatArray) -> FloatArray:
         key = ("passing residual", stage, self.arms[stage])
         passing = self._remember(key, self.followup(stage).passing_residual)
-        return self._spared_residual(stage) - passing * (1.0 - later)
+        return self.anchored(stage, self._spared_residual(stage) - passing * (1.0 - later))
 
     def hazard_targeting(self, own_rows: bool) -> BackwardTargeting:
         """Algorithm 2, ready to run. `own_rows` says that the rows are the outcome group's."""
@@ -171,9 +198,15 @@ class Evaluation:
         )
 
     def fluctuation(self, stage: int) -> Fluctuation:
-        """The regressions that target a stage in one step, on that stage's own rows."""
+        """The regressions that target a stage in one step, on that stage's own rows.
+
+        Follow-up is not targeted between anchors: a site may have had no event there yet, and no
+        fluctuation moves a survival of 1. The residuals are then added as in the one-step.
+        """
         initial = self._before_fluctuation(stage)
         outcome = self._fluctuation_outcome(stage)
+        if self.chain[stage].is_followup and (anchors := self.anchors(stage)):
+            outcome = np.where(anchors.between[:, None], initial, outcome)
         return Fluctuation(
             initial,
             outcome,

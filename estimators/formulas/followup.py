@@ -53,6 +53,12 @@ class FollowUp:
         at_risk, first = self._risk(competing=False)
         return RiskSets(at_risk, first | self._risk(True).outcome if self.has_two_events else first)
 
+    def chance_at_risk(self) -> FloatArray:
+        """S(t − 1) · G(t−), for each interval."""
+        free = survival(self.exits().either)
+        free = np.concatenate([np.ones_like(free[..., :1, :]), free[..., :-1, :]], axis=-2)
+        return free * self.uncensored()[..., : self._intervals, :]
+
     def own_events(self) -> BoolArray:
         return self._risk(self.competing).outcome
 

@@ -63,12 +63,13 @@ def incidence_residual_variance(
 
     Its product with the residual at a later horizon μ is vᵥ + cᵥ · (F(μ) − F(ν)) / S(ν).
     """
-    weight = inverse_uncensored[..., : len(at_risk), :] ** 2 * at_risk
+    intervals = at_risk.shape[-2]
+    weight = inverse_uncensored[..., :intervals, :] ** 2 * at_risk
     staying = 1.0 - exits.either
     variance = weight * exits.own * (1.0 - exits.own)
     product = -weight * exits.own * staying
     of_survival = weight * exits.either * staying
-    for t in range(1, len(at_risk)):
+    for t in range(1, intervals):
         own = exits.own[..., t, :]
         stays = staying[..., t, :]
         now = np.s_[..., t, :]

@@ -3,7 +3,7 @@
 Hazards λ and g are (anything…, intervals, rows).
 """
 
-from estimators.arrays import FloatArray
+from estimators.arrays import BoolArray, FloatArray
 from estimators.nuisances.risk_sets import RiskSets
 
 
@@ -30,15 +30,15 @@ def hazard_residual(
 
 
 def hazard_residual_variance(
-    hazard: FloatArray, inverse_uncensored: FloatArray, risk: RiskSets
+    hazard: FloatArray, inverse_uncensored: FloatArray, at_risk: BoolArray
 ) -> FloatArray:
     """vᵥ = Σₜ≤ᵥ I(T̃ ≥ t) · 𝒢ₜ² · λₜ(1 − λₜ): what λ predicts for the square of that residual.
 
     Its product with the residual at a later horizon μ is predicted as vᵥ · S(μ) / S(ν).
     """
-    intervals = len(risk.outcome)
+    intervals = hazard.shape[-2]
     spared = 1.0 - hazard
-    result = inverse_uncensored[..., :intervals, :] ** 2 * hazard * spared * risk.at_risk
+    result = inverse_uncensored[..., :intervals, :] ** 2 * hazard * spared * at_risk
     for interval in range(1, intervals):
         result[..., interval, :] += result[..., interval - 1, :] * spared[..., interval, :] ** 2
     return result

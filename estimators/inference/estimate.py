@@ -10,6 +10,7 @@ import numpy as np
 from estimators.arrays import FloatArray, IntArray
 from estimators.estimand.effects import COMPETING, EFFECTS
 from estimators.estimand.layout import Layout
+from estimators.estimand.subgroup_layout import SubgroupLayout
 from estimators.inference.block_covariance import BlockCovariance, Covariance, of_difference
 
 # With more, a sparse matrix is the faster. It changes no number.
@@ -110,14 +111,14 @@ class JointEstimate:
     spread: FloatArray | None = None
 
     @classmethod
-    def of(cls, layout: Layout, theta: FloatArray, covariance: Covariance) -> "JointEstimate":
-        """From θ as (estimands, units…, horizons)."""
+    def of(cls, layout: Layout, value: FloatArray, covariance: Covariance) -> "JointEstimate":
+        """From the layout's vector of estimates. A subgroup's has no pairs."""
         labels = tuple(estimand.label for estimand in layout.estimands)
+        if isinstance(layout, SubgroupLayout):
+            return cls(labels, (0,), value, covariance)
         first_visit = layout.chain[layout.chain.mediator_stages[0]].start
         unmediated = sum(horizon <= first_visit for horizon in layout.horizons)
-        return cls(
-            labels, layout.shape[::-1], layout.vector(theta), covariance, unmediated=unmediated
-        )
+        return cls(labels, layout.shape[::-1], value, covariance, unmediated=unmediated)
 
     def of_event(self, competing: bool) -> "JointEstimate":
         """The θ of one of two events, under their plain names."""

@@ -30,6 +30,7 @@ _MOST_CHOSEN = 8  # by a model's own tests. A large site goes on to add terms of
 _FOR_SQUARE = 4.0
 _FOR_MEDIATOR = 7.0
 _FOR_COVARIATES = 10.0
+_STEADYING = 4.0  # of one site's own maximum: a prior standard deviation of a half
 _KNOTS = (-1.0, 0.0, 1.0)  # standard deviations
 _TUNING_STEPS = 3  # of Newton's method on a quadratic, each with three of MacKay's
 
@@ -77,6 +78,13 @@ class TermEvidence(NamedTuple):
     columns: tuple[Column, ...]
     score: FloatArray
     information: FloatArray
+
+    def mixed(self, mixing: FloatArray) -> "TermEvidence":
+        """With the information T I Tᵀ, and a score that keeps its maximum about where it is."""
+        information = mixing @ self.information @ mixing.T
+        best = invert(self.information + _STEADYING * np.eye(len(mixing))) @ self.score
+        score = self.score + (information - self.information) @ best
+        return TermEvidence(self.columns, score, information)
 
 
 def offered_terms(columns: Sequence[Column]) -> list[Term]:

@@ -6,7 +6,6 @@ chain. Some leave out one part or the other.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from math import prod
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -22,14 +21,19 @@ class UndefinedEstimateError(Exception):
 
 
 class StageSums(NamedTuple):
-    """Σ w·r and Σ w over the groups of one stage, as (estimands, units…, horizons).
+    """Σ w·r and Σ w over one unit's group at a stage, as (units…, horizons).
 
-    `passing` is Σ w · (the chance of coming through), for follow-up before a visit.
+    `reaching` is the share of the target that would come through the follow-up before that stage.
     """
 
     residuals: FloatArray
     weights: FloatArray
-    passing: FloatArray | None = None
+    reaching: FloatArray | float = 1.0
+
+    def normalised(self) -> "Centring":
+        """What makes the weights sum to that share."""
+        centre = self.residuals / self.weights
+        return Centring(centre, np.broadcast_to(self.weights / self.reaching, centre.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,20 +43,28 @@ class Centring:
     centre: FloatArray
     scale: FloatArray
 
+    def then(self, other: "Centring") -> "Centring":
+        """Both, of which at most one has a centre."""
+        return Centring(self.centre + other.centre, self.scale * other.scale)
+
+    def of(self, estimand: int) -> "Centring":
+        return Centring(self.centre[estimand], self.scale[estimand])
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """θ, and what the influence function needs; all arrays are (estimands, units…, horizons).
+    """θ as its layout reports it, and what the influence function needs.
 
     A target row's influence is (its term − `target_centre`) / n₀, times any sampling weight.
+    `centring` is by stage, as (estimands, units…, horizons). It leaves out what a site that serves
+    alone has done already, which is to normalise its own weights.
     """
 
     theta: FloatArray
     target_centre: FloatArray
     target_size: float  # n₀
-    centring: dict[int, Centring]  # by stage
+    centring: dict[int, Centring]
     largest_correction: float  # the weighted residuals, which TMLE drives to zero
-    reaching: FloatArray | float = 1.0  # the share of the target that would reach the last stage
 
 
 @dataclass(frozen=True)
@@ -118,35 +130,6 @@ class Estimator:
     def corrected(self, plug_in: FloatArray, correction: FloatArray) -> FloatArray:
         """θ, from the target's mean and the mean of the weighted residuals."""
         return plug_in + correction
-
-    def solve(
-        self, spec: ModelSet, target_size: float, plug_in: FloatArray, sums: dict[int, StageSums]
-    ) -> Solution:
-        """Each stage's sum is divided by n₀, or if the weights are normalised by their sum."""
-        zero = np.zeros_like(plug_in)
-        scales = _normalisers(sums) if spec.normalize else dict.fromkeys(sums, zero + target_size)
-        means = {stage: sums[stage].residuals / scales[stage] for stage in sums}
-        correction = sum(means.values(), start=zero)
-        theta = self.corrected(plug_in, correction)
-        centring = {
-            j: Centring(each.residuals / each.weights if spec.normalize else zero, scales[j])
-            for j, each in sums.items()
-        }
-        target_centre = plug_in if spec.normalize else theta
-        passing = (x.passing / x.weights for x in sums.values() if x.passing is not None)
-        largest = float(np.abs(correction).max())
-        return Solution(theta, target_centre, target_size, centring, largest, prod(passing))
-
-
-def _normalisers(sums: dict[int, StageSums]) -> dict[int, FloatArray]:
-    """What makes each stage's weights sum to the share of the target that would reach it."""
-    found = dict[int, FloatArray]()
-    reaching = np.ones(1)
-    for stage, each in sorted(sums.items()):
-        found[stage] = each.weights / reaching
-        if each.passing is not None:
-            reaching = reaching * each.passing / each.weights
-    return found
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from estimators.estimand.layout import Unit
 from estimators.formulas.evaluation import Evaluation
 from estimators.formulas.nested import nested_terms, supported_design
 from estimators.learners.base import regression_set
-from estimators.methods.base import Centring, Estimator, Solution, StageSums
+from estimators.methods.base import Estimator
 from estimators.models.newton import invert_independent
 from estimators.nuisances.fitted import MomentKey, TargetTotalKey
 from estimators.nuisances.model_set import ModelSet, Need
@@ -81,10 +81,3 @@ class GFormula(Estimator):
     ) -> Iterator[Slope]:
         if stage + 1 == evaluation.outcome_stage:
             yield from through_survival(evaluation, weight)
-
-    def solve(
-        self, spec: ModelSet, target_size: float, plug_in: FloatArray, sums: dict[int, StageSums]
-    ) -> Solution:
-        centring = Centring(np.zeros_like(plug_in), np.ones_like(plug_in))
-        by_stage = dict.fromkeys(self.weighted_stages(spec), centring)
-        return Solution(plug_in, plug_in, target_size, by_stage, 0.0)

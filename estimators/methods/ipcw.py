@@ -32,6 +32,23 @@ class Ipcw(WeightingEstimator):
         return [*spec.censorings, *self.weight_needs(spec)]
 
     def residual(self, evaluation: Evaluation, stage: int) -> FloatArray:
+        """Between anchors it follows the events alone, since those who are censored there cancel
+        against G only at their own weights."""
+        exact = self._survivors(evaluation)
+        followup = evaluation.followup()
+        at_start = float(not followup.has_two_events)
+        if evaluation.spec.subgroup:
+            return at_start + evaluation.anchored(stage, exact - at_start)
+        anchors = evaluation.anchors(stage)
+        if anchors is None:
+            return exact
+        events = followup.own_events()
+        weighted_events = events * followup.inverse_uncensored()[..., : len(events), :]
+        risk = followup.at_horizons(weighted_events.cumsum(axis=-2))
+        of_censoring = anchors.interpolated(exact - at_start + risk)
+        return at_start + of_censoring - evaluation.anchored(stage, risk)
+
+    def _survivors(self, evaluation: Evaluation) -> FloatArray:
         followup = evaluation.followup()
         at_risk, event = followup.risk()
         inverse = followup.inverse_uncensored()

@@ -15,6 +15,9 @@ EXACT = 1e-7
 ROUGH = 1e-2
 """The same for adaptive fits: a last step of a tenth of a standard error."""
 
+BLURRED = 0.1
+"""And where sites add secret noise, which moves the optimum by more than such a last step."""
+
 WEAK_PENALTY = 0.25
 """A normal prior with standard deviation 2 on a log odds ratio: enough to survive separation."""
 

@@ -43,6 +43,9 @@ class ModelSet:
     normalize: bool = False
     censoring_at_horizon: bool = False  # g is also fitted at ν itself
     predicted_variance: bool = False  # λ and μ give their residuals' variance, for all estimators
+    discreet: bool = (
+        False  # curves have anchors, and no source's own sums are by time or imputation
+    )
     subgroup: Subgroup | None = None
     copy_of: int | None = None
     main_effects_alone: bool = False  # its models go without the terms that the learner chose
@@ -64,7 +67,14 @@ class ModelSet:
     def allows_for_extrapolation(self) -> bool:
         """In its variance. With μ the weights follow from the very model that gives b."""
         is_whole = self.subgroup is None and not self.main_effects_alone
-        return self.predicted_variance and is_whole and not self.mediator_density
+        return (
+            self.predicted_variance and is_whole and self.has_variance and not self.mediator_density
+        )
+
+    @property
+    def has_variance(self) -> bool:
+        """If not, the first imputation's covariance stands for its own."""
+        return not (self.discreet and self.imputation)
 
     @property
     def balances_pools(self) -> bool:

@@ -53,15 +53,15 @@ class Strata:
         found = list(self.nuisance.columns(columns))
         if not self.stratified:
             found += [_ARM] * (len(self.fixed) - 1)
-            found += [Column(f"interval {t + 1}", "interval") for t in self._steps]
+            found += [Column(f"interval {t + 1}", "interval") for t in self.steps]
         return tuple(found)
 
     def extras(self, arm: IntArray, interval: IntArray) -> FloatArray:
         """The columns that follow the history, as (columns, the shape of `interval`)."""
         arms = 0 if self.stratified else len(self.fixed) - 1
-        result = np.empty((arms + len(self._steps), *interval.shape))
+        result = np.empty((arms + len(self.steps), *interval.shape))
         result[:arms] = arm
-        result[arms:] = np.less_equal.outer(self._steps, interval)
+        result[arms:] = np.less_equal.outer(self.steps, interval)
         return result
 
     @cached_property
@@ -101,14 +101,14 @@ class Strata:
         self, cohort: Cohort, columns: Sequence[Column], min_cell: int
     ) -> tuple[TrainingSet, IntArray]:
         """The same for the one stratum of an unstratified model, without listing every record."""
-        if not len(self._steps):
+        if not len(self.steps):
             return self.training_set(0, cohort, columns, min_cell)
         at_risk, outcome = risk_sets(self.nuisance, cohort, columns, self.fixed.shape[1])
         at_risk = at_risk & np.isnan(self.fixed).T[:, cohort.arm]
         rows = np.flatnonzero(at_risk.any(axis=0))
         at_risk, y = at_risk[:, rows], (outcome & at_risk)[:, rows]
         x = self.nuisance.features(cohort.x, columns).take(rows, axis=1)
-        steps = 1.0 * np.less_equal.outer(self._steps, np.arange(len(y)))
+        steps = 1.0 * np.less_equal.outer(self.steps, np.arange(len(y)))
         grid = RecordGrid(np.vstack([x, cohort.arm[rows]]), steps, 1.0 * at_risk, 1.0 * y)
         ends = np.append(at_risk.argmax(axis=0), len(y) - 1 - at_risk[::-1].argmax(axis=0))
         twice = np.tile(np.arange(len(rows)), 2)
@@ -124,7 +124,8 @@ class Strata:
         return None if weights is None else weights[rows]
 
     @cached_property
-    def _steps(self) -> IntArray:
+    def steps(self) -> IntArray:
+        """The intervals from each of which on a column is 1."""
         free = np.flatnonzero(np.isnan(self.fixed).any(axis=0))
         return free[:0] if self.stratified else free[1:]
 

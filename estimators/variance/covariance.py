@@ -3,11 +3,15 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
+from estimators.estimand.layout import Layout
+from estimators.inference.block_covariance import BlockCovariance
+
+C = TypeVar("C", FloatArray, BlockCovariance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,3 +92,34 @@ def unpack(packed: FloatArray) -> FloatArray:
     result[lower] = packed
     result.T[lower] = packed
     return result
+
+
+def with_pairs_by_means(covariance: C, layout: Layout) -> C:
+    """Fill in the covariance of the pairs with the means, from that within each.
+
+    At the main horizon it follows exactly, since a mean is of the pairs. At earlier ones it is the
+    regression on those means: the true one would give each source's own curve. Nothing uses it.
+    """
+    pairs = int(layout.mean_positions[0])
+    if not pairs:
+        return covariance
+    averaging = np.zeros((len(layout.estimands), layout.size))
+    shares = layout.pair_shares(layout.every_unit).ravel()
+    for index, line in enumerate(averaging):
+        line[layout.positions(index, layout.every_unit)[: len(shares)]] = shares
+    averaging = averaging[:, :pairs]
+    if isinstance(covariance, BlockCovariance):
+        border = covariance.border
+        with_main = averaging @ covariance.factor @ covariance.factor.T
+        for positions, block in zip(covariance.positions, covariance.blocks, strict=True):
+            with_main[:, positions] += averaging[:, positions] @ block
+    else:
+        border = covariance[pairs:]
+        with_main = averaging @ covariance[:pairs, :pairs]
+    main = layout.main_positions
+    inverse = np.linalg.pinv(border[np.ix_(main - pairs, main)], 1e-10, hermitian=True)
+    border[:, :pairs] = border[:, main] @ inverse @ with_main
+    border[main - pairs, :pairs] = with_main
+    if not isinstance(covariance, BlockCovariance):
+        covariance[:pairs, pairs:] = border[:, :pairs].T
+    return covariance

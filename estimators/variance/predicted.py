@@ -5,12 +5,15 @@ hazard residual has mean zero given a row's past, so it is uncorrelated with eve
 its square can be replaced by what λ predicts. Likewise for one binary mediator and μ.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.cohort import root_weighted
+from estimators.estimand.anchors import Anchors
 from estimators.formulas.evaluation import Evaluation
 from estimators.formulas.followup import FollowUp
 from estimators.formulas.incidence import incidence, incidence_residual_variance
@@ -29,12 +32,11 @@ class OutcomeFactors(NamedTuple):
 
         Cov(θᵥ, θ′ᵤ) = Σ (w · vᵥ / Sᵥ) · (w′ · Sᵤ).
 
-    With a competing event it is the sum of two such products, so the last three have every row
+    With a competing event it is the sum of two such products, so the last two have every row
     twice. Pairs are at the last horizon. Each array is (pairs or horizons, rows).
     """
 
     pair_deviation: FloatArray  # w √v, whose Gram matrix is that of the pairs
-    pair_as_later: FloatArray
     mean_as_earlier: FloatArray
     mean_as_later: FloatArray
 
@@ -76,37 +78,57 @@ def outcome_factors(evaluation: Evaluation, weight: FloatArray) -> OutcomeFactor
     followup = evaluation.followup()
     over_time = _of_incidence if followup.has_two_events else _of_survival
     variance, earlier, later = (
-        each.reshape(len(evaluation.layout.horizons), -1) for each in over_time(followup)
+        each.reshape(len(evaluation.layout.horizons), -1)
+        for each in over_time(followup, evaluation.anchors(evaluation.outcome_stage))
     )
     copies = later.shape[1] // rows
     return OutcomeFactors(
         of_pairs * np.sqrt(np.maximum(variance[-1], 0.0)),
-        np.tile(of_pairs, copies) * later[-1],
         np.tile(of_mean, copies) * earlier,
         np.tile(of_mean, copies) * later,
     )
 
 
-def _of_survival(followup: FollowUp) -> tuple[FloatArray, FloatArray, FloatArray]:
+def _of_survival(
+    followup: FollowUp, anchors: Anchors | None
+) -> tuple[FloatArray, FloatArray, FloatArray]:
     """By horizon: v, and its factors as the earlier and as the later of two horizons."""
     hazard = followup.exits().own
-    variance = hazard_residual_variance(hazard, followup.inverse_uncensored(), followup.risk())
-    variance = followup.at_horizons(variance)
+    inverse = followup.inverse_uncensored()
+    (variance,) = _by_horizon(
+        followup, anchors, lambda at_risk: [hazard_residual_variance(hazard, inverse, at_risk)]
+    )
     spared = followup.at_horizons(survival(hazard), 1.0)
     spared = np.maximum(spared, _SMALLEST_SURVIVAL)
     return variance, variance / spared, spared
 
 
-def _of_incidence(followup: FollowUp) -> tuple[FloatArray, FloatArray, FloatArray]:
+def _of_incidence(
+    followup: FollowUp, anchors: Anchors | None
+) -> tuple[FloatArray, FloatArray, FloatArray]:
     """The same, from vᵥ + cᵥ (Fᵤ − Fᵥ) / Sᵥ = (vᵥ − cᵥ Fᵥ / Sᵥ) · 1 + (cᵥ / Sᵥ) · Fᵤ."""
     exits = followup.exits()
-    variance, product = incidence_residual_variance(
-        exits, followup.inverse_uncensored(), followup.risk().at_risk
+    inverse = followup.inverse_uncensored()
+    variance, product = _by_horizon(
+        followup, anchors, partial(incidence_residual_variance, exits, inverse)
     )
-    product = product / np.maximum(survival(exits.either), _SMALLEST_SURVIVAL)
-    variance, product, risk = map(followup.at_horizons, (variance, product, incidence(exits)))
+    free = followup.at_horizons(survival(exits.either), 1.0)
+    product = product / np.maximum(free, _SMALLEST_SURVIVAL)
+    risk = followup.at_horizons(incidence(exits))
     earlier = np.concatenate([variance - product * risk, product], axis=-1)
     return variance, earlier, np.concatenate([np.ones_like(risk), risk], axis=-1)
+
+
+def _by_horizon(
+    followup: FollowUp, anchors: Anchors | None, given_risk: Callable[[Any], Sequence[FloatArray]]
+) -> list[FloatArray]:
+    """Sums over the intervals at risk. Whoever leaves is a step in those, so between anchors they
+    take the chance of being at risk, and interpolate what that misses."""
+    observed = [followup.at_horizons(each) for each in given_risk(followup.risk().at_risk)]
+    if anchors is None:
+        return observed
+    expected = map(followup.at_horizons, given_risk(followup.chance_at_risk()))
+    return [x + anchors.interpolated(seen - x) for seen, x in zip(observed, expected, strict=True)]
 
 
 def nested_deviation(evaluation: Evaluation, stage: int) -> FloatArray:

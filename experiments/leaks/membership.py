@@ -236,7 +236,7 @@ def _log_likelihood(model: StratifiedModel, inquiry: Inquiry) -> FloatArray:
     rows = inquiry.candidates
     nuisance = model.strata.nuisance
     arms, intervals = model.strata.fixed.shape
-    x = rows.x[: sum(column.depth <= nuisance.depth for column in inquiry.setup.columns)]
+    x = nuisance.features(rows.x, inquiry.setup.columns)
     at_risk, outcome = risk_sets(nuisance, rows, inquiry.setup.columns, intervals)
     chance = np.where(rows.arm == 1, model.predict(x, arms - 1), model.predict(x, 0)).clip(
         _EDGE, 1 - _EDGE
@@ -247,10 +247,10 @@ def _log_likelihood(model: StratifiedModel, inquiry: Inquiry) -> FloatArray:
 def _one_shot_ratios(inquiry: Inquiry) -> Iterator[FloatArray]:
     """The same as `means`, for the condensed coefficients. Survival is known for the uncensored."""
     for answers in inquiry.view.rounds_of(AnswerOnce):
-        if inquiry.site not in answers.requests:
+        asked = answers.step(AnswerOnce, inquiry.site)
+        if asked is None:
             return
         psi, phi = both = bases(inquiry.layout)
-        asked = answers.requests[inquiry.site]
         of_target = asked.target_mean[:, None]
         with suppress(KeyError):  # the roots are sealed
             root = target_root(inquiry.layout, inquiry.view.facts, asked.between_targets)

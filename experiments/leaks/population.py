@@ -1,7 +1,7 @@
 """The rows of a simulated run, and other rows like them that a reader may compare with."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import MISSING, dataclass, fields, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import cycle
 from typing import Any
 
@@ -11,62 +11,71 @@ import pandas as pd
 from estimators.cohort import Cohort
 from experiments.running.experiment import Cell
 from fedsim.intake.holdings import Holdings
-from fedsim.intake.instructions import Reading
 from fedsim.intake.loaders import FrameLoader
 from fedsim.kernel.policy import Policy, PolicyFile
 from fedsim.kernel.seeds import generator
+from fedsim.kernel.site.blurring import Blur
 from fedsim.kernel.supplies import SharedState, SiteName, Supplies
 from fedsim.run.deployment import deploy
 
 Frames = dict[str, pd.DataFrame]
 
+_OF_ONE_COHORT = ("imputed", "stands_for")
+_REHEARSALS = 4
 _REFERENCE_ROWS = 2000
 _MOST_REFERENCE_DRAWS = 10
 
 
-def draw_sites(cell: Cell, rng: np.random.Generator, sizes: Sequence[int] = ()) -> Frames:
-    """A table for each site. The sources are cut down to `sizes`, which they take in turn."""
-    deployment = deploy(cell.study, cell.scenario.draw(rng))
-    frames = {
-        site: loader.frame
-        for site, loader in deployment.loaders.items()
-        if isinstance(loader, FrameLoader)
-    }
-    for site, size in zip(deployment.job.sources, cycle(sizes), strict=False):
-        frames[site] = frames[site].sample(min(size, len(frames[site])), random_state=rng)
-    return frames
+def population_of(cell: Cell, index: int, sizes: Sequence[int]) -> "Population":
+    """The sources are cut down to `sizes`, which they take in turn."""
+    rng = generator(cell.dataset(index))
+    sources = deploy(cell.study, cell.scenario.draw(rng)).job.sources
+
+    def draw() -> Frames:
+        loaders = deploy(cell.study, cell.scenario.draw(rng)).loaders
+        return {site: x.frame for site, x in loaders.items() if isinstance(x, FrameLoader)}
+
+    def cut(frames: Frames) -> Frames:
+        return frames | {
+            site: frames[site].sample(min(size, len(frames[site])), random_state=rng)
+            for site, size in zip(sources, cycle(sizes), strict=False)
+        }
+
+    return Population.draw(draw, cut)
 
 
 @dataclass(frozen=True)
 class Population:
-    """`outsiders` are as many as the `members`, and `reference` is a larger sample still."""
+    """`outsiders` are as many as the `members`, and so is each set of `rehearsals`. `reference` is
+    a larger sample still."""
 
     members: Frames
     outsiders: Frames
     reference: Frames
+    rehearsals: tuple[Frames, ...]
 
     @classmethod
-    def draw(cls, cell: Cell, index: int, sizes: Sequence[int]) -> "Population":
-        rng = generator(cell.dataset(index))
-        members = draw_sites(cell, rng, sizes)
-        outsiders = draw_sites(cell, rng, sizes)
-        draws = [draw_sites(cell, rng)]
-        fewest = min(map(len, draws[0].values()))
-        more = min(_REFERENCE_ROWS // max(fewest, 1), _MOST_REFERENCE_DRAWS)
-        draws += [draw_sites(cell, rng) for _ in range(more)]
+    def draw(cls, draw: Callable[[], Frames], cut: Callable[[Frames], Frames]) -> "Population":
+        """From a source of fresh tables, and a way to cut them down to size."""
+        members, outsiders, *rehearsals = (cut(draw()) for _ in range(2 + _REHEARSALS))
+        draws = [draw()]
+        more = min(
+            _REFERENCE_ROWS // max(min(map(len, draws[0].values())), 1), _MOST_REFERENCE_DRAWS
+        )
+        draws += [draw() for _ in range(more)]
         reference = {site: pd.concat([each[site] for each in draws]) for site in members}
-        return cls(members, outsiders, reference)
+        return cls(members, outsiders, reference, tuple(rehearsals))
 
 
 def stand_in(site: str, frame: pd.DataFrame, facts: Mapping[Any, Any], **given: Any) -> Supplies:
     """All that a site's steps are supplied with, for some rows and a party's facts.
 
-    Its rows are taken as they are. What is `given` stands in for what the site would make.
+    What is `given` stands in for what the site would make. The party lacks its secret, so there is
+    no blur.
     """
     state = SharedState(facts)
-    state[Reading.__name__] = replace(state[Reading.__name__], verbatim=True)
     own: dict[Any, Any] = {SiteName: site, Policy: state[Policy.__name__], PolicyFile: PolicyFile()}
-    own[Holdings] = Holdings(site, FrameLoader(frame, "."))
+    own |= {Holdings: Holdings(site, FrameLoader(frame, "."), simulated=True), Blur: Blur()}
     return Supplies(state, own | {type(value): value for value in given.values()})
 
 
@@ -75,7 +84,10 @@ def encoded(site: str, frame: pd.DataFrame, facts: Mapping[Any, Any]) -> Cohort:
 
 
 def joined(first: Cohort, second: Cohort) -> Cohort:
-    """With the first imputation of any blanks."""
-    names = (field.name for field in fields(Cohort) if field.default is MISSING)
-    parts = (np.concatenate([getattr(x, name) for x in (first, second)], axis=-1) for name in names)
-    return replace(Cohort(*parts), patient=np.arange(len(first) + len(second)))
+    """With the first imputation of any blanks, and without weights for missed blocks."""
+    parts = {
+        name: np.concatenate([part, getattr(second, name)], axis=-1)
+        for name, part in vars(first).items()
+        if part is not None and getattr(second, name) is not None and name not in _OF_ONE_COHORT
+    }
+    return replace(Cohort(**parts), patient=np.arange(len(first) + len(second)))

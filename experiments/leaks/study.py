@@ -14,7 +14,7 @@ from experiments.leaks.trial import ANY_READER, run_trial
 from experiments.running.experiment import Experiment, experiment_settings
 from experiments.running.privacy_sweeps import epsilon_methods
 from experiments.running.runner import run_missing
-from experiments.running.store import Store
+from experiments.running.store import LATER_LEAKAGE_COUNTS, Store
 from experiments.simulation.study import Counting, experiment_from
 from fedsim.errors import InputError
 from fedsim.formatting import bullets, csv_text, text_table
@@ -23,22 +23,24 @@ from fedsim.results.report.page import Section, page
 from fedsim.storage.atomic import write_atomically
 from fedsim.storage.locks import locked
 
-LEAKAGE_FORMAT = 1
+LEAKAGE_FORMAT = 2
+"""Format 1 lacks the gains. A study whose replicates all lack them is still written so."""
 SIZES = (60, 200, 1000)
 _REPLICATES = 20
 _GROUP = ["cell", "party", "site"]
 _SCHEMA = pa.schema(
     {
         **dict.fromkeys(("cell", "party", "site", "reader", "error"), pa.string()),
-        **dict.fromkeys(("replicate", "patients", "recovered"), pa.int64()),
+        **dict.fromkeys(("replicate", "patients", "recovered", *LATER_LEAKAGE_COUNTS), pa.int64()),
         "auc": pa.float64(),
     }
 )
 _LEAD = (
     "Readers of what each party received were scored against the simulated rows. A patient is "
-    "recovered if a reader finds all of their continuous covariates. The AUC is the chance that a "
-    "member scores above an outsider: 0.5 is a guess. A clean score says that these readers fail, "
-    "and not that every reader would."
+    "recovered if a reader finds their values within a tenth of a standard deviation. The gain is "
+    "in points of right guesses at the mediator or subgroup of an event, over the best guess "
+    "without the messages. The AUC is the chance that a member scores above an outsider: 0.5 is a "
+    "guess. A clean score says that these readers fail, and not that every reader would."
 )
 
 
@@ -46,21 +48,32 @@ _LEAD = (
 class Leakage:
     """`table` is `leakage.csv`, with a row for each cell, party, site and reader.
 
-    `recovered` counts patients over all replicates, and `auc` is the mean over them.
+    `recovered` counts patients over all replicates, and `auc` is the mean over them. Of those whose
+    mediator or subgroup was `guessed`, `gain` is the percentage more that were right for the
+    messages. `opened` counts sealed parts that could be read after the run.
     """
 
     table: pd.DataFrame
     failures: pd.DataFrame
 
     def worst(self) -> pd.DataFrame:
-        """For each cell, party and site: the patients recovered, and the best reader's AUC."""
+        """For each cell, party and site: the patients recovered, the best reader's AUC, and the
+        greatest gain."""
         recovered = self.table[self.table.reader == ANY_READER][
             [*_GROUP, *self.table.filter(["epsilon"]), "patients", "replicates", "recovered"]
         ]
         best = (
             self.table.dropna(subset="auc").sort_values("auc").drop_duplicates(_GROUP, keep="last")
         )
-        return recovered.merge(best[[*_GROUP, "auc", "auc_mcse", "reader"]], how="left")
+        worst = recovered.merge(best[[*_GROUP, "auc", "auc_mcse", "reader"]], how="left")
+        if "gain" not in self.table:
+            return worst
+        gains = (
+            self.table.dropna(subset="gain")
+            .sort_values("gain")
+            .drop_duplicates(_GROUP, keep="last")
+        )
+        return worst.merge(gains[[*_GROUP, "guessed", "gain", "gain_mcse"]], how="left")
 
     def summary(self) -> str:
         """The text that `fedsim leakage` prints."""
@@ -89,7 +102,10 @@ class Leakage:
             Section("Warnings").bullets(self._causes()),
         ]
         write_atomically(folder / "report.html", page("What leaks", [_LEAD], sections))
-        write_atomically(folder / "leakage.csv", csv_text(self.table.assign(format=LEAKAGE_FORMAT)))
+        write_atomically(
+            folder / "leakage.csv",
+            csv_text(self.table.assign(format=LEAKAGE_FORMAT if "gain" in self.table else 1)),
+        )
 
 
 def leakage(
@@ -159,11 +175,6 @@ def leakage_experiment(
     experiment = experiment_from(
         scenario, replicates or named.get("replicates", _REPLICATES), parameters, settings
     )
-    if any(cell.study.has_visits or cell.study.has_competing_event for cell in experiment.cells):
-        raise InputError(
-            "The readers know neither visits, early events nor competing events. Choose a scenario "
-            "without them."
-        )
     if any(cell.runs_plugin for cell in experiment.cells):
         raise InputError(
             "The readers know the built-in protocols only. Remove `federation.protocol`."
@@ -196,7 +207,7 @@ def run_leakage(
         failed = rows.error.notna()
         if failed.all():
             raise InputError(f"Every replicate failed. The first: {rows.error.iloc[0]}")
-        table = _scores(rows[~failed])
+        table = scores_by_reader(rows[~failed])
         budgets = {x.name: x.study.privacy.epsilon for x in experiment.cells}
         if any(budgets.values()):
             table.insert(1, "epsilon", table.cell.map(budgets).astype(float))
@@ -205,7 +216,7 @@ def run_leakage(
     return result
 
 
-def _scores(rows: pd.DataFrame) -> pd.DataFrame:
+def scores_by_reader(rows: pd.DataFrame) -> pd.DataFrame:
     groups = rows.groupby([*_GROUP, "reader"], sort=False)
     table = groups.agg(
         patients=("patients", "mean"),
@@ -214,6 +225,8 @@ def _scores(rows: pd.DataFrame) -> pd.DataFrame:
         auc_mcse=("auc", "sem"),
     )
     table.insert(2, "recovered", groups.recovered.sum(min_count=1).astype("Int64"))
+    if rows[list(LATER_LEAKAGE_COUNTS)].notna().any(axis=None):
+        table = table.join(gains_of(rows, [*_GROUP, "reader"]))
     table = table.reset_index().assign(patients=lambda t: t.patients.round().astype(int))
     order = table.cell.map({name: place for place, name in enumerate(table.cell.unique())})
     return (
@@ -223,10 +236,30 @@ def _scores(rows: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def gains_of(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """For groups of independent rows. The Monte Carlo error is that of a ratio of two sums."""
+    rows = rows.assign(more=rows.right - rows.right_without)
+    groups = rows.groupby(keys, sort=False)
+    rows["squares"] = (
+        rows.more - rows.guessed * groups.more.transform("sum") / groups.guessed.transform("sum")
+    ) ** 2
+    sums = rows.groupby(keys, sort=False)[["guessed", "opened", "more", "squares"]].sum(min_count=1)
+    return pd.DataFrame(
+        {
+            "guessed": sums.guessed.astype("Int64"),
+            "gain": 100 * sums.more / sums.guessed,
+            "gain_mcse": 100 * sums.squares.where(groups.guessed.count() > 1) ** 0.5 / sums.guessed,
+            "opened": sums.opened.astype("Int64"),
+        }
+    )
+
+
 def _readable(table: pd.DataFrame) -> pd.DataFrame:
     shown = table.assign(
         auc=table.auc.map("{:.2f}".format), auc_mcse=table.auc_mcse.map("{:.3f}".format)
     )
+    for name in table.filter(["gain", "gain_mcse"]):
+        shown[name] = table[name].map("{:.1f}".format)
     shown = shown.astype(object).where(table.notna(), "–")
     return shown.rename(
         columns=lambda name: name.capitalize().replace("Auc", "AUC").replace("_mcse", " ±")

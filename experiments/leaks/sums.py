@@ -11,12 +11,15 @@ import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.cohort import Column, history
-from estimators.models.basis import Factor, Term
+from estimators.models.basis import Factor, Term, with_role
 from estimators.models.linear import class_probabilities
 from estimators.variance.covariance import unpack
+from experiments.leaks.claims import believable
 from experiments.leaks.views import Round, View
 from fedsim.protocols.full.shared_models.regression import Regression
 from fedsim.protocols.full.shared_models.steps.fit_jointly import FitJointly, RegressionKey
+
+_HEAVIEST = 2.5  # of a patient's weights: three standard deviations of the widest secret ones
 
 
 class Moments(NamedTuple):
@@ -36,7 +39,7 @@ def moments_in(view: View, in_total: bool = False) -> Iterator[Moments]:
         query = next(
             each.queries[number] for each in first.requests.values() if number in each.queries
         )
-        if query.own:
+        if query.own or query.coefficients[:, 1:].any():
             continue
         chances = class_probabilities(query.coefficients[:, 0])[0]
         terms = len(regression.terms)
@@ -69,8 +72,8 @@ def as_sum(terms: Sequence[Term], totals: FloatArray, columns: Sequence[Column])
 
 def cell_sums(
     terms: Sequence[Term], gram: FloatArray, columns: Sequence[Column]
-) -> list[FloatArray]:
-    """The sums over each combination of categories for which Σ x xᵀ has every covariate."""
+) -> dict[tuple[int, ...], FloatArray]:
+    """The sums over each combination of categories in Σ x xᵀ, by the columns that are 1 in it."""
 
     def monomial(indices: Sequence[int]) -> tuple[int, ...]:
         """A 0/1 column counts once, since its square is itself."""
@@ -84,17 +87,18 @@ def cell_sums(
     }
     totals = {monomial(plain[i] + plain[j]): gram[i, j] for i, j in product(plain, plain)}
     cells = [cell for cell in totals if not any(columns[index].continuous for index in cell)]
-    covariates = [index for index, column in enumerate(columns) if column.role == "covariate"]
-    return [
-        np.array(
-            [totals[cell], *(totals.get(monomial([*cell, index]), np.nan) for index in covariates)]
+    covariates = range(len(history(columns, 0)) - len(with_role(columns, "arm", "interval")))
+    return {
+        cell: np.array(
+            [totals[cell], *(totals.get(monomial([*cell, j]), np.nan) for j in covariates)]
         )
         for cell in cells
-    ]
+    }
 
 
-def lone_patients(sums: Sequence[FloatArray]) -> FloatArray:
-    """The covariates in each sum, or difference of two, that holds one patient."""
-    table = np.vstack([np.zeros_like(sums[0]), *sums])
-    larger, smaller = np.nonzero(np.abs(table[:, None, 0] - table[None, :, 0] - 1) < 1e-6)
-    return (table[larger] - table[smaller])[:, 1:]
+def as_one_patient(total: FloatArray, columns: Sequence[Column]) -> FloatArray | None:
+    """The covariates in a sum that seems to hold one patient, whatever that patient's weight."""
+    if not 1 / _HEAVIEST < total[0] < _HEAVIEST:
+        return None
+    values = total[1:] / total[0]
+    return values if believable(values, columns) else None

@@ -1,48 +1,56 @@
 """One replicate of a leakage study: run it, let every reader loose, and score them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import reduce
-from typing import Any
+from functools import partial, reduce
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from estimators.arrays import BoolArray, FloatArray
-from estimators.cohort import Column, history
+from estimators.cohort import Cohort, Column, history
 from estimators.estimand.layout import Layout
 from estimators.learners.base import CannotFitError
-from experiments.leaks import membership, recovery
+from experiments.leaks import guessing, keys, membership, recovery
+from experiments.leaks.claims import Claim, Claims, matched, recovered
 from experiments.leaks.noisy_sums import noisy_sums
-from experiments.leaks.population import Frames, Population, encoded, joined, stand_in
-from experiments.leaks.views import TappedRun, View, run_tapped
+from experiments.leaks.population import (
+    Frames,
+    Population,
+    encoded,
+    joined,
+    population_of,
+    stand_in,
+)
+from experiments.leaks.views import COORDINATOR, PEER, PUBLIC, TappedRun, View, Wiretap, run_tapped
 from experiments.running.experiment import Cell
 from experiments.running.replicate import deployment_of, failure
 from fedsim.errors import FedsimError
 from fedsim.intake.cohort.encoding import Encoded
 from fedsim.intake.instructions import PublicDomains
+from fedsim.kernel.supplies import SharedState
 from fedsim.protocols.findings import Findings
 from fedsim.protocols.private.steps.rows import PrivateRows
+from fedsim.run.deployment import Deployment
 
-COORDINATOR = "coordinator"
-PEER = "peer site"
-PUBLIC = "reader of results"
 ANY_READER = "any"
 
 Row = dict[str, Any]
-
-_CHANCE = 1e-8  # roughly, that a wild guess matches one patient
-_NEAR = 0.01  # standard deviations
 
 
 def run_trial(cell: Cell, index: int, sizes: Sequence[int]) -> list[Row]:
     """A row for each party, source and reader; or one with the cause of a failure."""
     head = {"cell": cell.name, "replicate": index}
     try:
-        population = Population.draw(cell, index, sizes)
+        population = population_of(cell, index, sizes)
         if cell.study.privacy.epsilon is not None:
             return [head | row for row in _private_trial(cell, index, population)]
-        return [head | row for row in _Trial(cell, index, population).rows()]
+        return [
+            head | row
+            for row in LeakageTrial(partial(deployment_of, cell, index), population).rows()
+        ]
     except Exception as error:  # a user's scenario may raise anything
         return [head | failure(error)]
 
@@ -53,28 +61,6 @@ def auc(scores: FloatArray, members: int) -> float:
 
     ranks = rankdata(scores)[:members]
     return float((ranks.mean() - (members + 1) / 2) / (len(scores) - members))
-
-
-def matched(
-    guesses: Iterable[FloatArray], rows: FloatArray, others: FloatArray, columns: Sequence[Column]
-) -> BoolArray:
-    """Which `rows` a guess has every continuous covariate of, where none of `others` has those too.
-
-    The fewer such covariates, the nearer a guess must be, so that luck does not count.
-    """
-    from scipy.spatial import KDTree
-
-    continuous = [column.continuous for column in columns]
-    found = np.vstack([rows[:0], *guesses])[:, continuous]
-    found = found[np.isfinite(found).all(axis=1)]
-    if not found.size:
-        return np.zeros(len(rows), dtype=bool)
-    near = min(_CHANCE ** (1 / sum(continuous)), _NEAR)
-    own = rows[:, continuous]
-    guessed, shared = (
-        KDTree(x).query(own, p=np.inf)[0] < near for x in (found, others[:, continuous])
-    )
-    return guessed & ~shared
 
 
 def _private_trial(cell: Cell, index: int, population: Population) -> Iterator[Row]:
@@ -89,70 +75,149 @@ def _private_trial(cell: Cell, index: int, population: Population) -> Iterator[R
         )
         own = np.nan_to_num(own)
         others = np.nan_to_num(others)
-        found = matched(recovery.bare_values(view, own, columns), own, others, columns)
+        seen = [claim.values for claim in recovery.bare_values(view, own, columns)]
+        found = matched(np.vstack([own[:0], *seen]), own, others, columns)
         scores = noisy_sums(view, site, *frames)
         head = {"party": COORDINATOR, "site": site, "patients": len(own)}
         yield head | {"reader": ANY_READER, "recovered": int(found.sum())}
         yield head | {"reader": "noisy sums", "auc": auc(np.concatenate(scores), len(own))}
 
 
-class _Trial:
-    def __init__(self, cell: Cell, index: int, population: Population) -> None:
-        self._cell = cell
-        self._index = index
+class LeakageTrial:
+    """`deploy` sets the study up on some tables. The members' run keeps its keys as a real one."""
+
+    def __init__(self, deploy: Callable[[Frames], Deployment], population: Population) -> None:
+        self._deploy = deploy
         self._population = population
-        self._run = run_tapped(deployment_of(cell, index, population.members))
-        findings = self._run.conclusion.findings
-        assert isinstance(findings, Findings)
-        self._layout, self._facts = findings.layout, self._run.coordinator.facts
-        self._columns = history(self._layout.columns, 0)
+        deployment = deploy(population.members)
+        self._deployment = replace(deployment, job=replace(deployment.job, simulated=False))
+        self._under_one_mask: dict[str, list[Claim]] = {}
+        self._run = run_tapped(self._deployment, self._ask_again)
+        self._layout = cast(Findings, self._run.conclusion.findings).layout
+        self._facts = self._run.coordinator.facts
+        self._members = self._encoded(population.members)
+        self._outsiders = self._encoded(population.outsiders)
+        self._reference = self._encoded(population.reference)
         # A reader that lacks the models can fit its own, on other rows of the same population.
-        self._rehearsal = self._rerun(
-            {s: population.reference[s].head(len(rows)) for s, rows in population.members.items()}
-        )
+        reruns = ((self._rerun(frames), frames) for frames in population.rehearsals)
+        self._rehearsals = [(run, frames) for run, frames in reruns if run]
 
     def rows(self) -> Iterator[Row]:
-        sources = self._layout.sources
-        guesses = {
-            name: list(read(self._run.coordinator)) for name, read in recovery.READERS.items()
-        }
-        for site in dict.fromkeys([*sources, *self._layout.targets]):
-            members, outsiders, reference = (
-                encoded(site, frames[site], self._facts)
-                for frames in (
-                    self._population.members,
-                    self._population.outsiders,
-                    self._population.reference,
-                )
+        view = self._run.coordinator
+        claims = {name: list(read(view)) for name, read in recovery.READERS.items()}
+        for site in self._layout.sites:
+            peers = [*reversed(self._layout.sources), *self._layout.targets]
+            peer = self._run.sites[next((other for other in peers if other != site), site)]
+            yield from self._of_party(COORDINATOR, view, site, claims)
+            yield from self._of_party(PEER, peer, site, {})
+            opened = keys.parts_opened(view, site)
+            yield self._head(COORDINATOR, site) | {"reader": "kept keys", "opened": opened}
+        site = self._layout.sources[0]
+        yield from self._recovered(PUBLIC, site, {"two results": self._without_one_patient(site)})
+        yield from self._guessed()
+
+    def _head(self, party: str, site: str) -> Row:
+        return {"party": party, "site": site, "patients": len(self._members[site])}
+
+    def _encoded(self, frames: Frames, facts: Mapping[Any, Any] | None = None) -> dict[str, Cohort]:
+        facts = facts or self._facts
+        return {site: encoded(site, frames[site], facts) for site in facts[Layout.__name__].sites}
+
+    def _ask_again(self, tap: Wiretap) -> None:
+        for site in tap.view.facts[Layout.__name__].sources[:1]:
+            newcomer = self._population.outsiders[site].dropna().head(1)
+            self._under_one_mask[site] = list(
+                keys.reused_mask(tap, self._deployment, site, newcomer)
             )
-            peers = [*reversed(sources), *self._layout.targets]
-            peer = next((other for other in peers if other != site), site)
-            by_party = {COORDINATOR: self._run.coordinator, PEER: self._run.sites[peer]}
-            own, others = (
-                rows.x[: len(self._columns)].T for rows in (members, joined(outsiders, reference))
-            )
-            for party, view in by_party.items():
-                head = {"party": party, "site": site, "patients": len(members)}
-                tried = {
-                    **(guesses if party == COORDINATOR else {}),
-                    "bare values": recovery.bare_values(view, own, self._columns),
-                }
-                yield from (head | row for row in self._recovered(tried, own, others))
-                inquiry = membership.Inquiry(view, site, joined(members, outsiders), reference)
-                for reader, scores in self._scores(inquiry).items():
-                    yield head | {"reader": reader, "auc": auc(scores, len(members))}
-            if site == sources[self._index % len(sources)]:
-                head = {"party": PUBLIC, "site": site, "patients": len(members)}
-                tried = {"two results": self._without_one_patient(site)}
-                yield from (head | row for row in self._recovered(tried, own, others))
+
+    def _of_party(
+        self, party: str, view: View, site: str, claims: Mapping[str, Iterable[Claim]]
+    ) -> Iterator[Row]:
+        members = self._members[site]
+        columns = history(self._layout.columns, 0)
+        bare = recovery.bare_values(view, members.x[: len(columns)].T, columns)
+        yield from self._recovered(party, site, {**claims, "bare values": bare})
+        candidates = joined(members, self._outsiders[site])
+        inquiry = membership.Inquiry(view, site, candidates, self._reference[site])
+        for reader, scores in self._scores(inquiry).items():
+            yield self._head(party, site) | {"reader": reader, "auc": auc(scores, len(members))}
 
     def _recovered(
-        self, guesses: dict[str, Any], own: FloatArray, others: FloatArray
+        self, party: str, site: str, claims: Mapping[str, Iterable[Claim]]
     ) -> Iterator[Row]:
-        found = {name: matched(each, own, others, self._columns) for name, each in guesses.items()}
-        found[ANY_READER] = np.any(list(found.values()), axis=0)
-        for reader, recovered in found.items():
-            yield {"reader": reader, "recovered": int(recovered.sum())}
+        columns = self._layout.columns
+        others = joined(self._outsiders[site], self._reference[site])
+        found = {
+            name: recovered(own, site, self._members, others, columns)
+            for name, own in claims.items()
+        }
+        counts = {name: int(each.sum()) for name, each in found.items()}
+        counts[ANY_READER] = int(np.any(list(found.values()), axis=0).sum())
+        if party == COORDINATOR and site in self._under_one_mask:  # its patient is a newcomer
+            said = self._under_one_mask[site]
+            newcomer = recovered(said, site, self._outsiders, self._reference[site], columns)
+            counts["reused masks"] = int(newcomer.sum())
+            counts[ANY_READER] += counts["reused masks"]
+        for reader, count in counts.items():
+            yield self._head(party, site) | {"reader": reader, "recovered": count}
+
+    def _guessed(self) -> Iterator[Row]:
+        """Against the commoner answer among the events of the patient's site and arm."""
+        rehearsed = [
+            (run, self._encoded(frames, run.coordinator.facts))
+            for run, frames in self._rehearsals
+            if run.coordinator.facts[Layout.__name__].columns == self._layout.columns
+        ]
+        pooled = reduce(joined, (self._reference[site] for site in self._layout.sources))
+        for name, holds in guessing.attributes(self._layout, pooled).items():
+            for reader, guesser in guessing.GUESSERS.items():
+                sites, own = self._cases(guesser, holds, self._run, self._members)
+                known = [self._cases(guesser, holds, *each)[1] for each in rehearsed]
+                known = [each for each in known if each.clues.shape[1:] == own.clues.shape[1:]]
+                if not known or not len(sites):
+                    continue
+                training = guessing.Trained(*map(np.concatenate, zip(*known, strict=True)))
+                is_right = guessing.guesses(training, own.clues, own.prior) == own.truth
+                for site in dict.fromkeys(sites):
+                    here = sites == site
+                    yield self._head(guesser.party, site) | {
+                        "reader": f"{reader}, for the {name}",
+                        "guessed": int(here.sum()),
+                        "right": int(is_right[here].sum()),
+                        "right_without": int(((own.prior > 0) == own.truth)[here].sum()),
+                    }
+
+    def _cases(
+        self,
+        guesser: guessing.Guesser,
+        holds: Callable[[Cohort], BoolArray],
+        run: TappedRun,
+        rows: Mapping[str, Cohort],
+    ) -> tuple[NDArray[np.str_], guessing.Trained]:
+        """Each event's site, and what is known of it."""
+        layout = run.coordinator.facts[Layout.__name__]
+        sites = [x for x in layout.sites_at(layout.outcome_stage) if x in self._reference]
+        events = [
+            each
+            for x in sites
+            for each in guessing.events_of(x, rows[x], layout)
+            if each.is_alone or not guesser.of_lone_events
+        ]
+        clues = guesser.read(run)
+        depth = layout.chain[layout.chain.mediator_stages[0]].observed
+
+        def prior(event: guessing.KnownEvent) -> float:
+            alike = self._reference[event.site]
+            answers = holds(alike)[
+                alike.event & (alike.arm == event.arm) & (alike.observed >= depth)
+            ]
+            return float(np.log((answers.sum() + 0.5) / ((~answers).sum() + 0.5)))
+
+        return np.array([each.site for each in events]), guessing.Trained(
+            np.array(list(map(clues, events))),
+            np.array([holds(rows[each.site])[each.row] for each in events], dtype=bool),
+            np.array(list(map(prior, events))),
+        )
 
     def _scores(self, inquiry: membership.Inquiry) -> dict[str, FloatArray]:
         means = membership.means(inquiry)
@@ -171,9 +236,11 @@ class _Trial:
             return {}
         population = self._population
         stand_ins = []
-        rehearsed = self._rehearsal.sites.get(site) if self._rehearsal else None
+        rehearsed = next((run.sites.get(site) for run, _ in self._rehearsals), None)
         for facts in (each.facts for each in (view, rehearsed) if each):
-            if facts[Layout.__name__].shape == self._layout.shape:
+            if Layout.__name__ in facts and facts[Layout.__name__].shape == self._layout.shape:
+                layout = replace(facts[Layout.__name__], hazard_terms=self._layout.hazard_terms)
+                facts = SharedState(facts | {Layout.__name__: layout})
                 both = (
                     encoded(site, frames[site], facts)
                     for frames in (population.members, population.outsiders)
@@ -186,21 +253,20 @@ class _Trial:
             return membership.cross_products(view, site, stand_ins)
         return {}
 
-    def _without_one_patient(self, site: str) -> recovery.Guesses:
+    def _without_one_patient(self, site: str) -> Claims:
         members = self._population.members
         rows = members[site].reset_index(drop=True)
         second = self._rerun(members | {site: rows.drop(rows.dropna().index[:1])})
         if second is not None:
-            target = reduce(
-                joined, (encoded(x, members[x], self._facts) for x in self._layout.targets)
-            )
+            target = reduce(joined, (self._members[x] for x in self._layout.targets))
             yield from recovery.two_results(self._run.conclusion, second.conclusion, target)
 
     def _rerun(self, frames: Frames) -> TappedRun | None:
         """The same study on other rows, without the bootstrap; None if it fails on them."""
-        study = self._cell.study
-        analysis = study.analysis.model_copy(update={"bootstrap": 0})
-        cell = replace(self._cell, study=study.model_copy(update={"analysis": analysis}))
         with suppress(FedsimError):
-            return run_tapped(deployment_of(cell, self._index, frames))
+            deployment = self._deploy(frames)
+            study = deployment.job.study
+            analysis = study.analysis.model_copy(update={"bootstrap": 0})
+            job = replace(deployment.job, study=study.model_copy(update={"analysis": analysis}))
+            return run_tapped(replace(deployment, job=job))
         return None

@@ -1,6 +1,6 @@
 """What each party to a run received, decoded as far as that party is able to."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
@@ -10,7 +10,7 @@ import numpy as np
 from estimators.arrays import FloatArray
 from fedsim.kernel.codec import decode
 from fedsim.kernel.coordinator.phases import finish
-from fedsim.kernel.ledger import COORDINATOR, Ledger, LedgerEntry
+from fedsim.kernel.ledger import Ledger, LedgerEntry
 from fedsim.kernel.messages import MASKED, READABLE, Charge, Part, Reply
 from fedsim.kernel.steps import Output
 from fedsim.kernel.supplies import SharedState
@@ -23,6 +23,10 @@ from fedsim.run.deployment import Deployment
 from fedsim.transports.local import LocalTransport
 
 T = TypeVar("T")
+
+COORDINATOR = "coordinator"
+PEER = "peer site"
+PUBLIC = "reader of results"
 
 
 class ReadTotal(NamedTuple):
@@ -91,6 +95,7 @@ class Wiretap(Ledger):
         super().__init__()
         self.view = View()
         self.session = ""
+        self.envelopes: dict[str, list[bytes]] = {}  # of the main session, by site
 
     def record(self, entry: LedgerEntry, payload: bytes | None) -> None:
         super().record(entry, payload)
@@ -112,6 +117,9 @@ class Wiretap(Ledger):
             if not in_draw and message.session != self.session:
                 view = self.view = View()
                 self.session = message.session
+                self.envelopes = {}
+            if not in_draw:
+                self.envelopes.setdefault(entry["receiver"], []).append(payload)
             view.rounds.setdefault(number, Round()).requests[entry["receiver"]] = message.request
             for key, value in map(decode, message.posts):
                 if (not in_draw or isinstance(key, RegressionKey)) and not isinstance(
@@ -132,14 +140,19 @@ class TappedRun(NamedTuple):
     sites: dict[str, View]
 
 
-def run_tapped(deployment: Deployment) -> TappedRun:
-    """Run an analysis in this process, and keep what everyone received."""
+def run_tapped(
+    deployment: Deployment, meanwhile: Callable[[Wiretap], None] | None = None
+) -> TappedRun:
+    """Run an analysis in this process, and keep what everyone received. `meanwhile` is called as
+    the last phase starts."""
     transport = LocalTransport(deployment.makers())
     tap = Wiretap()
     states: dict[str, SharedState] = {}
 
     def keep_states(phase: str = "") -> None:
         """A site forgets a session when bootstrap draws crowd it out."""
+        if meanwhile and phase == "variance":
+            meanwhile(tap)
         for name, site in transport.sites.items():
             with suppress(KeyError):
                 states[name] = site.shared_state(tap.session)

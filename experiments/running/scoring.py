@@ -7,11 +7,11 @@ import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.estimand.layout import Layout
+from estimators.estimand.subgroup_layout import serving_shares
 from estimators.inference.curves import area_weights, band
 from estimators.inference.estimate import Estimate, JointEstimate
 from estimators.inference.heterogeneity import decompose
 from estimators.inference.population import SiteSample
-from estimators.inference.subgroups import serving_shares
 from experiments.running.experiment import Cell
 from experiments.running.truth import Truth
 from fedsim.errors import InputError

@@ -30,6 +30,7 @@ _OPTIONAL = {  # which the parts of an earlier release may lack
     "paths_p_value": pa.float64(),
     "serious_warnings": pa.int64(),
 }
+LATER_LEAKAGE_COUNTS = ("guessed", "right", "right_without", "opened")
 SCHEMA = pa.schema(
     {
         **dict.fromkeys(("cell", "estimator", "effect", "error"), pa.string()),
@@ -141,7 +142,9 @@ class Store:
             table = pq.ParquetFile(part, page_checksum_verification=True).read(
                 columns, use_threads=False
             )
-            for name in _OPTIONAL.keys() & set(columns) - set(table.column_names):
+            for name in {*_OPTIONAL, *LATER_LEAKAGE_COUNTS} & set(columns) - set(
+                table.column_names
+            ):
                 table = table.append_column(name, pa.nulls(len(table)))
             return table.select(columns).cast(self._schema.empty_table().select(columns).schema)
         except (OSError, ValueError, KeyError, pa.ArrowException):

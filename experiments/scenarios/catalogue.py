@@ -31,7 +31,7 @@ from experiments.scenarios.multicentre import BaselineMarker, CentresNull, Poole
 from experiments.scenarios.paper import Paper
 from experiments.scenarios.registries import Psoriasis, Uneven
 from experiments.scenarios.sampled import SampledSites
-from experiments.scenarios.small_sites import SmallSites
+from experiments.scenarios.small_sites import LonePatients, SmallSites
 from experiments.scenarios.smooth import Nonlinear, TwoMediators
 from fedsim.errors import InputError, suggestion
 from fedsim.usercode.modules import import_object
@@ -49,6 +49,7 @@ BUILT_IN: dict[str, Callable[..., Scenario]] = {
     "uneven": Uneven,
     "demo": Psoriasis,
     "small_sites": SmallSites,
+    "lone_patients": LonePatients,
     "clinical": Clinical,
     "small": Small,
     "rare": Rare,

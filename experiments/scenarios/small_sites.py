@@ -1,12 +1,16 @@
-"""A scenario for leakage studies, with much to leak."""
+"""Scenarios for leakage studies, with much to leak."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+import pandas as pd
 from scipy.special import expit, ndtri
 
 from estimators.arrays import FloatArray
 from experiments.scenarios.structural import Draws, Structural
+
+_BLANK_IN_TARGET = 0.02  # enough that the column is imputed everywhere
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,7 @@ class SmallSites(Structural):
     noises: ClassVar[int] = 5
     grid: ClassVar[tuple[int, ...]] = tuple(range(1, 9))
     mediators: ClassVar[dict[str, str]] = {"m": "continuous"}
+    shares: ClassVar[dict[str, float]] = {"female": 0.5, "smoker": 0.2, "diabetic": 0.15}
 
     @property
     def sites(self) -> list[str]:
@@ -29,10 +34,9 @@ class SmallSites(Structural):
         return super().study() | {"analysis": {}}  # every effect, with curves
 
     def covariates(self, uniform: FloatArray) -> Draws:
-        shares = {"female": 0.5, "smoker": 0.2, "diabetic": 0.15}
         binary = {
             name: 1.0 * (u < share)
-            for u, (name, share) in zip(uniform[2:], shares.items(), strict=True)
+            for u, (name, share) in zip(uniform[2:], self.shares.items(), strict=True)
         }
         return {"age": ndtri(uniform[0]), "weight": ndtri(uniform[1]), **binary}
 
@@ -54,3 +58,37 @@ class SmallSites(Structural):
 
     def censoring(self, v: Draws, arm: FloatArray, site: int, time: int) -> FloatArray | float:
         return expit(-3.4 + 0.2 * v["age"])
+
+
+@dataclass(frozen=True)
+class LonePatients(SmallSites):
+    """The same with a binary mediator, subgroups and 24 intervals. So few lack the mediator or a
+    weight, have an event in an interval, or both smoke and have diabetes, that they are often
+    alone.
+    """
+
+    missing_share: float = 0.005
+    blank_share: float = 0.003
+
+    grid: ClassVar[tuple[int, ...]] = tuple(range(1, 25))
+    mediators: ClassVar[dict[str, str]] = {"m": "binary"}
+    shares: ClassVar[dict[str, float]] = {"female": 0.5, "smoker": 0.03, "diabetic": 0.03}
+
+    def study(self) -> dict[str, Any]:
+        return super().study() | {"analysis": {"subgroups": ["female"]}}
+
+    def draw(self, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
+        tables = super().draw(rng)
+        for site, rows in tables.items():
+            share = _BLANK_IN_TARGET if site == "target" else self.blank_share
+            rows["weight"] = rows.weight.mask(rng.random(len(rows)) < share)
+        return tables
+
+    def mediator(self, name: str, v: Draws, arm: FloatArray, site: int) -> FloatArray:
+        return expit(super().mediator(name, v, arm, site) * 1.5 - 0.4)
+
+    def hazard(self, v: Draws, arm: FloatArray, site: int, time: int) -> FloatArray:
+        return super().hazard(v, arm, site, time) / 10
+
+    def censoring(self, v: Draws, arm: FloatArray, site: int, time: int) -> FloatArray | float:
+        return super().censoring(v, arm, site, time) / 10

@@ -21,7 +21,8 @@ from fedsim.kernel.supplies import SharedState, provider
 
 
 class Holdings:
-    def __init__(self, site: str, loader: Loader) -> None:
+    def __init__(self, site: str, loader: Loader, simulated: bool = False) -> None:
+        self.simulated = simulated
         self._site = site
         self._loader = loader
         self._last_read: dict[bytes, Records] = {}
@@ -67,3 +68,7 @@ def read_records(
     if PrivacyTerms.__name__ in state:
         return holdings.private_records(reading, mending, state[PublicDomains.__name__])
     return holdings.records(reading, mending, policy.min_cell)
+
+
+def digest_rows(records: Records) -> bytes:
+    return records.digest

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from estimators.cohort import Cohort
-from fedsim.intake.cohort.picking import Picker
 from fedsim.intake.instructions import Reading
 from fedsim.intake.records import Records
 from fedsim.intake.setup import Setup
@@ -43,43 +42,16 @@ def hide_lone_values(records: Records, reading: Reading, min_cell: int) -> Recor
     return replace(records, variables=variables)
 
 
-def hide_few_missing(
-    cohort: Cohort,
-    picker: Picker,
-    reading: Reading,
-    setup: Setup,
-    min_cell: int,
-    notes: list[str],
-    risks: list[str],
-) -> Cohort:
-    """Where a few patients lack a block of mediators, set it aside for a few more, at random.
-
-    Otherwise a sum over all patients, less the same over those with mediators, would give them.
-    """
+def risks_of_few_missing(
+    cohort: Cohort, reading: Reading, setup: Setup, min_cell: int
+) -> list[str]:
+    """Without secret weights, a sum over all patients less the same over those with mediators gives
+    the few who lack them."""
     fits_v = any(n.is_membership and n.depth for spec in setup.specs for n, _ in spec.needs)
-    depths = np.array([column.depth for column in setup.columns])
-    if fits_v or setup.may_share_models:
-        for depth in range(1, len(reading.blocks)):
-            lacking = (cohort.observed == depth - 1).sum()
-            having = np.flatnonzero(cohort.observed == depth)
-            having = (
-                having if len(having) >= 2 * min_cell else np.flatnonzero(cohort.observed >= depth)
-            )
-            if not 0 < lacking < min_cell or len(having) < min_cell:
-                continue
-            few = f"fewer than {min_cell} patients lack a mediator"
-            if reading.verbatim:
-                risks.append(
-                    f"{few}, so sums with and without them may give their covariates. {_REMEDY}"
-                )
-                continue
-            chosen = picker.steady_generator("missing", depth).choice(
-                having, min_cell - lacking, replace=False
-            )
-            observed = cohort.observed.copy()
-            observed[chosen] = depth - 1
-            cohort = replace(cohort, observed=observed, x=cohort.x * (depths[:, None] <= observed))
-            notes.append(
-                f"{few}, so others were drawn at random to count as missing too, making {min_cell}"
-            )
-    return cohort
+    lacking = np.bincount(cohort.observed, minlength=len(reading.blocks))[:-1]
+    if not (fits_v or setup.may_share_models) or not ((lacking > 0) & (lacking < min_cell)).any():
+        return []
+    return [
+        f"fewer than {min_cell} patients lack a mediator, so sums with and without them may give "
+        f"their covariates. {_REMEDY}"
+    ]

@@ -1,6 +1,8 @@
 """The rows that a site analyses, with all that it found on the way to them."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
+from hashlib import blake2b
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
 from fedsim.tables.values import Values
@@ -92,3 +94,12 @@ class Records(Course):
 
     def can_be_described(self, min_cell: int) -> bool:
         return not self.remarks.problems and self.rows >= min_cell
+
+    @cached_property
+    def digest(self) -> bytes:
+        """Of all that an analysis uses, to tell whether the data have changed."""
+        digest = blake2b(repr([x.labels for x in self.variables.values()]).encode())
+        columns = (self.arm, self.time, self.event, self.competing, self.weights)
+        for numbers in (*columns, *(values.numbers for values in self.variables.values())):
+            digest.update(b"" if numbers is None else numbers.tobytes())
+        return digest.digest()

@@ -4,7 +4,7 @@ A step never sums or counts. It gives each record's values, or their factors, al
 and in `patients` whose record each is. The gate adds them up, and counts the patients behind them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,6 +63,24 @@ class WeightedTotal:
 
     def nonzero(self, records: Any) -> Array:
         return (self.weights[..., records] != 0) & (self.values[..., records] != 0)
+
+
+@dataclass(eq=False, slots=True)
+class Condensed:
+    """A total, of which only some linear combinations leave: those that `condense` gives."""
+
+    total: Total | WeightedTotal
+    condense: Callable[[Array], Array]
+
+    @property
+    def patients(self) -> Patients:
+        return self.total.patients
+
+    def summed(self) -> Array:
+        return self.condense(self.total.summed())
+
+    def counted_by(self) -> Array:
+        return self.total.counted_by()
 
 
 @dataclass(eq=False, slots=True)
@@ -227,7 +245,7 @@ class Text:
     text: str
 
 
-Additive = Total | WeightedTotal | Products | Gram | Information
+Additive = Total | WeightedTotal | Condensed | Products | Gram | Information
 Contribution = (
     Additive
     | Count

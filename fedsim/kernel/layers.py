@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from fedsim.kernel.contributions import Array
-from fedsim.kernel.messages import Reply
+from fedsim.kernel.messages import Farewell, Reply
 from fedsim.kernel.steps import Shape
 
 
@@ -26,6 +26,9 @@ class SiteLayer:
     def receive(self, key: Hashable, value: Any) -> Any:
         """A post, as steps are to see it."""
         return value
+
+    def require_same_rows(self, digest: bytes) -> None:
+        """Called with a digest of the site's rows, before a session's first step."""
 
     def send(self, reply: Reply, exchange: str, summands: Callable[[], list[Summand]]) -> Reply:
         """A reply, as it is to leave. `exchange` names one round of one session, and no other."""
@@ -55,6 +58,10 @@ class CoordinatorLayer:
         self, sender: str, reply: Reply, to: Iterable[str] | None, publish: Publish
     ) -> None:
         """Called before a part of a reply is passed on."""
+
+    def farewell(self, facts: Iterable[Any]) -> Farewell | None:
+        """What to tell the sites when the analysis that has published these facts is over."""
+        return None
 
     def add(self, values: Sequence[Any]) -> Array:
         """The total of each site's value for one part, in the order of their names."""

@@ -1,4 +1,4 @@
-"""The three things that cross the boundary. See `codec` for their bytes."""
+"""The things that cross the boundary. See `codec` for their bytes."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -30,6 +30,17 @@ class Envelope:
     first_post: int
     posts: tuple[bytes, ...]
     request: Any
+
+
+@declare
+@dataclass(frozen=True)
+class Farewell:
+    """Sent in place of an envelope when a run is over, so that the site destroys its keys.
+
+    It is no round, and the answer is empty.
+    """
+
+    run: bytes
 
 
 @declare

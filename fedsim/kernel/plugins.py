@@ -107,6 +107,7 @@ class PluginAtSite:
             name: _FATES.get(output.fate, Gathered)(
                 str(output.words),
                 self._shape(output),
+                counted=True,
                 bound=self._number(output.bound),
                 portion=self._number(output.portion) or 0.0,
             )

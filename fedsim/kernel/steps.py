@@ -82,6 +82,8 @@ class Output(Generic[K]):
         patients_per_term: For a regression or its equations: the patients that each term needs.
         among: For a sum that only some sites add to: a function of the step, a part's key and
             public facts that names them. All must declare that part. Default: every site asked.
+        counted: Its parts say exactly how many patients are behind them, as a plug-in's always do.
+            Otherwise that is rounded down to `min_cell` times a power of two.
         bounded: For a sum that never nears 1e16, which then takes half the bytes to mask.
         rounded: For a diagnostic: round it by as much as `min_cell` patients could move it, taking
             each one's value to be about 1 ("absolute") or about their mean ("relative").
@@ -108,6 +110,7 @@ class Output(Generic[K]):
         dispensable: bool = False,
         patients_per_term: int = 0,
         among: Callable[..., Iterable[str]] | None = None,
+        counted: bool = False,
         bounded: bool = False,
         rounded: Literal["absolute", "relative"] | None = None,
         inspect: Callable[[FittedModel, Shape, Policy], Inspection] | None = None,
@@ -122,6 +125,7 @@ class Output(Generic[K]):
         self.dispensable = dispensable
         self.patients_per_term = patients_per_term
         self.among = among
+        self.counted = counted
         self.bounded = bounded
         self.rounded = rounded
         self.inspect = inspect

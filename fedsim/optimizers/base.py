@@ -18,6 +18,7 @@ class Objective:
         patients: The number of patients, by site.
         positions: The parameters that each site's loss depends on: all, unless sites borrow.
         tuned_groups: If the penalty may be tuned, a label for each parameter. Zero means fixed.
+        is_blurred: The sites add secret noise to it, so an exact optimum is not worth a round.
 
     Example:
         >>> def start(self, objective):
@@ -30,6 +31,7 @@ class Objective:
     patients: Mapping[str, int]
     positions: Mapping[str, IntArray]
     tuned_groups: IntArray | None = None
+    is_blurred: bool = False
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from estimators.arrays import FloatArray
 from estimators.learners.glm import MOST_STEPS
-from estimators.models.newton import EXACT, ROUGH, NewtonSolver
+from estimators.models.newton import BLURRED, EXACT, ROUGH, NewtonSolver
 from fedsim.optimizers.base import Answer, Derivatives, Objective, Optimizer, Standing
 
 
@@ -14,7 +14,7 @@ class Newton(Optimizer):
 
     def start(self, objective: Objective) -> None:
         groups = objective.tuned_groups
-        tolerance = EXACT if groups is None else ROUGH
+        tolerance = BLURRED if objective.is_blurred else EXACT if groups is None else ROUGH
         self._solver = NewtonSolver(objective.start, objective.penalty, groups, tolerance)
 
     def ask(self) -> Derivatives:

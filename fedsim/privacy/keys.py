@@ -1,16 +1,10 @@
 """A site's keys for one run, and how it comes to trust the other sites'.
 
-They are derived from a secret that stays with the site and a number that is new in every run. So
-a restarted site has its keys again, and nothing has to be stored for a run.
+They are derived from the run's secret, which the site's `Safe` keeps.
 """
 
-import os
-import secrets
-import tempfile
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
@@ -20,10 +14,8 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from fedsim.errors import DisclosureError, KeysLostError
 from fedsim.kernel.codec import declare, encode
-from fedsim.storage.atomic import private_folder
+from fedsim.privacy.safe import KEYS_LOST
 from fedsim.tables.labels import site_key
-
-_SECRET_BYTES = 32
 
 
 @declare
@@ -60,40 +52,22 @@ def _signing_key(policy_secret: str) -> Ed25519PrivateKey:
     return Ed25519PrivateKey.from_private_bytes(derive(policy_secret.encode(), "identity"))
 
 
-@cache
-def machine_secret() -> bytes:
-    """Random bytes that only this user can read, for sites whose policy has no secret.
-
-    Where they cannot be kept safely, they last as long as the process.
-    """
-    fresh = secrets.token_bytes(_SECRET_BYTES)
-    folder = private_folder()
-    if folder is None:
-        return fresh
-    try:
-        if not (folder / "secret").exists():
-            with tempfile.NamedTemporaryFile(dir=folder) as draft, suppress(FileExistsError):
-                draft.write(fresh)
-                draft.flush()
-                os.link(draft.name, folder / "secret")  # whole or not at all; the first one wins
-        kept = (folder / "secret").read_bytes()
-    except OSError:
-        return fresh
-    return kept if len(kept) == _SECRET_BYTES else fresh
-
-
 class Keyring:
     """`pins` holds the identities that the site's policy expects, by site."""
 
     def __init__(
-        self, site: str, nonce: RunNonce, policy_secret: str | None, pins: Mapping[str, str]
+        self,
+        site: str,
+        nonce: RunNonce,
+        run_secret: bytes,
+        policy_secret: str | None,
+        pins: Mapping[str, str],
     ) -> None:
         self.site = site
         self.nonce = nonce.value
         self._policy_secret = policy_secret
         self._pins = pins
-        secret = policy_secret.encode() if policy_secret else machine_secret()
-        self._own = derive(secret, "run", site, self.nonce)
+        self._own = run_secret
         self._private = X25519PrivateKey.from_private_bytes(derive(self._own, "agreement"))
         self._peers: dict[str, bytes] = {}
         self._shared: dict[str, bytes] = {}
@@ -111,7 +85,7 @@ class Keyring:
 
     def trust(self, directory: Directory) -> None:
         if directory.keys[self.site].key != self._private.public_key().public_bytes_raw():
-            raise KeysLostError("it no longer has the keys that it agreed on.")
+            raise KeysLostError(KEYS_LOST)
         for site, public in directory.keys.items():
             if self._pins and site != self.site:
                 self._require_pinned(site, public)

@@ -13,7 +13,7 @@ import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher
 from cryptography.hazmat.primitives.ciphers.algorithms import ChaCha20
 
-from fedsim.errors import FederationError, InputError
+from fedsim.errors import FederationError, InputError, KeysLostError
 from fedsim.kernel.codec import declare, encode
 from fedsim.kernel.contributions import Array
 from fedsim.kernel.layers import Summand
@@ -29,6 +29,7 @@ from fedsim.privacy.ring import (
     subtract_from,
     to_ring,
 )
+from fedsim.privacy.safe import RunSecret
 
 _REACH = 2  # neighbours on each side
 
@@ -46,6 +47,7 @@ class Masked:
 
 def mask(
     keyring: Keyring,
+    run: RunSecret,
     exchange: str,
     summands: Sequence[Summand],
     values: Mapping[tuple[str, Hashable], Part],
@@ -70,10 +72,13 @@ def mask(
             "a sum is not finite, or too large to mask, as happens when sources do not overlap "
             "with the target. Use truncated weights, fewer covariates, or larger units."
         )
-    # No mask is used twice, and a retry repeats its bytes.
     label = sha256(
         encode([exchange, among, [(each.output, each.key, each.shape) for each in ordered]])
     ).digest()
+    if not run.is_as_before(label, flat.tobytes()):  # a retry repeats its bytes
+        raise KeysLostError(
+            "it was asked again for a sum that has since changed, and will not use its mask twice."
+        )
     words = to_ring(flat)
     for neighbour in _neighbours(keyring.site, among):
         stream = _stream(keyring.shared_key(neighbour, "mask", label), len(flat))

@@ -6,22 +6,27 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from fedsim.errors import DisclosureError
+from fedsim.errors import DisclosureError, KeysLostError
 from fedsim.kernel.codec import decode, encode
 from fedsim.kernel.contributions import Array
 from fedsim.kernel.layers import CoordinatorLayer, Publish, SiteLayer, Summand
-from fedsim.kernel.messages import RELAYED, SEALED, Reply
+from fedsim.kernel.messages import RELAYED, SEALED, Farewell, Reply
 from fedsim.kernel.policy import Policy, PolicyFile
 from fedsim.kernel.supplies import SharedState, SiteName
 from fedsim.privacy.keys import Directory, Keyring, PublicKey, RunNonce
 from fedsim.privacy.masking import Masked, mask, unmask
+from fedsim.privacy.safe import RunSecret, Safe
 from fedsim.privacy.sealing import Sealed, Sealer, SenderKey
 
 
-def site_layer(site: SiteName, state: SharedState, policy: Policy, file: PolicyFile) -> SiteLayer:
+def site_layer(
+    site: SiteName, state: SharedState, policy: Policy, file: PolicyFile, safe: Safe
+) -> SiteLayer:
     """The layer that the study asks for, if the site's policy accepts it."""
     if RunNonce.__name__ in state:
-        return SecureSite(Keyring(site, state[RunNonce.__name__], file.secret, file.peers))
+        nonce = state[RunNonce.__name__]
+        run = safe.secret_of(nonce.value, may_be_new=Directory.__name__ not in state)
+        return SecureSite(Keyring(site, nonce, run.secret, file.secret, file.peers), run)
     if policy.secure or file.peers:
         raise DisclosureError(
             "its policy insists on masked sums and sealed relays. Set `privacy.secure = true`."
@@ -30,8 +35,13 @@ def site_layer(site: SiteName, state: SharedState, policy: Policy, file: PolicyF
 
 
 class SecureSite(SiteLayer):
-    def __init__(self, keyring: Keyring) -> None:
+    def __init__(self, keyring: Keyring, run: RunSecret) -> None:
         self._keyring = keyring
+        self._run = run
+
+    def require_same_rows(self, digest: bytes) -> None:
+        if not self._run.is_as_before(b"rows", digest):
+            raise KeysLostError("its data have changed since the analysis began.")
 
     def receive(self, key: Hashable, value: Any) -> Any:
         if isinstance(value, Directory):
@@ -54,7 +64,7 @@ class SecureSite(SiteLayer):
             return replace(reply, keys=self._keyring.public_key())
         parts = {(part.output, part.key): part for part in reply.parts}
         for group in groups.values():
-            masked = list(mask(self._keyring, exchange, group, parts))
+            masked = list(mask(self._keyring, self._run, exchange, group, parts))
             parts |= {(part.output, part.key): part for part in masked}
         for part in relayed:
             sealed = self._sealer.seal(part.post_name(self._keyring.site), part.value)
@@ -95,6 +105,9 @@ class SecureCoordinator(CoordinatorLayer):
             if receiver not in have:
                 have.add(receiver)
                 publish(wrapped[receiver], SenderKey(sender), to=[receiver])
+
+    def farewell(self, facts: Iterable[Any]) -> Farewell | None:
+        return next((Farewell(x.value) for x in facts if isinstance(x, RunNonce)), None)
 
     def add(self, values: Sequence[Any]) -> Array:
         return unmask(values) if isinstance(values[0], Masked) else super().add(values)

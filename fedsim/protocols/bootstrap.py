@@ -108,8 +108,7 @@ def _draw(
     try:
         setup = replace(main.setup, resample=index)
         sites = dict.fromkeys([*main.targets, *main.roles.sources])
-        learning = main.roles.serving if job.study.federation.protocol == "full" else {}
-        readiness, common = prepare(federation, main.reading, setup, sites, learning)
+        readiness, common = prepare(federation, job, main.reading, setup, sites, main.roles.serving)
         roles = _confirm_roles(main, readiness)
         agreement = replace(main, setup=setup, readiness=readiness, roles=roles, common=common)
         found: dict[str, FloatArray] | FedsimError = reestimate(federation, job, agreement)

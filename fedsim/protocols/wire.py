@@ -3,7 +3,7 @@
 from estimators.cohort import Column
 from estimators.estimand.chain import Chain, ChainLink
 from estimators.estimand.effects import Estimand, Stage
-from estimators.estimand.layout import Layout, Member, TargetSite, Unit
+from estimators.estimand.layout import EventCounts, Layout, Member, TargetSite, Unit
 from estimators.estimand.nuisance import Nuisance
 from estimators.estimand.pool_law import PoolLaw
 from estimators.estimand.subgroup import Subgroup
@@ -46,6 +46,7 @@ from fedsim.kernel.codec import declare
 
 _PLANS = (
     TargetSite,
+    EventCounts,
     Column,
     ChainLink,
     Chain,

@@ -7,11 +7,12 @@ from importlib import import_module
 from estimators.learners.base import CannotFitError, LearnerError
 from estimators.methods.base import UndefinedEstimateError
 from fedsim import protocols
-from fedsim.intake.holdings import Holdings
+from fedsim.intake.holdings import Holdings, digest_rows
 from fedsim.intake.loaders import Loader
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.site.answering import Equipment, Site
 from fedsim.privacy.differential.gate import PrivateGate
+from fedsim.privacy.safe import Safe
 from fedsim.privacy.secure import site_layer
 
 _SAFE_TO_QUOTE = (LearnerError, UndefinedEstimateError)
@@ -21,13 +22,16 @@ def make_site(
     name: str, loader: Loader, emulated: Policy | None = None, simulated: bool = False
 ) -> Site:
     _import_steps()
+    safe = Safe(name, simulated)
     equipment = Equipment(
-        given={Holdings: Holdings(name, loader)},
+        given={Holdings: Holdings(name, loader, simulated), Safe: safe},
         policy_file=loader.policy,
         emulated_policy=emulated or Policy(),
         make_layer=site_layer,
         input_errors=_SAFE_TO_QUOTE,
         thin_errors=(CannotFitError,),
+        digest_rows=None if simulated else digest_rows,
+        end_run=safe.destroy,
         make_private_gate=partial(PrivateGate, account=loader.account, simulated=simulated),
     )
     return Site(name, equipment)

@@ -74,7 +74,12 @@ def open_federation(job: Job, transport: Transport, ledger: Ledger | None = None
 def conduct(job: Job, transport: Transport, ledger: Ledger | None = None) -> Running[Conclusion]:
     federation = open_federation(job, transport, ledger)
     phases = Phases(federation, job.folder)
-    findings = yield from _run_to_the_end(phases, job)
+    try:
+        findings = yield from _run_to_the_end(phases, job)
+    except InputError:  # after any other failure, the run may yet resume
+        end_analysis(federation, job, phases.setbacks)
+        raise
+    end_analysis(federation, job, phases.setbacks)
     federation.channel.close()
     roles = findings.roles if isinstance(findings, Findings) else None
     return Conclusion(
@@ -89,21 +94,30 @@ def conduct(job: Job, transport: Transport, ledger: Ledger | None = None) -> Run
 
 def _run_to_the_end(phases: Phases, job: Job) -> Running[Findings | PluginFindings]:
     """It starts again after each setback that the study can go on from."""
-    agreements = 1
+    keys_lost: list[KeysLostError] = []
     while True:
         announce_exposure(phases.federation, job, phases.setbacks)
+        for cause in keys_lost:
+            phases.federation.warn(f"The analysis began again with new keys. {cause}")
         try:
             return (yield from _protocol_of(job)(phases, job))
         except SiteLostError as error:
             _go_on_without_lost(error, phases, job)
-        except KeysLostError:
-            if agreements == _MOST_AGREEMENTS:
+        except KeysLostError as error:
+            keys_lost.append(error)
+            if len(keys_lost) == _MOST_AGREEMENTS:
                 raise
-            agreements += 1
         except InputError as error:
             if not _go_on_without_thin(error, phases.setbacks, job):
                 raise _explained(error, phases, job) from None
+        end_analysis(phases.federation, job, phases.setbacks)
         phases.start_again()
+
+
+def end_analysis(federation: Federation, job: Job, setbacks: Setbacks) -> None:
+    """A simulated site keeps no keys, so it need not be told."""
+    if not job.simulated:
+        federation.end(site for site in job.sites if site not in setbacks.lost)
 
 
 def _protocol_of(job: Job) -> Callable[[Phases, Job], Running[Findings | PluginFindings]]:

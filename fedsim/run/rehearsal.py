@@ -20,7 +20,7 @@ from fedsim.protocols.job import Job
 from fedsim.protocols.oneshot.protocol import one_shot_schedule
 from fedsim.protocols.plugin.protocol import count_patients, usable_sources
 from fedsim.protocols.private.census import read_headers
-from fedsim.run.conduct import announce_exposure, open_federation
+from fedsim.run.conduct import announce_exposure, end_analysis, open_federation
 from fedsim.run.warnings import Warnings, list_warnings
 
 _HEADERS_ONLY = (
@@ -58,6 +58,7 @@ def rehearse(job: Job, transport: Transport) -> Rehearsal:
             roles = _final_roles(federation, job, reading, descriptions)
     except InputError as error:
         problems = error.problems
+    end_analysis(federation, job, Setbacks())
     return Rehearsal(problems, counts, list_warnings(job, {}, counts, roles, federation))
 
 
@@ -67,7 +68,7 @@ def _final_roles(
     """These rounds are no part of a run's budget, and release no sum."""
     is_one_shot = job.study.federation.protocol == "oneshot"
     schedule = one_shot_schedule if is_one_shot else full_schedule
-    agreement = agree(federation, job, reading, descriptions, schedule, Setbacks(), learning={})
+    agreement = agree(federation, job, reading, descriptions, schedule, Setbacks(), summing={})
     federation.budget = Budget(None)
     setbacks = Setbacks()
     while True:

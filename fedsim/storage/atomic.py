@@ -1,8 +1,6 @@
-"""Writing files so that a crash or a full disk loses nothing, and where to keep secrets."""
+"""Writing files so that a crash or a full disk loses nothing."""
 
 import os
-import stat
-import tempfile
 from pathlib import Path
 
 
@@ -29,15 +27,3 @@ def write_for_good(path: Path, content: bytes | str) -> None:
         os.fsync(folder)
     finally:
         os.close(folder)
-
-
-def private_folder() -> Path | None:
-    """One in the temporary directory that only this user can read, if there can be one."""
-    folder = Path(tempfile.gettempdir(), f"fedsim-{os.getuid()}")
-    try:
-        folder.mkdir(mode=0o700, exist_ok=True)
-        status = folder.lstat()
-    except OSError:
-        return None
-    is_own = status.st_uid == os.getuid() and status.st_mode == stat.S_IFDIR | 0o700
-    return folder if is_own else None

@@ -43,6 +43,7 @@ _GUARDED = replace(
     stratified=False,
     truncate=True,
     normalize=True,
+    discreet=True,
 )
 _PRESETS = {  # for the parametric estimators, then for one-step and TMLE
     "textbook": (_TEXTBOOK, _TEXTBOOK),

@@ -12,6 +12,7 @@ from fedsim.kernel.ledger import Ledger
 from fedsim.kernel.policy import Policy, PolicyFile
 from fedsim.kernel.site.answering import Equipment, Site
 from fedsim.privacy.differential.gate import PrivateGate
+from fedsim.privacy.safe import Safe
 from fedsim.privacy.secure import SecureCoordinator, site_layer
 from fedsim.transports.local import LocalTransport
 
@@ -41,7 +42,10 @@ def toy_federation(
     """`values` holds each site's numbers, with its patients along the last axis."""
 
     def make(site):
-        given, file = {Numbers: Numbers(np.asarray(values[site]))}, (files or {}).get(site, {})
+        given, file = (
+            {Numbers: Numbers(np.asarray(values[site])), Safe: Safe(site)},
+            (files or {}).get(site, {}),
+        )
         layers = {"make_layer": site_layer, "make_private_gate": PrivateGate}
         return Site(site, Equipment(given, lambda: PolicyFile(**file), **layers))
 

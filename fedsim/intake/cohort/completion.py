@@ -17,8 +17,8 @@ from fedsim.intake.visits import followed_past
 
 
 def with_imputations(cohort: Cohort, picker: Picker, setup: Setup, min_cell: int) -> Cohort:
-    """Where few patients of an arm have blanks, every imputation gives them the same values.
-    Otherwise the difference of two imputations' sums would be theirs alone."""
+    """Without secret weights, the difference of two imputations' sums is of the patients with
+    blanks. So where those are few in an arm, every imputation then gives them the same values."""
     incomplete = np.isnan(cohort.x).any(axis=0)
     if not incomplete.any():
         return cohort
@@ -32,7 +32,7 @@ def with_imputations(cohort: Cohort, picker: Picker, setup: Setup, min_cell: int
         return impute(cohort, variables, continuous, MirroredNoise(seed, mirrored=number % 2 == 1))
 
     imputed = np.array([imputation(n) for n in range(setup.specs[-1].imputation + 1)])
-    for arm in (0, 1):
+    for arm in (0, 1) if cohort.marks is None else ():
         rows = incomplete & (cohort.arm == arm)
         if len(np.unique(cohort.patient[rows])) < min_cell:
             imputed[..., rows] = imputed[:1, :, rows]

@@ -13,11 +13,12 @@ from fedsim import limits
 from fedsim.intake.cohort.completion import with_imputations, with_missed_weighed
 from fedsim.intake.cohort.picking import Picker, in_canonical_order
 from fedsim.intake.instructions import Reading
-from fedsim.intake.rare_rows import hide_few_missing
+from fedsim.intake.rare_rows import risks_of_few_missing
 from fedsim.intake.records import Records
+from fedsim.intake.secret import SiteSecret
 from fedsim.intake.setup import BLANK, Coding, Setup
 from fedsim.intake.visits import blocks_observed
-from fedsim.kernel.policy import Policy, PolicyFile
+from fedsim.kernel.policy import Policy
 from fedsim.kernel.supplies import SiteName, provider
 from fedsim.tables.labels import label
 from fedsim.tables.values import Values
@@ -56,7 +57,7 @@ def encode_rows(
     setup: Setup,
     site: SiteName,
     policy: Policy,
-    file: PolicyFile,
+    secret: SiteSecret,
 ) -> Encoded:
     """No learner or model reaches the rows but through here, so the policy on plug-ins is too."""
     for name in plugin_names(each for spec in setup.specs for each in spec.learners.values()):
@@ -95,17 +96,18 @@ def encode_rows(
         if records.competing is not None:
             event, competing = event & (records.event > 0), event & (records.competing > 0)
     arm = zeros if records.arm is None else records.arm.astype(np.int64)
-    cohort = Cohort(x, arm, observed, last, event, zeros, zeros[None], competing)
+    cohort = Cohort(
+        x, arm, observed, last, event, zeros, zeros[None], competing, marks=secret.marks
+    )
     if records.weights is not None:
         cohort = replace(cohort, sampling=records.weights * setup.weight_scales[site])
     weighs_missed = setup.weighs_missed and records.arm is not None
     if records.time is not None and records.event is not None:
         cohort = replace(cohort, ending=np.array([records.time, 2 * records.ended - records.event]))
     cohort, digest = in_canonical_order(cohort, setup.columns)
-    picker = Picker(digest, file.secret, site, setup)
-    risks = list[str]()
-    if records.arm is not None:
-        cohort = hide_few_missing(cohort, picker, reading, setup, min_cell, notes, risks)
+    picker = Picker(digest, secret.kept, site, setup)
+    is_exposed = reading.verbatim and records.arm is not None
+    risks = risks_of_few_missing(cohort, reading, setup, min_cell) if is_exposed else []
     cohort = picker.with_folds(cohort)
     if setup.resample is not None:
         cohort = picker.resampled(cohort, setup.resample)
@@ -118,12 +120,15 @@ def encode_rows(
 
 def _standardise(values: Values, coding: Coding, min_cell: int) -> FloatArray:
     """A blank takes the pooled mean, and is flagged unless that would single patients out."""
-    score = (values.numbers - coding.mean) / coding.scale
-    score = np.where(values.blank, 0.0, unskewed(score, coding.skew) if coding.skew else score)
-    if coding.tamed:
-        score = _tamed(score)
+    score = np.where(values.blank, 0.0, standard_score(values.numbers, coding))
     flag = values.blank & (values.blank.sum() >= min_cell)
     return np.array([score, flag] if coding.flags_blank else [score], dtype=float)
+
+
+def standard_score(numbers: FloatArray, coding: Coding) -> FloatArray:
+    score = (numbers - coding.mean) / coding.scale
+    score = unskewed(score, coding.skew) if coding.skew else score
+    return _tamed(score) if coding.tamed else score
 
 
 def _tamed(score: FloatArray) -> FloatArray:

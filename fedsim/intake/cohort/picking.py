@@ -1,7 +1,6 @@
 """Whatever picks rows: folds, resamples and learners' seeds, all keyed by a secret of the site.
 
-The secret is a digest of the site's own rows, keyed by its policy's secret if it has one. So the
-same data give the same numbers with nothing to manage, and nobody else can repeat the choices.
+The secret is a digest of the site's encoded rows, keyed by any that the site keeps: see `secret`.
 """
 
 from collections.abc import Sequence
@@ -11,6 +10,7 @@ from hashlib import blake2b
 import numpy as np
 
 from estimators.cohort import Cohort, Column, draw_folds
+from fedsim.intake.secret import scrambled
 from fedsim.intake.setup import Setup
 from fedsim.kernel.seeds import derive_seed
 
@@ -20,8 +20,6 @@ JITTER = 0.01
 Exact sums of the same rows could be solved for those rows, even with secret counts. This is far
 too coarse for that, and adds a ten-thousandth to each variance.
 """
-
-_ODD = np.uint64(0x9E3779B97F4A7C15)  # multiplying by it mixes the bits of a row's hash
 
 
 def in_canonical_order(cohort: Cohort, columns: Sequence[Column]) -> tuple[Cohort, bytes]:
@@ -38,9 +36,7 @@ def in_canonical_order(cohort: Cohort, columns: Sequence[Column]) -> tuple[Cohor
     hashes = np.zeros(len(cohort), dtype=np.uint64)
     ending = 2 * cohort.ended - cohort.event
     for values in (cohort.arm, cohort.observed, cohort.last, ending, *features):
-        hashes += values.astype(np.uint64) + _ODD
-        hashes *= _ODD
-        hashes ^= hashes >> np.uint64(29)
+        hashes = scrambled(hashes + values.astype(np.uint64))
     ties = [
         x
         for part in (cohort.sampling, cohort.ending)
@@ -53,8 +49,8 @@ def in_canonical_order(cohort: Cohort, columns: Sequence[Column]) -> tuple[Cohor
 
 
 class Picker:
-    def __init__(self, digest: bytes, policy_secret: str | None, site: str, setup: Setup) -> None:
-        self._secret = blake2b((policy_secret or "").encode(), key=digest).hexdigest()
+    def __init__(self, digest: bytes, kept_secret: str | None, site: str, setup: Setup) -> None:
+        self._secret = blake2b((kept_secret or "").encode(), key=digest).hexdigest()
         self._site = site
         self._setup = setup
 
@@ -63,10 +59,6 @@ class Picker:
 
     def generator(self, *purpose: str | int) -> np.random.Generator:
         return np.random.default_rng(self.seed(*purpose))
-
-    def steady_generator(self, *purpose: str | int) -> np.random.Generator:
-        """For a choice that protects patients, and that the study's seed should not change."""
-        return np.random.default_rng(derive_seed(self._secret, self._site, *purpose))
 
     def with_folds(self, cohort: Cohort) -> Cohort:
         columns = self._setup.columns

@@ -20,7 +20,7 @@ from fedsim.kernel.coordinator.network import Connection, Delivery
 from fedsim.kernel.coordinator.spending import ledger_record
 from fedsim.kernel.coordinator.transport import Transport
 from fedsim.kernel.ledger import COORDINATOR, Ledger, LedgerEntry
-from fedsim.kernel.messages import READABLE, RELAYED, Envelope, Refusal, Reply
+from fedsim.kernel.messages import READABLE, RELAYED, Envelope, Farewell, Refusal, Reply
 from fedsim.kernel.steps import Output, Summed
 
 _MOST_RESTARTS = 3  # of one site in one round
@@ -158,6 +158,10 @@ class Channel:
             self.ledger.record(entry | self.to_note, b"")
             self.ledger.flush()
             self.to_note = {}
+
+    def tell(self, message: Farewell, sites: Iterable[str]) -> None:
+        """Once, and outside the rounds. A site that does not hear it is not waited for."""
+        self.transport.call(dict.fromkeys(sites, encode(message)), self._patience.timeout)
 
     def _attempt(
         self, waiting: dict[str, _Exchange], number: int, start: float

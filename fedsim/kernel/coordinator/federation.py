@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Protocol
 
 from fedsim.errors import InputError
-from fedsim.kernel.codec import encode
+from fedsim.kernel.codec import decode, encode
 from fedsim.kernel.coordinator.budget import Budget
 from fedsim.kernel.coordinator.channel import Channel, Post, Request
 from fedsim.kernel.coordinator.replies import Replies
@@ -55,6 +55,12 @@ class Federation:
         self._plugins: dict[type, PluginKey] = {}
         if not self.channel.posts:
             self.layer.begin(self.publish)
+
+    def end(self, sites: Iterable[str]) -> None:
+        """Have the sites destroy this analysis's keys."""
+        lasting = (decode(post.payload) for post in self.channel.posts if post.lasting)
+        if farewell := self.layer.farewell(decode(fact) for _, fact in lasting):
+            self.channel.tell(farewell, sites)
 
     def branch(self, channel: Channel) -> "Federation":
         """A session beside this one, with the same keys and other lasting facts."""

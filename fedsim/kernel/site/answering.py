@@ -15,7 +15,7 @@ from typing import Any, Protocol
 from fedsim.errors import OF_THE_MACHINE, DisclosureError, InputError, KeysLostError, TooFewError
 from fedsim.kernel.codec import decode, encode
 from fedsim.kernel.layers import SiteLayer, Summand
-from fedsim.kernel.messages import Envelope, Refusal, RelayKey, Reply
+from fedsim.kernel.messages import Envelope, Farewell, Refusal, RelayKey, Reply
 from fedsim.kernel.plugins import MISHAPS, PluginAtSite, PluginRequest, PluginRows
 from fedsim.kernel.policy import Policy, PolicyFile, Subsets, refuse_unless, strictest
 from fedsim.kernel.privacy_terms import PrivacyTerms, PrivateRequest
@@ -54,6 +54,8 @@ class Equipment:
     make_layer: Callable[..., SiteLayer] = SiteLayer  # it is supplied like a step
     input_errors: tuple[type[Exception], ...] = ()  # further errors whose text is safe to send
     thin_errors: tuple[type[Exception], ...] = ()  # likewise, for want of patients
+    digest_rows: Callable[..., bytes] | None = None  # it is supplied like a step
+    end_run: Callable[[bytes], None] = lambda run: None
     make_private_gate: Callable[[str, PrivacyTerms, Policy], NoisyGate] | None = None
 
 
@@ -75,7 +77,11 @@ class Site:
         logging.disable()
         try:
             with warnings.catch_warnings(record=True):
-                return encode(self._reply(decode(envelope)))
+                message = decode(envelope)
+                if isinstance(message, Farewell):
+                    self._equipment.end_run(message.run)
+                    return b""
+                return encode(self._reply(message))
         except Exception as error:
             return encode(self._refusal(error))
         finally:
@@ -160,6 +166,8 @@ class _Session:
         terms = self.state.get(PrivacyTerms.__name__)
         _require_declared(steps, asked, terms)
         self._require_allowed(envelope.round, terms)
+        if not self._last_steps and self._equipment.digest_rows and terms is None:
+            self._layer.require_same_rows(self._supplies.call(self._equipment.digest_rows))
         if list(map(type, steps)) != self._last_steps:
             self._supplies.drop_transient()
             self._last_steps = list(map(type, steps))

@@ -14,7 +14,7 @@ from fedsim.kernel.contributions import Array, Patients
 from fedsim.kernel.messages import FEW, RELAYED, Part, Reply
 from fedsim.kernel.policy import Policy, refuse_as_too_few, refuse_unless
 from fedsim.kernel.site.declarations import Declarations
-from fedsim.kernel.site.rounding import cross_table, round_moments, round_off
+from fedsim.kernel.site.rounding import cross_table, round_down, round_moments, round_off
 from fedsim.kernel.steps import Caution, Entry, Note, Output, Relayed, Risk, Sending, Shape
 
 _MOST_TEXTS = 4 * limits.VARIABLES  # the checks say at most this much of each column
@@ -194,12 +194,13 @@ class Gate:
         if part.behind:
             distinct = list({id(records): records for records in part.behind}.values())
             patients = self._count(distinct[0] if len(distinct) == 1 else np.concatenate(distinct))
-            if patients:
-                self._rests_on(patients)
             if output.patients_per_term:
                 require_enough_for_terms(value, patients, output.patients_per_term)
             if output.rounded and patients:
                 value = round_off(value, output.rounded, patients, self._policy.min_cell)
+        if patients:
+            patients = patients if output.counted else round_down(patients, self._policy.min_cell)
+            self._rests_on(patients)
         if output.form in _SYMMETRIC:
             value = value[_lower_triangle(len(value))]
         if isinstance(output, Relayed):

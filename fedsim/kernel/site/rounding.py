@@ -38,3 +38,8 @@ def round_moments(given: RoundedMoments, patients: int, min_cell: int) -> Array:
     decimals = -int(np.floor(np.log10(least)))
     step = next(s for s in np.array([1, 2, 5, 10]) / 10.0**decimals if s >= least)
     return np.round(np.round(np.array([mean, deviation]) / step) * step, decimals)
+
+
+def round_down(patients: int, min_cell: int) -> int:
+    """To `min_cell` times a power of two. Two exact counts could differ by one patient."""
+    return min_cell << (patients // min_cell).bit_length() - 1

@@ -8,8 +8,7 @@ from fedsim.errors import DisclosureError
 from fedsim.kernel.codec import decode, encode
 from fedsim.kernel.messages import Reply
 from fedsim.storage.atomic import write_for_good
-
-_KEPT_SECONDS = 90 * 24 * 3600
+from fedsim.storage.state import RESUMABLE_SECONDS
 
 
 class Journal:
@@ -36,5 +35,5 @@ class Journal:
 def forget_old_runs(folder: Path) -> None:
     """They can then no longer resume. What they spent stays in the books."""
     for old in folder.glob("releases-*"):
-        if old.stat().st_mtime < time.time() - _KEPT_SECONDS:
+        if old.stat().st_mtime < time.time() - RESUMABLE_SECONDS:
             old.unlink()

@@ -104,6 +104,12 @@ class Evaluations:
             if len(group.rows):
                 yield group, self._evaluate(spec, index, stage, group)
 
+    def of_everyone(self, spec: ModelSet, stage: int) -> list[Evaluation]:
+        """For each θ, all the site's rows in any subgroup, with the units of a stage."""
+        group = self.target(spec)
+        estimands = range(len(self._layout.estimands)) if len(group.rows) else ()
+        return [self._evaluate(spec, index, stage, group) for index in estimands]
+
     def outside_fold(self, whole: Evaluation, stage: int, group: Group, fold: int) -> Evaluation:
         """The group's rows outside a fold, under the models that left that fold out."""
         spec = whole.spec

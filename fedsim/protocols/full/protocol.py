@@ -112,5 +112,5 @@ def _full_draw(federation: Federation, job: Job, agreement: Agreement) -> dict[s
         raise InputError(f"Site {exclusion.site}: {exclusion.reason}.")
     splits: dict[str, list[FloatArray]] = {}
     for key, solution in fitted.point.solutions.items():
-        splits.setdefault(key.estimator, []).append(fitted.local.layout.vector(solution.theta))
+        splits.setdefault(key.estimator, []).append(solution.theta)
     return {name: np.mean(each, axis=0) for name, each in splits.items()}

@@ -3,7 +3,10 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from estimators.estimand.effects import estimands_of
+from estimators.estimand.layout import EventCounts
 from fedsim.errors import InputError, raise_all
 from fedsim.intake.instructions import Reading
 from fedsim.intake.setup import Coding, Setup
@@ -66,8 +69,7 @@ def handshake(
     reading = publish_reading(federation, job)
     sites = [site for site in job.sites if site not in setbacks.lost]
     descriptions = describe(federation, job, sites)
-    learning = job.wanted if job.study.federation.protocol == "full" else {}
-    return agree(federation, job, reading, descriptions, schedule, setbacks, learning)
+    return agree(federation, job, reading, descriptions, schedule, setbacks, job.wanted)
 
 
 def agree(
@@ -77,9 +79,9 @@ def agree(
     descriptions: dict[str, Description],
     schedule: Schedule,
     setbacks: Setbacks,
-    learning: Mapping[str, Sequence[str]],
+    summing: Mapping[str, Sequence[str]],
 ) -> Agreement:
-    """A site without a description has been lost. `learning` is as for `prepare`."""
+    """A site without a description has been lost. `summing` is as for `prepare`."""
     study = job.study
     raise_all(problems_in(descriptions, job))
     usable = {site: each for site, each in descriptions.items() if each.rows > 0}
@@ -95,17 +97,30 @@ def agree(
             name for name, sites in job.wanted.items() if study.pools(name) and len(sites) > 1
         ]
         _plan_budget(federation, study, [Prepare, *schedule(job, setup, pooled, pooled)])
-    able = {role: [x for x in own if x not in setbacks.thin] for role, own in learning.items()}
-    readiness, common = prepare(federation, reading, setup, usable, able)
+    able = {role: [x for x in own if x not in setbacks.thin] for role, own in summing.items()}
+    readiness, common = prepare(federation, job, reading, setup, usable, able)
     readiness = after_setbacks(readiness, setbacks)
     roles = assign_roles(job, setup, descriptions, readiness, federation.warn)
     warn_of_equal_weights(study, descriptions, roles, federation.warn)
+    if not setup.specs[0].discreet and study.analysis.curves and common.events:
+        _flag_lone_steps(federation, common.events, setup, study.privacy.min_cell)
     for setting in idle_in_models(job, setup, roles):
         if setting.key not in {each.key for each in idle_settings(study)}:
             federation.warn(str(setting))
     with_pool = [*roles.pooled, *roles.together]
     _plan_budget(federation, study, schedule(job, setup, roles.pooled, with_pool))
     return Agreement(reading, descriptions, setup, readiness, roles, common)
+
+
+def _flag_lone_steps(
+    federation: Federation, events: EventCounts, setup: Setup, min_cell: int
+) -> None:
+    steps = np.diff(events.so_far[..., [0, *setup.horizons]])
+    if len(setup.horizons) > 1 and ((steps > 0) & (steps < min_cell)).any():
+        federation.flag_risk(
+            f"In some interval, fewer than {min_cell} patients of an arm have an event. The step "
+            "in the curves can give their mediators. The auto preset hides that."
+        )
 
 
 def _warn_of_smaller_target(job: Job, descriptions: Mapping[str, Description], warn: Warn) -> None:

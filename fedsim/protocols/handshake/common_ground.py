@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from estimators.arrays import FloatArray
+from estimators.estimand.layout import EventCounts
 from estimators.estimand.nuisance import Nuisance
 from estimators.estimand.pool_law import PoolLaw
 from estimators.learners.consensus import NO_CONSENSUS, Consensus
@@ -40,6 +41,7 @@ class MediatorMoments:
 class CommonGround:
     terms: AgreedTerms = field(default_factory=AgreedTerms)
     moments: dict[int, MediatorMoments] = field(default_factory=dict)  # by the block's depth
+    events: EventCounts | None = None
 
     def pool_laws(self, setup: Setup, sites: Sequence[str]) -> tuple[PoolLaw, ...]:
         """For a pool of some outcome sources."""

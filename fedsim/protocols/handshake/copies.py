@@ -18,11 +18,12 @@ _FLOAT = 1e-9  # of a standard error: what a mean that is not rounded may differ
 
 
 class _Summary(NamedTuple):
-    """`step` is how finely it is known."""
+    """`step` is how finely it is known. Its site may have moved it by up to `blur`."""
 
     value: float
     variance: float
     step: float
+    blur: float = 0.0
 
 
 def warn_of_copies(sources: Mapping[str, Description], warn: Warn) -> None:
@@ -53,7 +54,8 @@ def _summaries(description: Description) -> Iterator[tuple[tuple[object, ...], _
     for name, column in description.columns.items():
         if column.variance:
             variance = column.variance / column.filled
-            yield (name,), _Summary(column.mean, variance, _FLOAT * sqrt(variance))
+            blur = description.min_cell * sqrt(column.variance) / column.filled
+            yield (name,), _Summary(column.mean, variance, _FLOAT * sqrt(variance), blur)
     tables = description.by_arm
     if tables is None:
         return
@@ -76,7 +78,7 @@ def _chance_of_likeness(
         error = sqrt(first[key].variance + second[key].variance)
         distance = abs(first[key].value - second[key].value)
         step = max(first[key].step, second[key].step)
-        if distance > _CLOSE * error + step:
+        if distance > _CLOSE * error + step + first[key].blur + second[key].blur:
             return 1.0
         if error > step:
             logs.append(log(erf(max(distance, step / 2) / error / sqrt(2))))

@@ -3,8 +3,12 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from estimators.arrays import BoolArray
+from estimators.estimand.anchors import EVENTS_FOR_EACH_OF_MIN_CELL
 from estimators.estimand.effects import OUTCOME
+from estimators.estimand.layout import EventCounts
 from estimators.learners.consensus import TermEvidence, agree_on_terms
 from estimators.nuisances.fitted import NuisanceKey
 from estimators.nuisances.strata import columns_with_arm
@@ -18,9 +22,11 @@ from fedsim.kernel.coordinator.replies import Replies
 from fedsim.kernel.steps import Step
 from fedsim.protocols.handshake.common_ground import AgreedTerms, CommonGround, MediatorMoments
 from fedsim.protocols.handshake.hindsight import hindsight_caution
+from fedsim.protocols.handshake.steps.events import CountEventsByTime
 from fedsim.protocols.handshake.steps.evidence import SumEvidence, SumMediatorMoments
 from fedsim.protocols.handshake.steps.prepare import Prepare
 from fedsim.protocols.handshake.steps.timing import CheckTiming
+from fedsim.protocols.job import Job
 
 
 @declare
@@ -51,14 +57,17 @@ class Readiness:
 
 def prepare(
     federation: Federation,
+    job: Job,
     reading: Reading,
     setup: Setup,
     sites: Collection[str],
-    learning: Mapping[str, Sequence[str]],
+    summing: Mapping[str, Sequence[str]],
 ) -> tuple[dict[str, Readiness], CommonGround]:
-    """`learning` has, by supplier, the sources that are to learn from each other; or nothing."""
+    """`summing` has, by supplier, the sources that add to sums; or for `check`, nothing."""
     federation.publish(setup)
-    sources = {role: tuple(x for x in own if x in sites) for role, own in learning.items()}
+    sources = {role: tuple(x for x in own if x in sites) for role, own in summing.items()}
+    followed = sources.get(OUTCOME, ())
+    sources = sources if job.study.federation.protocol == "full" else {}  # which learn together
     steps: list[Step] = [Prepare()]
     if setup.resample is None:
         steps.append(CheckTiming(sources.get(OUTCOME, ())))
@@ -67,9 +76,13 @@ def prepare(
     may_pool = setup.may_share_models and len(sources.get(OUTCOME, ())) > 1
     if may_pool and any(spec.balances_pools for spec in setup.specs):
         steps.append(SumMediatorMoments(sources[OUTCOME]))
+    if followed and setup.intervals > 1:
+        steps.append(CountEventsByTime(followed))
     replies = federation.ask(tuple(steps), sites)
     _warn_of_hindsight(federation, replies, reading, setup)
-    common = CommonGround(_agreed_terms(replies, setup), _mediator_moments(replies))
+    common = CommonGround(
+        _agreed_terms(replies, setup), _mediator_moments(replies), _event_counts(replies)
+    )
     federation.publish(common.terms, to={site for own in sources.values() for site in own})
     return _readiness(replies), common
 
@@ -97,6 +110,14 @@ def _agreed_terms(replies: Replies, setup: Setup) -> AgreedTerms:
         if len(replies.patients(SumEvidence.scores, nuisance)) > 1
     }
     return AgreedTerms(agree_on_terms(evidence))
+
+
+def _event_counts(replies: Replies) -> EventCounts | None:
+    min_cell = max(replies.min_cells().values())
+    if min_cell == 1 or not replies.keys(CountEventsByTime.events):
+        return None
+    by_interval = np.pad(replies.sum(CountEventsByTime.events), ((0, 0), (0, 0), (1, 0)))
+    return EventCounts(by_interval.cumsum(axis=-1), EVENTS_FOR_EACH_OF_MIN_CELL * min_cell)
 
 
 def _mediator_moments(replies: Replies) -> dict[int, MediatorMoments]:

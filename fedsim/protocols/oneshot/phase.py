@@ -10,7 +10,13 @@ from estimators.estimand.layout import Layout
 from estimators.inference.estimate import JointEstimate
 from estimators.methods.lack_of_fit import lack_of_fit
 from estimators.methods.oneshot import OneShot, OneShotSolution, combine
-from estimators.variance.covariance import Loading, OwnProducts, assemble, unpack
+from estimators.variance.covariance import (
+    Loading,
+    OwnProducts,
+    assemble,
+    unpack,
+    with_pairs_by_means,
+)
 from fedsim.kernel.coordinator.federation import Federation, Warn
 from fedsim.kernel.coordinator.replies import Replies
 from fedsim.kernel.steps import Gathered, Steps
@@ -43,7 +49,9 @@ def ask_once(
         "but the sites test the fit."
     )
     _test_fit(solved.answers, federation.warn)
-    joint = JointEstimate.of(layout, solved.solution.theta, _covariance(layout, solved))
+    joint = JointEstimate.of(
+        layout, layout.vector(solved.solution.theta), _covariance(layout, solved)
+    )
     return {OneShot.name: joint}, compare_with_crude(
         solved.answers, agreement.setup, study, federation.warn
     )
@@ -98,7 +106,21 @@ def _covariance(layout: Layout, solved: Solved) -> FloatArray:
         cross = with_earlier.get(site, np.zeros((loading.width, earlier.width)))
         products.append(OwnProducts(loading, unpack(gram), cross))
     total = answers.sum(AnswerOnce.earlier_influence) if earlier.width else np.zeros(0)
-    return assemble(layout.size, products, [earlier], unpack(total))
+    if not answers.keys(AnswerOnce.means_with_earlier):
+        return assemble(layout.size, products, [earlier], unpack(total))
+    of_means = _side_by_side([_on_means(layout, solution, stage) for stage in layout.stages])
+    cross = answers.sum(AnswerOnce.means_with_earlier)
+    products.append(OwnProducts(of_means, np.zeros((of_means.width,) * 2), cross))
+    return with_pairs_by_means(assemble(layout.size, products, [earlier], unpack(total)), layout)
+
+
+def _on_means(layout: Layout, solution: OneShotSolution, stage: int) -> Loading:
+    """How a source's terms, times its share, move the means. It is the same for every source."""
+    unit = max(layout.units(stage), key=lambda each: each.share)
+    loading = solution.through_sources[stage][unit.name]
+    assert loading.matrix is not None
+    is_mean = loading.positions >= layout.mean_positions[0]
+    return Loading(loading.positions[is_mean], loading.matrix[is_mean] / unit.share)
 
 
 def _side_by_side(loadings: list[Loading]) -> Loading:

@@ -1,15 +1,15 @@
 """The one-shot protocol's two rounds: the target's summary, and each source's one answer."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimators.arrays import BoolArray, FloatArray
+from estimators.arrays import BoolArray, FloatArray, IntArray
 from estimators.cohort import Cohort, history
-from estimators.estimand.layout import Layout
+from estimators.estimand.layout import Layout, Unit
 from estimators.formulas.evaluation import Evaluation
 from estimators.learners.base import CannotFitError, regression_set
 from estimators.methods.lack_of_fit import (
@@ -28,7 +28,18 @@ from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, Gram, Mean, Products
 from fedsim.kernel.policy import Policy
-from fedsim.kernel.steps import Caution, Gathered, Note, Relayed, Sending, Shape, Step, Summed
+from fedsim.kernel.site.blurring import Blur
+from fedsim.kernel.steps import (
+    Caution,
+    Entry,
+    Gathered,
+    Note,
+    Relayed,
+    Sending,
+    Shape,
+    Step,
+    Summed,
+)
 from fedsim.kernel.supplies import SharedState, SiteName, provider
 from fedsim.protocols.at_site.fitting import LocalFitter
 from fedsim.protocols.at_site.groups import Group, Groups
@@ -83,11 +94,18 @@ class SummarizeTarget(Step):
     spread = Relayed("cross-products", parts=_matrix, form=Estimated)
 
     def at_site(
-        self, cohort: Cohort, layout: Layout, setup: Setup, picker: Picker, site: SiteName
+        self,
+        cohort: Cohort,
+        layout: Layout,
+        setup: Setup,
+        picker: Picker,
+        site: SiteName,
+        blur: Blur,
     ) -> Sending:
         matrix = design(bases(layout).covariates, cohort.x)
         yield self.mean(Mean(matrix, cohort.patient))
         if setup.resample is None:
+            matrix = blur.mixed(matrix, cohort.marks, ("target",))
             centred = (matrix - matrix.mean(axis=1, keepdims=True)) / len(cohort)
             variances, axes = np.linalg.eigh(centred @ centred.T)
             rotation, signs = np.linalg.qr(picker.generator("rotation").standard_normal(axes.shape))
@@ -137,6 +155,9 @@ class OneShotRegressions:
             compress(both.joint, kept), matrix[kept], outcome.reshape(horizons, -1)
         )
         condensing = both.condensing(of_target)[:, kept]
+        if evaluation.anchors(OUTCOME_STAGE):
+            varying = evaluation.for_variance().residual(1) - evaluation.residual(1)
+            residuals += varying.reshape(horizons, -1)
         influence = condensing[: len(both.mediated) + 1] @ solver * residuals[:, None]
         fitted = FittedRegression(group.rows.x, matrix[kept], solver, residuals[-1:])
         remarks = self._remarks("survival", 1, fitted, matrix[~kept].any())
@@ -199,6 +220,11 @@ class AnswerOnce(Step):
     def _own_by_earlier(self, layout: Layout, site: SiteName) -> dict[None, Shape]:
         return {None: _widths(layout, site)}
 
+    def _shared_by_earlier(self, layout: Layout, setup: Setup, site: SiteName) -> dict[None, Shape]:
+        is_sent = setup.specs[0].discreet and self._earlier_square(layout, setup, site)
+        width = 2 * (1 + 2 * len(bases(layout).mediated))
+        return {None: (width, _widths(layout, site).earlier)} if is_sent else {}
+
     def _earlier_square(self, layout: Layout, setup: Setup, site: SiteName) -> dict[None, Shape]:
         earlier = _widths(layout, site).earlier
         return {None: (earlier, earlier)} if earlier and setup.resample is None else {}
@@ -220,6 +246,15 @@ class AnswerOnce(Step):
     with_earlier = Gathered(
         "cross-products", parts=_own_by_earlier, form=Products, thin_entries=True
     )
+    means_with_earlier = Summed(
+        "cross-products",
+        parts=_shared_by_earlier,
+        form=Products,
+        thin_entries=True,
+        among=_outcome_sources,
+    )
+    """In place of that under `auto`: of a mediator source's terms and then an outcome source's,
+    each times its share."""
     earlier_influence = Summed(
         "cross-products",
         parts=_earlier_square,
@@ -265,8 +300,23 @@ class AnswerOnce(Step):
         if setup.resample is None:
             yield self.influence(Gram(np.vstack(own), cohort.patient))
             if len(earlier):
-                yield self.with_earlier(Products(earlier, np.vstack(own), cohort.patient))
+                yield self._with_earlier(own, earlier, units, setup, cohort.patient)
                 yield self.earlier_influence(Gram(earlier, cohort.patient))
+
+    def _with_earlier(
+        self,
+        own: Sequence[FloatArray],
+        earlier: FloatArray,
+        units: Mapping[int, Unit],
+        setup: Setup,
+        patients: IntArray,
+    ) -> Entry:
+        if not setup.specs[0].discreet:
+            return self.with_earlier(Products(earlier, np.vstack(own), patients))
+        shared = np.vstack([x.share * terms for x, terms in zip(units.values(), own, strict=True)])
+        return self.means_with_earlier(
+            Products(earlier, shared, patients), at=np.s_[-len(shared) :]
+        )
 
     def _as_outcome_source(
         self,

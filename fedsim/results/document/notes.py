@@ -2,6 +2,9 @@
 
 from itertools import product
 
+import numpy as np
+
+from estimators.estimand.anchors import exact_horizons
 from estimators.methods.catalogue import ESTIMATORS
 from fedsim.protocols.diagnostics import as_tables
 from fedsim.protocols.findings import Findings
@@ -34,6 +37,13 @@ def notes_on(job: Job, findings: Findings) -> list[str]:
     if logged := findings.logged:
         notes.append(
             f"Skewed columns enter the models by a shifted logarithm: {', '.join(logged)}."
+        )
+    exact = exact_horizons(findings.layout)
+    if not exact.all():
+        times = ", ".join(f"{time:g}" for time in np.array(study.followup.times)[exact])
+        notes.append(
+            f"Too few events lie between the grid's points to weight each without showing that "
+            f"patient. So at times other than {times}, the curves' weighting is interpolated."
         )
     weights = as_tables(findings.diagnostics).get("weights", [])
     if truncated := [row for row in weights if row["truncated"]]:

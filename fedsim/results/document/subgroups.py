@@ -5,8 +5,9 @@ from itertools import groupby
 
 from estimators.estimand.layout import Layout
 from estimators.estimand.subgroup import Subgroup
+from estimators.estimand.subgroup_layout import serving_shares
 from estimators.inference.estimate import JointEstimate
-from estimators.inference.subgroups import compare_levels, serving_shares, subgroup_mean
+from estimators.inference.subgroups import compare_levels, subgroup_mean
 from estimators.methods.catalogue import ESTIMATORS
 from fedsim.results.contents.effect import WithTest
 from fedsim.results.contents.event import LevelsTest, SubgroupEntry, SubgroupsOfCovariate
@@ -32,7 +33,7 @@ def describe_subgroups(
         described.append(
             SubgroupsOfCovariate(
                 variable=variable,
-                levels=[_level(layout, *each, effects, level) for each in levels.items()],
+                levels=[_level(*each, effects, level) for each in levels.items()],
                 tests=_tests(layout, levels, effects),
             )
         )
@@ -40,17 +41,14 @@ def describe_subgroups(
 
 
 def _level(
-    layout: Layout,
     subgroup: Subgroup,
     estimates: Estimates,
     effects: Mapping[str, str],
     level: float,
 ) -> SubgroupEntry:
-    shares = serving_shares(layout, [subgroup])
-    assert shares is not None
 
     def described(joint: JointEstimate, effect: str) -> WithTest:
-        mean = subgroup_mean(joint, effect, shares)
+        mean = subgroup_mean(joint, effect)
         return WithTest(
             estimate=mean.value.item(),
             se=mean.se.item(),
@@ -73,13 +71,12 @@ def _tests(
 ) -> dict[str, dict[str, LevelsTest]]:
     """Over the sources that serve every level, so that a difference between sources is not taken
     for one between levels. A parametric model ties the levels together, and has no test."""
-    shares = serving_shares(layout, list(levels))
-    if shares is None or len(levels) < 2:
+    if serving_shares(layout, list(levels)) is None or len(levels) < 2:
         return {}
     tests = {}
     for name in (x for x in next(iter(levels.values())) if not ESTIMATORS[x].parametric):
         joints = [estimates[name] for estimates in levels.values()]
-        found = {shown: compare_levels(joints, effect, shares) for shown, effect in effects.items()}
+        found = {shown: compare_levels(joints, effect) for shown, effect in effects.items()}
         tests[name] = {
             effect: LevelsTest(**test._asdict()) for effect, test in found.items() if test
         }

@@ -30,15 +30,19 @@ def test_the_seeds_error_is_that_of_the_mean_of_independent_splits_and_pairs():
     assert combine_repeats(repeats[:1], seeded=False).seed_se("nie1") == 0
 
 
+def of_level(effect, variance=0.5):
+    """Over the sources that serve every level, `nie1` is that effect, with twice that variance."""
+    values = np.array([9.0, effect, 0.0, 0.0])
+    return JointEstimate(("a1_m1", "a1_m0"), (0,), values, variance * np.eye(4))
+
+
 def test_levels_are_compared_by_cochrans_q():
     effects, variances = np.array([1.0, 3.0, -2.0]), np.array([1.0, 2.0, 4.0])
-    found = compare_levels(list(map(joint, effects, variances / 2)), "nie1", [[1.0], [1.0]])
+    found = compare_levels(list(map(of_level, effects, variances / 2)), "nie1")
     q = ((effects - np.average(effects, weights=1 / variances)) ** 2 / variances).sum()
     assert found == pytest.approx((q, 2, chi2.sf(q, 2)))
 
 
 def test_what_moves_two_levels_together_is_no_difference_between_them():
-    tied = [replace(joint(x), spread=np.array([[0.8, 0.2, 0.8, 0.2]])) for x in (0.0, 2.0)]
-    assert compare_levels(tied, "nie1", [[1.0], [1.0]]).statistic == pytest.approx(
-        4 / (2 - 2 * 0.36)
-    )
+    tied = [replace(of_level(x), spread=np.array([[5.0, 0.8, 0.0, 0.2]])) for x in (0.0, 2.0)]
+    assert compare_levels(tied, "nie1").statistic == pytest.approx(4 / (2 - 2 * 0.36))

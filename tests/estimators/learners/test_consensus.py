@@ -1,5 +1,7 @@
 """What sites find together, against one pooled fit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -66,3 +68,39 @@ def test_a_small_site_is_shrunk_towards_the_others_and_a_large_one_is_not():
     small, large = (sites(1, rows, lambda x, m: 0 * x, seed=2)[0] for rows in (20, 5000))
     slopes = [Stepwise(consensus=consensus).fit(x).model.coefficients[0, 2] for x in (small, large)]
     assert slopes[0] > 0.4 and abs(slopes[1]) < 0.1
+
+
+def consensus_with_curves():
+    found = agree_on_terms({0: summed(sites(10, 400, lambda x, m: 0.4 * m**2 + 0.4 * x**2 + x))})[0]
+    assert {SQUARE, (Factor(0), Factor(0))} <= set(found.chosen)
+    return found
+
+
+def test_a_categorical_mediators_effect_is_not_shrunk_towards_the_others():
+    columns = (COLUMNS[0], Column("m", "mediator", False, 1))
+    trainings = [
+        replace(each, x=np.array([each.x[0], each.x[1] > 0]), columns=columns)
+        for each in sites(10, 400, lambda x, m: 0.8 * x + 1.0 * (m > 0))
+    ]
+    consensus = agree_on_terms({0: summed(trainings)._replace(columns=columns)})[0]
+    assert consensus.centres_of([M, X]) == pytest.approx([0.0, 0.8], abs=0.12)
+    assert M not in consensus.centred
+
+
+def test_a_site_that_adds_a_term_of_its_own_goes_without_the_others_coefficients():
+    consensus = agree_on_terms({0: summed(sites(10, 300, lambda x, m: 0.8 * x))})[0]
+    curved, straight = (sites(1, 1500, law)[0] for law in (lambda x, m: x * m, lambda x, m: x))
+    for training, adds_a_term in ((curved, True), (straight, False)):
+        shrunk, alone = (
+            Stepwise(consensus=each).fit(training).model
+            for each in (consensus, consensus.without_centres())
+        )
+        assert (len(shrunk.terms) > 3) == adds_a_term
+        assert np.array_equal(shrunk.coefficients, alone.coefficients) == adds_a_term
+
+
+@pytest.mark.parametrize(("rows", "takes_all"), [(1999, True), (2000, False)])
+def test_a_large_site_takes_only_the_mediators_terms_from_the_others(rows, takes_all):
+    (training,) = sites(1, rows, lambda x, m: x, seed=3)
+    terms = Stepwise(max_terms=0, consensus=consensus_with_curves()).fit(training).model.terms
+    assert SQUARE in terms and ((Factor(0), Factor(0)) in terms) == takes_all

@@ -112,12 +112,11 @@ def test_missingness_that_is_not_monotone_is_counted_and_made_monotone():
     data = cohort(6000)
     rows = data[(data.site == "p") & data.m2.notna()].index[:17]
     data.loc[rows, "m"] = np.nan
-    result = analyze(data, variables={"later_mediators": ["m2"]})
+    unblurred = {"variables": {"later_mediators": ["m2"]}, "privacy": {"min_cell": 1}}
+    result = analyze(data, **unblurred)
     assert any("17 patients" in text and "monotone" in text for text in result.warnings)
     data.loc[rows, "m2"] = np.nan
-    np.testing.assert_allclose(
-        numbers(analyze(data, variables={"later_mediators": ["m2"]})), numbers(result)
-    )
+    np.testing.assert_allclose(numbers(analyze(data, **unblurred)), numbers(result))
 
 
 @pytest.fixture(scope="module")

@@ -21,6 +21,7 @@ PAIRS = list(product("pq", repeat=2))
 EFFECTS = {"nie1": ((1, 1), (1, 0)), "nde0": ((1, 0), (0, 0))}  # each θ's two arms
 
 BY_HISTORY = {"missing_mediators": "by_history"}  # `nuisances/test_missed.py` has the weights
+UNBLURRED = {"min_cell": 1}
 
 
 def analysed_with_cohorts(data, monkeypatch, **sections):
@@ -41,7 +42,7 @@ def analysed_with_cohorts(data, monkeypatch, **sections):
 
     watch.__wrapped__ = honest
     monkeypatch.setattr(Groups, "__init__", watch)
-    return analyze(data, **merge({"analysis": BY_HISTORY}, sections)), by_row
+    return analyze(data, **merge({"analysis": BY_HISTORY, "privacy": UNBLURRED}, sections)), by_row
 
 
 @pytest.fixture
@@ -62,7 +63,7 @@ def glms(binary):
     return dict.fromkeys([*KINDS, "mediator" if binary else "nested"], "glm")
 
 
-def assert_is_the_pooled_answer(result, repeats):
+def assert_is_the_pooled_answer(result, repeats, with_variance=slice(None)):
     """The mean of some plain analyses, with their spread added to their mean covariance."""
     for name, (plus, minus) in EFFECTS.items():
         found = [
@@ -76,7 +77,7 @@ def assert_is_the_pooled_answer(result, repeats):
                 )
                 for part in (0, 1)
             )
-            covariance = np.mean([each @ each.T for each in influence], axis=0)
+            covariance = np.mean([each @ each.T for each in influence[with_variance]], axis=0)
             covariance += np.cov(values.T, bias=True) if len(repeats) > 1 else 0
             pairs = np.ravel(effect(result, estimator, name)["pairs"])
             np.testing.assert_allclose(pairs, values.mean(axis=0), atol=1e-7)
@@ -108,7 +109,7 @@ def test_imputations_are_pooled_by_rubins_rule(monkeypatch):
     stages = [np.array(["I", "II", "III"])[([1, 2] @ x[1:]).astype(int)] for x in by_row("imputed")]
     assert all((stage == data.stage)[data.stage.notna()].all() for stage in stages)
     completed = [CrossFitted(data.assign(stage=stage), None, binary=True) for stage in stages]
-    values = assert_is_the_pooled_answer(result, completed)
+    values = assert_is_the_pooled_answer(result, completed, with_variance=slice(1))
     mirrored_pairs = values.mean(axis=1).reshape(2, 2).mean(axis=1)
     seed_se = mirrored_pairs.std(ddof=1) / np.sqrt(2)
     assert effect(result, "tmle", "nde0")["seed_se"] == pytest.approx(seed_se, rel=1e-4)
@@ -174,7 +175,12 @@ def test_the_predicted_covariance_between_horizons():
     """Through the restricted mean by trapezoids, which takes in both."""
     data = with_distinct_ages(2400, binary=True)
     off_the_grid = data.assign(time=data.time - 0.25 * data.event)
-    result = analyze(off_the_grid, analysis=BY_HISTORY | {"folds": 1}, learners=glms(binary=True))
+    result = analyze(
+        off_the_grid,
+        analysis=BY_HISTORY | {"folds": 1},
+        learners=glms(binary=True),
+        privacy=UNBLURRED,
+    )
     plain = CrossFitted(data, None, binary=True)
     area = sum(
         width * (plain.shocks(*pair, 1, 1, time) - plain.shocks(*pair, 0, 0, time)) / len(PAIRS)

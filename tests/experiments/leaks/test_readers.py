@@ -9,7 +9,7 @@ from sklearn.neighbors import KNeighborsClassifier
 from experiments.leaks.study import leakage_experiment
 from experiments.leaks.trial import auc, run_trial
 from fedsim.intake.cohort import encoding, picking
-from fedsim.kernel.site import gate
+from fedsim.kernel.site import blurring, gate
 from fedsim.protocols.full.estimates import overlap
 
 TEXTBOOK = {"preset": "textbook", "estimators": ["onestep"]}
@@ -39,7 +39,7 @@ def test_the_auc_is_scikit_learns():
     assert auc(scores, 20) == pytest.approx(roc_auc_score(np.arange(50) < 20, scores))
 
 
-@pytest.mark.parametrize("guard", ["none", "the jitter", "the secret"])
+@pytest.mark.parametrize("guard", ["none", "the jitter", "the secret", "the weights"])
 @pytest.mark.slow
 def test_a_bootstrap_gives_every_row_unless_it_is_guarded(monkeypatch, guard):
     order = encoding.in_canonical_order
@@ -47,6 +47,8 @@ def test_a_bootstrap_gives_every_row_unless_it_is_guarded(monkeypatch, guard):
         monkeypatch.setattr(encoding, "in_canonical_order", lambda *given: (order(*given)[0], b""))
     if guard != "the jitter":
         monkeypatch.setattr(picking, "JITTER", 0.0)
+    if guard != "the weights":
+        monkeypatch.setattr(blurring, "WEIGHT_NOISE", 1e-9)
     analysis = {
         "bootstrap": 70,
         "level": 0.9,
@@ -71,7 +73,14 @@ def test_a_pools_gradients_give_lone_events_unless_they_are_masked(secure):
 @pytest.mark.slow
 def test_a_hessian_gives_rare_combinations_unless_it_is_masked(secure):
     learners = {"membership": {"kind": "glm", "interactions": 2, "penalty": 1.0}}
-    rows = trial((60, 80, 100), secure, replicates=2, learners=learners, followup={"horizon": 2})
+    rows = trial(
+        (60, 80, 100),
+        secure,
+        replicates=2,
+        analysis=TEXTBOOK,
+        learners=learners,
+        followup={"horizon": 2},
+    )
     assert (recovered(rows, "matrix cells") > 0) != secure
 
 
@@ -79,7 +88,14 @@ def test_a_hessian_gives_rare_combinations_unless_it_is_masked(secure):
 @pytest.mark.slow
 def test_subtraction_gives_a_lone_missing_mediator_unless_it_is_hidden(preset):
     parameters = {"missing_share": 0.01}
-    rows = trial((100,), True, parameters, 2, analysis={"preset": preset}, followup={"horizon": 2})
+    rows = trial(
+        (100,),
+        True,
+        parameters,
+        2,
+        analysis={"preset": preset, "missing_mediators": "by_history"},
+        followup={"horizon": 2},
+    )
     assert (recovered(rows, "subtraction") > 0) == (preset == "textbook")
 
 

@@ -1,7 +1,7 @@
 """The privacy boundary of a whole analysis."""
 
 import json
-import os
+import shutil
 
 import numpy as np
 import pytest
@@ -9,7 +9,9 @@ import pytest
 import fedsim
 from fedsim import DisclosureError
 from fedsim.intake.cohort.picking import Picker
-from fedsim.privacy import keys
+from fedsim.kernel.codec import decode
+from fedsim.kernel.messages import Farewell
+from fedsim.storage.state import state_folder
 from fedsim.study.loading import merge
 from fedsim.transports.local import LocalTransport
 
@@ -105,10 +107,13 @@ def test_where_masking_protects_little_the_result_and_the_audit_say_so(
     )
 
 
-def test_an_event_that_is_alone_in_a_pool_is_a_risk(rows):
+TEXTBOOK_POOL = {"pooling": "both", "preset": "textbook"}
+
+
+def test_an_event_that_is_alone_in_a_pool_is_a_risk_under_textbook(rows):
     late = rows.index[(rows.time == 2) & (rows.event == 1) & (rows.site != "t")]
     assert risky(
-        analyze(rows.drop(late[1:]), analysis={"pooling": "both"}), "have an event or are censored"
+        analyze(rows.drop(late[1:]), analysis=TEXTBOOK_POOL), "have an event or are censored"
     )
 
 
@@ -158,10 +163,11 @@ def test_secrets_choose_the_folds_and_reach_no_file_of_the_run(rows, tmp_path, m
         fedsim.analyze(study, out=tmp_path / "out" / "stopped", progress=stop)
     assert 0 < np.abs(numbers(keyed) - numbers(without)).max() < 0.03
     np.testing.assert_array_equal(numbers(keyed), numbers(fedsim.analyze(study)))
+    kept = [path.read_bytes()[:32] for path in state_folder("keys").iterdir()]
     files = [path for path in (tmp_path / "out").rglob("*") if path.is_file()]
     written = b"".join(path.read_bytes() for path in files)
-    assert any(path.name == "checkpoint" for path in files)
-    assert not any(secret in written for secret in [b"swordfish", keys.machine_secret(), *secrets])
+    assert kept and any(path.name == "checkpoint" for path in files)
+    assert not any(secret in written for secret in [b"swordfish", *kept, *secrets])
 
 
 def test_a_study_cannot_give_a_site_its_secret(rows):
@@ -170,19 +176,19 @@ def test_a_study_cannot_give_a_site_its_secret(rows):
 
 
 def test_a_site_that_comes_back_without_its_keys_leads_to_a_new_agreement(rows, monkeypatch):
-    clean, restart, secret = analyze(rows), LocalTransport.restart, [os.urandom(32)]
+    clean, restart = analyze(rows), LocalTransport.restart
 
     def move(self, site, timeout):
-        secret.append(os.urandom(32))
+        shutil.rmtree(state_folder("keys"))
         return restart(self, site, timeout)
 
-    monkeypatch.setattr(keys, "machine_secret", lambda: secret[-1])
     monkeypatch.setattr(LocalTransport, "restart", move)
     moved = analyze(rows, network={"sites": {"q": {"crash_round": 5}}})
     assert (
         moved.document["communication"]["rounds"] == clean.document["communication"]["rounds"] + 5
     )
     np.testing.assert_array_equal(numbers(moved), numbers(clean))
+    assert warned(moved, "began again with new keys", "Site q")
 
 
 @pytest.mark.parametrize("preset", ["auto", "textbook"])
@@ -198,17 +204,19 @@ def test_a_few_patients_who_stand_out_are_hidden_or_named_as_a_risk(preset):
     )
     said = warned if preset == "auto" else risky
     assert said(result, "Site p", "differ from the rest in column 'dose'")
-    assert said(result, "Site p", "lack a mediator")
+    assert risky(result, "Site p", "lack a mediator") == (preset == "textbook")
     weights = [
         row["rows"] for row in result.document["diagnostics"]["weights"] if row["site"] == "p"
     ]
-    assert len(at_p) - sum(weights) == (5 if preset == "auto" else 1)
+    assert len(at_p) - sum(weights) == 1
 
 
 def test_a_request_is_on_disk_before_it_leaves(rows, tmp_path, monkeypatch):
     call, checked = LocalTransport.call, []
 
     def spy(self, envelopes, timeout):
+        if any(isinstance(decode(each), Farewell) for each in envelopes.values()):
+            return call(self, envelopes, timeout)
         lines = (tmp_path / "unfinished" / "ledger.jsonl").read_text().splitlines()
         checked.append(len(envelopes))
         assert len(lines) == 2 * sum(checked) - len(envelopes)  # and so is every earlier reply

@@ -1,6 +1,6 @@
 """Masks, seals and pinned keys, on a federation of the kernel alone."""
 
-import os
+import shutil
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +18,8 @@ from fedsim.kernel.supplies import SharedState
 from fedsim.privacy import keys
 from fedsim.privacy.identity import identity_in
 from fedsim.privacy.ring import from_ring
+from fedsim.privacy.safe import Safe
+from fedsim.storage.state import state_folder
 
 from tests.support.cohorts import command
 from tests.support.toy_federation import Numbers, toy_federation
@@ -163,21 +165,51 @@ def test_pinned_keys_are_accepted_and_an_impostor_or_a_stranger_is_not():
         greeted(files=files | {"a": fewer}).ask(Share(), VALUES)
 
 
-def test_a_site_that_has_lost_its_keys_says_so(monkeypatch):
+def test_a_site_that_has_lost_its_keys_says_so():
     federation = greeted(link=Link(crash_round=2))
-    monkeypatch.setattr(keys, "machine_secret", lambda: os.urandom(32))
+    shutil.rmtree(state_folder("keys"))
     with pytest.raises(KeysLostError):
         federation.ask(Share(), VALUES)
 
 
-def test_the_machines_secret_is_not_taken_from_a_folder_that_others_can_write(
-    tmp_path, monkeypatch
-):
-    monkeypatch.setattr(keys.tempfile, "gettempdir", lambda: str(tmp_path))
-    read, folder = keys.machine_secret.__wrapped__, tmp_path / f"fedsim-{os.getuid()}"
-    assert read() == read() == (folder / "secret").read_bytes()
-    folder.chmod(0o777)
-    assert read() != (folder / "secret").read_bytes()
+def test_a_mask_is_not_used_for_a_second_value_even_after_a_restart():
+    values = {site: each.copy() for site, each in VALUES.items()}
+    federation = toy_federation(values, secure=True)
+    federation.ask(Greet(), values)
+    federation.ask(Share(), values)
+    sent = [x for entry, x in federation.channel.ledger.entries if entry["receiver"] == "a"]
+    transport = federation.channel.transport
+
+    def again():
+        transport.restart("a", 1.0)
+        posts = tuple(post for each in sent for post in decode(each).posts)
+        envelope = encode(replace(decode(sent[-1]), first_post=0, posts=posts))
+        return transport.call({"a": envelope}, 1.0)["a"]
+
+    assert again() in [payload for _, payload in federation.channel.ledger.entries]
+    values["a"][0, 0] += 1
+    assert "will not use its mask twice" in decode(again()).message
+
+
+def test_keys_are_private_random_and_gone_once_the_run_has_ended(tmp_path, monkeypatch):
+    monkeypatch.setenv("FEDSIM_STATE", str(tmp_path))
+    safe = Safe("a")
+    first = safe.secret_of(b"run", may_be_new=True).secret
+    (kept,) = (tmp_path / "keys").iterdir()
+    assert Safe("a").secret_of(b"run", may_be_new=False).secret == first
+    assert kept.stat().st_mode & 0o077 == kept.parent.stat().st_mode & 0o077 == 0
+    safe.destroy(b"run")
+    with pytest.raises(KeysLostError):
+        safe.secret_of(b"run", may_be_new=False)
+    assert not kept.exists() and safe.secret_of(b"run", may_be_new=True).secret != first
+
+
+def test_without_a_state_folder_keys_last_as_long_as_the_process(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("FEDSIM_STATE", str(tmp_path / "file"))
+    assert greeted().ask(Share(), VALUES).sum(Share.total).shape == (300,)
+    with pytest.raises(KeysLostError):
+        greeted(link=Link(crash_round=2)).ask(Share(), VALUES)
 
 
 def test_a_policy_file_gains_a_secret_once_and_keeps_its_rules(tmp_path):

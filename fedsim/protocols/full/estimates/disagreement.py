@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.estimand.layout import Layout
+from estimators.estimand.subgroup_layout import serving_shares
 from estimators.inference.estimate import Estimate
-from estimators.inference.subgroups import serving_shares, subgroup_mean
+from estimators.inference.subgroups import subgroup_mean
 from estimators.methods.catalogue import ESTIMATORS
 from fedsim.kernel.coordinator.federation import Warn
 from fedsim.protocols.findings import EventEstimates
@@ -38,8 +39,8 @@ def warn_of_disagreement(
         curves = {key: joint.over_time(effect) for key, joint in event.estimates.items()}
         gaps += _gaps(curves, name)
         for subgroup, estimates in zip(layout.subgroups, event.subgroups, strict=True):
-            if shares := serving_shares(layout, [subgroup]):
-                means = {key: subgroup_mean(x, effect, shares) for key, x in estimates.items()}
+            if serving_shares(layout, [subgroup]):
+                means = {key: subgroup_mean(x, effect) for key, x in estimates.items()}
                 gaps += _gaps(means, f"{name} in the subgroup {subgroup.title}")
     if gaps:
         warn(

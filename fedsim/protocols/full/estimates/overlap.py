@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,12 @@ from fedsim.intake.setup import Setup
 from fedsim.kernel.coordinator.federation import Warn
 from fedsim.kernel.coordinator.replies import Replies
 from fedsim.protocols.diagnostics import Diagnostic, significant
-from fedsim.protocols.full.estimates.steps.residuals import SumResiduals, WeightKey, weight_scale
+from fedsim.protocols.full.estimates.steps.residuals import (
+    SMALL_SUBGROUP,
+    SumResiduals,
+    WeightKey,
+    weight_scale,
+)
 
 _LOW_SHARE = 0.15  # of a group's rows, as its effective sample size
 _ROUTINE_SHARE = 0.02  # of a group's rows, whose truncation is noted but not warned of
@@ -22,7 +28,6 @@ _IMBALANCE = 0.25  # target standard deviations, beyond three standard errors of
 # more, it allows for the few who dominate one source.
 _FEWEST_EFFECTIVE = 30
 _WEIGHTY = 0.1  # a source's share of the mean, for its imbalance to change the answer
-_SMALL_SUBGROUP = 20  # patients of a source in an arm
 _DECIMALS = 2  # of the published balance
 
 
@@ -54,7 +59,7 @@ def diagnose_overlap(
         keys.sort(key=lambda key: key.estimand)
         spec = setup.specs[group.spec]
         name = setup.suppliers[group.stage].replace("_", " ")
-        rows = sum(replies.patients(SumResiduals.weights, keys[0]).values())
+        rows = sum(replies.patients(SumResiduals.squared_weights, keys[0]).values())
         worst = min(float(_effective_rows(replies, key).min()) for key in keys)
         effective = min(rows, significant(worst, 3))
         counts = (replies.sum(SumResiduals.truncated, key) for key in keys if spec.truncate)
@@ -93,13 +98,16 @@ def diagnose_overlap(
 def warn_of_small_subgroups(replies: Replies, setup: Setup, layout: Layout, warn: Warn) -> None:
     specs = setup.point_analyses(layout)
     small = dict[str, set[str]]()
-    for key in replies.keys(SumResiduals.weights):
+    for site, flags in replies.gather(SumResiduals.small_subgroups).items():
+        for each in compress(layout.subgroups, flags):
+            small.setdefault(each.title, set()).add(site)
+    for key in replies.keys(SumResiduals.weights):  # a pool's, from its members' coarse counts
         patients = sum(replies.patients(SumResiduals.weights, key).values())
-        if (subgroup := specs[key.spec].subgroup) and 0 < patients < _SMALL_SUBGROUP:
+        if (subgroup := specs[key.spec].subgroup) and 0 < patients < SMALL_SUBGROUP:
             small.setdefault(subgroup.title, set()).add(key.unit)
     for title, units in sorted(small.items()):
         warn(
-            f"The subgroup {title} has fewer than {_SMALL_SUBGROUP} patients in an arm at "
+            f"The subgroup {title} has fewer than {SMALL_SUBGROUP} patients in an arm at "
             f"{', '.join(sorted(units))}, so its interval and its test are rough."
         )
 

@@ -105,7 +105,7 @@ class FitLocally(Step):
                 continue
             yield from fit.notes
             yield self.models(FittedModel(fit.models, fit.trained_on), key)
-            if len(fit.losses):
+            if len(fit.losses) and not setup.specs[key.spec].is_repeat:
                 loss_key = LossKey(key.spec, key.nuisance, held_out=len(fit.models) > 1)
                 yield self.losses(Mean(fit.losses, fit.patients), loss_key)
             if _is_compared(key, setup) and (names := _chosen_terms(fit, setup)):

@@ -5,10 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.estimand.effects import COMPETING, EFFECTS
+from estimators.estimand.effects import COMPETING
 from estimators.estimand.layout import Layout
 from estimators.methods.base import Solution
-from estimators.methods.specification import Specification
 from estimators.sensitivity.benchmarks import Gains
 from estimators.sensitivity.bound import Benchmark, Sensitivity, supplying
 from fedsim.intake.setup import Setup
@@ -31,33 +30,20 @@ def pool_totals(
     unit = layout.units_of(site).get(stage)
     if spec is None or unit is None or not unit.is_pool:
         return None
-    solution = _solution(spec, solutions)
-    scale = solution.centring[stage].scale * solution.reaching
+    scale = solutions[EstimatorKey(spec.number, spec.estimators[-1].name)].centring[stage].scale
     return scale[..., 0][(slice(None), *layout.select(stage, unit))].reshape(len(scale), -1)
-
-
-def _solution(spec: Specification, solutions: Mapping[EstimatorKey, Solution]) -> Solution:
-    return solutions[EstimatorKey(spec.number, spec.estimators[-1].name)]
-
-
-def _reaching(layout: Layout, solution: Solution, theta: str) -> FloatArray:
-    """By outcome unit: the share of the target that would pass any landmark, under a θ's arm."""
-    index = [estimand.label for estimand in layout.estimands].index(theta)
-    return np.broadcast_to(solution.reaching, solution.theta.shape)[index, 0, :, -1]
 
 
 def sensitivities(
     replies: Replies,
     setup: Setup,
     layout: Layout,
-    solutions: Mapping[EstimatorKey, Solution],
     effects: Sequence[str],
 ) -> dict[str, Sensitivity]:
     """By effect, with the prefix of a competing event. For the mean, α is averaged over the
     mediator sources, and then σν over the outcome sources."""
     units = layout.units(layout.outcome_stage)
-    spec = supplying(setup.specs)
-    if spec is None:
+    if supplying(setup.specs) is None:
         return {}
     found = {}
     for competing in (False, True) if layout.chain.competing else (False,):
@@ -65,9 +51,6 @@ def sensitivities(
             keys = [BoundKey(effect, competing, unit.name) for unit in units]
             squares = np.array([replies.sum(SumSensitivity.squares, key) for key in keys])
             scales = np.sqrt(np.maximum(squares[:, :1] * squares[:, 1:], 0.0))
-            scales *= _reaching(layout, _solution(spec, solutions), EFFECTS[effect].plus.label)[
-                :, None
-            ]
             parts = np.array([unit.share for unit in units]) * scales[:, 0]
             benchmarks = _benchmarks(replies, setup, keys, squares[:, :1], parts)
             found[COMPETING * competing + effect] = Sensitivity(

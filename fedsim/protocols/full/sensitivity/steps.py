@@ -22,6 +22,7 @@ from fedsim.kernel.contributions import Estimated, WeightedTotal
 from fedsim.kernel.steps import Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.groups import Evaluations, Group
+from fedsim.protocols.full.estimates.steps.normalising import Normaliser
 
 _WORDS = "sums for the sensitivity bound"
 
@@ -77,6 +78,7 @@ class SumSensitivity(Step):
         self,
         cohort: Cohort,
         evaluations: Evaluations,
+        normaliser: Normaliser,
         setup: Setup,
         layout: Layout,
         site: SiteName,
@@ -94,7 +96,7 @@ class SumSensitivity(Step):
             if labels[0] not in every:  # a site in a pool may lack an arm
                 continue
             (group, plus), (_, minus) = (every[label] for label in labels)
-            contrasts = self._weights(plus) - self._weights(minus)
+            contrasts = self._weights(plus, normaliser) - self._weights(minus, normaliser)
             patient = group.rows.patient
             survival = plus.regression(stage)[..., -1, :].ravel()
             of_mean = shares @ contrasts
@@ -106,13 +108,16 @@ class SumSensitivity(Step):
                 gains = projections.gains(survival, of_mean, plus.site_odds(stage).ravel())
                 yield self.gains(Estimated(np.array(gains), patient), key)
 
-    def _weights(self, evaluation: Evaluation) -> FloatArray:
-        """Ω (mediator sources, rows), untruncated, over its total."""
+    def _weights(self, evaluation: Evaluation, normaliser: Normaliser) -> FloatArray:
+        """Ω (mediator sources, rows), untruncated. It adds up to the share of the target that would
+        pass any landmark."""
         weights = evaluation.untruncated_weight(evaluation.outcome_stage)
         weights = weights.reshape(-1, len(evaluation.rows))
-        own = weighted(weights, evaluation.row_weights(evaluation.outcome_stage)).sum(axis=1)
-        totals = own if self.totals is None else self.totals[evaluation.index]
-        return weights / totals[:, None]
+        if self.totals is not None:
+            return weights / self.totals[evaluation.index][:, None]
+        stage = evaluation.outcome_stage
+        totals = weighted(weights, evaluation.row_weights(stage)).sum(axis=1)
+        return weights * (np.ravel(normaliser.reaching(evaluation, stage)) / totals)[:, None]
 
 
 def _projections(

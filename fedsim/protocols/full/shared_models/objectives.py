@@ -123,7 +123,9 @@ def _membership(
     patients = {site: agreement.readiness[site].patients for site in sorted(classes)}
     sizes = np.bincount([classes[site] for site in patients], list(patients.values()))
     learner = across_sites(spec.learners[nuisance.kind])
-    without_terms = Regression(nuisance, (), len(sizes), imputation=spec.imputation)
+    without_terms = Regression(
+        nuisance, (), len(sizes), imputation=spec.imputation, patients=tuple(map(int, sizes))
+    )
     joint = _joint(without_terms, layout, learner, patients, kappa, False)
     start = np.zeros(joint.regression.shape)
     weights = _class_weights(agreement, classes, patients)
@@ -206,9 +208,12 @@ def _binary(
     consensus = _consensus(agreement, spec, nuisance)
     consensus = consensus if is_small_pool else consensus.without_centres()
     like_pool = nuisance.kind == "hazard" and spec.balances_pools and units[0].is_pool
+    total = sum(patients.values())
     regressions = {}
     for stratum in strata.modelled:
-        regression = Regression(nuisance, (), 2, strata, stratum, None, spec.imputation, like_pool)
+        regression = Regression(
+            nuisance, (), 2, strata, stratum, None, spec.imputation, like_pool, (total,)
+        )
         regressions[stratum] = _joint(
             regression, layout, learner, patients, kappa, borrows, consensus
         )
@@ -281,6 +286,7 @@ def _joint(
         patients=patients,
         positions=dict(zip(patients, positions, strict=True)),
         tuned_groups=None if groups is None else groups[term_of],
+        is_blurred=layout.is_blurred and bool(penalty.any()),  # or else it may be separated
     )
     regression = replace(without_terms, terms=terms)
     return JointRegression(regression, objective, tuple(own), centres=consensus.centres_of(terms))

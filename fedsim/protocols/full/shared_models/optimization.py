@@ -41,10 +41,11 @@ def optimize(
         queries: dict[str, dict[int, Query]] = {site: {} for site in drawn}
         for fit in active:
             intervals = 0 if fit.rounds else _intervals_to_count(fit.joint.regression, setup)
+            is_further = bool(fit.joint.regression.imputation)
             for site, query in fit.ask(drawn).items():
-                queries[site][fit.number] = (
-                    replace(query, intervals=intervals) if intervals else query
-                )
+                if intervals or is_further:
+                    query = replace(query, intervals=intervals, reports_loss=not is_further)
+                queries[site][fit.number] = query
         replies = federation.ask_each({site: FitJointly(own) for site, own in queries.items()})
         _flag_lone_outcomes(federation, replies)
         for fit in active:
@@ -65,8 +66,10 @@ def _kind_of_fit(joint: JointRegression, optimizer: Optimizer) -> type[JointFit]
 
 
 def _intervals_to_count(regression: Regression, setup: Setup) -> int:
-    """A row's last interval runs from 0 to one past the horizon."""
-    over_time = regression.nuisance.kind in ("hazard", "censoring")
+    """A row's last interval runs from 0 to one past the horizon. One model for all intervals has
+    noise on its outcomes, and a weight for each record, so it runs no such risk."""
+    is_stratified = regression.strata is not None and regression.strata.stratified
+    over_time = is_stratified and regression.nuisance.kind in ("hazard", "censoring")
     return setup.intervals + 2 if over_time and setup.resample is None else 0
 
 
@@ -76,7 +79,8 @@ def _flag_lone_outcomes(federation: Federation, replies: Replies) -> None:
         counts = replies.sum(FitJointly.outcomes, number)
         if ((counts > 0) & (counts < min_cell)).any():
             federation.flag_risk(
-                f"In some interval, fewer than {min_cell} patients of all the sites that share a "
-                "model have an event or are censored. The masked totals can give the sum of their "
-                "covariates, though not their site. A coarser grid avoids that."
+                f"In some interval, fewer than {min_cell} patients of an arm, at all the sites "
+                "that share a model, have an event or are censored. The masked totals can give the "
+                "sum of their covariates, though not their site. A coarser grid avoids that, as "
+                "does the auto preset."
             )

@@ -146,7 +146,8 @@ def _common_parameters(
 ) -> dict[NuisanceKey, CommonParameters]:
     """For the sandwich. A model that one site fitted by itself has none."""
     sites = tuple(fits[0].joint.objective.patients) if fits else ()
-    if len(sites) < 2 or not any(each.has_sandwich for each in shared.spec.estimators):
+    has_sandwich = any(each.has_sandwich for each in shared.spec.estimators)
+    if len(sites) < 2 or not (has_sandwich and shared.spec.has_variance):
         return {}
     models = [fit.model_of(sites[0]) for fit in fits]
     penalty = np.array(

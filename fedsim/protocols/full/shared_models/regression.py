@@ -25,6 +25,8 @@ class Regression:
     free: BoolArray | None = None
     imputation: int = 0
     like_pool: bool = False  # its rows are weighted to their pool's law of the mediators
+    # Behind the smallest sums that can be read: for U and V by class, and otherwise in all.
+    patients: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "terms", as_terms(self.terms))

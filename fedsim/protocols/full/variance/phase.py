@@ -1,6 +1,6 @@
 """The last round: the joint covariance of every θ, from the sites' cross-products."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from estimators.arrays import FloatArray, IntArray
 from estimators.estimand.layout import Layout
 from estimators.estimand.subgroup import Subgroup
+from estimators.estimand.subgroup_layout import reported_of
 from estimators.inference.block_covariance import (
     BlockCovariance,
     Covariance,
@@ -17,12 +18,20 @@ from estimators.inference.block_covariance import (
 from estimators.inference.estimate import JointEstimate
 from estimators.inference.paths import PathTest
 from estimators.inference.repeats import Repeat, combine_repeats
-from estimators.methods.base import Centring, Solution
+from estimators.methods.base import Centring, Estimator, Solution
+from estimators.methods.onestep import OneStep
 from estimators.methods.reach import outcome_pairs
+from estimators.methods.specification import Specification
 from estimators.models.newton import invert
 from estimators.nuisances.fitted import NuisanceKey
 from estimators.sensitivity.bound import Sensitivity, why_no_bound
-from estimators.variance.covariance import Loading, OwnProducts, assemble, unpack
+from estimators.variance.covariance import (
+    Loading,
+    OwnProducts,
+    assemble,
+    unpack,
+    with_pairs_by_means,
+)
 from estimators.variance.predicted import in_order_of_horizons
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
@@ -80,31 +89,57 @@ def estimate_variance(
     replies = federation.ask_each(requests)
     warn_of_narrowing(replies, layout, federation.warn)
     inverses = {model: _inverse_information(replies, shared, model) for model in shared.parameters}
+    within = {
+        _counterpart(spec, estimator): _within(replies, layout, spec, estimator, shared, inverses)
+        for _, spec, estimator in estimators_of(setup, layout)
+    }
     repeats: dict[Subgroup | None, dict[str, list[Repeat]]] = {}
-    for key, spec, estimator in estimators_of(setup, layout):
-        one_of_each = {PairsKey.of(key, layout, site): site for site in layout.sources}
-        pairs: dict[PairsKey, IntArray] = {}
-        for site in [next(iter(layout.targets)), *one_of_each.values()]:
-            pairs |= pairs_of(layout, key, spec, estimator, site)
-        outcome = _outcome_part(replies, layout, spec.number) if spec.predicted_variance else None
-        if outcome:
-            covariance = _with_earlier_stages(outcome, replies, layout, key, pairs)
-        else:
-            through = [(place, inverses[m]) for m, place in shared.columns(spec, estimator).items()]
-            covariance = _from_influence(replies, layout, key, pairs, through)
-        sharing = spec.estimators if spec.predicted_variance else (estimator,)
-        for each in sharing:
-            theta = solutions[EstimatorKey(spec.number, each.name)].theta
-            joint = replace(JointEstimate.of(layout, theta, covariance), outcome_part=outcome)
-            own_repeats = repeats.setdefault(spec.subgroup, {}).setdefault(each.name, [])
-            own_repeats.append(Repeat(joint, spec.split, spec.imputation))
+    for spec in setup.analyses(layout):
+        for estimator in spec.estimators:
+            covariance, outcome = within[_counterpart(spec, estimator)]
+            theta = solutions[EstimatorKey(spec.number, estimator.name)].theta
+            joint = JointEstimate.of(reported_of(layout, spec.subgroup), theta, covariance)
+            own_repeats = repeats.setdefault(spec.subgroup, {}).setdefault(estimator.name, [])
+            own_repeats.append(
+                Repeat(replace(joint, outcome_part=outcome), spec.split, spec.imputation)
+            )
     seeded = {each.name: spec.depends_on_seed for spec in setup.specs for each in spec.estimators}
     whole, *subgroups = (
         {name: combine_repeats(own, seeded[name]) for name, own in by_estimator.items()}
         for by_estimator in repeats.values()
     )
-    bounds = sensitivities(replies, setup, layout, solutions, bounded)
+    bounds = sensitivities(replies, setup, layout, bounded)
     return Inference(whole, tuple(subgroups), bounds, path_tests(replies, layout, effects))
+
+
+def _counterpart(spec: Specification, estimator: Estimator) -> Hashable:
+    """Alike for all that share a covariance."""
+    name = OneStep.name if spec.predicted_variance else estimator.name
+    return name, spec.subgroup, spec.split, spec.imputation if spec.has_variance else 0
+
+
+def _within(
+    replies: Replies,
+    layout: Layout,
+    spec: Specification,
+    estimator: Estimator,
+    shared: CommonModels,
+    inverses: Mapping[NuisanceKey, FloatArray],
+) -> tuple[Covariance, BlockCovariance | None]:
+    """The covariance within one split and imputation, and if it is known the outcomes' part."""
+    key = EstimatorKey(spec.number, estimator.name)
+    one_of_each = {PairsKey.of(key, layout, site): site for site in layout.sources}
+    pairs: dict[PairsKey, IntArray] = {}
+    for site in [next(iter(layout.targets)), *one_of_each.values()]:
+        pairs |= pairs_of(layout, key, spec, estimator, site)
+    pairs = {own: positions for own, positions in pairs.items() if len(positions)}
+    layout = reported_of(layout, spec.subgroup)
+    if spec.predicted_variance:
+        outcome = _outcome_part(replies, layout, spec)
+        return _with_earlier_stages(outcome, replies, layout, key, pairs), outcome
+    through = [(place, inverses[m]) for m, place in shared.columns(spec, estimator).items()]
+    covariance = _from_influence(replies, layout, key, pairs, through)
+    return with_pairs_by_means(covariance, layout) if spec.discreet else covariance, None
 
 
 def _steps(
@@ -149,15 +184,8 @@ def _from_influence(
         slopes = _slopes(replies, layout, key, pairs)
         loadings = [slopes[:, place] @ inverse for place, inverse in through]
         common.append(Loading(np.arange(layout.size), np.hstack(loadings)))
-    products = (
-        OwnProducts(
-            Loading(positions),
-            unpack(replies.sum(PAIRS, own)),
-            replies.sum(PAIRS_WITH_COMMON, own),
-        )
-        for own, positions in pairs.items()
-        if len(positions)
-    )
+    width = sum(each.width for each in common)
+    products = (_own_products(replies, own, positions, width) for own, positions in pairs.items())
     covariance = assemble(layout.size, products, common, unpack(replies.sum(COMMON, key)))
     for own in (own for own in replies.keys(SumInfluence.with_target) if own.estimator == key):
         both = replies.sum(SumInfluence.with_target, own)
@@ -166,16 +194,24 @@ def _from_influence(
     return covariance
 
 
-def _outcome_part(replies: Replies, layout: Layout, spec: int) -> BlockCovariance:
-    units = layout.units(layout.outcome_stage)
-    keys = {OutcomeKey(spec, unit.name): outcome_pairs(layout, unit) for unit in units}
-    sent = set(replies.keys(PredictVariance.outcome))  # a source may withhold a subgroup
-    keys = {key: positions for key, positions in keys.items() if key in sent}
+def _own_products(replies: Replies, own: PairsKey, positions: IntArray, width: int) -> OwnProducts:
+    """Those with the means are zero if they were withheld."""
+    with_common = np.zeros((len(positions), width))
+    if own in replies.keys(PAIRS_WITH_COMMON):
+        sent = replies.sum(PAIRS_WITH_COMMON, own)
+        with_common[:, width - sent.shape[1] :] = sent
+    return OwnProducts(Loading(positions), unpack(replies.sum(PAIRS, own)), with_common)
+
+
+def _outcome_part(replies: Replies, layout: Layout, spec: Specification) -> BlockCovariance:
+    """Without the covariance of the pairs with the means."""
+    units = () if spec.subgroup else layout.units(layout.outcome_stage)
+    keys = {OutcomeKey(spec.number, unit.name): outcome_pairs(layout, unit) for unit in units}
     border = np.zeros((len(layout.mean_positions), layout.size))
-    over_time = replies.sum(PredictVariance.outcome_means, spec)
-    border[:, layout.mean_positions] = in_order_of_horizons(over_time, len(layout.horizons))
-    for key, positions in keys.items():
-        border[:, positions] = replies.sum(PredictVariance.outcome_with_means, key).T
+    means = replies.sum(PredictVariance.outcome_means, spec.number)
+    border[:, layout.mean_positions] = in_order_of_horizons(
+        means, len(means) // len(layout.estimands)
+    )
     blocks = tuple(unpack(replies.sum(PredictVariance.outcome, key)) for key in keys)
     return BlockCovariance(
         tuple(keys.values()), blocks, np.zeros((layout.mean_positions[0], 0)), border
@@ -190,11 +226,8 @@ def _with_earlier_stages(
     pairs: Mapping[PairsKey, IntArray],
 ) -> Covariance:
     """And with the target, which has a factor in place of a block where the pairs are very many."""
-    pairs = {own: each for own, each in pairs.items() if len(each)}
     border = outcome.border.copy()
     border[:, layout.mean_positions] += unpack(replies.sum(COMMON, key))
-    for own, positions in pairs.items():
-        border[:, positions] += replies.sum(PAIRS_WITH_COMMON, own).T
     factor = _target_factor(replies, layout, key.spec)
     in_blocks = [own for own in pairs if own.units or factor is None]
     covariance = BlockCovariance(
@@ -203,6 +236,7 @@ def _with_earlier_stages(
         outcome.factor if factor is None else factor,
         border,
     )
+    covariance = with_pairs_by_means(covariance, layout)
     return covariance.dense() if factor is None else covariance
 
 

@@ -66,6 +66,7 @@ def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
     for stage, *_ in chain.legs[1:]:
         site_classes[chain[stage].depth] = _site_classes(by_stage[stage - 1 : stage + 1], rows)
     outcome_pool = [site for unit in suppliers[OUTCOME] if unit.is_pool for site in unit.sites]
+    min_cell = max(each.min_cell for each in agreement.descriptions.values())
     return Layout(
         chain=chain,
         estimands=setup.estimands,
@@ -76,6 +77,8 @@ def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
         targets={x: TargetSite(rows[x], readiness[x].total_weight or rows[x]) for x in targets},
         has_missed=any(readiness[site].has_missed for site in roles.sources),
         hazard_terms=agreement.common.terms.of(chain[-1].model("hazard")).chosen,
+        is_blurred=not agreement.reading.verbatim and min_cell > 1,
+        events=agreement.common.events if setup.specs[0].discreet else None,
         pool_laws=agreement.common.pool_laws(setup, outcome_pool),
     )
 

@@ -4,13 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimators.arrays import IntArray
 from estimators.models.skewness import l_moments
 from fedsim import limits
 from fedsim.intake.instructions import Reading
 from fedsim.intake.records import Records
+from fedsim.intake.secret import SiteSecret
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Count, Estimated, Labels, Mean, RoundedMoments, Text
 from fedsim.kernel.policy import Policy
+from fedsim.kernel.site.blurring import Blur
 from fedsim.kernel.steps import Gathered, Sending, Shape, Step
 from fedsim.protocols.handshake.steps.column_forms import ColumnForm, ColumnForms
 from fedsim.protocols.handshake.steps.count_rows import CountRows
@@ -58,12 +61,20 @@ class Describe(Step):
     size = Gathered("orders of magnitude", parts=_by_measured_column, form=RoundedMoments)
 
     def at_site(
-        self, records: Records, reading: Reading, policy: Policy, forms: ColumnForms
+        self,
+        records: Records,
+        reading: Reading,
+        policy: Policy,
+        forms: ColumnForms,
+        secret: SiteSecret,
+        blur: Blur,
     ) -> Sending:
         if not records.can_be_described(policy.min_cell):
             return
         for name, values in records.variables.items():
             yield from self._column(name, values, forms[name], policy.min_cell)
+            if forms[name].kind == "continuous":
+                yield from self._moments(name, values, blur, secret.marks, policy.min_cell)
         for name, values in records.coded.items():
             yield from self._codes(name, values, values.levels(limits.CATEGORIES))
         if records.time is not None:
@@ -79,8 +90,6 @@ class Describe(Step):
         filled = np.flatnonzero(~values.blank)
         if form.kind == "continuous":
             numbers = np.sort(values.numbers[filled])  # so that row order cannot matter
-            yield self.mean(Mean(numbers, filled), name)
-            yield self.variance(Mean((numbers - numbers.mean()) ** 2, filled), name)
             if len(numbers) >= _FEWEST_FOR_SIZE:
                 shape = np.round(l_moments(numbers) / numbers.std() / _SHAPE_STEP) * _SHAPE_STEP
                 yield self.shape(Estimated(shape, filled), name)
@@ -94,6 +103,16 @@ class Describe(Step):
         yield from self._codes(name, values, form.levels)
         yield self.kind(Text(values.kind), name)
         yield self.blank(Count(values.blank, np.arange(len(values.numbers))), name)
+
+    def _moments(
+        self, name: str, values: Values, blur: Blur, marks: IntArray | None, min_cell: int
+    ) -> Sending:
+        filled = np.flatnonzero(~values.blank)
+        filled = filled[np.argsort(values.numbers[filled])]  # so that row order cannot matter
+        numbers = values.numbers[filled]
+        moves = (0.0, 0.0) if marks is None else blur.moments(numbers, marks[filled], min_cell)
+        yield self.mean(Mean(numbers + moves[0], filled), name)
+        yield self.variance(Mean((numbers - numbers.mean()) ** 2 + moves[1], filled), name)
 
     def _codes(self, name: str, values: Values, found: Levels | None) -> Sending:
         if found is None or max(map(len, found.labels), default=0) > limits.LABEL_LENGTH:

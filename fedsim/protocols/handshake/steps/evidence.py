@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimators.arrays import FloatArray
 from estimators.cohort import Cohort, history, root_weighted, weighted
 from estimators.estimand.nuisance import Nuisance
 from estimators.learners.base import regression_set
-from estimators.learners.consensus import offered_terms
+from estimators.learners.consensus import TermEvidence, offered_terms
+from estimators.models.basis import design
 from estimators.nuisances.members import block_with_history
 from estimators.nuisances.strata import columns_with_arm
 from estimators.variance.covariance import pack
@@ -15,6 +17,7 @@ from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, Gram
 from fedsim.kernel.policy import Policy
+from fedsim.kernel.site.blurring import Blur
 from fedsim.kernel.steps import Gathered, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.fitting import LocalFitter
@@ -24,6 +27,17 @@ from fedsim.protocols.handshake.steps.eligibility import Eligibility
 def _asked_of(step: "SumEvidence", nuisance: Nuisance, setup: Setup) -> list[str]:
     suppliers = (setup.suppliers[stage] for stage in setup.with_consensus[nuisance])
     return sorted({site for supplier in suppliers for site in step.sources[supplier]})
+
+
+def _mixing(
+    evidence: TermEvidence, nuisance: Nuisance, cohort: Cohort, setup: Setup, blur: Blur
+) -> FloatArray:
+    """The blur of the offered terms, whose intercept is profiled out."""
+    rows = cohort.take(np.flatnonzero(cohort.observed >= nuisance.blocks_used))
+    x = np.vstack([nuisance.features(rows.x, setup.columns), rows.arm])
+    matrix = design([(), *offered_terms(evidence.columns)], x)
+    matrix[1:][evidence.information.diagonal() == 0] = 0.0
+    return blur.mixing(matrix, rows.marks, ("evidence", nuisance.label))[1:, 1:]
 
 
 @declare
@@ -50,7 +64,13 @@ class SumEvidence(Step):
     )
 
     def at_site(
-        self, fitter: LocalFitter, eligibility: Eligibility, setup: Setup, site: SiteName
+        self,
+        fitter: LocalFitter,
+        eligibility: Eligibility,
+        cohort: Cohort,
+        setup: Setup,
+        site: SiteName,
+        blur: Blur,
     ) -> Sending:
         for nuisance in self._vectors(setup, site):
             stages = setup.with_consensus[nuisance]
@@ -58,6 +78,7 @@ class SumEvidence(Step):
             can_serve = not all(map(eligibility.bar_from_pool, own))
             if can_serve and (found := fitter.evidence(nuisance)):
                 evidence, patients = found
+                evidence = evidence.mixed(_mixing(evidence, nuisance, cohort, setup, blur))
                 yield self.scores(Estimated(evidence.score, patients), nuisance)
                 yield self.information(Estimated(pack(evidence.information), patients), nuisance)
 
@@ -81,7 +102,7 @@ class SumMediatorMoments(Step):
     def _sources(self, depth: int) -> tuple[str, ...]:
         return self.sources
 
-    totals = Gathered("means", parts=_vectors, form=Estimated, rounded="absolute")
+    totals = Gathered("means", parts=_vectors, form=Estimated, rounded="absolute", counted=True)
     within = Summed(
         "regression moments",
         parts=_squares,
@@ -92,7 +113,13 @@ class SumMediatorMoments(Step):
     )
 
     def at_site(
-        self, cohort: Cohort, eligibility: Eligibility, setup: Setup, policy: Policy, site: SiteName
+        self,
+        cohort: Cohort,
+        eligibility: Eligibility,
+        setup: Setup,
+        policy: Policy,
+        site: SiteName,
+        blur: Blur,
     ) -> Sending:
         """A column that sets a few patients apart counts as constant."""
         for depth in self._vectors(setup, site):
@@ -107,5 +134,8 @@ class SumMediatorMoments(Step):
             weights = weights / weights.mean()
             means = lines @ weights / len(rows)
             yield self.totals(Estimated(means * training.patients, rows.patient), depth)
-            centred = root_weighted(lines - means[:, None], weights)
+            centred = root_weighted(
+                np.vstack([np.ones(len(rows)), lines - means[:, None]]), weights
+            )
+            centred = blur.mixed(centred, rows.marks, ("mediators", depth))[1:]
             yield self.within(Gram(centred, rows.patient), depth)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimators.arrays import IntArray
+from estimators.arrays import FloatArray, IntArray
 from estimators.cohort import TIME_TOLERANCE
 from fedsim import limits
 from fedsim.intake.instructions import Reading
@@ -59,7 +59,9 @@ class Tabulate(Step):
         yield from self._course(records, reading, self.grid)
         for name, form in forms.items():
             if form.kind == "continuous":
-                yield from self._numbers(name, records.variables[name], records, policy.min_cell)
+                yield from self._numbers(
+                    name, records.variables[name], records, reading, policy.min_cell
+                )
             elif form.levels is not None:
                 yield self._levels(name, form.levels, records, policy.min_cell)
 
@@ -74,7 +76,9 @@ class Tabulate(Step):
         if reading.first_visit is not None and records.early.event is not None:
             yield self.early_endings(_endings(records.early))
 
-    def _numbers(self, name: str, values: Values, records: Records, min_cell: int) -> Sending:
+    def _numbers(
+        self, name: str, values: Values, records: Records, reading: Reading, min_cell: int
+    ) -> Sending:
         """Both arms or neither, since the site's own mean would give the other's."""
         arm = _arms(records, records.rows)
         blank = values.blank
@@ -83,7 +87,9 @@ class Tabulate(Step):
         if not any(0 < len(rows) < min_cell for rows in by_arm):
             for each, rows in enumerate(by_arm):
                 if len(rows):
-                    yield self.moments(RoundedMoments(values.numbers[rows], rows), (name, each))
+                    numbers = values.numbers[rows]
+                    coarseness = 0.0 if reading.verbatim else _pull_of_furthest(numbers)
+                    yield self.moments(RoundedMoments(numbers, rows, coarseness), (name, each))
 
     def _levels(self, name: str, found: Levels, records: Records, min_cell: int) -> Entry:
         """Rare levels join the largest, as they do in the site's own counts."""
@@ -93,6 +99,12 @@ class Tabulate(Step):
         cell = np.append(np.where(common, place, place[counts.argmax()]), common.sum())
         shape = (2, int(common.sum()) + 1)
         return self.cells(CrossTable(_arms(records, records.rows), cell[found.codes], shape), name)
+
+
+def _pull_of_furthest(numbers: FloatArray) -> float:
+    """The share of the standard deviation that the most extreme value makes up, to first order."""
+    squares = (numbers - numbers.mean()) ** 2
+    return float(squares.max() / (2 * squares.sum())) if squares.any() else 0.0
 
 
 def _endings(course: Course) -> CrossTable:

@@ -41,7 +41,7 @@ class SumPowers(Step):
 
     iterates = True
     powers = Summed("sums of powers", lambda step: (step.highest + 1,))
-    own = Gathered("own totals")
+    own = Gathered("own totals", counted=True)
     passed = Relayed("totals for others")
 
     def at_site(self, numbers: Numbers, centred: Centred):
@@ -104,7 +104,7 @@ def test_the_ledger_takes_its_words_from_the_declaration():
     federation = toy_federation(VALUES)
     moments(federation)
     entry, _ = federation.channel.ledger.entries[-1]
-    assert (entry["sender"], entry["answers"], entry["rows"]) == ("c", "SumPowers", 9)
+    assert (entry["sender"], entry["answers"], entry["rows"]) == ("c", "SumPowers", 5)
     assert entry["contents"] == {"readable": ["sums of powers", "own totals", "totals for others"]}
 
 

@@ -45,6 +45,12 @@ def test_it_sums_each_form_and_counts_its_patients(contribution, expected):
     assert part.patients == reply.fewest == 40
 
 
+@pytest.mark.parametrize(("patients", "shown"), [(5, 5), (9, 5), (10, 10), (39, 20), (40, 40)])
+def test_a_count_of_patients_is_coarse_unless_it_is_needed(patients, shown):
+    part, reply = sent(forms.Total(np.ones(patients), np.arange(patients)))
+    assert part.patients == reply.fewest == shown
+
+
 def test_a_gram_matrix_may_come_in_chunks_and_leaves_as_a_triangle():
     chunks = [forms.Gram(X[:, rows], EVERYONE[rows]) for rows in np.split(EVERYONE, [10, 25])]
     part, _ = sent(*chunks, shape=(3, 3), thin_entries=True)
@@ -70,7 +76,7 @@ def test_a_sum_passes_exactly_when_enough_distinct_patients_add_to_it(records):
         with pytest.raises(DisclosureError, match="fewer than 5"):
             sent(forms.Total(values, patients))
     else:
-        part, _ = sent(forms.Total(values, patients))
+        part, _ = sent(forms.Total(values, patients), counted=True)
         assert (part.value, part.patients) == (values.sum(), behind)
 
 

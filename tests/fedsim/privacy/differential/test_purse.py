@@ -13,7 +13,6 @@ from fedsim.errors import DisclosureError
 from fedsim.kernel.messages import Charge, Reply
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.privacy_terms import Account, PrivacyTerms, PrivateRequest
-from fedsim.privacy import keys
 from fedsim.privacy.differential.books import Books
 from fedsim.privacy.differential.noise import epsilon_of, rho_within
 from fedsim.privacy.differential.purse import Purse
@@ -55,7 +54,6 @@ def test_an_interrupted_run_finishes_within_its_budget_after_a_reboot(study, tmp
     before = fedsim.audit(out).spent
     (tmp_path / "emptied").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "emptied"))
-    monkeypatch.setattr(keys, "machine_secret", keys.machine_secret.__wrapped__)
     result, audit = fedsim.analyze(study, out=out), fedsim.audit(out)
     assert result.document["privacy"]["spent"] == audit.spent == before and not audit.problems
     assert epsilons(before) == pytest.approx([4] * 3)

@@ -160,7 +160,9 @@ def test_before_the_first_visit_indirect_effects_are_exactly_zero():
 def test_a_landmark_need_not_be_on_the_grid():
     scenario = SMALL["early events"]
     off, on = (
-        analyze_course(scenario, followup={"grid": grid}, analysis={"curves": True})
+        analyze_course(
+            scenario, followup={"grid": grid}, analysis={"curves": True}, privacy={"min_cell": 1}
+        )
         for grid in ([1, 3, 4], [1, 2, 3, 4])
     )
     assert off.document["times"] == [1, 3, 4]

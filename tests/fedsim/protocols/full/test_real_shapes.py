@@ -111,8 +111,11 @@ def test_skewed_columns_enter_by_a_logarithm_whatever_their_unit_and_origin():
     assert "by a shifted logarithm: x0, x1, m." in " ".join(result.summary().split())
     scaled = {site: rows.assign(x0=1000 * rows.x0 - 4000) for site, rows in tables.items()}
     for rows in (rows for rows in scaled.values() if "m" in rows):
-        rows["m"] = 5 - rows.m
+        rows["m"] = 5 + 0.1 * rows.m
     np.testing.assert_allclose(numbers(analysed(Skew(), scaled)), numbers(result), atol=1e-8)
+    mirrored = {x: rows.assign(m=-rows.m) if "m" in rows else rows for x, rows in tables.items()}
+    unblurred = (analysed(Skew(), each, privacy={"min_cell": 1}) for each in (tables, mirrored))
+    np.testing.assert_allclose(*map(numbers, unblurred), atol=1e-8)
 
 
 @pytest.mark.parametrize("variables", [{}, {"later_mediators": ["m2"]}])
@@ -155,9 +158,10 @@ def test_membership_without_hessians_reaches_newtons_optimum(monkeypatch, apart)
     tables = scenario.draw(np.random.default_rng(0))
     for number, rows in enumerate(tables.values()):
         rows["x4"] = rows.x4 * (1 + apart * (number % 3) / 2) + apart * np.sin(number)
-    secant = analysed(scenario, tables, federation={"penalty": 1e-3})
+    unblurred = {"federation": {"penalty": 1e-3}, "privacy": {"min_cell": 1}}
+    secant = analysed(scenario, tables, **unblurred)
     monkeypatch.setattr("fedsim.protocols.full.shared_models.objectives._SMALL_HESSIAN", 10**6)
-    newton = analysed(scenario, tables, federation={"penalty": 1e-3})
+    newton = analysed(scenario, tables, **unblurred)
     (ours, _), (exact, se) = numbers(secant).T, numbers(newton).T
     assert (abs(ours - exact) < 1e-4 * se).all() and not warned(secant, "converge")
     sent = [each.document["communication"]["bytes"] for each in (secant, newton)]

@@ -87,3 +87,12 @@ def test_transplants_from_time_zero_lie_near_the_aalen_johansen_difference(trial
     for event, expected in zip((result, result.competing()), differences, strict=True):
         total = effect(event, name="total")
         assert total["estimate"] == pytest.approx(expected, abs=total["se"])
+
+
+def test_transplants_as_one_cohort_have_a_conclusion_that_hangs_on_a_chosen_term(trials):
+    roles = {"treatment": "proph", "mediators": ["agvhd100"], "time": "t", "event": "cause"}
+    roles |= {"event_value": [1, 2], "covariates": ["agecl", "match"]}
+    result = fedsim.analyze(
+        study=study_of(trials / "ebmt4.csv", None, None, 100, [365, 730, 1825], **roles)
+    )
+    assert serious(result, "hangs on terms that the learner chose", "agvhd100")

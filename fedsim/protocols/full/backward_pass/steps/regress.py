@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from estimators.nuisances.model_set import ModelSet
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, FittedModel, Gram, Mean, Products, Total
+from fedsim.kernel.site.blurring import Blur
 from fedsim.kernel.steps import Gathered, Note, Relayed, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.disclosure import inspect_models
@@ -48,6 +49,30 @@ class _Wanted(NamedTuple):
     unit: Unit
     key: NestedKey
     arm: int
+
+
+class _BlurredFits(NamedTuple):
+    """A pool member's terms as they enter its sums: with secret weights, and blurred.
+
+    Its own fitted values on those take the place of its outcomes. Without a blur they have the same
+    cross-products; with one, they keep it from moving the pool's solution.
+    """
+
+    terms: FloatArray
+    solver: FloatArray  # takes outcomes to the site's own coefficients
+
+    @classmethod
+    def of(cls, on: Evaluation, stage: int, pool: Unit, matrix: FloatArray, blur: Blur) -> Self:
+        kind = ("nested", stage, on.arms[stage])
+        marks = on.rows.marks
+        patients = pool.arm_rows[on.arms[stage]]
+        weights = blur.weights(on.row_weights(stage), marks, patients, (*kind, on.spec.imputation))
+        counted = weighted(matrix, weights)
+        terms = blur.mixed(root_weighted(matrix, weights), marks, kind, on.spec.imputation)
+        return cls(terms, counted.T @ invert_independent(matrix @ counted.T))
+
+    def fitted(self, outcomes: FloatArray) -> FloatArray:
+        return outcomes @ self.solver @ self.terms
 
 
 def _first_terms(spec: Specification, layout: Layout, stage: int) -> int:
@@ -180,6 +205,7 @@ class Regress(Step):
         setup: Setup,
         layout: Layout,
         site: SiteName,
+        blur: Blur,
     ) -> Sending:
         for total in self._total_shapes(setup, layout, site):
             spec = setup.analyses(layout)[total.spec]
@@ -201,7 +227,7 @@ class Regress(Step):
             for arm in (0, 1):
                 in_arm = {k: on for k, (_, on) in distinct.items() if on.arms[self.stage] == arm}
                 if in_arm:
-                    yield from self._least_squares(spec, unit, arm, in_arm)
+                    yield from self._least_squares(spec, unit, arm, in_arm, blur)
 
     def _outcomes(self, evaluation: Evaluation) -> FloatArray:
         predict = evaluation.targeted if self.refit else evaluation.regression
@@ -237,13 +263,18 @@ class Regress(Step):
             models.append(fit.model)
         yield self.models(FittedModel(tuple(models), lambda fold, _: features[fold]), key)
         evaluations.fitted.keep(key, tuple(models))  # for the steps that follow in this round
-        if not self.refit:
+        if not (self.refit or whole.spec.imputation):
             fitted = whole.predictor.out_of_fold(models, nuisance, lambda b, x: b.predict(x))
             errors = ((fitted - self._outcomes(whole)) ** 2).mean(axis=0)
             yield self.losses(Mean(errors, group.rows.patient), NestedLossKey(key, folds > 1))
 
     def _least_squares(
-        self, spec: Specification, unit: Unit, arm: int, in_arm: dict[NestedKey, Evaluation]
+        self,
+        spec: Specification,
+        unit: Unit,
+        arm: int,
+        in_arm: dict[NestedKey, Evaluation],
+        blur: Blur,
     ) -> Sending:
         """A site on its own solves for b. In a pool it gives the sums that b is solved from."""
         first = next(iter(in_arm.values()))
@@ -254,31 +285,30 @@ class Regress(Step):
         matrix = supported_design(terms, training, unit.is_pool)
         if not np.array_equal(matrix, design(terms, training.x)):
             yield Note("its nested model leaves out terms or rows that too few patients support")
-        counted = weighted(matrix, training.weights)
-        crosses = {
-            key: Products(counted, self._outcomes(on), patient) for key, on in in_arm.items()
-        }
-        carried = None
+        outcomes = {key: self._outcomes(on) for key, on in in_arm.items()}
         carry_key = self.moment("carry", spec, unit, arm)
+        carried = None
         if self.carries(spec):
             later = nested_terms(spec, layout, self.stage + 1, layout.units(self.stage + 1)[0])
-            carried = Products(design(later, first.rows.x) * matrix[0], counted, patient)
+            carried = design(later, first.rows.x) * matrix[0]
         if unit.is_pool:
             if matrix.any():
-                rooted = root_weighted(matrix, training.weights)
-                yield self.gram(Gram(rooted, patient), self.moment("inverse", spec, unit, arm))
-                yield from (self.cross(cross, key) for key, cross in crosses.items())
-                if carried:
-                    yield self.carry_sums(carried, carry_key)
+                fits = _BlurredFits.of(first, self.stage, unit, matrix, blur)
+                yield self.gram(Gram(fits.terms, patient), self.moment("inverse", spec, unit, arm))
+                for key, values in outcomes.items():
+                    yield self.cross(Products(fits.terms, fits.fitted(values), patient), key)
+                if carried is not None:
+                    carry = Products(fits.fitted(carried), fits.terms, patient)
+                    yield self.carry_sums(carry, carry_key)
             return
         if not matrix.any():
             raise CannotFitError("too few patients in an arm")
+        counted = weighted(matrix, training.weights)
         gram = matrix @ counted.T
-        for key, cross in crosses.items():
-            b = nested_survival(spec, layout, self.stage, unit, gram, cross.summed())
+        for key, values in outcomes.items():
+            b = nested_survival(spec, layout, self.stage, unit, gram, values @ counted.T)
             yield self.models(FittedModel((b,), lambda *_: training), key)
             first.predictor.fitted.keep(key, (b,))
-        if carried:
-            yield self.carry(
-                Estimated(invert_independent(gram) @ carried.summed(), patient), carry_key
-            )
+        if carried is not None:
+            solved = invert_independent(gram) @ (counted @ carried.T)
+            yield self.carry(Estimated(solved, patient), carry_key)

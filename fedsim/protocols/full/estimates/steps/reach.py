@@ -24,6 +24,7 @@ from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Products
 from fedsim.kernel.coordinator.replies import Replies
+from fedsim.kernel.site.blurring import Blur
 from fedsim.kernel.steps import Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.groups import Evaluations
@@ -66,7 +67,7 @@ class SumReach(Step):
     """Σ Ω and Σ Ω s ψ in its first line, and H below and to the right."""
 
     def at_site(
-        self, evaluations: Evaluations, setup: Setup, layout: Layout, site: SiteName
+        self, evaluations: Evaluations, setup: Setup, layout: Layout, site: SiteName, blur: Blur
     ) -> Sending:
         for number in self._wanted_shapes(setup, layout, site):
             for _, on in evaluations.of_stage(setup.specs[number], layout.outcome_stage - 1):
@@ -77,6 +78,7 @@ class SumReach(Step):
                 patient = on.rows.patient
                 first_line = Products(np.vstack([weight, moments]), np.ones(len(patient)), patient)
                 yield self.reached(first_line, number, at=(on.index, 0))
+                factor = blur.mixed(factor, on.rows.marks, ("reach", on.arms[-1]), number)
                 information = Products(factor, factor, patient)
                 yield self.reached(information, number, at=np.s_[on.index, 1:, 1:])
 

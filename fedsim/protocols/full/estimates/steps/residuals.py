@@ -2,22 +2,29 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
 from estimators.arrays import BoolArray
 from estimators.cohort import Cohort, history, weighted
 from estimators.estimand.layout import Layout, Unit
+from estimators.estimand.subgroup_layout import reported_of
 from estimators.formulas.evaluation import Evaluation
 from estimators.formulas.weights import SMALLEST_UNCENSORED
 from estimators.learners.base import regression_set
+from estimators.methods.base import Estimator
 from estimators.methods.specification import Specification
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
-from fedsim.kernel.contributions import Count, Total, WeightedTotal
-from fedsim.kernel.steps import Gathered, Sending, Shape, Step, Summed
+from fedsim.kernel.contributions import Condensed, Count, Estimated, Flags, Total, WeightedTotal
+from fedsim.kernel.steps import Entry, Gathered, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.groups import Evaluations
+from fedsim.protocols.full.estimates.steps.normalising import Normaliser, followup_before
+
+SMALL_SUBGROUP = 20
+"""Patients of a source in an arm, below which a subgroup's interval is rough."""
 
 
 @declare
@@ -45,8 +52,11 @@ class ResidualKey:
     weight: WeightKey
 
 
-def leads_to_visit(layout: Layout, stage: int) -> bool:
-    return layout.chain[stage].is_followup and stage < layout.outcome_stage
+class Line(IntEnum):
+    """Of the totals: the target's of its regression, and the weighted residuals."""
+
+    PLUG_IN = 0
+    CORRECTION = 1
 
 
 def _summed_stages(
@@ -58,23 +68,36 @@ def _summed_stages(
                 yield spec, stage, unit
 
 
+def _adding(layout: Layout, spec: Specification, estimator: Estimator) -> set[str]:
+    """The target's sites, and those that serve alone at a stage whose residuals are summed."""
+    units = (unit for stage in estimator.summed_stages(spec) for unit in layout.units(stage))
+    return {*layout.targets, *(unit.sites[0] for unit in units if not unit.is_pool)}
+
+
 @declare
 @dataclass(frozen=True)
 class SumResiduals(Step):
-    """Give your weighted residuals, or as the target your total of each regression."""
+    """Add your part to the estimates that are reported: the pairs at the main horizon, and the
+    means. A pool gives its residuals and weights apart, since no member can normalise them."""
 
     diagnose: bool
 
-    def _plug_in_shapes(
+    def _total_shapes(
         self, setup: Setup, layout: Layout, site: SiteName
     ) -> dict[EstimatorKey, Shape]:
-        shape = (len(layout.estimands), *layout.shape, len(layout.horizons))
         return {
-            EstimatorKey(spec.number, estimator.name): shape
+            EstimatorKey(spec.number, estimator.name): (
+                len(Line),
+                reported_of(layout, spec.subgroup).size,
+            )
             for spec in setup.point_analyses(layout)
             for estimator in spec.estimators
-            if site in layout.targets
+            if site in _adding(layout, spec, estimator)
         }
+
+    def _adding_to(self, key: EstimatorKey, setup: Setup, layout: Layout) -> set[str]:
+        spec = setup.point_analyses(layout)[key.spec]
+        return _adding(layout, spec, next(x for x in spec.estimators if x.name == key.estimator))
 
     def _weight_shapes(
         self, setup: Setup, layout: Layout, site: SiteName
@@ -88,11 +111,25 @@ class SumResiduals(Step):
             for index in range(len(layout.estimands))
         }
 
+    def _in_pool(self, setup: Setup, layout: Layout, site: SiteName) -> dict[WeightKey, Shape]:
+        shapes = self._weight_shapes(setup, layout, site)
+        units = layout.units_of(site)
+        return {key: shape for key, shape in shapes.items() if units[key.stage].is_pool}
+
+    def _read_weights(self, setup: Setup, layout: Layout, site: SiteName) -> dict[WeightKey, Shape]:
+        return self._in_pool(setup, layout, site) | self._diagnosed(setup, layout, site)
+
     def _passing_shapes(
         self, setup: Setup, layout: Layout, site: SiteName
     ) -> dict[WeightKey, Shape]:
-        shapes = self._weight_shapes(setup, layout, site)
-        return {key: shape for key, shape in shapes.items() if leads_to_visit(layout, key.stage)}
+        return {
+            key: (len(earlier), 2, *layout.shape_at(key.stage), 1)
+            for key in self._in_pool(setup, layout, site)
+            if (earlier := followup_before(layout, key.stage))
+        }
+
+    def _flag_shape(self, layout: Layout) -> dict[None, Shape]:
+        return {None: (len(layout.subgroups),)}
 
     def _residual_shapes(
         self, setup: Setup, layout: Layout, site: SiteName
@@ -100,7 +137,7 @@ class SumResiduals(Step):
         specs = setup.point_analyses(layout)
         return {
             ResidualKey(estimator.name, key): (*layout.shape_at(key.stage), len(layout.horizons))
-            for key in self._weight_shapes(setup, layout, site)
+            for key in self._in_pool(setup, layout, site)
             for estimator in specs[key.spec].estimators
             if key.stage in estimator.summed_stages(specs[key.spec])
         }
@@ -142,15 +179,27 @@ class SumResiduals(Step):
     def _targets(self, key: Hashable, layout: Layout) -> list[str]:
         return list(layout.targets)
 
-    plug_in = Summed("means", parts=_plug_in_shapes, among=_targets)
+    totals = Summed(
+        "parts of the estimates",
+        parts=_total_shapes,
+        form=Condensed,
+        thin_entries=True,
+        among=_adding_to,
+    )
+    small_subgroups = Gathered("eligibility", parts=_flag_shape, form=Flags)
     subgroup_size = Summed("counts", parts=_subgroups, among=_targets)
     residuals = Summed(
         "weighted sums", parts=_residual_shapes, form=WeightedTotal, thin_entries=True, among=_unit
     )
-    weights = Summed("weighted sums", parts=_weight_shapes, among=_unit)
-    passing = Summed("weighted sums", parts=_passing_shapes, form=WeightedTotal, among=_unit)
+    weights = Summed("weighted sums", parts=_read_weights, among=_unit)
+    passing = Summed("weighted sums", parts=_passing_shapes, form=Estimated, among=_unit)
     squared_weights = Summed(
-        "weighted sums", parts=_diagnosed, form=WeightedTotal, among=_unit, rounded="relative"
+        "weighted sums",
+        parts=_diagnosed,
+        form=WeightedTotal,
+        among=_unit,
+        rounded="relative",
+        counted=True,
     )
     truncated = Summed("counts", parts=_truncation_shapes, form=Count, among=_unit)
     covariates = Summed("covariate balance", parts=_balance_shapes, among=_unit, rounded="absolute")
@@ -165,32 +214,71 @@ class SumResiduals(Step):
     target_squared_deviations = Gathered("variances", parts=_covariates, rounded="relative")
 
     def at_site(
-        self, cohort: Cohort, evaluations: Evaluations, setup: Setup, layout: Layout, site: SiteName
+        self,
+        cohort: Cohort,
+        evaluations: Evaluations,
+        normaliser: Normaliser,
+        setup: Setup,
+        layout: Layout,
+        site: SiteName,
     ) -> Sending:
         if site in layout.targets:
             yield from self._target(cohort, evaluations, setup, layout, site)
         balanced = self._balance_shapes(setup, layout, site)
+        is_small = np.zeros(len(layout.subgroups), dtype=bool)
         for spec, stage, unit in _summed_stages(setup, layout, site):
             summing = [each for each in spec.estimators if stage in each.summed_stages(spec)]
             for group, evaluation in evaluations.of_stage(spec, stage):
                 key = WeightKey(spec.number, stage, unit.name, evaluation.index)
-                weight = evaluation.summing_weight(stage)
-                patient = group.rows.patient
-                yield self.weights(Total(weight, patient), key)
-                if leads_to_visit(layout, stage):
-                    passing = evaluation.followup(stage).passing()
-                    yield self.passing(WeightedTotal(weight, passing, patient), key)
-                for estimator in summing:
-                    weighted = WeightedTotal(weight, estimator.residual(evaluation, stage), patient)
-                    yield self.residuals(weighted, ResidualKey(estimator.name, key))
-                if not self.diagnose or spec.is_repeat:
-                    continue
-                yield self.squared_weights(WeightedTotal(weight, weight, patient), key)
-                if spec.truncate:
-                    truncated = Count(_truncated(evaluation, stage), patient, round_up=True)
-                    yield self.truncated(truncated, key)
-                if key in balanced:
-                    yield from self._balance(evaluation, key)
+                is_diagnosed = self.diagnose and not spec.is_repeat
+                if unit.is_pool or is_diagnosed:
+                    weight = evaluation.summing_weight(stage)
+                    yield self.weights(Total(weight, group.rows.patient), key)
+                add = self._in_a_pool if unit.is_pool else self._alone
+                yield from add(evaluation, key, summing, normaliser)
+                if is_diagnosed:
+                    yield from self._diagnostics(evaluation, key, key in balanced)
+                if spec.subgroup and not (spec.imputation or unit.is_pool):
+                    is_small[layout.subgroups.index(spec.subgroup)] |= (
+                        group.patients < SMALL_SUBGROUP
+                    )
+        if is_small.any():
+            yield self.small_subgroups(Flags(is_small))
+
+    def _alone(
+        self, on: Evaluation, key: WeightKey, summing: list[Estimator], normaliser: Normaliser
+    ) -> Sending:
+        weight = on.summing_weight(key.stage) / normaliser.scale(on, key.stage)[..., None]
+        for estimator in summing:
+            total = WeightedTotal(weight, estimator.residual(on, key.stage), on.rows.patient)
+            yield self._add(Line.CORRECTION, estimator, on, total)
+
+    def _in_a_pool(
+        self, on: Evaluation, key: WeightKey, summing: list[Estimator], normaliser: Normaliser
+    ) -> Sending:
+        weight = on.summing_weight(key.stage)
+        if followup_before(on.layout, key.stage):
+            yield self.passing(Estimated(normaliser.passing(on, key.stage), on.rows.patient), key)
+        for estimator in summing:
+            total = WeightedTotal(weight, estimator.residual(on, key.stage), on.rows.patient)
+            yield self.residuals(total, ResidualKey(estimator.name, key))
+
+    def _add(
+        self, line: Line, estimator: Estimator, on: Evaluation, total: Total | WeightedTotal
+    ) -> Entry:
+        reported = reported_of(on.layout, on.spec.subgroup)
+        condensed = Condensed(total, lambda x: reported.reported(x[..., None], on.selection)[:, 0])
+        at = (line, reported.positions(on.index, on.selection))
+        return self.totals(condensed, EstimatorKey(on.spec.number, estimator.name), at)
+
+    def _diagnostics(self, on: Evaluation, key: WeightKey, with_balance: bool) -> Sending:
+        weight = on.summing_weight(key.stage)
+        patient = on.rows.patient
+        yield self.squared_weights(WeightedTotal(weight, weight, patient), key)
+        if on.spec.truncate:
+            yield self.truncated(Count(_truncated(on, key.stage), patient, round_up=True), key)
+        if with_balance:
+            yield from self._balance(on, key)
 
     def _target(
         self, cohort: Cohort, evaluations: Evaluations, setup: Setup, layout: Layout, site: str
@@ -202,11 +290,10 @@ class SumResiduals(Step):
                 yield self.subgroup_size(Total(counted, rows.patient), spec.number)
             for chunk, of_estimands in evaluations.of_target(spec):
                 for estimator in spec.estimators:
-                    key = EstimatorKey(spec.number, estimator.name)
                     for evaluation in of_estimands:
                         terms = weighted(estimator.target_term(evaluation), chunk.rows.sampling)
                         total = Total(terms, chunk.rows.patient)
-                        yield self.plug_in(total, key, at=evaluation.index)
+                        yield self._add(Line.PLUG_IN, estimator, evaluation, total)
         if self.diagnose:
             x = cohort.x[: len(history(setup.columns, 0))]
             counted = weighted(x, cohort.sampling)

@@ -1,18 +1,19 @@
 """How θ moves with the models that belong to single sites, for those sites to read.
 
 A site that knows this can turn its own scores into influence on θ, so they need never leave it.
-The slopes come a round before the variance, when the weights' sums are not known. So there are two
+The slopes come a round before the variance, when a pool's sums are not known. So it gives two
 parts, A = ∂ Σ w·r and B = ∂ Σ w, and the slope is (A − centre · B) / scale.
 """
 
 from dataclasses import dataclass
 
-from estimators.estimand.layout import Layout
+from estimators.estimand.layout import Layout, Unit
 from estimators.formulas.evaluation import Evaluation
-from estimators.methods.base import Estimator
+from estimators.methods.base import Centring, Estimator
 from estimators.methods.reach import models_in_reach
 from estimators.methods.specification import Specification
 from estimators.nuisances.fitted import FittedModels, NuisanceKey
+from estimators.nuisances.model_set import ModelSet
 from estimators.variance.sandwich import parameter_count
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
@@ -20,6 +21,7 @@ from fedsim.kernel.contributions import Products
 from fedsim.kernel.steps import Relayed, Sending, Shape, Step
 from fedsim.kernel.supplies import SharedState, SiteName
 from fedsim.protocols.at_site.groups import Evaluations
+from fedsim.protocols.full.estimates.steps.normalising import Normaliser
 
 
 @declare
@@ -35,6 +37,10 @@ class SlopeKey:
     model_stage: int
 
 
+def _is_centred_later(spec: ModelSet, unit: Unit) -> bool:
+    return spec.normalize and unit.is_pool
+
+
 def _sandwiches(
     setup: Setup, layout: Layout, site: str
 ) -> list[tuple[Specification, Estimator, int]]:
@@ -44,7 +50,7 @@ def _sandwiches(
         for spec in setup.analyses(layout)
         for estimator in spec.estimators
         for stage in layout.units_of(site)
-        if estimator.has_sandwich and stage in estimator.weighted_stages(spec)
+        if estimator.has_sandwich and spec.has_variance and stage in estimator.weighted_stages(spec)
     ]
 
 
@@ -68,7 +74,7 @@ class SumSlopes(Step):
                 estimates = (len(layout.estimands), *units, len(layout.horizons))
                 key = SlopeKey(spec.number, estimator.name, stage, site, model, model_stage)
                 shapes[key] = (
-                    1 + spec.normalize,
+                    1 + _is_centred_later(spec, layout.units_of(site)[stage]),
                     *estimates,
                     parameter_count(fitted.parametric(model)),
                 )
@@ -79,21 +85,27 @@ class SumSlopes(Step):
     )
 
     def at_site(
-        self, evaluations: Evaluations, setup: Setup, layout: Layout, site: SiteName
+        self,
+        evaluations: Evaluations,
+        normaliser: Normaliser,
+        setup: Setup,
+        layout: Layout,
+        site: SiteName,
     ) -> Sending:
         for spec, estimator, stage in _sandwiches(setup, layout, site):
             for _, evaluation in evaluations.of_stage(spec, stage, estimator.implies_weights):
-                yield from self._slopes(estimator, evaluation, stage, site)
+                own = normaliser.centring(estimator, evaluation, stage)
+                yield from self._slopes(estimator, evaluation, stage, site, own)
 
     def _slopes(
-        self, estimator: Estimator, evaluation: Evaluation, stage: int, site: str
+        self, estimator: Estimator, evaluation: Evaluation, stage: int, site: str, own: Centring
     ) -> Sending:
         spec = evaluation.spec
         sources = set(evaluation.layout.sources)
-        weight = estimator.weight(evaluation, stage)
-        summand = weight * estimator.residual(evaluation, stage)
+        weight = estimator.weight(evaluation, stage) / own.scale[..., None]
+        summand = weight * (estimator.residual(evaluation, stage) - own.centre[..., None])
         parts = [estimator.slopes(evaluation, stage, weight, summand)]
-        if spec.normalize:
+        if _is_centred_later(spec, evaluation.layout.units_of(site)[stage]):
             parts.append(estimator.centring_slopes(evaluation, stage))
         for part, slopes in enumerate(parts):
             for slope in slopes:

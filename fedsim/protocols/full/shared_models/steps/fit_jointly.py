@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from estimators.arrays import FloatArray
-from estimators.cohort import root_weighted, weighted
 from estimators.learners.base import ROWS_PER_PARAMETER
 from estimators.models.linear import LikelihoodTerms, logistic_information
 from estimators.nuisances.borrowing import profile_information, solve_own
@@ -53,6 +52,7 @@ class Query:
     descent: Descent | None = None
     own_penalty: FloatArray | None = None
     intervals: int = 0  # if not zero, count the outcomes in so many
+    reports_loss: bool = True  # the site's own, for the diagnostics
     gram: bool = False  # give Σ x xᵀ, from which a Hessian is estimated
 
     @property
@@ -134,7 +134,9 @@ class FitJointly(Step):
     def _asked(self, number: int) -> tuple[str, ...]:
         return self.queries[number].sites
 
-    loss = Summed("losses", parts=_scalars, form=WeightedTotal, thin_entries=True, among=_asked)
+    loss = Summed(
+        "losses", parts=_scalars, form=WeightedTotal, thin_entries=True, among=_asked, counted=True
+    )
     site_loss = Gathered(
         "losses", parts=_scalars, form=WeightedTotal, thin_entries=True, rounded="relative"
     )
@@ -202,9 +204,10 @@ class FitJointly(Step):
         self, number: int, query: Query, records: RegressionRecords, here: LikelihoodTerms
     ) -> Sending:
         yield self.loss(WeightedTotal(records.released[0], here.losses, records.patient), number)
-        yield self.site_loss(
-            WeightedTotal(records.released[0], here.losses, records.patient), number
-        )
+        if query.reports_loss:
+            yield self.site_loss(
+                WeightedTotal(records.released[0], here.losses, records.patient), number
+            )
         if len(common := records.released[query.common]):
             yield from _gradient(self.gradient, number, common, here, records)
 
@@ -215,19 +218,18 @@ class FitJointly(Step):
         common = records.released[query.common]
         move = None if query.descent is None else _descend(query, query.descent, records, here)
         yield from self._at_point(number, query, records, here)
-        rooted = root_weighted(common, records.weights)
+        blurred = records.blurred[query.common]
         if len(common) and query.hessian:
-            yield self.hessian(Information(rooted, here.probabilities, patient), number)
+            yield self.hessian(Information(blurred, here.probabilities, patient), number)
         if query.gram:
-            yield self.gram(Gram(rooted, patient), number)
+            yield self.gram(Gram(blurred, patient), number)
         if len(common) and move is not None:
             yield self.move(Estimated(records.patients * move[:, query.common], patient), number)
         if own:
             yield from _gradient(self.own_gradient, number, records.released[own], here, records)
             if query.hessian:  # only binary models borrow
-                variance = weighted(here.probabilities * (1 - here.probabilities), records.weights)
-                lines = records.released[own] * variance
-                yield self.own_hessian(Products(records.released, lines, patient), number)
+                lines = records.blurred[own] * here.probabilities * (1 - here.probabilities)
+                yield self.own_hessian(Products(records.blurred, lines, patient), number)
             if move is not None:
                 yield self.own_move(Estimated(move[:, own], patient), number)
 
@@ -251,9 +253,7 @@ class FitJointly(Step):
         here.losses[:] += 0.5 * penalty @ solved.coefficients**2 / len(patient)
         yield from self._at_point(number, query, records, here)
         if query.hessian and query.common:
-            information = logistic_information(
-                records.released, here.probabilities[0], records.weights
-            )
+            information = logistic_information(records.blurred, here.probabilities[0], None)
             yield self.profile_hessian(
                 Estimated(pack(profile_information(information, own, penalty)), patient), number
             )

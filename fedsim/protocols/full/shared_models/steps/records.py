@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
-from estimators.cohort import weighted
+from estimators.cohort import Cohort, root_weighted, weighted
 from estimators.estimand.layout import Layout
-from estimators.learners.base import regression_set
-from estimators.models.basis import design
+from estimators.learners.base import TrainingSet, regression_set
+from estimators.models.basis import design, with_role
 from estimators.models.linear import LikelihoodTerms, likelihood_terms
+from estimators.models.newton import invert_independent
 from fedsim.kernel.policy import Policy
+from fedsim.kernel.site.blurring import Blur, Purpose
 from fedsim.kernel.supplies import SiteName, provider
 from fedsim.protocols.at_site.groups import RowsInPool
 from fedsim.protocols.full.shared_models.regression import Regression
@@ -19,10 +21,12 @@ from fedsim.protocols.full.shared_models.regression import Regression
 
 class RegressionRecords(NamedTuple):
     """`released` is `design` with withheld terms set to zero: they still predict, but their
-    estimating equations are left out. `rows` holds the cohort row of each record."""
+    estimating equations are left out. `blurred` stands for it in a matrix of products, with the
+    roots of the weights. `rows` holds the cohort row of each record."""
 
     design: FloatArray
     released: FloatArray
+    blurred: FloatArray
     outcome: FloatArray  # (classes − 1, records)
     rows: IntArray
     last: IntArray  # the row's last interval
@@ -37,19 +41,47 @@ class RegressionRecords(NamedTuple):
 
 @provider
 class RegressionReader:
-    def __init__(self, site: SiteName, rows: RowsInPool, layout: Layout, policy: Policy) -> None:
+    """A regression that says how many `patients` are behind its sums gets the site's blur."""
+
+    def __init__(
+        self, site: SiteName, rows: RowsInPool, layout: Layout, policy: Policy, blur: Blur
+    ) -> None:
         self._site = site
         self._cohort = rows.cohort
         self._layout = layout
         self._min_cell = policy.min_cell
+        self._blur = blur
 
     def records(self, regression: Regression) -> RegressionRecords:
         cohort = self._cohort.completed(regression.imputation)
+        training, rows = self._training_set(regression, cohort)
+        matrix = design(regression.terms, training.x)
+        permitted = training.permitted(matrix)
+        released = matrix * permitted[:, None] if matrix[~permitted].any() else matrix
+        marks = cohort.marks[rows] if regression.patients and cohort.marks is not None else None
+        model = (regression.nuisance.label, regression.stratum)
+        if marks is not None:
+            training = self._with_secret_noise(regression, training, marks, model)
+        rooted = root_weighted(released, training.weights)
+        return RegressionRecords(
+            design=matrix,
+            released=released,
+            blurred=self._blur.mixed(rooted, marks, model, regression.imputation),
+            outcome=training.y,
+            rows=rows,
+            last=cohort.last[rows],
+            patient=training.patient,
+            free=regression.free,
+            patients=training.patients if permitted[0] else 0,
+            weights=training.weights,
+        )
+
+    def _training_set(self, regression: Regression, cohort: Cohort) -> tuple[TrainingSet, IntArray]:
         columns = self._layout.columns
         depth = regression.nuisance.depth
         if regression.strata is None:
             rows = np.flatnonzero(cohort.observed >= depth)
-            own_class = self._layout.site_classes[depth][self._site]
+            own_class = self._own_class(regression)
             outcome = np.zeros((regression.classes - 1, len(rows)))
             outcome[own_class - 1 : own_class] = 1.0  # the reference class has no line
             own = cohort.take(rows)
@@ -63,18 +95,27 @@ class RegressionReader:
         if regression.like_pool and cohort.like_pool is not None:
             weights = weighted(cohort.like_pool[depth, rows], training.weights)
             training = replace(training, weights=weights)
-        matrix = design(regression.terms, training.x)
-        permitted = training.permitted(matrix)
-        released = matrix * permitted[:, None] if matrix[~permitted].any() else matrix
-        patients = training.patients if permitted[0] else 0
-        return RegressionRecords(
-            matrix,
-            released,
-            training.y,
-            rows,
-            cohort.last[rows],
-            training.patient,
-            regression.free,
-            patients,
-            training.weights,
-        )
+        return training, rows
+
+    def _with_secret_noise(
+        self, regression: Regression, training: TrainingSet, marks: IntArray, model: Purpose
+    ) -> TrainingSet:
+        """Secret weights; and for a penalised binary model, noise that hides a lone outcome. That
+        adds up to nothing in any arm or interval, whose terms have no penalty to bound them."""
+        purpose = (*model, regression.imputation)
+        patients = regression.patients[self._own_class(regression)]
+        weights = self._blur.weights(training.weights, marks, patients, purpose)
+        training = replace(training, weights=weights)
+        if regression.strata is None or regression.strata.stratified:
+            return training
+        noise = self._blur.outcome_noise(marks, len(self._cohort) / patients, purpose)
+        if noise is None or weights is None:
+            return training
+        free = training.x[with_role(training.columns, "arm", "interval")]
+        free = np.vstack([np.ones(len(noise)), free])
+        noise -= (invert_independent(free * weights @ free.T) @ (free * weights @ noise)) @ free
+        return replace(training, y=training.y + noise)
+
+    def _own_class(self, regression: Regression) -> int:
+        classes = self._layout.site_classes
+        return 0 if regression.strata else classes[regression.nuisance.depth][self._site]

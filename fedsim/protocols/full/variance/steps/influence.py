@@ -28,6 +28,7 @@ from fedsim.protocols.full.variance.steps.products import (
     centrings_of,
     cross_products,
     estimators_of,
+    means_withheld,
     products_of_pairs,
     risks_of,
     same_units,
@@ -47,7 +48,7 @@ def _pairs_by_parameters(
     step: Centred, setup: Setup, layout: Layout, shared: CommonModels, site: SiteName
 ) -> dict[PairsKey, Shape]:
     own = widths(step, setup, layout, shared, site)
-    return {w.key: (w.pairs, w.parameters) for w in own if w.parameters and w.key.units}
+    return {w.key: (w.pairs, w.parameters) for w in own if w.parameters and w.key.units and w.pairs}
 
 
 def _means_by_parameters(
@@ -134,27 +135,31 @@ class SumInfluence(Step):
                         )
         for key, spec, estimator in self.estimators(setup, layout):
             own = PairsKey.of(key, layout, site)
+            withheld = means_withheld(layout, spec)
             terms, slopes = influences.of_source(spec, estimator, centrings_of(self.centring, key))
             if site in layout.targets:
                 centring = self.centring[CentringKey(key)]
                 for chunk in influences.of_target(spec, estimator, centring):
-                    yield from self._add_as_target(own, terms, chunk)
-            yield from cross_products(own, terms)
+                    yield from self._add_as_target(own, terms, chunk, withheld)
+            yield from cross_products(own, terms, withheld)
             if not layout.units_of(site):
                 continue
             if slopes.size:
                 of_pairs, of_means = np.split(slopes, [len(terms.pairs)])
-                yield self.pair_slopes(Estimated(of_pairs, terms.patient), own)
+                if len(of_pairs):
+                    yield self.pair_slopes(Estimated(of_pairs, terms.patient), own)
                 yield self.mean_slopes(Estimated(of_means, terms.patient), key)
             yield from risks_of(terms, spec, shared.columns(spec, estimator), shared, layout, site)
 
-    def _add_as_target(self, own: PairsKey, terms: RowTerms, chunk: TargetTerms) -> Sending:
+    def _add_as_target(
+        self, own: PairsKey, terms: RowTerms, chunk: TargetTerms, withheld: int
+    ) -> Sending:
         """A patient's terms as target and as source add up before they are squared. So this also
         adds to the common part of `terms`."""
         terms.common[: len(chunk.means), chunk.places] += chunk.means
         patient = terms.patient[chunk.places]
         of_target = RowTerms(chunk.pairs, terms.common[:, chunk.places], patient)
-        yield from products_of_pairs(PairsKey.of_target(own.estimator), of_target)
+        yield from products_of_pairs(PairsKey.of_target(own.estimator), of_target, withheld)
         if len(terms.pairs):
             yield self.with_target(
                 Products(chunk.pairs, terms.pairs[:, chunk.places], patient), own

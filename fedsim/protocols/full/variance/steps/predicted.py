@@ -11,6 +11,7 @@ import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.estimand.layout import Layout
+from estimators.estimand.subgroup_layout import reported_of
 from estimators.formulas.evaluation import Evaluation
 from estimators.inference.block_covariance import MOST_DENSE, leading_factor, target_rank
 from estimators.methods.base import Centring, Estimator
@@ -30,7 +31,6 @@ from fedsim.protocols.full.shared_models.common import CommonModels
 from fedsim.protocols.full.variance.steps.products import (
     COMMON,
     PAIRS,
-    PAIRS_WITH_COMMON,
     PRODUCTS,
     CentringKey,
     PairsKey,
@@ -50,31 +50,31 @@ class OutcomeKey:
 
 
 def _predicting(setup: Setup, layout: Layout) -> Iterator[Specification]:
-    return (spec for spec in setup.analyses(layout) if spec.predicted_variance)
-
-
-def _by_means(step: Step, setup: Setup, layout: Layout, site: SiteName) -> dict[OutcomeKey, Shape]:
-    unit = layout.units_of(site).get(layout.outcome_stage)
-    if unit is None:
-        return {}
-    shape = len(outcome_pairs(layout, unit)), len(layout.mean_positions)
-    return {OutcomeKey(spec.number, unit.name): shape for spec in _predicting(setup, layout)}
+    return (
+        spec for spec in setup.analyses(layout) if spec.predicted_variance and spec.has_variance
+    )
 
 
 def _squares(step: Step, setup: Setup, layout: Layout, site: SiteName) -> dict[OutcomeKey, Shape]:
-    return {key: (pairs, pairs) for key, (pairs, _) in _by_means(step, setup, layout, site).items()}
+    unit = layout.units_of(site).get(layout.outcome_stage)
+    if unit is None:
+        return {}
+    shape = (len(outcome_pairs(layout, unit)),) * 2
+    return {
+        OutcomeKey(x.number, unit.name): shape for x in _predicting(setup, layout) if not x.subgroup
+    }
 
 
 def _over_time(step: Step, setup: Setup, layout: Layout, site: SiteName) -> dict[int, Shape]:
-    shapes = _by_means(step, setup, layout, site)
-    return {key.spec: (means, means) for key, (_, means) in shapes.items()}
+    specs = _predicting(setup, layout) if layout.outcome_stage in layout.units_of(site) else ()
+    return {x.number: (len(reported_of(layout, x.subgroup).mean_positions),) * 2 for x in specs}
 
 
 def _factors(step: Step, setup: Setup, layout: Layout, site: SiteName) -> dict[int, Shape]:
     if site not in layout.targets:
         return {}
     shape = (int(layout.mean_positions[0]), target_rank(layout.targets[site].rows))
-    return {spec.number: shape for spec in _predicting(setup, layout)}
+    return {spec.number: shape for spec in _predicting(setup, layout) if not spec.subgroup}
 
 
 def _unit(step: Step, key: Hashable, layout: Layout, site: SiteName) -> tuple[str, ...]:
@@ -83,6 +83,17 @@ def _unit(step: Step, key: Hashable, layout: Layout, site: SiteName) -> tuple[st
 
 def _outcome_sources(step: Step, key: Hashable, layout: Layout) -> list[str]:
     return layout.sites_at(layout.outcome_stage)
+
+
+def _deviations_of_subgroup(
+    layout: Layout, weights: list[tuple[Evaluation, FloatArray]]
+) -> FloatArray:
+    """(its means, rows), from those of the pairs."""
+    found = np.zeros((layout.size, len(weights[0][0].rows)))
+    for on, weight in weights:
+        of_pairs = outcome_factors(on, weight).pair_deviation.reshape(*on.shape, 1, -1)
+        found[layout.positions(on.index, on.selection)] = layout.reported(of_pairs, on.selection)
+    return found
 
 
 @declare
@@ -98,12 +109,8 @@ class PredictVariance(Step):
     shortfalls: dict[int, Shortfall]  # by specification, for an outcome source
 
     pairs = PAIRS
-    pairs_with_common = PAIRS_WITH_COMMON
     common = COMMON
     outcome = Summed(PRODUCTS, parts=_squares, form=Gram, thin_entries=True, among=_unit)
-    outcome_with_means = Summed(
-        PRODUCTS, parts=_by_means, form=Products, thin_entries=True, among=_unit
-    )
     outcome_means = Summed(
         PRODUCTS, parts=_over_time, form=Products, thin_entries=True, among=_outcome_sources
     )
@@ -137,16 +144,16 @@ class PredictVariance(Step):
             groups = [predicted, empirical] if predicted and empirical else [earlier]
             for stages in groups:
                 terms = self._earlier_stages(spec, influences, stages)
-                yield from cross_products(own, terms)
+                yield from cross_products(own, terms, len(terms.common))
             yield from risks_of(terms, spec, (), shared, layout, site)
             for added in self._missed_blocks(own.estimator, spec, influences):
-                yield from cross_products(own, added)
+                yield from cross_products(own, added, len(added.common))
             if layout.outcome_stage in layout.units_of(site):
                 for arm, competing in product((0, 1), (False, True)):
                     yield from self._outcome_stage(spec, influences, arm, competing)
 
     def _target(self, own: PairsKey, spec: Specification, influences: Influences) -> Sending:
-        layout = influences.layout
+        layout = reported_of(influences.layout, spec.subgroup)
         centring = self.centring[CentringKey(own.estimator)]
         chunks = (
             RowTerms(each.pairs, each.means, influences.cohort.patient[each.places])
@@ -155,13 +162,12 @@ class PredictVariance(Step):
         everyone = influences.evaluations.target(spec).rows.patient
         if layout.size <= MOST_DENSE or not len(everyone):
             for terms in chunks:
-                yield from cross_products(own, terms)
+                yield from cross_products(own, terms, len(terms.common))
             return
         rank = target_rank(len(everyone))
         factor = np.zeros((layout.mean_positions[0], 0))
         for pairs, means, patient in chunks:
             yield self.common(Gram(means, patient), own.estimator)
-            yield self.pairs_with_common(Products(means, pairs, patient), own)
             factor = leading_factor(factor, pairs, 2 * rank)
         declared = target_rank(layout.targets[influences.site].rows)
         factor = np.pad(factor[:, :rank], ((0, 0), (0, declared - rank)))
@@ -175,14 +181,14 @@ class PredictVariance(Step):
         if cohort.stands_for is None or not influences.encoded.missed:
             return
         terms = influences.by_depth(spec, OneStep(), centrings_of(self.centring, key)).terms
-        means = len(influences.layout.mean_positions)
+        means = len(reported_of(influences.layout, spec.subgroup).mean_positions)
         for added in added_by_missed_blocks(terms, influences.encoded.missed, cohort.stands_for):
             yield RowTerms(added[:-means], added[-means:], cohort.patient)
 
     def _earlier_stages(
         self, spec: Specification, influences: Influences, stages: list[int]
     ) -> RowTerms:
-        layout = influences.layout
+        layout = reported_of(influences.layout, spec.subgroup)
         site = influences.site
         patient = influences.cohort.patient
         pairs = own_pairs(layout, spec, site)
@@ -190,7 +196,9 @@ class PredictVariance(Step):
         terms = np.zeros((len(positions), len(patient)))
         for stage in stages:
             for group, on in influences.evaluations.of_stage(spec, stage):
-                influence = self._weight(on, stage) * nested_deviation(on, stage)
+                influence = self._weight(on, stage, influences) * nested_deviation(
+                    on.for_variance(), stage
+                )
                 lines = np.searchsorted(positions, layout.positions(on.index, on.selection))
                 terms[np.ix_(lines, group.places)] += layout.reported(influence, on.selection)
         return RowTerms(terms[: len(pairs)], terms[len(pairs) :], patient)
@@ -208,26 +216,30 @@ class PredictVariance(Step):
         ]
         if not evaluations:
             return
-        pairs = outcome_pairs(layout, unit)
         patient = evaluations[0].rows.patient
+        weights = [(on, self._weight(on, stage, influences)) for on in evaluations]
+        if spec.subgroup:
+            of_means = _deviations_of_subgroup(reported_of(layout, spec.subgroup), weights)
+            yield self.outcome_means(Products(of_means, of_means, patient), spec.number)
+            return
+        pairs = outcome_pairs(layout, unit)
         repeated = np.tile(patient, 1 + layout.chain.competing)
-        deviation, pair_as_later = (np.zeros((len(pairs), len(x))) for x in (patient, repeated))
+        deviation = np.zeros((len(pairs), len(patient)))
         earlier, later = np.zeros((2, len(layout.mean_positions), len(repeated)))
-        for on in evaluations:
-            factors = outcome_factors(on, self._weight(on, stage))
+        for on, weight in weights:
+            factors = outcome_factors(on, weight)
             own, means = np.split(layout.positions(on.index, on.selection), [-len(layout.horizons)])
             lines = np.searchsorted(pairs, own)
             means = means - layout.mean_positions[0]
-            deviation[lines], pair_as_later[lines], earlier[means], later[means] = factors
-        key = OutcomeKey(spec.number, unit.name)
-        yield self.outcome(Gram(deviation, patient), key)
-        yield self.outcome_with_means(Products(earlier, pair_as_later, repeated), key)
+            deviation[lines], earlier[means], later[means] = factors
+        yield self.outcome(Gram(deviation, patient), OutcomeKey(spec.number, unit.name))
         yield self.outcome_means(Products(later, earlier, repeated), spec.number)
 
-    def _weight(self, evaluation: Evaluation, stage: int) -> FloatArray:
+    def _weight(self, evaluation: Evaluation, stage: int, influences: Influences) -> FloatArray:
         """The sum of a group's weights is the same at every horizon."""
         key = CentringKey(EstimatorKey(evaluation.spec.number, OneStep.name), stage, stage)
         total = self.centring[key].scale[evaluation.index][..., :1, None]
+        total = total * influences.normaliser.scale(evaluation, stage)[..., None]
         shortfall = self.shortfalls.get(evaluation.spec.number)
         if shortfall is None or stage != evaluation.outcome_stage:
             return scaled_weight(evaluation, stage, total)

@@ -1,17 +1,17 @@
 """The cross-products of influence, to which either kind of variance adds.
 
 A site has a few pairs to itself, or to its pool, so their cross-products are its own. The means
-and the scores of shared models are common to all sites, and theirs are needed only in total.
+and the scores of shared models are common to all sites, and theirs are needed only in total. The
+products of a site's pairs with the means would give its own curve, so `auto` does without them.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
 from estimators.arrays import IntArray
 from estimators.estimand.layout import Layout
+from estimators.estimand.subgroup_layout import reported_of
 from estimators.inference.block_covariance import MOST_DENSE
 from estimators.methods.base import Centring, Estimator
 from estimators.methods.onestep import OneStep
@@ -77,6 +77,7 @@ class Widths(NamedTuple):
     pairs: int
     means: int
     parameters: int
+    beside_pairs: int  # the last of the common terms, whose products with the pairs are sent
     is_factor: bool  # the pairs' cross-products are too many, and a factor stands for them
 
 
@@ -84,7 +85,7 @@ def estimators_of(
     setup: Setup, layout: Layout
 ) -> Iterator[tuple[EstimatorKey, Specification, Estimator]]:
     """Those that have a variance of their own. A predicted one stands under the one-step's key."""
-    for spec in setup.analyses(layout):
+    for spec in (spec for spec in setup.analyses(layout) if spec.has_variance):
         for estimator in (OneStep(),) if spec.predicted_variance else spec.estimators:
             yield EstimatorKey(spec.number, estimator.name), spec, estimator
 
@@ -93,6 +94,7 @@ def pairs_of(
     layout: Layout, key: EstimatorKey, spec: Specification, estimator: Estimator, site: str
 ) -> dict[PairsKey, IntArray]:
     """Those that a site's rows enter directly: as the target's, and as a source's."""
+    layout = reported_of(layout, spec.subgroup)
     found = {}
     if site in layout.targets:
         found[PairsKey.of_target(key)] = target_pairs(layout, spec, estimator)
@@ -113,11 +115,14 @@ def widths(
     step: Centred, setup: Setup, layout: Layout, shared: CommonModels, site: str
 ) -> Iterator[Widths]:
     """For each estimator that the step is asked about."""
-    means = len(layout.mean_positions)
     for key, spec, estimator in step.estimators(setup, layout):
+        reported = reported_of(layout, spec.subgroup)
+        means = len(reported.mean_positions)
         for own, pairs in pairs_of(layout, key, spec, estimator, site).items():
-            is_factor = spec.predicted_variance and not own.units and layout.size > MOST_DENSE
-            yield Widths(own, len(pairs), means, shared.width(spec, estimator), is_factor)
+            is_factor = spec.predicted_variance and not own.units and reported.size > MOST_DENSE
+            parameters = shared.width(spec, estimator)
+            beside = parameters + means * (not spec.discreet)
+            yield Widths(own, len(pairs), means, parameters, beside, is_factor)
 
 
 def _pairs_square(
@@ -131,7 +136,7 @@ def _pairs_by_common(
     step: Centred, setup: Setup, layout: Layout, shared: CommonModels, site: SiteName
 ) -> dict[PairsKey, Shape]:
     own = widths(step, setup, layout, shared, site)
-    return {w.key: (w.pairs, w.means + w.parameters) for w in own if w.pairs}
+    return {w.key: (w.pairs, w.beside_pairs) for w in own if w.pairs and w.beside_pairs}
 
 
 def _common_square(
@@ -158,15 +163,21 @@ PAIRS_WITH_COMMON = Summed(
 COMMON = Summed(PRODUCTS, parts=_common_square, form=Gram, thin_entries=True)
 
 
-def cross_products(key: PairsKey, terms: RowTerms) -> Sending:
+def cross_products(key: PairsKey, terms: RowTerms, withheld: int) -> Sending:
     yield COMMON(Gram(terms.common, terms.patient), key.estimator)
-    yield from products_of_pairs(key, terms)
+    yield from products_of_pairs(key, terms, withheld)
 
 
-def products_of_pairs(key: PairsKey, terms: RowTerms) -> Sending:
+def products_of_pairs(key: PairsKey, terms: RowTerms, withheld: int) -> Sending:
+    """With each other, and with all but the first `withheld` of the common terms."""
     if len(terms.pairs):
         yield PAIRS(Gram(terms.pairs, terms.patient), key)
-        yield PAIRS_WITH_COMMON(Products(terms.common, terms.pairs, terms.patient), key)
+        if len(common := terms.common[withheld:]):
+            yield PAIRS_WITH_COMMON(Products(common, terms.pairs, terms.patient), key)
+
+
+def means_withheld(layout: Layout, spec: Specification) -> int:
+    return len(reported_of(layout, spec.subgroup).mean_positions) if spec.discreet else 0
 
 
 def risks_of(
@@ -180,15 +191,17 @@ def risks_of(
     """A source has them only if the coordinator can read its own cross-products."""
     if len(_with_same_units(layout, site)) > 1:
         return
-    patients = np.count_nonzero(terms.pairs.any(axis=0)) if spec.subgroup else len(terms.patient)
-    if len(terms.pairs) >= patients > 0:
-        within = " in a subgroup" * bool(spec.subgroup)
+    if len(terms.pairs) >= len(terms.patient):
         yield Risk(
-            f"its cross-products have more columns than it has patients{within}, so whoever also "
+            "its cross-products have more columns than it has patients, so whoever also "
             "has the other sites' models could test for a member"
         )
     hazards = [key for key in used if key.nuisance.kind in ("hazard", "censoring")]
-    if spec.stratified and any(site in shared.parameters[key].sites for key in hazards):
+    if (
+        len(terms.pairs)
+        and spec.stratified
+        and any(site in shared.parameters[key].sites for key in hazards)
+    ):
         yield Risk(
             "its cross-products with a shared model's scores are by interval, so they show roughly "
             "the covariates of a patient whose event is alone there. The auto preset avoids that"

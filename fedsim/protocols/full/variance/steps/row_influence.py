@@ -10,6 +10,7 @@ import numpy as np
 from estimators.arrays import FloatArray, IntArray
 from estimators.cohort import Cohort, weighted
 from estimators.estimand.layout import Layout, UnitSelection
+from estimators.estimand.subgroup_layout import reported_of
 from estimators.methods.base import Centring, Estimator
 from estimators.methods.reach import own_pairs
 from estimators.methods.specification import Specification
@@ -20,6 +21,7 @@ from estimators.variance.sandwich import parameter_count
 from fedsim.intake.cohort.encoding import Encoded
 from fedsim.kernel.supplies import SharedState, SiteName, transient_provider
 from fedsim.protocols.at_site.groups import Evaluations
+from fedsim.protocols.full.estimates.steps.normalising import Normaliser
 from fedsim.protocols.full.estimates.steps.slopes import SlopeKey
 from fedsim.protocols.full.shared_models.common import CommonModels
 from fedsim.protocols.full.variance.steps.scores import ModelScores
@@ -53,13 +55,13 @@ class _Sums:
         self.slopes = np.zeros((len(positions), parameters))
         self.terms = {0: np.zeros((len(positions) + parameters, len(site.cohort)))}
         self.terms |= {block.depth: np.zeros_like(self.terms[0]) for block in site.missed}
-        self._layout = layout
+        self.layout = layout
 
     def at(self, depth: int) -> FloatArray:
         return self.terms[max(each for each in self.terms if each <= depth)]
 
     def lines(self, estimand: int, selection: UnitSelection) -> IntArray:
-        return np.searchsorted(self.positions, self._layout.positions(estimand, selection))
+        return np.searchsorted(self.positions, self.layout.positions(estimand, selection))
 
 
 @transient_provider
@@ -73,22 +75,25 @@ class Influences:
     shared: CommonModels
     state: SharedState
     encoded: Encoded
+    normaliser: Normaliser
 
     def of_target(
         self, spec: Specification, estimator: Estimator, centring: Centring
     ) -> Iterator[TargetTerms]:
         """A few rows at a time, since they bear on every pair."""
-        layout = self.layout
+        layout = reported_of(self.layout, spec.subgroup)
         means = len(layout.mean_positions)
         chunks = self.evaluations.of_target(spec) if estimator.target_has_influence(spec) else ()
         for chunk, of_estimands in chunks:
             terms: FloatArray = np.zeros((layout.size, len(chunk.rows)))
             for evaluation in of_estimands:
-                centre = centring.centre[evaluation.index][..., None]
-                influence = (estimator.target_term(evaluation) - centre) / centring.scale
                 positions = layout.positions(evaluation.index, layout.every_unit)
-                terms[positions] = layout.reported(influence, layout.every_unit)
-            terms = weighted(terms, chunk.rows.sampling)
+                term = estimator.target_term(evaluation)
+                # From the first row's, so that rounding sets no row apart where all are alike.
+                first = layout.reported(term[..., :1], layout.every_unit)
+                terms[positions] = layout.reported(term - term[..., :1], layout.every_unit) + first
+            terms -= centring.centre[:, None]
+            terms = weighted(terms / centring.scale, chunk.rows.sampling)
             yield TargetTerms(terms[:-means], terms[-means:], chunk.places)
 
     def of_source(
@@ -100,12 +105,12 @@ class Influences:
         """
         sums = self.by_depth(spec, estimator, centrings)
         terms = with_missed_blocks(sums.terms, self.encoded.missed)
-        pairs, common = np.split(terms, [len(sums.positions) - len(self.layout.mean_positions)])
+        pairs, common = np.split(terms, [len(sums.positions) - len(sums.layout.mean_positions)])
         return RowTerms(pairs, common, self.cohort.patient), sums.slopes
 
     def by_depth(self, spec: Specification, estimator: Estimator, centrings: Centrings) -> _Sums:
         """The same before any allowance for missed blocks."""
-        layout = self.layout
+        layout = reported_of(self.layout, spec.subgroup)
         positions = np.append(own_pairs(layout, spec, self.site), layout.mean_positions)
         sums = _Sums(layout, positions, self.shared.width(spec, estimator), self.encoded)
         for stage in layout.units_of(self.site).keys() & estimator.weighted_stages(spec):
@@ -120,20 +125,24 @@ class Influences:
     def _add_stage(
         self, sums: _Sums, spec: Specification, estimator: Estimator, stage: int, centring: Centring
     ) -> None:
-        layout = self.layout
+        layout = sums.layout
         columns = self.shared.columns(spec, estimator)
         terms = sums.at(layout.chain[stage].observed)
         for group, evaluation in self.evaluations.of_stage(spec, stage, estimator.implies_weights):
             index = evaluation.index
             own = evaluation.selection
             lines = sums.lines(index, own)
-            weight = estimator.weight(evaluation, stage) / centring.scale[index][..., None]
-            residual = estimator.residual(evaluation, stage)
-            influence = weight * (residual - centring.centre[index][..., None])
+            whole = self.normaliser.centring(estimator, evaluation, stage).then(centring.of(index))
+            weight = estimator.weight(evaluation, stage) / whole.scale[..., None]
+            centre = whole.centre[..., None]
+            influence = weight * (estimator.residual(evaluation.for_variance(), stage) - centre)
             for line, values in zip(lines, layout.reported(influence, own), strict=True):
                 terms[line][group.places] += values
+            if not columns:
+                continue
+            influence = weight * (estimator.residual(evaluation, stage) - centre)
             totals: dict[NuisanceKey, FloatArray] = {}
-            for slope in estimator.slopes(evaluation, stage, weight, influence) if columns else ():
+            for slope in estimator.slopes(evaluation, stage, weight, influence):
                 if slope.model in columns:
                     if slope.model not in totals:
                         totals[slope.model] = self._zero_slopes(slope.model, stage)
@@ -145,7 +154,7 @@ class Influences:
     def _add_own_models(
         self, sums: _Sums, spec: Specification, estimator: Estimator, centrings: Centrings
     ) -> None:
-        layout = self.layout
+        layout = sums.layout
         columns = self.shared.columns(spec, estimator)
         for (model, own_stage), total in self._own_slopes(spec, estimator, centrings).items():
             own = layout.select(own_stage, layout.units_of(self.site)[own_stage])

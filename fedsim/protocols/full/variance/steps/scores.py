@@ -8,18 +8,25 @@ has both. With H = Hαα + penalty, a row's score s moves θ by
 where s̃β = sβ − Hβα H⁻¹ sα, and a site's information on β is Hββ − Hβα H⁻¹ Hαβ.
 """
 
+from dataclasses import replace
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
-from estimators.cohort import Cohort, root_weighted
+from estimators.cohort import Cohort
+from estimators.estimand.anchors import anchors_at
+from estimators.estimand.layout import Layout
+from estimators.models.basis import Factor, with_role
 from estimators.models.linear import Linear
 from estimators.models.newton import invert
 from estimators.nuisances.fitted import FittedModels, NuisanceKey
+from estimators.nuisances.strata import Strata
 from estimators.variance.sandwich import parameter_count, parameters_by_stratum
 from fedsim.intake.setup import Setup
 from fedsim.kernel.contributions import Information
+from fedsim.kernel.site.blurring import Blur
 from fedsim.kernel.supplies import SharedState, SiteName, transient_provider
 from fedsim.protocols.full.shared_models.regression import Regression
 from fedsim.protocols.full.shared_models.steps.records import RegressionReader
@@ -48,18 +55,29 @@ class ModelScores:
         reader: RegressionReader,
         state: SharedState,
         setup: Setup,
+        layout: Layout,
+        blur: Blur,
     ) -> None:
         self._site = site
+        self._cohort = cohort
+        self._layout = layout
+        self._blur = blur
         self._rows = len(cohort)
         self._reader = reader
         self._fitted = FittedModels(state)
         self._specs = setup.specs
+        self._shared = [each for each in state.values() if isinstance(each, Regression)]
         self._found: dict[NuisanceKey, Scores] = {}
 
     def of(self, key: NuisanceKey) -> Scores:
         if key not in self._found:
             self._found[key] = self._score(key)
         return self._found[key]
+
+    def _patients_behind(self, wanted: Regression) -> tuple[int, ...]:
+        """As in its fit, so that it has the same secret weights."""
+        names = attrgetter("nuisance", "stratum", "imputation", "terms")
+        return next((x.patients for x in self._shared if names(x) == names(wanted)), ())
 
     def _score(self, key: NuisanceKey) -> Scores:
         model = self._fitted.parametric(key)
@@ -74,15 +92,21 @@ class ModelScores:
         imputation = self._specs[key.spec].imputation
         for stratum, (linear, place) in parameters_by_stratum(model).items():
             classes = len(linear.coefficients) + 1
-            records = self._reader.records(
-                Regression(key.nuisance, linear.terms, classes, strata, stratum, None, imputation)
+            regression = Regression(
+                key.nuisance, linear.terms, classes, strata, stratum, None, imputation
             )
+            if key.unit != self._site or borrowed is not None:
+                regression = replace(regression, patients=self._patients_behind(regression))
+            records = self._reader.records(regression)
             here = records.likelihood(linear.coefficients)
-            estimated = records.released * np.any(linear.coefficients.T, axis=1, keepdims=True)
+            is_estimated = np.any(linear.coefficients.T, axis=1, keepdims=True)
+            estimated = records.released * is_estimated
             by_record = (-here.errors[:, None] * estimated).reshape(linear.coefficients.size, -1)
             scores[place] = [np.bincount(records.rows, x, self._rows) for x in by_record]
+            if strata is not None and not strata.stratified:
+                self._anchor(scores[place], linear, strata)
             information[place, place] = Information(
-                root_weighted(estimated, records.weights), here.probabilities, records.patient
+                records.blurred * is_estimated, here.probabilities, records.patient
             ).summed()
             if borrowed is not None:
                 is_own[place] = np.isin(np.arange(len(linear.terms)), borrowed)
@@ -100,6 +124,32 @@ class ModelScores:
             for block, patients in zip(blocks, behind, strict=True)
         ]
         own = scores[is_own]
-        return Scores(
-            is_own, own, inverse, coupling, scores[~is_own] - coupling.T @ own, by_stratum
-        )
+        common = np.vstack([np.ones(self._rows), scores[~is_own] - coupling.T @ own])
+        common = self._blur.mixed(common, self._cohort.marks, ("scores", key.nuisance.label))[1:]
+        return Scores(is_own, own, inverse, coupling, common, by_stratum)
+
+    def _anchor(self, scores: FloatArray, linear: Linear, strata: Strata) -> None:
+        """The scores of the intervals' steps are curves too, so they get anchors, in place.
+
+        Between those, a censoring score is only interpolated, as is the term that it cancels.
+        """
+        layout = self._layout
+        nuisance = strata.nuisance
+        places = with_role(strata.columns(layout.columns), "interval")
+        lines = [linear.terms.index((Factor(place),)) for place in places]
+        steps = {
+            int(t): line for t, line in zip(strata.steps, lines, strict=True) if scores[line].any()
+        }
+        for arm in (0, 1) if steps and layout.events else ():
+            rows = np.flatnonzero((self._cohort.arm == arm) & (scores[0] != 0))
+            points = (*steps, layout.horizons[-1])
+            anchors = anchors_at(layout, self._site, arm, nuisance.competing, points)
+            if anchors is None or not len(rows):
+                continue
+            at = np.ix_(np.fromiter(steps.values(), int), rows)
+            so_far = np.vstack([scores[0, rows] - scores[at], scores[0, rows]])
+            if nuisance.kind == "censoring":
+                so_far = anchors.interpolated(so_far)
+            else:
+                so_far = anchors.scattered(so_far, None, self._cohort.take(rows).marks)
+            scores[at] = so_far[-1] - so_far[:-1]

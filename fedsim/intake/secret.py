@@ -1,0 +1,84 @@
+"""The secret that keys a site's blurring, and the marks by which its noise is dealt to rows.
+
+It is a digest of the site's own rows, keyed by its policy's secret if it has one. So the same data
+give the same numbers with nothing to manage, and nobody without the rows can repeat the noise.
+"""
+
+from hashlib import blake2b
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimators.arrays import FloatArray, IntArray
+from fedsim.intake.holdings import Holdings
+from fedsim.intake.instructions import Reading
+from fedsim.intake.records import Records
+from fedsim.intake.setup import Setup
+from fedsim.kernel.policy import Policy, PolicyFile
+from fedsim.kernel.site.blurring import Blur
+from fedsim.kernel.supplies import SharedState, provider
+from fedsim.storage.state import lasting_secret
+
+Hashes = NDArray[np.uint64]
+
+_ODD = np.uint64(0x9E3779B97F4A7C15)  # multiplying by it mixes the bits of a hash
+_FEW_VALUES = 10  # a column with no more could be guessed from its counts
+
+
+@provider
+class SiteSecret:
+    """`kept` is the policy's secret. Rows without a continuous column could be guessed, so such a
+    site has the one in its state folder instead. There are no `marks` where rows stay as they are.
+    """
+
+    def __init__(
+        self,
+        records: Records,
+        reading: Reading,
+        policy: Policy,
+        file: PolicyFile,
+        holdings: Holdings,
+    ) -> None:
+        self.kept = file.secret
+        self.marks: IntArray | None = None
+        self.key: str | None = None
+        if reading.verbatim or policy.min_cell == 1:
+            return
+        hashes = np.zeros(records.rows, dtype=np.uint64)
+        has_measurement = False
+        for name, values in records.variables.items():
+            codes, is_measured = _codes(
+                values.numbers, values.is_numeric and name not in reading.categorical
+            )
+            hashes += scrambled(codes)
+            has_measurement |= is_measured
+        for numbers in (records.arm, records.event, records.time):
+            if numbers is not None:
+                hashes = scrambled(hashes + _codes(numbers, numbers is records.time)[0])
+        if self.kept is None and not (has_measurement or holdings.simulated):
+            self.kept = lasting_secret()
+        self.marks = (hashes >> np.uint64(1)).astype(np.int64)
+        digest = blake2b(np.sort(self.marks).astype("<i8").tobytes()).digest()
+        self.key = blake2b((self.kept or "").encode(), key=digest).hexdigest()
+
+
+@provider
+def blur_of(secret: SiteSecret, state: SharedState) -> Blur:
+    setup = state.get(Setup.__name__)
+    return Blur(secret.key, setup and setup.resample)
+
+
+def scrambled(values: Hashes) -> Hashes:
+    """A hash of each unsigned 64-bit number."""
+    hashes = (values + _ODD) * _ODD
+    return hashes ^ (hashes >> np.uint64(29))
+
+
+def _codes(numbers: FloatArray, may_be_measured: bool) -> tuple[Hashes, bool]:
+    """What no change of labels, unit or sign alters: how many rows share a value, and for a
+    measurement how far its rank is from the nearer end."""
+    _, ranks, counts = np.unique(numbers, return_inverse=True, return_counts=True)
+    filled = len(counts) - np.isnan(numbers).any()
+    is_measured = may_be_measured and filled > _FEW_VALUES
+    from_end = np.minimum(ranks + 1, filled - ranks) if is_measured else 0
+    return (counts[ranks] + (from_end << 32)).astype(np.uint64), bool(is_measured)
