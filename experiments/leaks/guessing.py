@@ -33,7 +33,8 @@ _SUMS_OF_SQUARES = (PAIRS, PredictVariance.outcome)
 _MOST_CURVES = 4  # the estimates and the variances of two estimators
 _FEW_NUMBERS = 4
 _NEWTON_STEPS = 12
-_PENALTY = 4.0  # on the coefficient of a standardised clue: many clues, and few patients
+_TELLING = 4.0  # the χ² of a clue's score test. Clues that are noise would make a reader look weak
+_PENALTY = 1.0  # on the coefficient of a standardised clue
 
 
 class KnownEvent(NamedTuple):
@@ -150,15 +151,19 @@ class Trained(NamedTuple):
 
 
 def guesses(rehearsed: Trained, clues: FloatArray, prior: FloatArray) -> BoolArray:
-    """By a logistic regression that starts from the prior, and adds what the clues say."""
+    """By a logistic regression that starts from the prior, and adds the clues that tell."""
     centre = rehearsed.clues.mean(axis=0)
     scale = rehearsed.clues.std(axis=0) + 1e-300
     known, unknown = (((x - centre) / scale).clip(-4, 4) for x in (rehearsed.clues, clues))
-    coefficients = np.zeros(len(centre))
+    chances = expit(rehearsed.prior)
+    scores = (rehearsed.truth - chances) @ known
+    tells = scores**2 > _TELLING * (chances * (1 - chances)) @ known**2
+    known, unknown = known[:, tells], unknown[:, tells]
+    coefficients = np.zeros(tells.sum())
     for _ in range(_NEWTON_STEPS):
         chances = expit(rehearsed.prior + known @ coefficients)
         gradient = (rehearsed.truth - chances) @ known - _PENALTY * coefficients
-        hessian = known.T * (chances * (1 - chances)) @ known + _PENALTY * np.eye(len(centre))
+        hessian = known.T * (chances * (1 - chances)) @ known + _PENALTY * np.eye(tells.sum())
         coefficients += np.linalg.solve(hessian, gradient)
     return prior + unknown @ coefficients > 0
 

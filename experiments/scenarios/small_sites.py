@@ -16,10 +16,15 @@ _BLANK_IN_TARGET = 0.02  # enough that the column is imputed everywhere
 @dataclass(frozen=True)
 class SmallSites(Structural):
     """Three sources, eight intervals, a continuous mediator, and five covariates: two continuous,
-    and three binary, of which two are uncommon."""
+    and three binary, of which two are uncommon.
+
+    With `fades_after`, the treatment harms and the mediator acts strongly up to that time. Then the
+    treatment helps, and the mediator does nothing.
+    """
 
     n: int = 8000
     missing_share: float = 0.1
+    fades_after: int | None = None
 
     noises: ClassVar[int] = 5
     grid: ClassVar[tuple[int, ...]] = tuple(range(1, 9))
@@ -54,6 +59,9 @@ class SmallSites(Structural):
 
     def hazard(self, v: Draws, arm: FloatArray, site: int, time: int) -> FloatArray:
         risk = 0.3 * v["age"] + 0.4 * v["smoker"] + 0.3 * v["diabetic"] - 0.2 * v["female"]
+        if self.fades_after is not None:
+            early = 0.7 * (arm - v["m"])
+            return expit(-3.0 + (early if time <= self.fades_after else -0.7 * arm) + risk)
         return expit(-2.7 - 0.2 * arm - 0.3 * v["m"] + risk)
 
     def censoring(self, v: Draws, arm: FloatArray, site: int, time: int) -> FloatArray | float:

@@ -42,8 +42,9 @@ def notes_on(job: Job, findings: Findings) -> list[str]:
     if not exact.all():
         times = ", ".join(f"{time:g}" for time in np.array(study.followup.times)[exact])
         notes.append(
-            f"Too few events lie between the grid's points to weight each without showing that "
-            f"patient. So at times other than {times}, the curves' weighting is interpolated."
+            "Too few events lie between the grid's points to weight each without showing that "
+            f"patient. So at times other than {times}, curves are partly interpolated, and a "
+            "mediator's effect that changes in between is smoothed."
         )
     weights = as_tables(findings.diagnostics).get("weights", [])
     if truncated := [row for row in weights if row["truncated"]]:

@@ -95,4 +95,4 @@ def test_transplants_as_one_cohort_have_a_conclusion_that_hangs_on_a_chosen_term
     result = fedsim.analyze(
         study=study_of(trials / "ebmt4.csv", None, None, 100, [365, 730, 1825], **roles)
     )
-    assert serious(result, "hangs on terms that the learner chose", "agvhd100")
+    assert warned(result, "hangs on terms that the learner chose", "agvhd100")
