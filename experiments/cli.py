@@ -14,8 +14,8 @@ from fedsim.cli import (
     StudyFile,
     overrides,
     phase_printer,
-    say,
 )
+from fedsim.console import say
 from fedsim.errors import InputError
 
 ScenarioName = Annotated[

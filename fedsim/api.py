@@ -1,6 +1,6 @@
 """The Python entry points."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from hashlib import sha256
 from importlib.metadata import version
@@ -12,11 +12,18 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from fedsim.errors import InputError
+from fedsim.exchange.folder import ExchangeFolder
+from fedsim.exchange.identities import PrivateKeys
+from fedsim.exchange.proposal import ANALYST_KEY, read_proposal
+from fedsim.exchange.proposing import job_proposed
+from fedsim.exchange.replay import conduct_by_exchange
+from fedsim.exchange.transport import ExchangeTransport
 from fedsim.intake.loaders import FileLoader, FrameLoader
 from fedsim.intake.policy_files import policy_paths
 from fedsim.kernel.codec import encode
 from fedsim.kernel.coordinator.phases import CHECKPOINT_FORMAT
 from fedsim.protocols.findings import Findings
+from fedsim.protocols.job import Job
 from fedsim.results.base import Home
 from fedsim.results.check import Check
 from fedsim.results.contents.study_terms import StudyTerms
@@ -25,12 +32,14 @@ from fedsim.results.document.patients import baseline, patient_flow
 from fedsim.results.result import Result, result_of
 from fedsim.results.tables.baseline import baseline_table
 from fedsim.results.tables.effects import readable_flow, readable_further_rows
+from fedsim.run.conduct import Conclusion
 from fedsim.run.deployment import Deployment, deploy
 from fedsim.run.launch import Progress, open_transport, run_deployment
 from fedsim.run.locating import Frames
 from fedsim.run.rehearsal import rehearse
 from fedsim.storage.folders import RESULT_FILES, staged
 from fedsim.study.loading import load_study
+from fedsim.tables.labels import site_key
 
 StudyOrData: TypeAlias = str | Path | Frames | None
 
@@ -72,6 +81,39 @@ def analyze_deployment(
         result = _run(deployment, work, Path(out).resolve(), progress)
         if progress:
             progress("writing the report")
+        result._write_files(work)
+    return result
+
+
+def analyze_proposal(
+    path: Path,
+    exchange: str,
+    out: Path,
+    overwrite: bool,
+    without: Sequence[str],
+    wait: bool,
+    progress: Progress,
+) -> Result:
+    """The analyst's turn. It raises `WaitingError` until every site has answered every round."""
+    proposal = read_proposal(path)
+    proposal.require_same_software()
+    keys = PrivateKeys.read(path.with_name(ANALYST_KEY))
+    if keys.public != proposal.analyst:
+        raise InputError(f"{path.with_name(ANALYST_KEY)} is not this proposal's key. Restore it.")
+    known = {site_key(site): site for site in proposal.sites}
+    for site in (site for site in without if site_key(site) not in known):
+        raise InputError(f"--without names '{site}', which is none of {', '.join(proposal.sites)}.")
+    absent = [known[site_key(site)] for site in without]
+    folder = ExchangeFolder(exchange)
+    with staged(out, RESULT_FILES, overwrite, proposal.digest) as work:
+        kept = work / "parcels"
+        transport = ExchangeTransport(
+            proposal, keys, folder, kept, absent, progress if wait else None
+        )
+        go_on = {"federation": {"on_site_loss": "continue"}} if transport.goes_without else {}
+        job = job_proposed(proposal, go_on)
+        result = _result(job, conduct_by_exchange(job, transport, work), out.resolve())
+        progress("writing the report")
         result._write_files(work)
     return result
 
@@ -138,7 +180,10 @@ def deployment_from(
 
 def _run(deployment: Deployment, work: Path, home: Home, progress: Progress | None) -> Result:
     job = replace(deployment.job, folder=work.resolve())
-    conclusion = run_deployment(replace(deployment, job=job), progress)
+    return _result(job, run_deployment(replace(deployment, job=job), progress), home)
+
+
+def _result(job: Job, conclusion: Conclusion, home: Home) -> Result:
     estimates = {}
     if isinstance(conclusion.findings, Findings):
         estimates = {prefix + name: x for prefix, name, x in conclusion.findings.by_event()}

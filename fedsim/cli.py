@@ -11,7 +11,9 @@ from typing import Annotated, Any
 import typer
 
 import fedsim
-from fedsim.errors import FedsimError, InputError, printable
+from fedsim.console import allow_any_encoding, complain, say
+from fedsim.errors import FedsimError, InputError, WaitingError
+from fedsim.node.commands import site_app
 
 StudyFile = Annotated[Path, typer.Argument(help="The study file (TOML).", show_default=False)]
 Out = Annotated[Path, typer.Option(help="The output folder.")]
@@ -34,15 +36,9 @@ def overrides(assignments: list[str] | None, address: str | None = None) -> dict
     )
 
 
-def say(text: str) -> None:
-    print(printable(text))
-
-
 def phase_printer() -> Callable[[str], None]:
     start = time.monotonic()
-    return lambda phase: print(
-        f"[{time.monotonic() - start:5.1f} s] {phase}", file=sys.stderr, flush=True
-    )
+    return lambda phase: complain(f"[{time.monotonic() - start:5.1f} s] {phase}")
 
 
 def analyze(
@@ -51,13 +47,52 @@ def analyze(
     assignments: Assignments = None,
     address: Address = None,
     overwrite: Overwrite = False,
+    exchange: Annotated[
+        str | None, typer.Option(help="For a proposal: the exchange, as a folder or a URL.")
+    ] = None,
+    wait: Annotated[bool, typer.Option("--wait", help="Wait for the sites' replies.")] = False,
+    without: Annotated[
+        list[str] | None, typer.Option(metavar="SITE", help="Go on without a site that is awaited.")
+    ] = None,
 ) -> None:
     """Analyse a study, and write its result, ledger and report."""
     from fedsim import api
+    from fedsim.exchange.proposal import is_proposal
 
-    deployment = api.deployment_from(study, None, overrides(assignments, address))
-    result = api.analyze_deployment(deployment, out, overwrite, phase_printer())
+    if exchange is not None:
+        if assignments or address:
+            raise InputError(
+                "The sites approved the proposal as it is. Remove --set and --address."
+            )
+        result = api.analyze_proposal(
+            study, exchange, out, overwrite, without or (), wait, phase_printer()
+        )
+    elif wait or without or is_proposal(study):
+        raise InputError(
+            "A proposal, --wait and --without need --exchange. Give its folder or URL."
+        )
+    else:
+        deployment = api.deployment_from(study, None, overrides(assignments, address))
+        result = api.analyze_deployment(deployment, out, overwrite, phase_printer())
     say(f"{result.summary()}\n\nThe report is {out / 'report.html'}")
+
+
+def propose(
+    study: StudyFile,
+    cards: Annotated[list[Path], typer.Option("--card", help="A site's card.toml.")],
+    out: Out,
+    assignments: Assignments = None,
+) -> None:
+    """Turn a rehearsed study into a proposal for real sites to approve."""
+    from fedsim.exchange import proposing
+    from fedsim.exchange.identities import fingerprint
+    from fedsim.exchange.proposal import ANALYST_KEY, PROPOSAL
+
+    proposal = proposing.propose(study, overrides(assignments), cards, out)
+    say(f"Send each site {out / PROPOSAL}, and keep {out / ANALYST_KEY} private.")
+    say(f"Proposal: {fingerprint(proposal.digest)}\nThe analyst: {proposal.analyst.fingerprint}")
+    for site, keys in proposal.sites.items():
+        say(f"{site}: {keys.fingerprint}")
 
 
 def check(study: StudyFile, assignments: Assignments = None, address: Address = None) -> None:
@@ -103,9 +138,16 @@ def init(
     say(f"{text}\n# Written to {out}")
 
 
-def audit(folder: Annotated[Path, typer.Argument(help="An output folder of analyze.")]) -> None:
+def audit(
+    folder: Annotated[
+        Path, typer.Argument(help="An output folder of analyze, or a site's folder.")
+    ],
+    compare: Annotated[
+        Path | None, typer.Option(help="A folder of the other kind, whose ledger must agree.")
+    ] = None,
+) -> None:
     """Show what left each site, and verify the ledger."""
-    found = fedsim.audit(folder)
+    found = fedsim.audit(folder, compare)
     say(found.summary())
     if found.problems:
         raise typer.Exit(InputError.exit_status)
@@ -143,23 +185,25 @@ def build_app() -> typer.Typer:
         no_args_is_help=True,
         pretty_exceptions_enable=False,
     )
-    for command in (analyze, check, init, audit, identity):
+    for command in (analyze, check, init, propose, audit, identity):
         app.command()(command)
+    app.add_typer(site_app(), name="site")
     for entry in entry_points(group="fedsim.commands"):
         entry.load()(app)
     return app
 
 
 def main() -> None:
+    allow_any_encoding()
     try:
         build_app()()
+    except WaitingError as error:
+        say(str(error))
+        sys.exit(error.exit_status)
     except FedsimError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        complain(f"Error: {error}")
         sys.exit(error.exit_status)
     except OSError as error:
         where = f" ({error.filename})" if error.filename else ""
-        print(
-            printable(f"Error: {error.strerror or error}{where}. Mend that, and run it again."),
-            file=sys.stderr,
-        )
+        complain(f"Error: {error.strerror or error}{where}. Mend that, and run it again.")
         sys.exit(InputError.exit_status)

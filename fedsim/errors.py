@@ -74,12 +74,28 @@ OF_THE_MACHINE = (ImportError, MemoryError, OSError, MachineError)
 """Errors that the same code need not raise on another machine, or once this one is mended."""
 
 
+class WaitingError(FedsimError):
+    """No failure: the run goes on when others have answered, or a person has released a reply."""
+
+    exit_status = 4
+
+
 class SiteLostError(FederationError):
     """A site stayed out of reach after every retry."""
 
     def __init__(self, message: str, site: str = "") -> None:
         super().__init__(message)
         self.site = site
+
+
+class ReplayError(FederationError):
+    """A run through an exchange does not repeat what it did before."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            f"The run cannot resume: {cause}. Its folder was changed, or it began on another "
+            "machine or with other libraries. The same command now begins a new run."
+        )
 
 
 class KeysLostError(FederationError):

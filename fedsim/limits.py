@@ -16,3 +16,4 @@ DRAWS = 100_000  # of a bootstrap
 REPLICATES = 5_000_000  # of an experiment, over all its cells
 TREES = 100_000  # of one model
 SUBGROUPS = 60
+PARCEL_BYTES = 2**30  # of one message through an exchange

@@ -64,7 +64,7 @@ class Manifest:
 
     def _read(self) -> None:
         try:
-            stored = self._record = json.loads(self._path.read_text())
+            stored = self._record = json.loads(self._path.read_text(encoding="utf-8"))
             newer = stored["format"] > RUN_FORMAT
         except DAMAGE:
             raise InputError(

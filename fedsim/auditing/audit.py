@@ -10,9 +10,11 @@ from typing import Any
 
 import pandas as pd
 
+from fedsim.auditing import site_ledger
 from fedsim.auditing.exposure import Exposure, contents_of
 from fedsim.auditing.spent import overspending, spending_text
 from fedsim.errors import InputError
+from fedsim.exchange.identities import CARD, read_card
 from fedsim.formatting import bullets, size, text_table
 from fedsim.kernel.coordinator.spending import Spending
 from fedsim.kernel.ledger import DAMAGE, HASH_FIELD, LEDGER_FORMAT, LedgerEntry, chain_hash
@@ -45,6 +47,7 @@ class Audit:
     entries: int = 0
     head: str = ""
     finished: bool = False
+    _verdicts: list[str] = field(default_factory=list)
     _exposure: Exposure = field(default_factory=Exposure)
     _flows: dict[tuple[str, str, str], _Flow] = field(default_factory=lambda: defaultdict(_Flow))
     _sites: dict[str, _Flow] = field(default_factory=lambda: defaultdict(_Flow))
@@ -124,6 +127,7 @@ class Audit:
             verdict += (
                 "\nNo result.json records its end, so entries cut from the end would not show."
             )
+        verdict = "\n".join([verdict, *self._verdicts])
         is_changed = len(self.problems) > len(self._overspent)
         heading = "THE RECORD HAS BEEN CHANGED" if is_changed else "THE BUDGET WAS EXCEEDED"
         parts = [
@@ -142,22 +146,54 @@ class Audit:
         return self.summary()
 
 
-def audit(folder: str | Path) -> Audit:
-    """Read and verify the ledger of a run.
+def audit(folder: str | Path, compare: str | Path | None = None) -> Audit:
+    """Read and verify the ledger of a run, or that of a site.
 
     Args:
-        folder: Its output folder, finished or not.
+        folder: The run's output folder, finished or not; or a site's own folder.
+        compare: A folder of the other kind. The two ledgers must then agree on every message.
 
     Example:
         >>> result.save("out/audited")
         >>> fedsim.audit("out/audited").problems
         []
     """
-    folder = Path(folder)
+    folder = _with_ledger(Path(folder))
+    found = _of_site(folder) if (folder / CARD).exists() else _of_run(folder)
+    if compare is None:
+        return found
+    other = _with_ledger(Path(compare))
+    if (folder / CARD).exists() == (other / CARD).exists():
+        raise InputError("Compare a site's own folder with the output folder of `fedsim analyze`.")
+    own, coordinators = (folder, other) if (folder / CARD).exists() else (other, folder)
+    comparison = site_ledger.compare(read_card(own / CARD).name, own, coordinators)
+    found.problems += [f"In {other}: {text}" for text in audit(other).problems]
+    found.problems += comparison.problems
+    found._verdicts.append(comparison.verdict)
+    return found
+
+
+def _with_ledger(folder: Path) -> Path:
     if not (folder / RESULT).exists() and (folder / UNFINISHED / LEDGER).exists():
         folder /= UNFINISHED
     if not (folder / LEDGER).is_file():
-        raise InputError(f"{folder} has no {LEDGER}. Give the output folder of `fedsim analyze`.")
+        raise InputError(
+            f"{folder} has no {LEDGER}. Give the output folder of `fedsim analyze`, or the "
+            "folder of a site that has answered."
+        )
+    return folder
+
+
+def _of_site(folder: Path) -> Audit:
+    card = read_card(folder / CARD)
+    found = read_ledger(folder)
+    found.finished = True
+    found.problems += site_ledger.signature_problems(folder, card.keys)
+    found._verdicts.append(f"Each is signed by site {card.name}, {card.keys.fingerprint}.")
+    return found
+
+
+def _of_run(folder: Path) -> Audit:
     found = read_ledger(folder)
     if (folder / RESULT).exists():
         found.finished = True
@@ -231,6 +267,9 @@ def _tally(found: Audit, entry: LedgerEntry) -> None:
         epsilon, delta, seeded = entry["privacy"]
         if not 0 < delta < 1:
             raise ValueError(delta)
+        if "run" in entry:  # a site's ledger has many runs, and the last is shown
+            found.problems += found._overspent
+            found._spending = Spending()
         found._terms = float(epsilon), float(delta), bool(seeded)
     if "release" in entry:
         rho = {str(words): float(value) for words, value in entry["rho"].items()}

@@ -4,7 +4,7 @@ A declared class is a map with its name under "__kind__" and its fields beside i
 map with its dtype under "__kind__", its "shape" and its "data". No other class can be written.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import fields
 from typing import Any, TypeVar
 
@@ -63,3 +63,20 @@ def _build(plain: dict[Any, Any]) -> Any:
     if kind in _BUILDERS:
         return _BUILDERS[kind](**plain)
     return np.frombuffer(plain["data"], _DTYPES[np.dtype(kind)]).reshape(plain["shape"])
+
+
+def declared_in(value: Any) -> Iterator[Any]:
+    """Every instance of a declared class within a value, at any depth."""
+    names = _FIELDS.get(type(value))
+    if names is not None:
+        yield value
+        value = [getattr(value, name) for name in names]
+    if isinstance(value, dict):
+        value = [*value, *value.values()]
+    for inner in value if isinstance(value, list | tuple) else ():
+        yield from declared_in(inner)
+
+
+def wire_names() -> dict[str, tuple[str, ...]]:
+    """The name and the fields of each class that has been declared so far."""
+    return {kind.__name__: names for kind, names in _FIELDS.items()}

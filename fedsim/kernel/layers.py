@@ -7,6 +7,7 @@ import numpy as np
 
 from fedsim.kernel.contributions import Array
 from fedsim.kernel.messages import Farewell, Reply
+from fedsim.kernel.seeds import Tokens
 from fedsim.kernel.steps import Shape
 
 
@@ -48,7 +49,7 @@ class Publish(Protocol):
 class CoordinatorLayer:
     """Its counterpart at the coordinator."""
 
-    def begin(self, publish: Publish) -> None:
+    def begin(self, publish: Publish, tokens: Tokens) -> None:
         """Called before the first round of an analysis."""
 
     def heard(self, replies: Mapping[str, Reply], publish: Publish) -> None:

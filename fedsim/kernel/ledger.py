@@ -14,6 +14,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from fedsim.errors import ReplayError
 from fedsim.storage.folders import LEDGER, PAYLOADS
 
 LEDGER_FORMAT = 2
@@ -145,3 +146,22 @@ class FileLedger(Ledger):
                 rho = {str(words): float(value) for words, value in entry["rho"].items()}
                 names = {key: str(entry[key]) for key in ("sender", "release")}
                 self.earlier_releases.append({**names, "rho": rho})
+
+
+class ReplayedLedger(FileLedger):
+    """For a run that starts from its beginning each time, and so records its entries again."""
+
+    def __init__(self, folder: Path, keeps_payloads: bool) -> None:
+        super().__init__(folder, keeps_payloads)
+        self._written = self.messages
+        self._written_head = self.head
+        self.messages = self.bytes = 0
+        self.head = ""
+        self.earlier_releases = []
+
+    def record(self, entry: LedgerEntry, payload: bytes | None) -> None:
+        super().record(entry, payload)
+        if self.messages <= self._written:
+            self._lines.clear()
+        if self.messages == self._written and self.head != self._written_head:
+            raise ReplayError("its ledger is not the record of its messages")

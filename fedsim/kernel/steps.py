@@ -182,13 +182,13 @@ def outputs_of(*steps: object) -> Mapping[str, Output[Any]]:
     found: dict[str, Output[Any]] = {}
     for step in steps:
         kind: type = type(step)
-        for name, output in _declared_outputs(kind).items():
+        for name, output in declared_outputs(kind).items():
             assert found.setdefault(name, output) is output, f"two outputs are called {name}"
     return found
 
 
 @lru_cache(maxsize=256)
-def _declared_outputs(kind: type) -> Mapping[str, Output[Any]]:
+def declared_outputs(kind: type) -> Mapping[str, Output[Any]]:
     bases = reversed(kind.__mro__[:-1])
     members = {name: value for base in bases for name, value in vars(base).items()}
     return {name: value for name, value in members.items() if isinstance(value, Output)}

@@ -45,10 +45,10 @@ def derive(secret: bytes, *purpose: str | bytes, length: int = 32) -> bytes:
 
 def identity_of(policy_secret: str) -> str:
     """The public key, in hexadecimal, by which other sites' policies can pin this one."""
-    return _signing_key(policy_secret).public_key().public_bytes_raw().hex()
+    return signing_key(policy_secret).public_key().public_bytes_raw().hex()
 
 
-def _signing_key(policy_secret: str) -> Ed25519PrivateKey:
+def signing_key(policy_secret: str) -> Ed25519PrivateKey:
     return Ed25519PrivateKey.from_private_bytes(derive(policy_secret.encode(), "identity"))
 
 
@@ -81,7 +81,7 @@ class Keyring:
         key = self._private.public_key().public_bytes_raw()
         secret = self._policy_secret
         signed = self._statement(self.site, key)
-        return PublicKey(key, _signing_key(secret).sign(signed) if secret else bytes(64))
+        return PublicKey(key, signing_key(secret).sign(signed) if secret else bytes(64))
 
     def trust(self, directory: Directory) -> None:
         if directory.keys[self.site].key != self._private.public_key().public_bytes_raw():

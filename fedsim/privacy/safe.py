@@ -7,9 +7,11 @@ nobody has them afterwards. Beside it the site notes a digest of all that it has
 import os
 import secrets
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from hashlib import blake2b, sha256
 from pathlib import Path
+from typing import NamedTuple
 
 from fedsim.errors import KeysLostError
 from fedsim.kernel.codec import encode
@@ -19,6 +21,13 @@ from fedsim.storage.state import RESUMABLE_SECONDS, state_folder
 KEYS_LOST = "it no longer has the keys that it agreed on."
 _SECRET_BYTES = 32
 _DIGEST_BYTES = 16
+
+
+class Credentials(NamedTuple):
+    """The secret that a site signs its run's key with, and the identities that it expects."""
+
+    secret: str | None
+    pins: Mapping[str, str]
 
 
 class RunSecret:
@@ -57,9 +66,18 @@ class RunSecret:
 class Safe:
     """One site's. Simulated rows are no secret, so such a site's keys follow from the run's number,
     and it keeps nothing. If the state folder cannot be written, keys last as long as the process.
+    Given a `folder`, it keeps them there.
     """
 
-    def __init__(self, site: str, simulated: bool = False) -> None:
+    def __init__(
+        self,
+        site: str,
+        simulated: bool = False,
+        credentials: Credentials | None = None,
+        folder: Path | None = None,
+    ) -> None:
+        self._folder = folder
+        self.credentials = credentials  # in place of its policy file's
         self._site = site
         self._simulated = simulated
         self._open: dict[bytes, RunSecret] = {}
@@ -97,7 +115,9 @@ class Safe:
         return RunSecret(secret)
 
     def _path(self, run: bytes) -> Path:
-        return state_folder("keys") / sha256(encode([self._site, run])).hexdigest()
+        folder = self._folder or state_folder("keys")
+        folder.mkdir(mode=0o700, exist_ok=True)
+        return folder / sha256(encode([self._site, run])).hexdigest()
 
 
 def _forget_abandoned(folder: Path) -> None:

@@ -1,6 +1,5 @@
 """The two ends of the secure layer. Public keys ride on the first round, so it adds none."""
 
-import secrets
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -12,10 +11,11 @@ from fedsim.kernel.contributions import Array
 from fedsim.kernel.layers import CoordinatorLayer, Publish, SiteLayer, Summand
 from fedsim.kernel.messages import RELAYED, SEALED, Farewell, Reply
 from fedsim.kernel.policy import Policy, PolicyFile
+from fedsim.kernel.seeds import Tokens
 from fedsim.kernel.supplies import SharedState, SiteName
 from fedsim.privacy.keys import Directory, Keyring, PublicKey, RunNonce
 from fedsim.privacy.masking import Masked, mask, unmask
-from fedsim.privacy.safe import RunSecret, Safe
+from fedsim.privacy.safe import Credentials, RunSecret, Safe
 from fedsim.privacy.sealing import Sealed, Sealer, SenderKey
 
 
@@ -26,7 +26,8 @@ def site_layer(
     if RunNonce.__name__ in state:
         nonce = state[RunNonce.__name__]
         run = safe.secret_of(nonce.value, may_be_new=Directory.__name__ not in state)
-        return SecureSite(Keyring(site, nonce, run.secret, file.secret, file.peers), run)
+        known_as = safe.credentials or Credentials(file.secret, file.peers)
+        return SecureSite(Keyring(site, nonce, run.secret, *known_as), run)
     if policy.secure or file.peers:
         raise DisclosureError(
             "its policy insists on masked sums and sealed relays. Set `privacy.secure = true`."
@@ -87,9 +88,9 @@ class SecureCoordinator(CoordinatorLayer):
     def __init__(self) -> None:
         self._introduced: dict[str, set[str]] = {}
 
-    def begin(self, publish: Publish) -> None:
+    def begin(self, publish: Publish, tokens: Tokens) -> None:
         self._introduced = {}
-        publish(RunNonce(secrets.token_bytes(16)), lasting=True)
+        publish(RunNonce(tokens.draw(16)), lasting=True)
 
     def heard(self, replies: Mapping[str, Reply], publish: Publish) -> None:
         keys = {site: r.keys for site, r in replies.items() if isinstance(r.keys, PublicKey)}

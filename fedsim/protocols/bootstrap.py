@@ -102,7 +102,9 @@ def _draw(
     ledger = parent.channel.ledger
     own_ledger = BranchLedger(ledger.absorb, ledger.keeps_payloads, draw=index)
     federation = parent.branch(
-        Channel(transport, own_ledger, job.study.federation.patience, Connection)
+        Channel(
+            transport, own_ledger, job.study.federation.patience, Connection, parent.channel.tokens
+        )
     )
     federation.channel.phase = PHASE
     try:

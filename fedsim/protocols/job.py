@@ -34,6 +34,7 @@ class Job:
     shares_one_table: bool = False
     simulated: bool = False
     in_region_study: bool = False
+    run: str | None = None  # names a run that is replayed from its replies, and has no checkpoint
     folder: Path | None = None  # holds the ledger and the checkpoint
 
     @property

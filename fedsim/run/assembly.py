@@ -11,6 +11,7 @@ from fedsim.intake.holdings import Holdings, digest_rows
 from fedsim.intake.loaders import Loader
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.site.answering import Equipment, Site
+from fedsim.kernel.site.oversight import Oversight
 from fedsim.privacy.differential.gate import PrivateGate
 from fedsim.privacy.safe import Safe
 from fedsim.privacy.secure import site_layer
@@ -19,10 +20,15 @@ _SAFE_TO_QUOTE = (LearnerError, UndefinedEstimateError)
 
 
 def make_site(
-    name: str, loader: Loader, emulated: Policy | None = None, simulated: bool = False
+    name: str,
+    loader: Loader,
+    emulated: Policy | None = None,
+    simulated: bool = False,
+    oversight: Oversight | None = None,
+    safe: Safe | None = None,
 ) -> Site:
-    _import_steps()
-    safe = Safe(name, simulated)
+    import_steps()
+    safe = safe or Safe(name, simulated)
     equipment = Equipment(
         given={Holdings: Holdings(name, loader, simulated), Safe: safe},
         policy_file=loader.policy,
@@ -31,6 +37,7 @@ def make_site(
         input_errors=_SAFE_TO_QUOTE,
         thin_errors=(CannotFitError,),
         digest_rows=None if simulated else digest_rows,
+        oversight=oversight or Oversight(),
         end_run=safe.destroy,
         make_private_gate=partial(PrivateGate, account=loader.account, simulated=simulated),
     )
@@ -38,7 +45,7 @@ def make_site(
 
 
 @cache
-def _import_steps() -> None:
+def import_steps() -> None:
     """Importing them declares them and their providers, so no list has to name them."""
     for module in pkgutil.walk_packages(protocols.__path__, f"{protocols.__name__}."):
         if "steps" in module.name.split("."):

@@ -21,7 +21,7 @@ from fedsim.kernel.coordinator.spending import Spending
 from fedsim.kernel.coordinator.transport import Transport
 from fedsim.kernel.ledger import FileLedger, Ledger
 from fedsim.kernel.privacy_terms import PrivacyTerms
-from fedsim.kernel.seeds import derive_seed
+from fedsim.kernel.seeds import Tokens, derive_seed
 from fedsim.privacy.differential.noise import rho_within
 from fedsim.privacy.secure import SecureCoordinator
 from fedsim.protocols.findings import Findings
@@ -66,7 +66,7 @@ def open_federation(job: Job, transport: Transport, ledger: Ledger | None = None
     def connect(site: str) -> Connection:
         return Connection(site, network.changed_by(own_links.get(site)), seed)
 
-    channel = Channel(transport, ledger, study.federation.patience, connect)
+    channel = Channel(transport, ledger, study.federation.patience, connect, Tokens(job.run))
     layer = SecureCoordinator() if study.privacy.secure else None
     return Federation(channel, study.federation.max_rounds, layer)
 
@@ -189,13 +189,13 @@ def announce_exposure(federation: Federation, job: Job, setbacks: Setbacks) -> N
 def _privacy_terms(job: Job, ledger: Ledger) -> PrivacyTerms | None:
     """The run's name is kept in its folder, so that sites know it when it resumes."""
     privacy = job.study.privacy
-    run = token_hex(16)
+    run = job.run or token_hex(16)
     if privacy.epsilon is None or privacy.delta is None:
         return None
     if job.folder is not None:
         if not (job.folder / _RUN).exists():
             write_atomically(job.folder / _RUN, run)
-        run = (job.folder / _RUN).read_text(errors="replace")
+        run = (job.folder / _RUN).read_text("utf-8", "replace")
     seed = derive_seed(job.study.analysis.seed, "noise") if job.simulated else None
     earlier = Spending().with_those_of(ledger.earlier_releases).releases
     released = {site: len(own) for site, own in earlier.items()}

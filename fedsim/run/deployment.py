@@ -1,7 +1,7 @@
 """A study with its sites resolved, ready to be started."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -51,7 +51,15 @@ def deploy(study: Study, data: Frames | None = None) -> Deployment:
     loaders, notes, cautions = find_loaders(study, data)
     if study.privacy.epsilon is not None:  # they count the rows that belong to no site
         notes = cautions = ()
-    targets, wanted = resolve_sites(study, list(loaders))
+    shares_one_table = not isinstance(data, Mapping) and (data is not None or not study.data.files)
+    job = job_of(study, list(loaders))
+    job = replace(job, notes=notes, cautions=cautions, shares_one_table=shares_one_table)
+    return Deployment(job, loaders)
+
+
+def job_of(study: Study, sites: list[str]) -> Job:
+    """Given the names of the sites that exist."""
+    targets, wanted = resolve_sites(study, sites)
     job = Job(
         study=without_instances(study),
         targets=targets,
@@ -59,16 +67,12 @@ def deploy(study: Study, data: Frames | None = None) -> Deployment:
         learners=chosen_learners(study),
         optimizer=_shipped(study, "optimizer", Optimizer),
         protocol=_shipped(study, "protocol", PluginProtocol),
-        notes=notes,
-        cautions=cautions,
-        shares_one_table=not isinstance(data, Mapping)
-        and (data is not None or not study.data.files),
     )
     if len(job.sites) > limits.SITES:
         raise InputError(
             f"There are over {limits.SITES} sites, the limit. Group them, or list `data.sources`."
         )
-    return Deployment(job, loaders)
+    return job
 
 
 def resolve_sites(

@@ -55,7 +55,8 @@ def rehearse(job: Job, transport: Transport) -> Rehearsal:
         else:
             reading = publish_reading(federation, job)
             counts = descriptions = describe(federation, job, job.sites)
-            roles = _final_roles(federation, job, reading, descriptions)
+            if job.sources:  # a target's own checks have none
+                roles = _final_roles(federation, job, reading, descriptions)
     except InputError as error:
         problems = error.problems
     end_analysis(federation, job, Setbacks())

@@ -22,8 +22,16 @@ def write_atomically(path: Path, content: bytes | str, private: bool = False) ->
 def write_for_good(path: Path, content: bytes | str) -> None:
     """Privately, and so that not even a loss of power brings the old content back."""
     write_atomically(path, content, private=True)
-    folder = os.open(path.parent, os.O_RDONLY)
+    if (folder := open_folder(path.parent)) is not None:
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def open_folder(path: Path) -> int | None:
+    """A descriptor; or None on Windows, which opens no folder."""
     try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+        return os.open(path, os.O_RDONLY)
+    except PermissionError:
+        return None

@@ -43,7 +43,7 @@ def staged(
             )
         known = work / _FINGERPRINT
         if work.exists() and (
-            interrupted or not known.exists() or known.read_text(errors="replace") != fingerprint
+            interrupted or not known.exists() or known.read_text("utf-8", "replace") != fingerprint
         ):
             _set_aside(
                 folder,
@@ -69,3 +69,8 @@ def _set_aside(folder: Path, paths: list[Path]) -> None:
         earlier.mkdir()
         for path in paths:
             path.rename(earlier / path.name)
+
+
+def give_up(work: Path) -> None:
+    """The next run sets this working folder aside, in place of resuming it."""
+    (work / _FINGERPRINT).unlink(missing_ok=True)

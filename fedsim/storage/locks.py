@@ -5,9 +5,9 @@ file systems keep locks to each machine, or have none. So the file also names it
 which touches it every few seconds; to any other machine, a file that was just touched is held.
 """
 
-import fcntl
 import os
 import socket
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -15,10 +15,12 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from fedsim.errors import InputError
+from fedsim.storage.atomic import open_folder
 
 LOCK = ".lock"
 _TOUCH_SECONDS = 5.0
 _STALE_SECONDS = 60.0
+_LOCKED_BYTE = 4096  # on Windows, where it cannot be read while it is locked: past the name
 
 
 @contextmanager
@@ -28,8 +30,9 @@ def locked(folder: Path) -> Iterator[None]:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             # The first release locked the folder itself, and such a run may be going on.
-            stack.callback(os.close, directory := os.open(folder, os.O_RDONLY))
-            _take_lock(directory, folder)
+            if (directory := open_folder(folder)) is not None:
+                stack.callback(os.close, directory)
+                _take_lock(directory, folder)
             descriptor, is_new = _open(folder / LOCK)
         except OSError as error:
             raise InputError(
@@ -39,10 +42,11 @@ def locked(folder: Path) -> Iterator[None]:
         has_locks = _take_lock(descriptor, folder)
         if not is_new:
             _require_abandoned(descriptor, folder, has_locks)
-        stack.callback((folder / LOCK).unlink, missing_ok=True)
+        stack.callback(_remove, folder / LOCK)
         os.ftruncate(descriptor, 0)
-        os.pwrite(descriptor, socket.gethostname().encode(), 0)
-        stack.enter_context(_touching(descriptor))
+        os.lseek(descriptor, 0, os.SEEK_SET)
+        os.write(descriptor, socket.gethostname().encode())
+        stack.enter_context(_touching(folder / LOCK))
         yield
 
 
@@ -51,22 +55,41 @@ def _open(path: Path) -> tuple[int, bool]:
         with suppress(FileExistsError):
             return os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666), True
         with suppress(FileNotFoundError):  # its holder has just finished
-            return os.open(path, os.O_RDWR | os.O_NOFOLLOW), False
+            return os.open(path, os.O_RDWR | getattr(os, "O_NOFOLLOW", 0)), False
 
 
 def _take_lock(descriptor: int, folder: Path) -> bool:
     """False if the file system has no locks."""
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
+        _system_lock(descriptor)
+    except (BlockingIOError, PermissionError):
         raise _in_use(folder) from None
-    except OSError:
+    except (OSError, ImportError):
         return False
     return True
 
 
+def _system_lock(descriptor: int) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        os.lseek(descriptor, _LOCKED_BYTE, os.SEEK_SET)
+        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _remove(path: Path) -> None:
+    """Windows removes no open file. It stays, and the next run on this machine takes it over."""
+    with suppress(FileNotFoundError, PermissionError):
+        path.unlink()
+
+
 def _require_abandoned(descriptor: int, folder: Path, has_locks: bool) -> None:
-    machine = os.pread(descriptor, 255, 0).decode(errors="replace")
+    os.lseek(descriptor, 0, os.SEEK_SET)
+    machine = os.read(descriptor, 255).decode(errors="replace")
     status = os.fstat(descriptor)
     if not status.st_nlink:  # removed since it was opened, so another run may have made a new one
         raise _in_use(folder)
@@ -83,13 +106,13 @@ def _in_use(folder: Path) -> InputError:
 
 
 @contextmanager
-def _touching(descriptor: int) -> Iterator[None]:
+def _touching(path: Path) -> Iterator[None]:
     released = threading.Event()
 
     def touch() -> None:
         while not released.wait(_TOUCH_SECONDS):
             with suppress(OSError):
-                os.utime(descriptor)
+                os.utime(path)
 
     thread = threading.Thread(target=touch, daemon=True)
     thread.start()

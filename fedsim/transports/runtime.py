@@ -10,6 +10,7 @@ import secrets
 import shutil
 import signal
 import site
+import sys
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping
@@ -42,6 +43,11 @@ def ray_runtime(address: str | None = None, cpus: int | None = None) -> Iterator
 
     What this starts, it ends, also after an error, Ctrl-C or SIGTERM.
     """
+    if sys.platform == "win32":
+        raise InputError(
+            "On Windows fedsim cannot keep Ray from contacting other machines: set "
+            '`federation.backend = "local"`.'
+        )
     import ray
 
     if ray.is_initialized():

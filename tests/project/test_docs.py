@@ -5,8 +5,11 @@ import shutil
 import subprocess
 import sys
 from importlib import import_module
+from pathlib import Path
+from unittest.mock import patch
 
 import pytest
+import tomli_w
 from pydantic import BaseModel
 
 import experiments
@@ -14,7 +17,8 @@ import fedsim
 from experiments.scenarios.catalogue import BUILT_IN
 from fedsim.study import schema
 
-from tests.support.cohorts import FEDSIM, ROOT
+from tests.support.cohorts import FEDSIM, ROOT, STUDY, cohort, command_in_process
+from tests.support.consortium import WAITING, succeed
 
 
 def test_the_public_names_exist_and_are_documented():
@@ -98,3 +102,44 @@ def test_the_extending_pages_code_runs(tmp_path):
 def test_each_function_in_the_table_of_symbols_exists():
     names = re.findall(r"`(estimators\.[\w.]+)\.(\w+)`", (ROOT / "docs/method.md").read_text())
     assert len(names) > 15 and all(hasattr(import_module(module), name) for module, name in names)
+
+
+@pytest.mark.slow
+def test_the_commands_of_the_stewards_and_the_analysts_guides_run(tmp_path, monkeypatch):
+    text = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("steward", "analyst"))
+    unrun = {x.partition("  #")[0] for x in text.splitlines() if x.startswith("fedsim ")}
+    lines = sorted(unrun, key=len)
+
+    def written(*words, site="north"):
+        line = next(x for x in lines if all(word in x for word in words))
+        unrun.discard(line)
+        return line.replace("north", site).split()[1:]
+
+    monkeypatch.chdir(tmp_path)
+    rows = cohort(2400, ("north", "south", "east"))
+    everyone = {"data": {"target": "east", "files": {x: f"{x}.csv" for x in rows.site.unique()}}}
+    Path("study.toml").write_text(tomli_w.dumps(STUDY | everyone))
+    for site, own in rows.groupby("site"):
+        own.to_csv(f"{site}.csv", index=False)
+        succeed(*written("site init", site=site))
+    succeed(*written("propose"))
+    with patch("builtins.input", return_value="y"):
+        for site in rows.site.unique():
+            succeed(*written("site approve", site=site))
+    assert command_in_process(*written("analyze")).returncode == WAITING
+    assert command_in_process(*written("--review")).returncode == WAITING
+    with patch("builtins.input", return_value="y"):
+        succeed(*written("site release"))
+    succeed(*written("site answer"))
+    succeed(*written("site withdraw", site="south"))
+    watching = [subprocess.Popen([FEDSIM, *written("--watch", site=x)]) for x in ("north", "east")]
+    try:
+        command_in_process(*written("--without"))
+        assert "percentage points" in succeed(*written("--wait"))
+        assert [each.wait(60) for each in watching] == [0, 0]
+    finally:
+        for each in watching:
+            each.kill()
+    assert "intact" in succeed(*written("audit north"))
+    assert "agree" in succeed(*written("--compare"))
+    assert not unrun

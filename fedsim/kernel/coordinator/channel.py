@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from secrets import token_hex
 from typing import Any, NamedTuple
 
 from fedsim.errors import (
@@ -17,11 +16,12 @@ from fedsim.errors import (
 )
 from fedsim.kernel.codec import declare, decode, encode
 from fedsim.kernel.coordinator.network import Connection, Delivery
-from fedsim.kernel.coordinator.spending import ledger_record
 from fedsim.kernel.coordinator.transport import Transport
+from fedsim.kernel.entries import Request, describe_reply, new_entry
 from fedsim.kernel.ledger import COORDINATOR, Ledger, LedgerEntry
-from fedsim.kernel.messages import READABLE, RELAYED, Envelope, Farewell, Refusal, Reply
-from fedsim.kernel.steps import Output, Summed
+from fedsim.kernel.messages import Envelope, Farewell, Refusal, Reply
+from fedsim.kernel.seeds import Tokens
+from fedsim.kernel.steps import Summed
 
 _MOST_RESTARTS = 3  # of one site in one round
 _ERRORS = {
@@ -58,15 +58,6 @@ class Tally:
     restarts: int = 0
 
 
-class Request(NamedTuple):
-    """A step as it travels, with what the ledger needs of its declaration."""
-
-    name: str
-    message: Any
-    outputs: Mapping[str, Output[Any]]
-    plugin: bool = False
-
-
 class Patience(NamedTuple):
     """How often a lost message is sent again, and the real seconds that a site may be silent."""
 
@@ -101,7 +92,9 @@ class Channel:
         ledger: Ledger,
         patience: Patience,
         connect: Callable[[str], Connection],
+        tokens: Tokens | None = None,
     ) -> None:
+        self.tokens = tokens or Tokens()
         self.transport = transport
         self.ledger = ledger
         self.tally = Tally()
@@ -115,7 +108,7 @@ class Channel:
     def begin(self, posts: Iterable[Post]) -> None:
         """Open a session that no site has seen."""
         self.posts = list(posts)
-        self.session = token_hex(8)
+        self.session = self.tokens.draw(8).hex()
         self._acknowledged: dict[str, _Acknowledged] = defaultdict(_Acknowledged)
 
     @property
@@ -245,32 +238,14 @@ class Channel:
     ) -> Reply | Refusal:
         reply: Reply | Refusal = decode(answer)
         entry = self._entry(number, site, COORDINATOR, type(reply).__name__, answer)
-        entry.update(status=status, answers=request.name)
-        if request.plugin:
-            entry["plugin"] = True
-        if isinstance(reply, Refusal):
-            entry.update(rows=None, opaque=False, refused=f"{reply.cause}: {reply.message}")
-        else:
-            entry.update(rows=reply.fewest, opaque=reply.opaque, contents=_contents(request, reply))
-            entry |= {"summed_among": reply.summed_among} if reply.summed_among else {}
-            entry |= {"risks": reply.risks} if reply.risks else {}
-            if reply.charges:
-                entry.update(release=reply.charges[0].release, rho=ledger_record(reply.charges))
+        entry |= {"status": status} | describe_reply(request, reply)
         self.ledger.record(entry, answer)
         return reply
 
     def _entry(
         self, number: int, sender: str, receiver: str, kind: str, payload: bytes
     ) -> LedgerEntry:
-        return {
-            "round": number,
-            "phase": self.phase,
-            "sender": sender,
-            "receiver": receiver,
-            "kind": kind,
-            "bytes": len(payload),
-            "status": "delivered",
-        }
+        return new_entry(number, self.phase, sender, receiver, kind, payload)
 
     def _restart(self, site: str, earlier: int) -> None:
         self.tally.restarts += 1
@@ -291,15 +266,6 @@ def _raise_any_refusal(replies: Mapping[str, Reply | Refusal]) -> None:
 
 def _sums_over_all(request: Request) -> bool:
     return any(isinstance(each, Summed) and not each.among for each in request.outputs.values())
-
-
-def _contents(request: Request, reply: Reply) -> dict[str, list[str]]:
-    """The declared words of each output that a reply holds, by who can read it."""
-    found: dict[str, dict[str, None]] = {}
-    for part in reply.parts:
-        protection = READABLE if part.protection == RELAYED else part.protection
-        found.setdefault(protection, {})[request.outputs[part.output].words] = None
-    return {protection: list(words) for protection, words in found.items()}
 
 
 def _lost(site: str, phase: str, effort: str) -> SiteLostError:

@@ -6,9 +6,10 @@ from typing import Any, Protocol
 from fedsim.errors import InputError
 from fedsim.kernel.codec import decode, encode
 from fedsim.kernel.coordinator.budget import Budget
-from fedsim.kernel.coordinator.channel import Channel, Post, Request
+from fedsim.kernel.coordinator.channel import Channel, Post
 from fedsim.kernel.coordinator.replies import Replies
 from fedsim.kernel.coordinator.spending import Spending, ledger_record
+from fedsim.kernel.entries import Request
 from fedsim.kernel.layers import CoordinatorLayer
 from fedsim.kernel.messages import MASKED, Part, Reply
 from fedsim.kernel.plugins import MISHAPS, PluginKey, PluginRequest, PluginStep
@@ -54,7 +55,7 @@ class Federation:
         self.terms = None
         self._plugins: dict[type, PluginKey] = {}
         if not self.channel.posts:
-            self.layer.begin(self.publish)
+            self.layer.begin(self.publish, self.channel.tokens)
 
     def end(self, sites: Iterable[str]) -> None:
         """Have the sites destroy this analysis's keys."""

@@ -21,6 +21,7 @@ from fedsim.kernel.policy import Policy, PolicyFile, Subsets, refuse_unless, str
 from fedsim.kernel.privacy_terms import PrivacyTerms, PrivateRequest
 from fedsim.kernel.site.declarations import Declarations
 from fedsim.kernel.site.gate import Gate, shape_as_sent
+from fedsim.kernel.site.oversight import Oversight
 from fedsim.kernel.steps import Sending, Step, Steps, Summed, outputs_of
 from fedsim.kernel.supplies import SharedState, SiteName, Supplies
 from fedsim.usercode.modules import OWN_PACKAGES
@@ -56,6 +57,7 @@ class Equipment:
     thin_errors: tuple[type[Exception], ...] = ()  # likewise, for want of patients
     digest_rows: Callable[..., bytes] | None = None  # it is supplied like a step
     end_run: Callable[[bytes], None] = lambda run: None
+    oversight: Oversight = field(default_factory=Oversight)
     make_private_gate: Callable[[str, PrivacyTerms, Policy], NoisyGate] | None = None
 
 
@@ -156,7 +158,8 @@ class _Session:
         arrived = [(key, decode(value)) for key, value in map(decode, posts)]
         self.state.update(arrived)
         for key, value in arrived:
-            self.state[key] = self._layer.receive(key, value)
+            opened = self._layer.receive(key, value)
+            self.state[key] = self._equipment.oversight.admit_post(key, opened, self.state)
         self.posts += len(arrived)
 
     def run(self, envelope: Envelope) -> Reply:
@@ -165,6 +168,7 @@ class _Session:
         steps = request if isinstance(request, tuple) else (request,)
         terms = self.state.get(PrivacyTerms.__name__)
         _require_declared(steps, asked, terms)
+        self._equipment.oversight.admit_request(envelope, steps, self.state)
         self._require_allowed(envelope.round, terms)
         if not self._last_steps and self._equipment.digest_rows and terms is None:
             self._layer.require_same_rows(self._supplies.call(self._equipment.digest_rows))
@@ -177,6 +181,7 @@ class _Session:
         else:
             relayed = [value for key, value in self.state.items() if isinstance(key, RelayKey)]
             reply = self._private_gate.reply(asked, relayed, declared, sending)
+        self._equipment.oversight.see_reply(reply, declared.outputs)
         summands = partial(self._summands, declared, envelope.asked, reply)
         return self._layer.send(reply, f"{envelope.session} {envelope.round}", summands)
 

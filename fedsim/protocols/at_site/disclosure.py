@@ -1,6 +1,6 @@
 """The gate's rule for fitted models. It counts from the training records, not a learner's word."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import compress
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 
 from estimators.learners.base import ROWS_PER_PARAMETER, TrainingSet
 from estimators.learners.support import has_thin_term, smallest_leaf
-from estimators.models.basis import KNOTS, SHAPES
+from estimators.models.basis import KNOTS, SHAPES, Term
 from estimators.models.composite import Blend, Opaque, SideBySide
 from estimators.models.linear import Linear
 from estimators.models.trees import Trees
@@ -90,7 +90,7 @@ def _inspect_linear(model: Linear, training: TrainingSet) -> None:
     )
     require_enough_for_terms(coefficients, training.patients, ROWS_PER_PARAMETER)
     refuse_unless(
-        all(f.shape in SHAPES and round(f.knot, 9) in _AGREED_KNOTS for t in terms for f in t),
+        has_agreed_knots(terms),
         "a knot that is not on the agreed grid",
     )
     refuse_unless(
@@ -98,6 +98,10 @@ def _inspect_linear(model: Linear, training: TrainingSet) -> None:
         f"a term that sets fewer than {training.min_cell} patients apart",
         "Have the learner keep to terms that the rows support, such as `training.main_terms()`.",
     )
+
+
+def has_agreed_knots(terms: Iterable[Term]) -> bool:
+    return all(f.shape in SHAPES and round(f.knot, 9) in _AGREED_KNOTS for t in terms for f in t)
 
 
 def _inspect_opaque(model: Opaque, policy: Policy) -> None:

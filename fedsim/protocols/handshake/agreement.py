@@ -91,7 +91,8 @@ def agree(
     of_sources = {site: usable[site] for site in job.sources if site in usable}
     warn_of_reversed_codes(reading, of_sources, federation.warn)
     warn_of_copies(of_sources, federation.warn)
-    setup = _setup(job, codings, descriptions)
+    smallest = min((descriptions[x].rows for x in job.sources if x in descriptions), default=0)
+    setup = setup_of(job, codings, smallest, weight_scales(job, descriptions))
     if federation.budget.limit == federation.channel.rounds:
         pooled = [
             name for name, sites in job.wanted.items() if study.pools(name) and len(sites) > 1
@@ -129,13 +130,15 @@ def _warn_of_smaller_target(job: Job, descriptions: Mapping[str, Description], w
         warn(f"its patients are left out of the target, since {reason}", site, serious=True)
 
 
-def _setup(job: Job, codings: tuple[Coding, ...], descriptions: Mapping[str, Description]) -> Setup:
+def setup_of(
+    job: Job, codings: tuple[Coding, ...], smallest: int, scales: dict[str, float]
+) -> Setup:
+    """`smallest` is the fewest rows of any source, and `scales` multiply sampling weights."""
     study = job.study
     timeline = timeline_of(job.study)
     chain = timeline.chain
     mediators = [column for coding in codings if coding.is_mediator for column in coding.columns]
     binary = len(chain.mediator_stages) == 1 and len(mediators) == 1 and not mediators[0].continuous
-    smallest = min((descriptions[x].rows for x in job.sources if x in descriptions), default=0)
     imputed = any(coding.imputed for coding in codings)
     known = study.analysis.treatment_probability or {}
     return Setup(
@@ -157,7 +160,7 @@ def _setup(job: Job, codings: tuple[Coding, ...], descriptions: Mapping[str, Des
         draws=study.analysis.bootstrap,
         subgroups=subgroups_of(study.analysis.subgroups, codings),
         weighs_missed=missed_depend_on_outcome(study),
-        weight_scales=weight_scales(job, descriptions),
+        weight_scales=scales,
     )
 
 

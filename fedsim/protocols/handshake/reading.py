@@ -6,7 +6,7 @@ from fedsim.intake.instructions import Derivation, FurtherTable, Mending, Readin
 from fedsim.kernel.coordinator.federation import Federation
 from fedsim.protocols.job import Job
 from fedsim.study.columns import Spellings, builds_on_another, derivations_of
-from fedsim.study.data import FileSettings, SiteSettings, TableSettings
+from fedsim.study.data import FileSettings, TableSettings
 from fedsim.study.event_names import doubt_about_site, doubt_about_study
 from fedsim.study.fields import listed
 from fedsim.study.schema import Study
@@ -17,11 +17,29 @@ from fedsim.tables.labels import fold
 def publish_reading(federation: Federation, job: Job) -> Reading:
     """Also publishes the study's disclosure rules, and warns of what the names alone show."""
     variables = job.study.variables
+    reading = reading_of(job)
+    federation.publish(reading, lasting=True)
+    for site in job.sites:
+        mending = mending_of(job.study, site)
+        federation.publish(mending, to=[site], lasting=True)
+        own = mending.columns.get(variables.event, variables.event)
+        doubt = doubt_about_site(site, variables.event, own, variables.event in mending.recode)
+        if doubt and not doubt.refuses:
+            federation.warn(doubt.text, site, serious=True)
+    doubt = doubt_about_study(variables.event, reading.event_values)
+    if doubt and not doubt.refuses:
+        federation.warn(f"A 1 is taken as the event, but {doubt.text}.", serious=True)
+    federation.publish(job.study.privacy.policy, lasting=True)
+    return reading
+
+
+def reading_of(job: Job) -> Reading:
+    variables = job.study.variables
     blocks = timeline_of(job.study).blocks
     categorical = set(map(fold, variables.categorical))
     spelt = Spellings(job.study)
     data = job.study.data
-    reading = Reading(
+    return Reading(
         targets=job.targets,
         only_in_target=job.only_in_target,
         treatment=variables.treatment,
@@ -46,22 +64,11 @@ def publish_reading(federation: Federation, job: Job) -> Reading:
         is_one_cohort=job.is_one_cohort,
         has_listed_visits=bool(variables.visits),
     )
-    federation.publish(reading, lasting=True)
-    for site in job.sites:
-        mending = _mending(data.of_site(site), spelt)
-        federation.publish(mending, to=[site], lasting=True)
-        own = mending.columns.get(variables.event, variables.event)
-        doubt = doubt_about_site(site, variables.event, own, variables.event in mending.recode)
-        if doubt and not doubt.refuses:
-            federation.warn(doubt.text, site, serious=True)
-    doubt = doubt_about_study(variables.event, reading.event_values)
-    if doubt and not doubt.refuses:
-        federation.warn(f"A 1 is taken as the event, but {doubt.text}.", serious=True)
-    federation.publish(job.study.privacy.policy, lasting=True)
-    return reading
 
 
-def _mending(own: SiteSettings, spelt: Spellings) -> Mending:
+def mending_of(study: Study, site: str) -> Mending:
+    own = study.data.of_site(site)
+    spelt = Spellings(study)
     return Mending(
         columns=spelt.of_keys(own.columns),
         missing=spelt.missing_codes(),

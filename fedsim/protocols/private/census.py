@@ -53,18 +53,22 @@ class PrivateAgreement:
 
 def read_headers(federation: Federation, job: Job) -> tuple[Reading, PublicDomains]:
     """This spends nothing, so a mistake in the study costs no site any of its budget."""
-    study = job.study
     reading = publish_reading(federation, job)
+    domains = domains_of(job, reading)
+    federation.publish(domains, lasting=True)
+    federation.ask(ReadHeader(), job.sites, share=0.0)
+    return reading, domains
+
+
+def domains_of(job: Job, reading: Reading) -> PublicDomains:
+    study = job.study
     covariates, mediators = (
         tuple(domain_of(study, name) for name in names)
         for names in (reading.blocks[0], reading.mediators)
     )
-    domains = PublicDomains(
+    return PublicDomains(
         covariates, mediators, job.wanted[OUTCOME], study.entry or 0.0, tuple(study.followup.times)
     )
-    federation.publish(domains, lasting=True)
-    federation.ask(ReadHeader(), job.sites, share=0.0)
-    return reading, domains
 
 
 def take_census(federation: Federation, job: Job) -> PrivateAgreement:

@@ -15,17 +15,17 @@ from fedsim.protocols.private.estimates import estimate_privately
 from fedsim.protocols.private.models import NEWTON_SHARES, fit_privately
 from fedsim.study.schema import Study
 
-_ROUNDS = 4 + len(NEWTON_SHARES)  # the headers, the census, the moments and the estimates
+PRIVATE_ROUNDS = 4 + len(NEWTON_SHARES)  # the headers, the census, the moments and the estimates
 _NO_BOUND = "a private run spends no budget on it"
 
 
 def private_protocol(phases: Phases, job: Job) -> Running[Findings]:
     study = job.study
     limit = job.study.federation.max_rounds
-    if limit is not None and limit < _ROUNDS:
+    if limit is not None and limit < PRIVATE_ROUNDS:
         raise InputError(
             f"`federation.max_rounds` is {limit}, but the smallest budget that works for a private "
-            f"analysis is {_ROUNDS}. Raise it."
+            f"analysis is {PRIVATE_ROUNDS}. Raise it."
         )
     agreed = yield from phases.run("handshake", take_census, job)
     layout = _lay_out(agreed, study)

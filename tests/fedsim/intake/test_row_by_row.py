@@ -1,7 +1,5 @@
-"""In a private run, an added row of any file leaves every other row as it was read.
-
-The bounds on what one row adds to a release are tested with the protocol.
-"""
+"""In a private run, an added row of any file leaves every other row as it was read, and moves no
+release by more than its bound."""
 
 import numpy as np
 import pandas as pd
@@ -11,13 +9,14 @@ import rdata
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from experiments.leaks.population import stand_in
 from experiments.leaks.views import run_tapped
 from fedsim.api import deployment_from
 from fedsim.intake.holdings import Holdings
 from fedsim.intake.instructions import Mending, PublicDomains, Reading
 
 from tests.support.cohorts import STUDY, cohort
-from tests.support.private import private, seeded_deployment
+from tests.support.private import private, releases_before_noise, seeded_deployment
 
 STAGES = {"I": "früh", "II": "spät", "III": "zuletzt"}
 CODES = {1: "früh", 2: "spät", 3: "zuletzt"}
@@ -34,18 +33,21 @@ WORDS = st.sampled_from(
 
 @pytest.fixture(scope="module")
 def read(tmp_path_factory):
-    facts = run_tapped(seeded_deployment(EVERYONE, **SETTINGS)).coordinator.facts
+    view = run_tapped(seeded_deployment(EVERYONE, **SETTINGS)).coordinator
+    facts = view.facts
     folder = tmp_path_factory.mktemp("files")
 
     def rows_of(name, write):
         write(folder / name)
         files = {"data": {"files": dict.fromkeys("tpq", folder / name)}}
         loader = deployment_from(None, STUDY, SETTINGS | files).loaders["p"]
-        found = Holdings("p", loader).private_records(
+        holdings = Holdings("p", loader)
+        found = holdings.private_records(
             facts[Reading.__name__], facts[Mending.__name__], facts[PublicDomains.__name__]
         )
         variables = (values.numbers for values in found.variables.values())
-        return np.array([found.arm, found.time, found.event, *variables], dtype=float).T
+        rows = np.array([found.arm, found.time, found.event, *variables], dtype=float).T
+        return rows, releases_before_noise(view, "p", stand_in("p", ROWS, facts, own=holdings))
 
     return rows_of
 
@@ -71,7 +73,11 @@ WRITERS = {
 UNTYPED = ("csv", "tsv", "txt", "xlsx")
 
 
-def assert_one_more_at_most(after, before):
+def assert_one_more_at_most(with_row, without):
+    (after, moved), (before, usual) = with_row, without
+    assert moved.keys() == usual.keys() and len(usual) >= 7
+    for name, (total, bound) in moved.items():
+        assert np.linalg.norm(total - usual[name][0]) <= bound * (1 + 1e-9), name
     assert len(before) == len(ROWS) and not np.isnan(before[:, :5]).all(axis=0).any()
     assert len(after) - len(before) in (0, 1)
     np.testing.assert_array_equal(after[-len(before) :], before)

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import fedsim
+from experiments.leaks.views import run_tapped
 from fedsim import DisclosureError
+from fedsim.api import deployment_from
 from fedsim.intake.cohort.picking import Picker
 from fedsim.kernel.codec import decode
 from fedsim.kernel.messages import Farewell
@@ -15,7 +17,7 @@ from fedsim.storage.state import state_folder
 from fedsim.study.loading import merge
 from fedsim.transports.local import LocalTransport
 
-from tests.support.cohorts import FIVE, analyze, cohort, numbers, warned, write_study
+from tests.support.cohorts import FIVE, STUDY, analyze, cohort, numbers, warned, write_study
 
 SITES = ("t", "p", "q", "r")
 EVERY = {"estimators": FIVE}
@@ -244,3 +246,33 @@ def test_a_run_resumed_after_its_ledger_was_lost_fails_the_audit(rows, tmp_path,
     assert warned(resumed, "ledger of an earlier attempt")
     assert "their record was lost" in " ".join(fedsim.audit(tmp_path / "out").problems)
     np.testing.assert_array_equal(numbers(resumed), numbers(fedsim.analyze(study)))
+
+
+def test_a_site_without_a_measurement_gets_a_lasting_secret(tmp_path, monkeypatch):
+    def estimates(machine, covariates):
+        monkeypatch.setenv("FEDSIM_STATE", str(tmp_path / machine))
+        return numbers(analyze(cohort(1500), variables={"covariates": covariates}))
+
+    np.testing.assert_array_equal(estimates("one", ["age"]), estimates("other", ["age"]))
+    first, again, elsewhere = (estimates(name, ["stage"]) for name in ("one", "one", "other"))
+    np.testing.assert_array_equal(first, again)
+    assert 0 < np.abs(first - elsewhere)[:, 0].max() < 0.2 * first[:, 1].max()
+
+
+def test_what_is_read_of_one_site_does_not_grow_with_curves_subgroups_or_imputations():
+    rows = cohort(3000)
+    rows.loc[::20, "age"] = np.nan
+    rows["time"] = rows.time - np.random.default_rng(0).random(len(rows))
+
+    def readable(**sections):
+        view = run_tapped(deployment_from(rows, STUDY, sections)).coordinator
+        *_, estimates, variance = view.rounds.values()
+        parts = (each.get("p") for sent in (estimates, variance) for each in sent.parts.values())
+        return sum(x.value.size for x in parts if x and isinstance(x.value, np.ndarray))
+
+    plain = readable(analysis={"imputations": 2})
+    detailed = readable(
+        analysis={"imputations": 6, "subgroups": ["stage"]},
+        followup={"grid": [0.25, 0.5, 0.75, 1, 1.5, 2]},
+    )
+    assert 0 < detailed <= plain

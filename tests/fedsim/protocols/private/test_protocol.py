@@ -15,10 +15,6 @@ import fedsim
 from experiments.leaks.population import stand_in
 from experiments.leaks.views import run_tapped
 from fedsim import plugins
-from fedsim.kernel.site.declarations import Declarations
-from fedsim.kernel.steps import outputs_of
-from fedsim.kernel.supplies import Supplies
-from fedsim.privacy.differential.gate import clipped_sums, releases_of
 
 from tests.support.cohorts import (
     STUDY,
@@ -30,7 +26,7 @@ from tests.support.cohorts import (
     warned,
     write_study,
 )
-from tests.support.private import analyze_seeded, private, seeded_deployment
+from tests.support.private import analyze_seeded, private, releases_before_noise, seeded_deployment
 
 NO_NOISE = 1e7
 LARGE = cohort(12_000)
@@ -109,17 +105,8 @@ def usual_sums(site):
 
 
 def sums_before_noise(site, rows):
-    """By round and part, each with its declared bound."""
     _, view = tapped()
-    supplies, public, sums = stand_in(site, rows, view.facts), Supplies(view.facts, {}, True), {}
-    for number, sent in ((n, x) for n, x in view.rounds.items() if site in x.requests):
-        step = sent.requests[site].request
-
-        releases = releases_of(step, Declarations([(step, outputs_of(step))], public))
-        with np.errstate(all="ignore"):
-            totals = clipped_sums(releases, supplies.call(type(step).at_site, step))
-        sums |= {(number, name): (total, releases[name].bound) for name, total in totals.items()}
-    return sums
+    return releases_before_noise(view, site, stand_in(site, rows, view.facts))
 
 
 CELLS = st.one_of(

@@ -1,0 +1,1 @@
+"""Running a study through files: cards, proposals, signed parcels and the analyst's end."""

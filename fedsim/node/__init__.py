@@ -1,0 +1,1 @@
+"""The program that a hospital runs: its folder, its approvals, and its answers."""

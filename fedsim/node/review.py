@@ -1,0 +1,55 @@
+"""A reply in words and numbers, as it is before it is masked or sealed, for a person to read."""
+
+import sys
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from fedsim.kernel.codec import decode
+from fedsim.kernel.messages import MASKED, RELAYED, SEALED, Part, Reply
+from fedsim.kernel.steps import Gathered, Output, Relayed, Summed
+
+_READERS = {
+    Gathered.fate: "the analyst reads this",
+    Summed.fate: "the analyst reads its sum over sites",
+    Relayed.fate: "only other sites read this",
+}
+
+
+def grouped(reply: Reply, outputs: Mapping[str, Output[Any]], sent: Reply) -> dict[str, list[Part]]:
+    """Its parts, by what they are and who reads them. `sent` is the reply as it would leave."""
+    is_hidden = {(x.output, x.key): x.protection in (MASKED, SEALED) for x in sent.parts}
+    groups: dict[str, list[Part]] = {}
+    for part in reply.parts:
+        output = outputs[part.output]
+        fate = output.fate if is_hidden[part.output, part.key] else Gathered.fate
+        groups.setdefault(f"{output.words} ({_READERS[fate]})", []).append(part)
+    return groups
+
+
+def summary_of(groups: Mapping[str, list[Part]], reply: Reply) -> str:
+    remarks = [f"Remark: {text}." for text in (*reply.cautions, *reply.notes, *reply.risks)]
+    lines = [*(_heading(title, parts) for title, parts in groups.items()), *remarks]
+    return "\n".join(f"- {line}" for line in lines) or "- Nothing."
+
+
+def details_of(groups: Mapping[str, list[Part]]) -> str:
+    """Every number."""
+    with np.printoptions(threshold=sys.maxsize, linewidth=100, precision=6, suppress=True):
+        return "\n\n".join(
+            "\n".join([f"## {title}", *(line for part in parts for line in _lines(part))])
+            for title, parts in groups.items()
+        )
+
+
+def _heading(title: str, parts: list[Part]) -> str:
+    fewest = min((part.patients for part in parts if part.patients), default=None)
+    behind = f", each from at least {fewest} patients" if fewest else ""
+    return f"{title}: {len(parts)} part{'s' * (len(parts) > 1)}{behind}."
+
+
+def _lines(part: Part) -> Iterator[str]:
+    yield part.output.replace("_", " ") + ("" if part.key is None else f", {part.key}") + ":"
+    value = decode(part.value) if part.protection == RELAYED else part.value
+    yield f"  {value}".replace("\n", "\n  ")

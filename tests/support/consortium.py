@@ -1,0 +1,95 @@
+"""An analyst and some hospitals, who take turns at an exchange folder."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import fedsim
+
+from tests.support.cohorts import cohort, command_in_process, write_study
+
+WAITING = 4
+
+
+def succeed(*arguments):
+    done = command_in_process(*arguments)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+class Consortium:
+    """Its sites have their folders, and the study is proposed."""
+
+    def __init__(self, folder, rows=None, **sections):
+        rows = cohort(1500) if rows is None else rows
+        self.folder = folder
+        self.study = write_study(folder, rows, per_site=True, **sections)
+        self.data = {site: folder / f"site{i}.csv" for i, site in enumerate(rows.site.unique())}
+        self.proposal = folder / "proposal" / "proposal.toml"
+        self.exchange = folder / "exchange"
+        self.out = folder / "out"
+        for site, file in self.data.items():
+            succeed("site", "init", folder / site, "--name", site, "--data", file)
+        cards = [f"--card={folder / site / 'card.toml'}" for site in self.data]
+        succeed("propose", self.study, *cards, "--out", self.proposal.parent)
+
+    def approved(self, *options):
+        for site in self.data:
+            succeed("site", "approve", self.folder / site, self.proposal, "--yes", *options)
+        return self
+
+    def analysts_command(self):
+        return "analyze", self.proposal, "--exchange", self.exchange, "--out", self.out
+
+    def sites_command(self, site):
+        return "site", "answer", self.folder / site, "--exchange", self.exchange
+
+    def analyze(self, *options):
+        return command_in_process(*self.analysts_command(), *options)
+
+    def answer(self, site, *options):
+        return command_in_process(*self.sites_command(site), *options)
+
+    def advance(self, exchanges):
+        """Until that many are answered, and the next is asked."""
+        for _ in range(exchanges):
+            assert self.analyze().returncode == WAITING
+            for site in self.data:
+                succeed(*self.sites_command(site))
+        assert self.analyze().returncode == WAITING
+        return self
+
+    def finish(self, *options, silent=()):
+        for _ in range(120):
+            turn = self.analyze(*options)
+            assert turn.returncode in (0, WAITING), turn.stderr
+            for site in (site for site in self.data if site not in silent):
+                succeed(*self.sites_command(site))
+            if not turn.returncode:
+                return fedsim.Result.load(self.out)
+        raise AssertionError(turn.stdout)
+
+    def rehearsed(self):
+        return fedsim.analyze(self.study)
+
+    def file(self, number, direction, site):
+        (found,) = self.exchange.glob(f"*-{number:05d}-{direction}-{site}.fedsim")
+        return found
+
+
+def answer_by(program):
+    """A whole study, in which site p is run by the `fedsim` of another environment."""
+    with tempfile.TemporaryDirectory() as folder:
+        consortium = Consortium(Path(folder)).approved()
+        approving = "site", "approve", Path(folder, "p"), consortium.proposal, "--yes"
+        subprocess.run([program, *approving], check=True, stdout=subprocess.DEVNULL)
+        while consortium.analyze().returncode == WAITING:
+            subprocess.run([program, *consortium.sites_command("p")], check=True)
+            for site in "tq":
+                succeed(*consortium.sites_command(site))
+        assert fedsim.Result.load(consortium.out).tidy().equals(consortium.rehearsed().tidy())
+
+
+if __name__ == "__main__":
+    answer_by(sys.argv[1])
