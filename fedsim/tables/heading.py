@@ -17,11 +17,18 @@ _SEPARATORS = ",;\t|"
 
 
 class Heading(NamedTuple):
-    """`lines` counts those down to the header, and with it."""
+    """`lines` counts those down to the header, and with it. With `row_by_row`, no row has had a
+    say in it, and none may stop the reading."""
 
     separator: str
     names: list[str]
     lines: int
+    row_by_row: bool = False
+
+    @property
+    def may_omit_row_names(self) -> bool:
+        """R's `write.table` heads every column but the first."""
+        return self.separator in (SPACES, "\t")
 
 
 def find_heading(top: Sequence[str], columns: Sequence[str], row_by_row: bool = False) -> Heading:
@@ -50,9 +57,11 @@ def find_heading(top: Sequence[str], columns: Sequence[str], row_by_row: bool = 
     names: list[str] = next(islice(reader, row, None), [])
     while names and not names[-1].strip():
         names.pop()
-    if separator in (SPACES, "\t") and _has_row_names(samples[separator][row + 1 :], len(names)):
+    heading = Heading(separator, names, reader.line_num, row_by_row)
+    below = samples[separator][row + 1 :]
+    if heading.may_omit_row_names and not row_by_row and _has_row_names(below, len(names)):
         names.insert(0, "")
-    return Heading(separator, names, reader.line_num)
+    return heading
 
 
 def split_cells(lines: Iterable[str], separator: str, strict: bool = False) -> Any:

@@ -164,7 +164,8 @@ def _read_regular(block: str, heading: Heading, kept: list[int]) -> list[Any] | 
 def _read_irregular(
     block: str, later: Iterator[str], heading: Heading, kept: list[int], above: int
 ) -> tuple[list[Any], int]:
-    """Skip empty rows and repeated headers. A row of another width may have shifted: refuse it.
+    """Skip empty rows and repeated headers. A row of another width may have shifted: refuse it,
+    or in a private run give it blank, so that it is counted among the unusable ones.
 
     Also gives the number of lines read, since a quoted cell may run on into `later` ones.
     """
@@ -176,11 +177,15 @@ def _read_irregular(
     for line, row in _records(list(io.StringIO(block)), later, heading, kept):
         if not "".join(row).strip():
             continue
+        if heading.row_by_row and heading.may_omit_row_names and len(row) == width + 1 and row[-1]:
+            row = row[1:]
         if len(row) < width or "".join(row[width:]).strip():
-            raise InputError(
-                f"line {above + line} has {len(row)} cells where the header has {width}. "
-                "Remove notes and totals, and quote cells that hold the separator."
-            )
+            if not heading.row_by_row:
+                raise InputError(
+                    f"line {above + line} has {len(row)} cells where the header has {width}. "
+                    "Remove notes and totals, and quote cells that hold the separator."
+                )
+            row = [""] * width
         if row[:width] != heading.names:
             rows.append([row[index] for index in kept])
     return [pa.array([row[i] for row in rows], pa.string()) for i in range(len(kept))], line
@@ -208,7 +213,8 @@ def _records(
                 yield done, row
         except csv.Error:
             row = lines[done].rstrip("\n").split(heading.separator)
-            if len(row) != len(heading.names) or any('"' in row[index] for index in kept):
+            is_lost = len(row) != len(heading.names) or any('"' in row[index] for index in kept)
+            if is_lost and not heading.row_by_row:
                 raise InputError(
                     "its quotation marks do not pair up. Export it again as CSV."
                 ) from None

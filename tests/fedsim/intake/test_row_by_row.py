@@ -1,6 +1,8 @@
 """In a private run, an added row of any file leaves every other row as it was read, and moves no
 release by more than its bound."""
 
+import csv
+
 import numpy as np
 import pandas as pd
 import pyreadstat
@@ -105,8 +107,20 @@ def test_no_added_row_changes_another(read, ending, data):
         b"60," + b"\0" * 1500 + b",1,1,1,2,1",
         "60,\U0010fffd,1,1,1,2,1".encode(),
         b"age,stage,a,m,site,time,event",
+        b'60,"II,1,1,1,2,1',
+        b"60,I,I,1,1,1,2,1",
+        b"60,I",
     ],
-    ids=["another encoding", "no encoding", "zero bytes", "the reader's own mark", "a header"],
+    ids=[
+        "another encoding",
+        "no encoding",
+        "zero bytes",
+        "the reader's own mark",
+        "a header",
+        "a stray quotation mark",
+        "too many cells",
+        "too few",
+    ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252"])
 def test_nor_does_a_line_of_odd_bytes(read, line, encoding):
@@ -136,5 +150,17 @@ def test_nor_a_cell_of_odd_bytes_in_a_statistical_file(read, ending):
 
     before, after = (
         read(f"rows.{ending}", lambda path, x=x: write_with(x, path)) for x in (ROWS, more)
+    )
+    assert_one_more_at_most(after, before)
+
+
+@pytest.mark.parametrize("row_names", [False, True])
+@pytest.mark.parametrize("line", ["60\tI\t1\t1\t1\t2\t1", "x\t60\tI\t1\t1\t1\t2\t1", '"60\tI'])
+def test_nor_whether_the_other_rows_have_names_or_quoted_cells(read, row_names, line):
+    text = ROWS.to_csv(sep="\t", index=row_names, quoting=csv.QUOTE_NONNUMERIC)
+    header, body = text.removeprefix('""\t').split("\n", 1)
+    before, after = (
+        read("rows.tsv", lambda path, x=x: path.write_text("\n".join(x)))
+        for x in ([header, body], [header, line, body])
     )
     assert_one_more_at_most(after, before)

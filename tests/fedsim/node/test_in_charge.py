@@ -99,6 +99,11 @@ def test_a_proposal_with_a_swapped_key_is_another_proposal(consortium):
     assert "not approved here" in consortium.answer("p").stderr
 
 
+def with_swapped_key(directory):
+    own = replace(directory.keys["q"], key=directory.keys["t"].key)
+    return replace(directory, keys=directory.keys | {"q": own})
+
+
 class Bomb:
     def __reduce__(self):
         return pytest.fail, ("it was unpickled",)
@@ -118,6 +123,7 @@ OUTSIDE = {
     ),
     "other sites": (1, lambda x: replace(x, asked=(*x.asked, "z")), "other sites"),
     "another step": (2, lambda x: replace(x, request=TryLocally(())), "the step TryLocally"),
+    "a peer's key": (2, with_post("Directory", with_swapped_key), "someone is posing as it"),
     "other settings": (
         2,
         with_post("Setup", lambda x: replace(x, seed=x.seed + 1)),
