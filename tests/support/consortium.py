@@ -5,9 +5,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-import fedsim
+import tomli_w
 
-from tests.support.cohorts import cohort, command_in_process, write_study
+import fedsim
+from fedsim.study.loading import merge
+
+from tests.support.cohorts import STUDY, cohort, command_in_process
 
 WAITING = 4
 
@@ -19,13 +22,18 @@ def succeed(*arguments):
 
 
 class Consortium:
-    """Its sites have their folders, and the study is proposed."""
+    """Its sites have their folders, and the study is proposed. `rows` may be a table for each."""
 
-    def __init__(self, folder, rows=None, **sections):
+    def __init__(self, folder, rows=None, study=STUDY, **sections):
         rows = cohort(1500) if rows is None else rows
+        tables = rows if isinstance(rows, dict) else dict(list(rows.groupby("site", sort=False)))
         self.folder = folder
-        self.study = write_study(folder, rows, per_site=True, **sections)
-        self.data = {site: folder / f"site{i}.csv" for i, site in enumerate(rows.site.unique())}
+        self.data = {site: folder / f"site{i}.csv" for i, site in enumerate(tables)}
+        for site, table in tables.items():
+            table.to_csv(self.data[site], index=False)
+        files = {"data": {"files": {site: path.name for site, path in self.data.items()}}}
+        self.study = folder / "study.toml"
+        self.study.write_text(tomli_w.dumps(merge(merge(study, files), sections)), "utf-8")
         self.proposal = folder / "proposal" / "proposal.toml"
         self.exchange = folder / "exchange"
         self.out = folder / "out"
@@ -61,7 +69,7 @@ class Consortium:
         return self
 
     def finish(self, *options, silent=()):
-        for _ in range(120):
+        for _ in range(1000):
             turn = self.analyze(*options)
             assert turn.returncode in (0, WAITING), turn.stderr
             for site in (site for site in self.data if site not in silent):

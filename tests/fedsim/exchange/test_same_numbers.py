@@ -1,5 +1,7 @@
 """Through an exchange a study gives what its rehearsal gave, whatever it asks for."""
 
+import shutil
+
 import numpy as np
 import pytest
 
@@ -9,7 +11,7 @@ from fedsim.exchange.proposing import job_proposed
 from fedsim.node.allowance import rounds_of
 
 from tests.support.cohorts import FIVE, ROOT, cohort, command_in_process, effect, numbers, warned
-from tests.support.consortium import Consortium
+from tests.support.consortium import WAITING, Consortium, succeed
 from tests.support.private import private
 
 STUDIES = {
@@ -114,3 +116,38 @@ def test_an_installed_plugin_runs_once_it_is_approved_by_name(
     assert (
         consortium.approved("--plugin", name).finish().tidy().equals(consortium.rehearsed().tidy())
     )
+
+
+@pytest.mark.slow
+def test_one_cohort_with_a_further_table_and_dates(tmp_path, trials):
+    study = shutil.copy(ROOT / "examples/studies/cdisc.toml", tmp_path)
+    shutil.copytree(trials / "cdisc", tmp_path / "cdisc")
+    home, proposal = tmp_path / "Île", tmp_path / "proposal" / "proposal.toml"
+    table = f"cibic={tmp_path}/cdisc/adqscibc.xpt"
+    succeed(
+        "site",
+        "init",
+        home,
+        "--name",
+        "Île de France",
+        "--data",
+        tmp_path / "cdisc/adsl.xpt",
+        "--table",
+        table,
+    )
+    succeed("propose", study, "--card", home / "card.toml", "--out", proposal.parent)
+    assert "week8 is made from AVAL of the table cibic" in succeed(
+        "site", "approve", home, proposal, "--yes"
+    )
+    ours, theirs = tmp_path / "ours", tmp_path / "theirs"
+    while (
+        command_in_process(
+            "analyze", proposal, "--exchange", ours, "--out", tmp_path / "out"
+        ).returncode
+        == WAITING
+    ):
+        shutil.copytree(ours, theirs, dirs_exist_ok=True)  # as by hand
+        succeed("site", "answer", home, "--exchange", theirs.as_uri())
+        shutil.copytree(theirs, ours, dirs_exist_ok=True)
+    rehearsed = fedsim.analyze(study, federation={"backend": "local"})
+    np.testing.assert_allclose(numbers(fedsim.Result.load(tmp_path / "out")), numbers(rehearsed))
