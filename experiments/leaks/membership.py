@@ -122,10 +122,12 @@ def _leverages(
         v = terms[outputs.own.name, key]
         gram = unpack(last.readable(outputs.own, key)[site])
         estimator = key.estimator if key else None
-        if site in (common := last.readable(outputs.common, estimator)):
+        common = last.readable(outputs.common, estimator).get(site)
+        if common is not None and key in last.keys(outputs.between):
             cross = last.readable(outputs.between, key)[site]
-            v = np.vstack([v, terms[outputs.common.name, estimator]])
-            gram = np.block([[gram, cross], [cross.T, unpack(common[site])]])
+            sent = slice(-cross.shape[1], None)  # the products with the first terms are withheld
+            v = np.vstack([v, terms[outputs.common.name, estimator][sent]])
+            gram = np.block([[gram, cross], [cross.T, unpack(common)[sent, sent]]])
         if len(v) == len(gram):
             used = gram.diagonal() > 0
             scale = np.sqrt(gram.diagonal()[used])

@@ -180,3 +180,9 @@ def test_a_step_gives_a_lone_events_subgroup_only_if_a_pool_sums_that_by_time(sc
     )
     reader = "steps in sums, for the subgroup"
     assert gain(open_, reader) > 0.05 > gain(guarded, reader)
+
+
+def test_the_readers_also_run_on_a_pools_unmasked_sums(scores):
+    analysis = {"pooling": "both", "estimators": ["gformula", "onestep"]}
+    found = scores(analysis=analysis, privacy={"secure": False}, size=300)
+    assert found.auc["cross-products, gformula"] > 0
