@@ -3,8 +3,8 @@
 import sys
 from collections import Counter
 
-import experiments
 from experiments.scenarios.catalogue import BUILT_IN
+from experiments.simulation.study import experiment_from, replay_of
 
 REPLICATES = 200
 
@@ -12,8 +12,9 @@ REPLICATES = 200
 def main():
     for name in sys.argv[1:] or BUILT_IN:
         warned, raised = 0, Counter()
+        experiment = experiment_from(name, None, None, {})
         for replicate in range(REPLICATES):
-            document = experiments.replay(name, replicate).document
+            document = replay_of(experiment, replicate, None).document
             serious = document["warnings"][: document["serious_warnings"]]
             warned += bool(serious)
             raised.update(serious)
