@@ -61,10 +61,6 @@ class LocalStudy:
         caps = Policy(max_epsilon=study.privacy.epsilon, max_bootstrap=study.analysis.bootstrap)
         return strictest(self.rules, self.loader.policy(), study.privacy.policy, caps)
 
-    @property
-    def has_own_optimizer(self) -> bool:
-        return bool(_without_optimizer(self.proposal))
-
     def data_digest(self) -> str:
         """Of its files and of how they are read."""
         digest = sha256(self.own.data.of_site(self.site).model_dump_json().encode())
