@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from hashlib import sha256
 from itertools import product
@@ -56,6 +56,7 @@ class Cell:
     study: Study
     truth: Mapping[str, ArrayLike]
     seed: int
+    stated: Collection[str]  # the truths that the experiment itself gives, for its own settings
 
     @property
     def runs_plugin(self) -> bool:
@@ -163,7 +164,8 @@ def _cells(
         words = [method] * bool(method) + [f"{k}={_as_text(v)}" for k, v in factors.items()]
         factors |= {"method": method} if method else {}
         truth = truths[_canonical(parameters)]
-        yield Cell(", ".join(words) or name, factors, parameters, scenario, study, truth, own.seed)
+        title = ", ".join(words) or name
+        yield Cell(title, factors, parameters, scenario, study, truth, own.seed, set(own.truth))
 
 
 def _axes(grid: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:

@@ -11,7 +11,14 @@ from estimators.estimand.layout import Layout, Unit
 from experiments.running.experiment import Cell
 from experiments.scenarios.base import NEW_SITE
 from fedsim.errors import InputError
-from fedsim.study.schema import Visit
+from fedsim.study.columns import derivation
+from fedsim.study.data import DataSettings, Derived
+from fedsim.study.schema import Study, Visit
+from fedsim.study.settings_files import Settings
+from fedsim.tables.labels import fold
+
+_ROLES = ("treatment", "treated", "control", "mediators", "later_mediators")
+_ENDINGS = ("event_value", "competing_value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +48,8 @@ class Truth:
             return None if plus is None or minus is None else plus - minus
         grid = own.get("followup", {}).get("grid", study.followup.grid)
         times = study.followup.times[-len(self.layout.horizons) :]
-        if not self._same_estimand() or not set(times) <= set(grid):
+        applies = self.prefix + name in self.cell.stated or _keeps_estimand(own, study)
+        if not applies or not set(times) <= set(grid):
             return None
         shape = (*map(len, self.sources), len(grid))
         try:
@@ -86,37 +94,44 @@ class Truth:
                 values = np.tensordot(np.array(shares), values, axes=1)
         return values
 
-    def _same_estimand(self) -> bool:
-        study = self.cell.study
-        own = self.cell.scenario.study()
-        defining = {
-            "data": ("target",),
-            "variables": (
-                "treatment",
-                "treated",
-                "control",
-                "mediators",
-                "later_mediators",
-                "event_value",
-                "competing_value",
-            ),
-            "followup": ("landmark",),
-        }
-        if (
-            "variables" in own
-            and [Visit(**x) for x in own["variables"].get("visits", ())] != study.variables.visits
-        ):
+
+def _keeps_estimand(own: Settings, study: Study) -> bool:
+    """Whether a study still asks what a scenario's `own` one does. It may change covariates and
+    weights, since their bias is what a simulation is for. A section that the scenario leaves to the
+    experiment is taken to suit its truth."""
+    if "data" in own and _population(DataSettings(**own["data"])) != _population(study.data):
+        return False
+    if "variables" in own and not _has_same_roles(own, study):
+        return False
+    if "followup" not in own:
+        return True
+    landmark = own["followup"].get("landmark") or None
+    entry = None if own["followup"].get("early_events") == "include" else landmark
+    return (landmark, entry) == (study.followup.landmark or None, study.entry or None)
+
+
+def _population(data: DataSettings) -> tuple[object, ...]:
+    """The target, and the rows that are kept."""
+    filters = {site: each.where for site, each in data.sites.items() if each.where is not None}
+    return data.targets, data.where or None, filters
+
+
+def _has_same_roles(own: Settings, study: Study) -> bool:
+    """The same columns, made and read in the same way."""
+    variables = study.variables
+    given = own["variables"]
+    if [Visit(**each) for each in given.get("visits", ())] != variables.visits:
+        return False
+    for key in (*_ROLES, *_ENDINGS, *given.keys() & {"time", "event"}):
+        if _as_text(given.get(key)) != _as_text(getattr(variables, key)):
             return False
-        included = own.get("followup", {}).get("early_events") == "include"
-        if "followup" in own and study.followup.landmark and included != (study.entry is None):
-            return False
-        return all(
-            str(own[section].get(key) or "").removesuffix(".0")
-            == str(getattr(getattr(study, section), key) or "").removesuffix(".0")
-            for section, keys in defining.items()
-            for key in keys
-            if section in own
-        )
+    made = {fold(name): Derived(**how) for name, how in own.get("derive", {}).items()}
+    defining = set(variables.columns) - set(variables.covariates)
+    return all(made.get(fold(name)) == derivation(study, name) for name in defining)
+
+
+def _as_text(value: object) -> str:
+    return str(value or "").removesuffix(".0")
 
 
 def _of_unit(
