@@ -1,25 +1,27 @@
-"""How often a clean study gets a warning beside its answer: 200 replicates of each scenario."""
+"""How often a study gets a warning beside its answer, and the commonest of those warnings."""
 
-import sys
+import argparse
 from collections import Counter
 
+from experiments.running.experiment import load_experiment
+from experiments.running.replicate import deployment_of
 from experiments.scenarios.catalogue import BUILT_IN
-from experiments.simulation.study import experiment_from, replay_of
-
-REPLICATES = 200
+from fedsim.run.launch import run_deployment
+from fedsim.transports.workers import dedicate_process
 
 
 def main():
-    for name in sys.argv[1:] or BUILT_IN:
-        warned, raised = 0, Counter()
-        experiment = experiment_from(name, None, None, {})
-        for replicate in range(REPLICATES):
-            document = replay_of(experiment, replicate, None).document
-            serious = document["warnings"][: document["serious_warnings"]]
-            warned += bool(serious)
-            raised.update(serious)
-        print(f"{name}: {warned / REPLICATES:.1%} warned", flush=True)
-        for text, count in raised.most_common(3):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scenarios", nargs="*", default=list(BUILT_IN))
+    parser.add_argument("--replicates", type=int, default=200)
+    arguments = parser.parse_args()
+    dedicate_process()
+    for name in arguments.scenarios:
+        (cell,) = load_experiment(name, {}, scored=False).cells
+        runs = (run_deployment(deployment_of(cell, index)) for index in range(arguments.replicates))
+        serious = [run.warnings.serious for run in runs]
+        print(f"{name}: {sum(map(bool, serious)) / len(serious):.1%} warned", flush=True)
+        for text, count in Counter(text for own in serious for text in own).most_common(3):
             print(f"  {count} × {text}")
 
 

@@ -73,3 +73,15 @@ def test_no_module_hides_a_public_function():
     for package in (fedsim, experiments):
         folder = Path(package.__file__).parent
         assert not {path.stem for path in folder.iterdir()} & set(package.__all__)
+
+
+def test_all_that_the_scripts_import_from_the_project_exists():
+    """The benchmarks are too long for CI, so a name that moves would break them unseen."""
+    missing = []
+    for path in (ROOT / "scripts").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith((*PACKAGES, "tests")):
+                names = [alias.name for alias in node.names]
+                module = __import__(node.module, fromlist=names)
+                missing += [(path.name, name) for name in names if not hasattr(module, name)]
+    assert missing == []
