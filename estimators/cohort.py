@@ -73,6 +73,11 @@ class Cohort:
         """Whether follow-up ended in an event of either kind."""
         return self.event if self.competing is None else self.event | self.competing
 
+    @property
+    def how_ended(self) -> IntArray:
+        """By the horizon: 0 for censoring, 1 for the event, and 2 for the competing one."""
+        return 2 * self.ended - self.event
+
     def weights(self, depth: int) -> FloatArray | None:
         """How much each row counts where the history up to `depth` is used; None if all count 1."""
         if self.stands_for is None:

@@ -123,17 +123,14 @@ def init(
     ] = None,
 ) -> None:
     """Draft a commented study file from a table's columns."""
-    from fedsim.intake.policy_files import policy_of
+    from fedsim.intake.policy_files import policy_of_named_file
     from fedsim.study.drafting.draft import draft_study
     from fedsim.tables.table import FileOptions
 
     out = out or table.with_name(f"{table.name.split('.')[0]}.toml")
     if out.exists():
         raise InputError(f"{out} exists already. Choose another file with --out.")
-    try:
-        policy = policy_of(table)
-    except InputError as error:
-        raise InputError(f"File {table.name}: {error}") from None
+    policy = policy_of_named_file(table)
     options = FileOptions(encoding, decimal, sheet)
     text = draft_study(table, os.path.relpath(table, out.parent), options, policy)
     out.write_text(text, encoding="utf-8")

@@ -60,7 +60,7 @@ def p_value(value: float | None) -> str:
 
 def size(count: float) -> str:
     for unit in ("B", "kB", "MB"):
-        if count < 1000:
+        if count < 999.5:  # or it would round to four digits
             return f"{count:.3g} {unit}"
         count /= 1000
     return f"{number(count)} GB"

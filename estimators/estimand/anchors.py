@@ -91,7 +91,7 @@ def anchors_at(
     before = np.array([-1, *kept])[places]
     first = np.maximum(np.where(before < 0, 0.0, counts[before]), so_far[start])
     along = np.clip((counts - first) / np.maximum(counts[after] - first, 1.0), 0.0, 1.0)
-    first_visit = layout.chain[layout.chain.mediator_stages[0]].start
+    first_visit = layout.chain.first_visit
     ends = np.array(points)
     along[(ends <= first_visit) & (ends[after] > first_visit)] = 0.0  # no mediator has acted yet
     along[kept] = 1.0

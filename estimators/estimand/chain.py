@@ -82,6 +82,16 @@ class Chain:
         return tuple(j for j, link in enumerate(self.links) if link.is_followup)
 
     @property
+    def first_visit(self) -> int:
+        """The intervals that pass before any mediator is measured."""
+        return self.links[self.mediator_stages[0]].start
+
+    @property
+    def events(self) -> tuple[bool, ...]:
+        """For each kind of event, whether it is the competing one."""
+        return (False, True) if self.competing else (False,)
+
+    @property
     def legs(self) -> list[tuple[int, ...]]:
         """The runs of stages that have one supplier."""
         runs = groupby(range(len(self)), key=lambda stage: self.links[stage].supplier)

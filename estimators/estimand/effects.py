@@ -10,6 +10,7 @@ MEDIATOR = "mediator"
 LATER_MEDIATOR = "later_mediator"
 OUTCOME = "outcome"
 
+ARM_NAMES = ("untreated", "treated")
 COMPETING = "competing_"
 """Comes before the name of a θ or an effect, where that is of the competing event."""
 

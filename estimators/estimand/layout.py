@@ -220,6 +220,11 @@ class Layout:
         return self._pair_positions.size + self._mean_positions.size
 
     @property
+    def pair_count(self) -> int:
+        """How many of them are of pairs, over all θ. Those come first."""
+        return self._pair_positions.size
+
+    @property
     def mean_positions(self) -> IntArray:
         """The estimates that follow the pairs, and that every source bears on."""
         return self._mean_positions.ravel()
@@ -261,6 +266,13 @@ class Layout:
     def pair_shares(self, selection: UnitSelection) -> FloatArray:
         """Each of some pairs' weight in the mean."""
         return self._pair_shares[selection]
+
+    def averaging(self) -> FloatArray:
+        """The matrix (estimands, `pair_count`) that takes the pairs to each θ's mean."""
+        matrix = np.zeros((len(self.estimands), self.pair_count))
+        for line, positions in zip(matrix, self._pair_positions, strict=True):
+            line[positions] = self._pair_shares
+        return matrix
 
     def vector(self, theta: FloatArray) -> FloatArray:
         """The reported estimates of an (estimands, units…, horizons) array."""

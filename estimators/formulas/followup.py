@@ -9,7 +9,7 @@ import numpy as np
 from estimators.arrays import BoolArray, FloatArray
 from estimators.estimand.chain import ChainLink
 from estimators.estimand.nuisance import Nuisance
-from estimators.formulas.incidence import Exits, incidence, incidence_residual
+from estimators.formulas.incidence import Exits, at_start_of, incidence, incidence_residual
 from estimators.formulas.survival import hazard_residual, survival
 from estimators.formulas.weights import SMALLEST_UNCENSORED
 from estimators.nuisances.prediction import Predictor
@@ -56,8 +56,7 @@ class FollowUp:
 
     def chance_at_risk(self) -> FloatArray:
         """S(t − 1) · G(t−), for each interval."""
-        free = survival(self.exits().either)
-        free = np.concatenate([np.ones_like(free[..., :1, :]), free[..., :-1, :]], axis=-2)
+        free = at_start_of(survival(self.exits().either), 1.0)
         return free * self.uncensored()[..., : self._intervals, :]
 
     def own_events(self) -> BoolArray:

@@ -26,7 +26,8 @@ class Exits(NamedTuple):
         return cls(other if competing else first, first + other)
 
 
-def _before(by_interval: FloatArray, at_start: float) -> FloatArray:
+def at_start_of(by_interval: FloatArray, at_start: float) -> FloatArray:
+    """From values at the end of each interval, to those at its start."""
     first = np.full_like(by_interval[..., :1, :], at_start)
     return np.concatenate([first, by_interval[..., :-1, :]], axis=-2)
 
@@ -39,7 +40,7 @@ def _accumulate(by_interval: FloatArray) -> FloatArray:
 
 def incidence(exits: Exits) -> FloatArray:
     """F(ν) = Σₜ≤ᵥ S(t − 1) · ownₜ, where S is survival free of both events."""
-    return _accumulate(_before(survival(exits.either), 1.0) * exits.own)
+    return _accumulate(at_start_of(survival(exits.either), 1.0) * exits.own)
 
 
 def incidence_residual(
@@ -50,7 +51,7 @@ def incidence_residual(
     Fₜ is the incidence from t to ν, among those free of both at t. Moving ν on by one interval adds
     ownᵥ times the hazard residual of S(ν − 1), so one pass gives all horizons.
     """
-    of_survival = _before(hazard_residual(exits.either, inverse_uncensored, either), 0.0)
+    of_survival = at_start_of(hazard_residual(exits.either, inverse_uncensored, either), 0.0)
     direct = inverse_uncensored[..., : len(own), :] * either.at_risk * (own - exits.own)
     return _accumulate(direct + exits.own * of_survival)
 

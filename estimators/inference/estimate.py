@@ -116,7 +116,7 @@ class JointEstimate:
         labels = tuple(estimand.label for estimand in layout.estimands)
         if isinstance(layout, SubgroupLayout):
             return cls(labels, (0,), value, covariance)
-        first_visit = layout.chain[layout.chain.mediator_stages[0]].start
+        first_visit = layout.chain.first_visit
         unmediated = sum(horizon <= first_visit for horizon in layout.horizons)
         return cls(labels, layout.shape[::-1], value, covariance, unmediated=unmediated)
 

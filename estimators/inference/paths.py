@@ -13,9 +13,7 @@ import numpy as np
 import scipy
 
 from estimators.arrays import BoolArray, FloatArray
-from estimators.models.newton import invert_independent
-
-_MOST_LEVERAGE = 0.9  # a row that alone decides a term has a residual near zero, whatever its error
+from estimators.models.newton import MOST_LEVERAGE, invert_independent
 
 
 class ScoreSums(NamedTuple):
@@ -43,7 +41,7 @@ class Residuals(NamedTuple):
     @classmethod
     def of(cls, outputs: FloatArray, matrix: FloatArray, weights: FloatArray) -> "Residuals":
         solver = invert_independent(matrix * weights @ matrix.T) @ (matrix * weights)
-        leverage = np.minimum(np.sum(solver * matrix, axis=0), _MOST_LEVERAGE)
+        leverage = np.minimum(np.sum(solver * matrix, axis=0), MOST_LEVERAGE)
         return cls(outputs - outputs @ solver.T @ matrix, leverage)
 
 

@@ -18,7 +18,7 @@ from estimators.estimand.layout import Layout, UnitSelection
 from estimators.methods.base import Estimator
 from estimators.methods.lack_of_fit import modifiers
 from estimators.models.basis import Factor, Term, spline_terms, with_role
-from estimators.models.newton import invert_independent
+from estimators.models.newton import MOST_LEVERAGE, invert_independent
 from estimators.nuisances.model_set import ModelSet
 from estimators.variance.covariance import Loading
 
@@ -92,7 +92,7 @@ def regress(
     curved = [any(factor.shape != "linear" for factor in term) for term in terms]
     solver = invert_independent(matrix @ matrix.T + _SPLINE_RIDGE * np.diag(curved)) @ matrix
     coefficients = y @ solver.T
-    leverage = np.minimum((solver * matrix).sum(axis=0), 0.9)
+    leverage = np.minimum((solver * matrix).sum(axis=0), MOST_LEVERAGE)
     return coefficients, solver, (y - coefficients @ matrix) / np.sqrt(1.0 - leverage)
 
 

@@ -11,7 +11,7 @@ from estimators.nuisances.fitted import NuisanceKey
 
 def target_pairs(layout: Layout, spec: Specification, estimator: Estimator) -> IntArray:
     """The pairs that the target's rows enter directly: all, or none."""
-    return np.arange(layout.mean_positions[0] if estimator.target_has_influence(spec) else 0)
+    return np.arange(layout.pair_count if estimator.target_has_influence(spec) else 0)
 
 
 def own_pairs(layout: Layout, spec: Specification, site: str) -> IntArray:
@@ -20,13 +20,13 @@ def own_pairs(layout: Layout, spec: Specification, site: str) -> IntArray:
     apart = layout.outcome_stage if is_apart else None
     units = layout.units_of(site).items()
     positions = layout.positions_touching([layout.select(j, u) for j, u in units if j != apart])
-    return positions[positions < layout.mean_positions[0]]
+    return positions[positions < layout.pair_count]
 
 
 def outcome_pairs(layout: Layout, unit: Unit) -> IntArray:
     """Those of one outcome unit. A predicted variance has a block of its own for them."""
     positions = layout.positions_touching([layout.select(layout.outcome_stage, unit)])
-    return positions[positions < layout.mean_positions[0]]
+    return positions[positions < layout.pair_count]
 
 
 def models_in_reach(

@@ -40,9 +40,8 @@ KNOTS: FloatArray = np.concatenate(
 )
 """Every threshold and knot, in pooled standard deviations from the pooled mean."""
 
-_BLOCK_ELEMENTS = (
-    2**14
-)  # of the terms that are evaluated together, to stay in the processor's cache
+# Of the terms that are evaluated together, to stay in the processor's cache.
+_BLOCK_ELEMENTS = 2**14
 _MANY_ROWS = 2**11  # from which a term's arithmetic outweighs the calls for it
 
 SHAPES = ("linear", "step", "hinge", "bump")

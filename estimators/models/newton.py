@@ -22,6 +22,9 @@ BLURRED = 0.1
 WEAK_PENALTY = 0.25
 """A normal prior with standard deviation 2 on a log odds ratio: enough to survive separation."""
 
+MOST_LEVERAGE = 0.9
+"""Where a correction for leverage stops: a row that alone decides a term has a residual near zero,
+whatever its error."""
 _APART = 1e-9  # of a term's sum of squares, that earlier terms must leave unexplained
 _CLEAR = 9.0  # the χ² around which a coefficient comes to be spared: three standard errors
 _SETTLED = 20.0  # penalties are tuned until the decrement falls below this

@@ -1,9 +1,9 @@
 """Multiple imputation of blank covariates within one site, by chained equations.
 
 Each covariate is regressed on the others and, at a source, on the treatment, the mediators, the
-event and its cumulative hazard (White and Royston, 2009); and on any sampling weight.
- Imputations come in mirrored pairs: the
-second has the opposite noise, so that their mean depends very little on the seed.
+event and its cumulative hazard (White and Royston, 2009); and on any sampling weight. Imputations
+come in mirrored pairs: the second has the opposite noise, so that their mean depends very little on
+the seed.
 """
 
 from collections.abc import Sequence

@@ -119,9 +119,8 @@ class MissedBlocks:
         x = training.x
         folds = [training.take(fold != each) for each in np.unique(fold)]
         if training.patients < _FEWEST_FOR_LEARNER or training.is_trivial:
-            return np.full(
-                len(fold), scipy.special.logit(training.y.mean().clip(_SUREST, 1 - _SUREST))
-            ), x
+            share = training.y.mean().clip(_SUREST, 1 - _SUREST)
+            return np.full(len(fold), scipy.special.logit(share)), x
         if is_seedless(self.learner) or any(each.patients < _FEWEST_FOR_LEARNER for each in folds):
             model = self.learner.fit(training).model
             (chance,) = model.predict(x)

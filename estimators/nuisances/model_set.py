@@ -61,9 +61,7 @@ class ModelSet:
     normalize: bool = False
     censoring_at_horizon: bool = False  # g is also fitted at ν itself
     predicted_variance: bool = False  # λ and μ give their residuals' variance, for all estimators
-    discreet: bool = (
-        False  # curves have anchors, and no source's own sums are by time or imputation
-    )
+    discreet: bool = False  # curves have anchors; no source's own sums are by time or imputation
     subgroup: Subgroup | None = None
     copy_of: int | None = None
     main_effects_alone: bool = False  # its models go without the terms that the learner chose
@@ -116,11 +114,10 @@ class ModelSet:
     @property
     def hazards(self) -> list[Need]:
         """Of each stage of follow-up: λ, and any of the competing event."""
-        events = (False, True) if self.chain.competing else (False,)
         return [
             Need(self.chain[stage].model("hazard", competing), stage)
             for stage in self.chain.followup_stages
-            for competing in events
+            for competing in self.chain.events
         ]
 
     @property

@@ -59,11 +59,7 @@ def _joint(
     factors: Mapping[str, FloatArray],
 ) -> JointEstimate:
     """Each site has a factor of its own pairs' covariance. The target's bears on all of them."""
-    to_means = np.zeros((len(layout.estimands), len(pairs)))
-    for index, line in enumerate(to_means):
-        line[layout.positions(index, layout.every_unit)[:-1]] = layout.pair_shares(
-            layout.every_unit
-        ).ravel()
+    to_means = layout.averaging()
     border = np.zeros_like(to_means)
     for site, factor in factors.items():
         border[:, positions[site]] += to_means[:, positions[site]] @ factor @ factor.T

@@ -100,14 +100,10 @@ def with_pairs_by_means(covariance: C, layout: Layout) -> C:
     At the main horizon it follows exactly, since a mean is of the pairs. At earlier ones it is the
     regression on those means: the true one would give each source's own curve. Nothing uses it.
     """
-    pairs = int(layout.mean_positions[0])
+    pairs = layout.pair_count
     if not pairs:
         return covariance
-    averaging = np.zeros((len(layout.estimands), layout.size))
-    shares = layout.pair_shares(layout.every_unit).ravel()
-    for index, line in enumerate(averaging):
-        line[layout.positions(index, layout.every_unit)[: len(shares)]] = shares
-    averaging = averaging[:, :pairs]
+    averaging = layout.averaging()
     if isinstance(covariance, BlockCovariance):
         border = covariance.border
         with_main = averaging @ covariance.factor @ covariance.factor.T

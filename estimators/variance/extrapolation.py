@@ -71,9 +71,8 @@ def over_mediator_sources(evaluation: Evaluation, values: FloatArray) -> FloatAr
     """From (units…, 1, rows) to (outcome units, rows), by the selected units' shares."""
     layout = evaluation.layout
     values = np.broadcast_to(values[..., 0, :], (*evaluation.shape, values.shape[-1]))
-    for units, chosen in list(zip(layout.suppliers.values(), evaluation.selection, strict=True))[
-        :-1
-    ]:
+    *mediator_roles, _ = zip(layout.suppliers.values(), evaluation.selection, strict=True)
+    for units, chosen in mediator_roles:
         values = np.tensordot([unit.share for unit in units[chosen]], values, axes=1)
     return values
 

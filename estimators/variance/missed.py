@@ -5,8 +5,7 @@ With φ the influence that a patient would have if nothing were missed, a calibr
     R φ / ρ − (R / ρ − 1) βᵀZ  =  φ + (R / ρ − 1)(φ − βᵀZ),
 
 where β is the regression of φ on the calibration's terms. The two parts on the right are
-uncorrelated. Blocks are taken from the last to the first, each with the later ones already in its
-φ.
+uncorrelated. Blocks are taken from the last to the first, with the later ones already in each φ.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,12 +13,11 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from estimators.arrays import FloatArray
+from estimators.models.newton import MOST_LEVERAGE
 from estimators.nuisances.missed import MissedBlock
 
 ByDepth = Mapping[int, FloatArray]
 """Each row's weighted terms (anything, rows), by the number of blocks that they need."""
-
-_MOST_LEVERAGE = 0.9  # a row that alone decides a term has a residual near zero, whatever its error
 
 
 def with_missed_blocks(terms: ByDepth, blocks: Sequence[MissedBlock]) -> FloatArray:
@@ -42,7 +40,7 @@ def added_by_missed_blocks(
         counted = np.where(block.is_complete, stands_for[block.depth, block.rows], np.inf)
         added = np.zeros(total.shape)
         added[:, block.rows] = residual * np.sqrt(
-            block.odds / counted / (1.0 - np.minimum(leverage, _MOST_LEVERAGE))
+            block.odds / counted / (1.0 - np.minimum(leverage, MOST_LEVERAGE))
         )
         yield added
 

@@ -13,6 +13,7 @@ import numpy as np
 from estimators.arrays import FloatArray
 from estimators.formulas.evaluation import Evaluation
 from estimators.formulas.incidence import Exits, incidence, incidence_slope
+from estimators.formulas.targeting import reaching
 from estimators.models.basis import design
 from estimators.models.linear import Linear
 from estimators.nuisances.fitted import NuisanceKey
@@ -97,7 +98,7 @@ def through_survival(evaluation: Evaluation, weight: FloatArray) -> Iterator[Slo
             is_own = nuisance.competing == competing
             for t, place, matrix in _designs(model, predictor.features(stage), arm):
                 slope = incidence_slope(cumulative, t, hazard[t], is_own, nuisance.competing)
-                reached = slice(int((ends <= t).sum()), None)
+                reached = reaching(evaluation.layout.horizons, t)
                 values = -part[..., reached, :] * slope[ends[reached] - 1 - t]
                 yield Slope(key, stage, matrix, values, (..., reached, place))
 
@@ -113,7 +114,6 @@ def through_product(
     predictor = evaluation.predictor
     stage = evaluation.outcome_stage
     arm = evaluation.arms[stage]
-    ends = np.array(evaluation.layout.horizons) + further
     for index, unit in enumerate(evaluation.units(stage)):
         key = NuisanceKey(evaluation.spec.fits, need.nuisance, unit.name)
         (model,) = predictor.fitted.binary(key)
@@ -122,7 +122,7 @@ def through_product(
             hazard = hazard * (evaluation.rows.last > np.arange(len(hazard))[:, None])
         part = summand.take([index], axis=evaluation.layout.axes[stage])
         for interval, place, matrix in _designs(model, predictor.features(stage), arm):
-            reached = slice(int((ends <= interval).sum()), None)
+            reached = reaching(evaluation.layout.horizons, interval - further)
             at = (..., reached, place)
             yield Slope(key, stage, matrix * hazard[interval], part[..., reached, :], at)
 

@@ -12,8 +12,8 @@ from fedsim.kernel.seeds import generator
 from fedsim.study.loading import merge
 from fedsim.study.settings_files import Settings
 from fedsim.tables.labels import fold
+from fedsim.tables.values import MOST_CODES
 
-_MOST_LEVELS = 10  # of a column of numbers
 _MARGIN = 0.05  # of the range, on either side
 
 
@@ -40,7 +40,7 @@ def with_public_domains(scenario: Scenario, settings: Settings) -> Settings:
     found: dict[str, dict[str, Any]] = {"bounds": {}, "levels": {}}
     for name in (name for name in rows if fold(name) in wanted):
         values = rows[name].dropna().infer_objects()
-        most = 2 if fold(name) in mediators else _MOST_LEVELS
+        most = 2 if fold(name) in mediators else MOST_CODES
         if values.dtype.kind not in "iuf" or fold(name) in categorical or values.nunique() <= most:
             found["levels"][name] = sorted(map(str, values.unique()))
         else:

@@ -18,9 +18,8 @@ from fedsim.run.conduct import conduct
 from fedsim.run.deployment import Deployment, deploy, resolve_sites
 from fedsim.run.launch import run_deployment
 from fedsim.run.locating import find_loaders
+from fedsim.study.data import SOURCE_KEYS
 from fedsim.tables.table import Table
-
-_SOURCE_KEYS = ("sources", "outcome_sources", "mediator_sources", "later_mediator_sources")
 
 
 def _draw(cell: Cell, dataset: str) -> Tables:
@@ -86,6 +85,6 @@ def _scenario_sources(cell: Cell, sites: list[str]) -> Axes:
     """The sources that the scenario's truth runs over, whichever the experiment keeps."""
     study = cell.study
     own = cell.scenario.study().get("data")
-    data = study.data.model_copy(update=dict.fromkeys(_SOURCE_KEYS) | own) if own else study.data
+    data = study.data.model_copy(update=dict.fromkeys(SOURCE_KEYS) | own) if own else study.data
     _, wanted = resolve_sites(study.model_copy(update={"data": data}), sites)
     return tuple(reversed(wanted.values()))

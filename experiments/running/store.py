@@ -13,7 +13,6 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from estimators.arrays import BoolArray
-from estimators.estimand.effects import COMPETING
 from experiments.running.experiment import Cell, Experiment
 from experiments.running.manifest import Manifest
 from fedsim.errors import InputError
@@ -89,10 +88,8 @@ class Store:
     def effects(self, cell: Cell) -> list[str]:
         """The study's effects, or the quantities that its plug-in protocol has given so far."""
         if not cell.runs_plugin:
-            prefixes = ("", COMPETING) if cell.study.has_competing_event else ("",)
-            return [
-                prefix + effect for prefix in prefixes for effect in cell.study.effects_and_parts
-            ]
+            effects = cell.study.effects_and_parts
+            return [prefix + effect for prefix in cell.study.event_prefixes for effect in effects]
         stored = pa.concat_tables(self._tables(["cell", "replicate", "effect"])).to_pandas()
         own = stored.dropna().query("cell == @cell.name").sort_values("replicate", kind="stable")
         return list(own.effect.unique()) or ["none"]
@@ -142,9 +139,8 @@ class Store:
             table = pq.ParquetFile(part, page_checksum_verification=True).read(
                 columns, use_threads=False
             )
-            for name in {*_OPTIONAL, *LATER_LEAKAGE_COUNTS} & set(columns) - set(
-                table.column_names
-            ):
+            absent = set(columns) - set(table.column_names)
+            for name in absent & {*_OPTIONAL, *LATER_LEAKAGE_COUNTS}:
                 table = table.append_column(name, pa.nulls(len(table)))
             return table.select(columns).cast(self._schema.empty_table().select(columns).schema)
         except (OSError, ValueError, KeyError, pa.ArrowException):

@@ -151,9 +151,8 @@ class CourseScenario(Scenario):
 
     def _exits(self, now: State, group: SiteArm) -> tuple[FloatArray, FloatArray]:
         first = expit(self.hazard(now, group))
-        return first, (1 - first) * expit(
-            self.competing_hazard(now, group)
-        ) * self.has_competing_event
+        second = expit(self.competing_hazard(now, group)) * self.has_competing_event
+        return first, (1 - first) * second
 
     def _risks(self, noise: FloatArray, outcome: SiteArm, mediator: SiteArm) -> FloatArray:
         """(intervals, events)."""

@@ -63,9 +63,8 @@ class Paper(Structural):
         pieces = ((0.0, 0.2), (0.2, 0.6), (0.6, 1.0))
         first = np.concatenate([low + (high - low) * (x + 1) / 2 for low, high in pieces])
         weights = np.concatenate([(high - low) * w for low, high in pieces])
-        return np.array([np.tile(first, 2), np.repeat([0.25, 0.75], len(first))]), np.tile(
-            weights, 2
-        )
+        points = np.array([np.tile(first, 2), np.repeat([0.25, 0.75], len(first))])
+        return points, np.tile(weights, 2)
 
 
 def _in_band(v: Draws) -> FloatArray:

@@ -90,9 +90,8 @@ class Structural(Scenario):
 
     def draw(self, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
         everyone = self.covariates(rng.random((self.noises, self.n)))
-        site_of = (rng.random(self.n) > self._site_chances(everyone).cumsum(axis=0)[:-1]).sum(
-            axis=0
-        )
+        thresholds = self._site_chances(everyone).cumsum(axis=0)[:-1]
+        site_of = (rng.random(self.n) > thresholds).sum(axis=0)
         tables = {}
         for site, name in enumerate(self.sites):
             rows = np.flatnonzero(site_of == site)

@@ -7,11 +7,9 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from cryptography.exceptions import InvalidSignature
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
-
 from fedsim.exchange.identities import PrivateKeys, PublicKeys
 from fedsim.kernel.ledger import FileLedger, LedgerEntry
+from fedsim.privacy.keys import is_signed_by
 from fedsim.storage.atomic import write_atomically
 from fedsim.storage.folders import LEDGER
 
@@ -91,12 +89,10 @@ def _cut_short(folder: Path, keys: PublicKeys, entries: list[LedgerEntry]) -> bo
 
 
 def _is_signed(keys: PublicKeys, signature: object, statement: bytes) -> bool:
-    identity = Ed25519PublicKey.from_public_bytes(bytes.fromhex(keys.identity))
     try:
-        identity.verify(bytes.fromhex(str(signature)), statement)
-    except (InvalidSignature, ValueError):
+        return is_signed_by(keys.identity, bytes.fromhex(str(signature)), statement)
+    except ValueError:
         return False
-    return True
 
 
 class Comparison(NamedTuple):

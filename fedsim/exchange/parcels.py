@@ -9,8 +9,7 @@ from hashlib import sha256
 from typing import BinaryIO, Literal, NamedTuple, Self
 
 import msgpack
-from cryptography.exceptions import InvalidSignature, InvalidTag
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
@@ -18,7 +17,7 @@ from fedsim import limits
 from fedsim.errors import DisclosureError, InputError
 from fedsim.exchange.identities import PrivateKeys, PublicKeys
 from fedsim.formatting import size
-from fedsim.privacy.keys import derive
+from fedsim.privacy.keys import derive, is_signed_by
 
 WIRE_FORMAT = 1
 """Of parcels and of the messages in them. A test holds the names that those use."""
@@ -129,14 +128,14 @@ def read_header(file: BinaryIO, length: int, address: Address, sender: PublicKey
     packed, signature = file.read(header_bytes), file.read(_SIGNATURE_BYTES)
     if len(signature) < _SIGNATURE_BYTES:
         raise refuse("it is only partly written")
+    if not is_signed_by(sender.identity, signature, start + packed):
+        raise refuse("it was changed, or its sender did not sign it")
     try:
-        identity = Ed25519PublicKey.from_public_bytes(bytes.fromhex(sender.identity))
-        identity.verify(signature, start + packed)
         claimed, *rest = msgpack.unpackb(packed)
         header = Header(Address(*claimed), *rest)
         written = len(start) + header_bytes + _SIGNATURE_BYTES + header.length
-    except (InvalidSignature, ValueError, TypeError):
-        raise refuse("it was changed, or its sender did not sign it") from None
+    except (ValueError, TypeError):
+        raise refuse("its sender signed something that is no header") from None
     if header.address != address:
         raise refuse(_misplaced(header.address, address))
     if length > written or header.length > limits.PARCEL_BYTES + _SIGNATURE_BYTES:

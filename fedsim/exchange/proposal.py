@@ -76,6 +76,11 @@ class Proposal(SettingsTable):
         return list(dict.fromkeys(_references(parts)))
 
 
+def names_a_file(reference: str) -> bool:
+    """Whether code is named as "file.py:Name", and not by an installed module."""
+    return reference.rpartition(":")[0].endswith(".py")
+
+
 def _references(value: Any) -> Iterator[str]:
     """Every text that could name code. A built-in's name has no colon."""
     if isinstance(value, Mapping):
@@ -95,9 +100,9 @@ def is_proposal(path: Path) -> bool:
 
 
 def read_proposal(path: Path) -> Proposal:
-    settings = read_toml(path)
-    if not {"analyst", "study"} <= settings.keys():
+    if not is_proposal(path):
         raise InputError(f"{path} is no proposal. Make one with `fedsim propose`.")
+    settings = read_toml(path)
     if settings.get("format") != 1:
         raise InputError(f"{path} was written by a later fedsim. Upgrade to read it.")
     return validate(Proposal, settings)

@@ -8,7 +8,7 @@ import tomli_w
 
 from fedsim.errors import InputError
 from fedsim.exchange.identities import Card, PrivateKeys, read_card
-from fedsim.exchange.proposal import ANALYST_KEY, PROPOSAL, Proposal, Software
+from fedsim.exchange.proposal import ANALYST_KEY, PROPOSAL, Proposal, Software, names_a_file
 from fedsim.protocols.job import Job
 from fedsim.run.deployment import job_of
 from fedsim.storage.atomic import write_atomically
@@ -90,7 +90,7 @@ def _require_distinct(cards: Sequence[Card], rehearsed: Sequence[str]) -> None:
 
 def _require_runnable(proposal: Proposal) -> None:
     for name in proposal.code_named(with_optimizer=True):
-        if name.rpartition(":")[0].endswith(".py"):
+        if names_a_file(name):
             raise InputError(
                 f"'{name}' names a file, but a site runs no code that it is sent. Install the "
                 "plug-in as a package, here and at each site, and name it as package.module:Name."

@@ -86,6 +86,11 @@ class Reading:
         return (self.measured_at[depth] or self.landmark or 0.0) if depth else 0.0
 
     @property
+    def key_of_visit_time(self) -> str:
+        """The setting that says when a mediator is measured, as messages name it."""
+        return "its visit's `time`" if self.has_listed_visits else "`followup.landmark`"
+
+    @property
     def features(self) -> list[str]:
         return [name for block in self.blocks for name in block]
 

@@ -14,6 +14,9 @@ from fedsim.tables.labels import BLANKS, as_number, fold, label
 from fedsim.tables.table import Table
 from fedsim.tables.values import finite_numbers, parse_values
 
+FACTOR_ERROR = 2e-5
+"""The relative error of a factor that is given to five figures."""
+
 
 def mend(table: Table, names: Collection[str], mending: Mending, remarks: Remarks) -> Table:
     """`blanked` then also marks the cells that held the study's missing codes."""
@@ -108,6 +111,6 @@ def _multiplied(numbers: np.ndarray, factor: float) -> np.ndarray:
     for decimals in range(4):
         rounded = np.round(product, decimals)
         error = np.abs(product - rounded)
-        if not (error > np.minimum(2e-5 * np.abs(product), 0.05 / 10**decimals)).any():
+        if not (error > np.minimum(FACTOR_ERROR * np.abs(product), 0.05 / 10**decimals)).any():
             return rounded
     return product

@@ -26,6 +26,14 @@ def policy_of(data: Path) -> PolicyFile:
     return combined([_read(path) for path in policy_paths(data)])
 
 
+def policy_of_named_file(data: Path) -> PolicyFile:
+    """The same where no site is at work, so that an error has to name the file."""
+    try:
+        return policy_of(data)
+    except InputError as error:
+        raise InputError(f"File {data.name}: {error}") from None
+
+
 def policy_paths(data: Path) -> list[Path]:
     """Those nearest to the file itself come first. A broken link counts, so that it is refused."""
     beside = (name.with_name(name.name + ENDING) for name in names_of(data))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray
+from fedsim import limits
 from fedsim.errors import InputError, suggestion
 from fedsim.intake import records as reasons
 from fedsim.intake.checks.blanks import check_blank_outcomes
@@ -20,8 +21,6 @@ from fedsim.tables.dates import days_between
 from fedsim.tables.labels import label
 from fedsim.tables.table import Table, plausible_headers
 from fedsim.tables.values import Values, parse_values
-
-_MOST_CODES = 50  # of a treatment or an event column
 
 
 @dataclass(frozen=True)
@@ -82,11 +81,8 @@ class Intake:
                 continue
             own = self.mending.columns.get(name, name)
             hint = suggestion(own, plausible_headers(table))
-            line = remedies.for_site(self.site, "columns", name, '"ITS NAME"')
-            self.remarks.problems.append(
-                f"column '{own}' is missing.{hint} Correct the study; or if it has another name "
-                f"there, {line}."
-            )
+            remedy = remedies.renaming(self.site, name)
+            self.remarks.problems.append(f"column '{own}' is missing.{hint} {remedy}")
         if not len(table.frame):
             self.remarks.problems = [
                 *(self.remarks.problems if not len(table.frame.columns) else ()),
@@ -185,7 +181,7 @@ class Intake:
         name = self.reading.treatment
         treated = label(reading.treated or "1")
         nobody = np.zeros(len(values.numbers), dtype=bool)
-        found = values.levels(2 if reading.control is None else _MOST_CODES)
+        found = values.levels(2 if reading.control is None else limits.CATEGORIES)
         if found is None:
             self.remarks.problems.append(
                 f"column '{name}' has more than two treatment levels. Pick two under [variables], "
@@ -213,7 +209,7 @@ class Intake:
     def _event(self, values: Values) -> FloatArray | None:
         name = self.reading.event
         given = self.reading.event_values
-        found = values.levels(_MOST_CODES)
+        found = values.levels(limits.CATEGORIES)
         events = [label(each) for each in given or ["1"]]
         if values.kind == "mixed" or found is None:
             self.remarks.problems.append(
@@ -305,13 +301,13 @@ def _as_named(table: Table, name: str, values: Sequence[str]) -> Values:
     labelled = parse_values(table.frame[name])
     if name not in table.codes:
         return labelled
-    found = labelled.levels(_MOST_CODES)
+    found = labelled.levels(limits.CATEGORIES)
     by_label = found is not None and any(label(x) in found.labels for x in values or ["1"])
     return labelled if by_label else parse_values(table.codes[name])
 
 
 def _indicator(values: Values, ones: Sequence[str]) -> FloatArray:
     """1 for some labels, 0 for the others, and NaN for a blank."""
-    found = values.levels(_MOST_CODES)
+    found = values.levels(limits.CATEGORIES)
     assert found is not None
     return np.array([float(each in ones) for each in found.labels] + [np.nan])[found.codes]

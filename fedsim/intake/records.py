@@ -73,6 +73,12 @@ class Course:
         assert self.event is not None
         return self.event if self.competing is None else self.event + self.competing
 
+    @property
+    def how_ended(self) -> FloatArray:
+        """0 for censoring, 1 for the event, and 2 for the competing one."""
+        assert self.event is not None
+        return 2 * self.ended - self.event
+
     def take(self, rows: BoolArray) -> "Course":
         parts = (self.arm, self.time, self.event, self.competing)
         return Course(*(None if part is None else part[rows] for part in parts))

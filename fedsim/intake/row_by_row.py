@@ -11,7 +11,7 @@ from estimators.arrays import BoolArray, FloatArray
 from estimators.private.marginals import Domain
 from fedsim.errors import InputError
 from fedsim.intake.instructions import Mending, PublicDomains, Reading
-from fedsim.intake.mending import holding, selected
+from fedsim.intake.mending import FACTOR_ERROR, holding, selected
 from fedsim.intake.reading import Intake
 from fedsim.intake.records import BEFORE_LANDMARK, Course, Records
 from fedsim.study import remedies
@@ -76,11 +76,8 @@ def coded(values: Values, domain: Domain) -> FloatArray:
 
 def _require(site: str, table: Table, mending: Mending, needed: list[str]) -> None:
     for name in (name for name in needed if name not in table.frame):
-        line = remedies.for_site(site, "columns", name, '"ITS NAME"')
-        raise InputError(
-            f"column '{mending.columns.get(name, name)}' is missing. Correct the study; or if it "
-            f"has another name there, {line}."
-        )
+        own = mending.columns.get(name, name)
+        raise InputError(f"column '{own}' is missing. {remedies.renaming(site, name)}")
 
 
 def _within(domain: Domain, table: Table, mending: Mending) -> tuple[Values, BoolArray]:
@@ -132,4 +129,4 @@ def _numbers(table: Table, name: str, mending: Mending) -> FloatArray:
         return numbers
     product = numbers * mending.multiply[name]  # the factor's own rounding must not move a time
     rounded = product.round(3)
-    return np.where(np.abs(product - rounded) <= 2e-5 * np.abs(product), rounded, product)
+    return np.where(np.abs(product - rounded) <= FACTOR_ERROR * np.abs(product), rounded, product)

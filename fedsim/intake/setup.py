@@ -89,6 +89,10 @@ class Setup:
         return tuple(stage.supplier for stage in self.estimands[0].stages)
 
     @property
+    def outcome_stage(self) -> int:
+        return len(self.chain) - 1
+
+    @property
     def may_share_models(self) -> bool:
         return self.shares_models or self.pools_small_sites
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from fedsim.kernel.codec import declare
+from fedsim.kernel.privacy_terms import PrivateRequest
 
 FEW = -1
 """Stands for a count that is above zero but below `min_cell`."""
@@ -30,6 +31,12 @@ class Envelope:
     first_post: int
     posts: tuple[bytes, ...]
     request: Any
+
+    @property
+    def steps(self) -> tuple[Any, ...]:
+        """All that it asks for, without any share of a privacy budget."""
+        asked = self.request.request if isinstance(self.request, PrivateRequest) else self.request
+        return asked if isinstance(asked, tuple) else (asked,)
 
 
 @declare

@@ -9,6 +9,9 @@ from fedsim.errors import DisclosureError, TooFewError
 from fedsim.kernel.codec import declare
 from fedsim.kernel.settings import SettingsTable
 
+DEFAULT_DELTA = 1e-6
+"""Of a private run, and that at which a policy's total is taken if it gives none."""
+
 
 @declare
 class Policy(SettingsTable):

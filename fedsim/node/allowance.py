@@ -8,6 +8,7 @@ from typing import NamedTuple
 from estimators.formulas import targeting
 from estimators.learners import glm
 from fedsim.kernel.steps import Step
+from fedsim.protocols.full.backward_pass.steps.fluctuate import SumFluctuations
 from fedsim.protocols.full.local_models.steps import TryLocally
 from fedsim.protocols.full.protocol import full_schedule
 from fedsim.protocols.full.shared_models.steps.fit_jointly import FitJointly
@@ -55,21 +56,18 @@ def rounds_of(job: Job) -> Rounds:
     is_newton = study.federation.optimizer == "newton"
     iterations = min(study.federation.max_iterations, glm.MOST_STEPS if is_newton else inf)
     pooled = [role for role in study.suppliers if study.pools(role)]
-    usual = sum(
-        1
-        if not step.iterates
-        else _USUAL_ITERATIONS
-        if is_newton or step is not FitJointly
-        else iterations
-        for step in _schedule(job, pooled, pooled)
-    )
-    most = sum(
-        1 if not step.iterates else iterations if step is FitJointly else targeting.MOST_STEPS
-        for step in _schedule(job, [], study.suppliers)
-    )
+    usual_fit = _USUAL_ITERATIONS if is_newton else iterations
+    usual = _count(_schedule(job, pooled, pooled), usual_fit, _USUAL_ITERATIONS)
+    most = _count(_schedule(job, [], study.suppliers), iterations, targeting.MOST_STEPS)
     analyses = 1 + study.analysis.bootstrap
     usual, most = (int(_HANDSHAKE_ROUNDS + each) * analyses for each in (usual, most))
     return Rounds(min(usual, limit or usual), limit or _ATTEMPTS * most)
+
+
+def _count(steps: list[type[Step]], of_fit: float, of_fluctuation: int) -> float:
+    """Rounds, given how many each of the two steps that iterate takes."""
+    rounds = {FitJointly: of_fit, SumFluctuations: of_fluctuation}
+    return sum(rounds.get(step, 1) for step in steps)
 
 
 def _schedule(job: Job, pooled: Collection[str], with_pool: Collection[str]) -> list[type[Step]]:

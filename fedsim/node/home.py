@@ -1,6 +1,5 @@
 """A site's own folder: its settings, keys, approvals, runs, accounts and ledger."""
 
-import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,8 +12,8 @@ from pydantic import Field
 
 from fedsim.errors import InputError
 from fedsim.exchange.identities import CARD, Card, PrivateKeys
-from fedsim.intake.policy_files import policy_of
-from fedsim.kernel.policy import Policy, PolicyFile
+from fedsim.intake.policy_files import policy_of_named_file
+from fedsim.kernel.policy import Policy
 from fedsim.kernel.settings import SettingsTable
 from fedsim.storage.atomic import write_atomically
 from fedsim.storage.locks import locked
@@ -22,6 +21,7 @@ from fedsim.storage.state import STATE_VARIABLE
 from fedsim.study.data import SiteSettings
 from fedsim.study.settings_files import read_toml, validate
 from fedsim.tables.labels import site_name
+from fedsim.transports.workers import environment
 
 SETTINGS = "site.toml"
 _KEY = "site.secret"
@@ -65,7 +65,7 @@ class SiteHome:
             )
         for file in (file for file in (data, *tables.values()) if not file.is_file()):
             raise InputError(f"There is no file {file}. Check the path.")
-        keys = PrivateKeys(_policy_beside(data).secret)
+        keys = PrivateKeys(policy_of_named_file(data).secret)
         card = validate(Card, {"name": site_name(name), "keys": keys.public})
         settings: dict[str, object] = {"format": 1, "name": card.name, "data": str(data.absolute())}
         if tables:
@@ -105,18 +105,6 @@ class SiteHome:
     def at_work(self) -> Iterator[None]:
         """Hold the site against a second program, with its own folder as the state folder."""
         assert self.settings
-        before = os.environ.get(STATE_VARIABLE)
-        with locked(self.folder("runs")):
-            os.environ[STATE_VARIABLE] = str(self.folder("state").absolute())
-            try:
-                yield
-            finally:
-                del os.environ[STATE_VARIABLE]
-                os.environ.update({} if before is None else {STATE_VARIABLE: before})
-
-
-def _policy_beside(data: Path) -> PolicyFile:
-    try:
-        return policy_of(data)
-    except InputError as error:
-        raise InputError(f"File {data.name}: {error}") from None
+        state = {STATE_VARIABLE: str(self.folder("state").absolute())}
+        with locked(self.folder("runs")), environment(state):
+            yield

@@ -9,7 +9,7 @@ from typing import Any
 
 from fedsim.errors import InputError
 from fedsim.exchange.identities import CARD
-from fedsim.exchange.proposal import Proposal
+from fedsim.exchange.proposal import Proposal, names_a_file
 from fedsim.exchange.proposing import job_proposed, without_paths
 from fedsim.intake.loaders import FileLoader
 from fedsim.kernel.policy import Policy, strictest
@@ -82,7 +82,7 @@ def _require_no_paths(proposal: Proposal) -> None:
         is_plain = without_paths(proposal.study) == proposal.study
     except (AttributeError, TypeError):
         is_plain = False
-    if not is_plain or any(x.rpartition(":")[0].endswith(".py") for x in proposal.code_named()):
+    if not is_plain or any(map(names_a_file, proposal.code_named())):
         raise InputError("The proposal names files or machines, as `fedsim propose` never does.")
 
 

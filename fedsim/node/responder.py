@@ -12,7 +12,6 @@ from fedsim.kernel.entries import Request, describe_reply, new_entry
 from fedsim.kernel.ledger import COORDINATOR, DAMAGE, LedgerEntry
 from fedsim.kernel.messages import Envelope, Refusal, Reply
 from fedsim.kernel.plugins import PluginRequest
-from fedsim.kernel.privacy_terms import PrivateRequest
 from fedsim.kernel.site.answering import Site
 from fedsim.kernel.steps import Output
 from fedsim.node.local_study import LocalStudy
@@ -87,7 +86,7 @@ class Responder:
         answer: bytes,
     ) -> LedgerEntry:
         request = Request(
-            _name_of(envelope), None, outputs, isinstance(_steps_in(envelope)[0], PluginRequest)
+            _name_of(envelope), None, outputs, isinstance(envelope.steps[0], PluginRequest)
         )
         entry = new_entry(
             envelope.round, _PHASE, self.study.site, COORDINATOR, type(reply).__name__, answer
@@ -115,15 +114,8 @@ def _envelope(payload: bytes) -> Envelope:
     return envelope
 
 
-def _steps_in(envelope: Envelope) -> tuple[Any, ...]:
-    asked = envelope.request
-    request = asked.request if isinstance(asked, PrivateRequest) else asked
-    return request if isinstance(request, tuple) else (request,)
-
-
 def _name_of(envelope: Envelope) -> str:
     names = (
-        x.step.name if isinstance(x, PluginRequest) else type(x).__name__
-        for x in _steps_in(envelope)
+        x.step.name if isinstance(x, PluginRequest) else type(x).__name__ for x in envelope.steps
     )
     return "+".join(dict.fromkeys(names))

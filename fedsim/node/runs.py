@@ -88,8 +88,10 @@ class RunRecord:
         self._folder.mkdir(mode=0o700, exist_ok=True)
         write_for_good(self._folder / _ENDED, "")
         for path in self._folder.iterdir():
-            if path.name != _ENDED:
-                shutil.rmtree(path) if path.is_dir() else path.unlink()
+            if path.is_dir():
+                shutil.rmtree(path)
+            elif path.name != _ENDED:
+                path.unlink()
 
     @property
     def keys_folder(self) -> Path:

@@ -43,6 +43,15 @@ def derive(secret: bytes, *purpose: str | bytes, length: int = 32) -> bytes:
     return HKDF(SHA256(), length, salt=None, info=encode(["fedsim", *purpose])).derive(secret)
 
 
+def is_signed_by(identity: str, signature: bytes, statement: bytes) -> bool:
+    """`identity` is as `identity_of` gives it."""
+    try:
+        Ed25519PublicKey.from_public_bytes(bytes.fromhex(identity)).verify(signature, statement)
+    except InvalidSignature:
+        return False
+    return True
+
+
 def identity_of(policy_secret: str) -> str:
     """The public key, in hexadecimal, by which other sites' policies can pin this one."""
     return signing_key(policy_secret).public_key().public_bytes_raw().hex()
@@ -115,11 +124,10 @@ class Keyring:
                 f"its policy pins other sites' keys, but not that of site {site}. Add it under "
                 "`[peers]` there, or leave that site out."
             )
-        try:
-            identity = Ed25519PublicKey.from_public_bytes(bytes.fromhex(pins[site_key(site)]))
-            identity.verify(public.signature, self._statement(site, public.key))
-        except InvalidSignature:
+        if not is_signed_by(
+            pins[site_key(site)], public.signature, self._statement(site, public.key)
+        ):
             raise DisclosureError(
                 f"the key that it was given for site {site} is not the one that its policy pins. "
                 "Either that site's secret has changed, or someone is posing as it."
-            ) from None
+            )

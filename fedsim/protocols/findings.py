@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
-from estimators.estimand.effects import COMPETING, EFFECTS, NAMED_EFFECTS
+from estimators.estimand.effects import EFFECTS, NAMED_EFFECTS
 from estimators.estimand.layout import Layout
 from estimators.inference.estimate import JointEstimate
 from estimators.inference.paths import PathTest
@@ -98,8 +98,7 @@ def split_by_event(
     if study.scale == "risk":
         populations = [{name: x.as_risk() for name, x in each.items()} for each in populations]
     events = []
-    prefixes = ("", COMPETING) if study.has_competing_event else ("",)
-    for prefix in prefixes:
+    for prefix in study.event_prefixes:
         whole, *parts = (
             {name: joint.of_event(competing=bool(prefix)) for name, joint in each.items()}
             for each in populations

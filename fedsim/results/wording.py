@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from estimators.estimand.effects import COUNTERFACTUALS
+from estimators.estimand.effects import ARM_NAMES, COUNTERFACTUALS
 from estimators.methods.catalogue import ESTIMATORS
 from fedsim.formatting import (
     interval,
@@ -39,10 +39,9 @@ def component(name: str) -> str:
 
 
 def theta_label(name: str) -> str:
-    arms = ("untreated", "treated")
     counterfactual = COUNTERFACTUALS[name]
-    drawn = " then ".join(arms[arm] for arm in counterfactual.mediator_arms)
-    return f"{arms[counterfactual.treatment].capitalize()}, mediator as if {drawn}"
+    drawn = " then ".join(ARM_NAMES[arm] for arm in counterfactual.mediator_arms)
+    return f"{ARM_NAMES[counterfactual.treatment].capitalize()}, mediator as if {drawn}"
 
 
 def event_name(contents: MediationContents) -> str:

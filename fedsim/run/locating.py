@@ -71,7 +71,7 @@ def _find_main_tables(study: Study, data: Frames | None) -> Located:
 
 def _one_cohort(study: Study, data: pd.DataFrame | None) -> Located:
     settings = study.data
-    named = [*settings.targets, *(name for names in _source_lists(settings) for name in names)]
+    named = [*settings.targets, *settings.named_sources]
     if set(map(site_key, named)) - {COHORT}:
         raise InputError(
             "`data.site` is required where a study names sites in one table. Name the column that "
@@ -81,11 +81,6 @@ def _one_cohort(study: Study, data: pd.DataFrame | None) -> Located:
         return Located({COHORT: FrameLoader(data, settings.decimal)})
     assert settings.file is not None
     return Located({COHORT: FileLoader(settings.file, _options(study, settings))})
-
-
-def _source_lists(data: DataSettings) -> list[list[str]]:
-    lists = (data.sources, data.outcome_sources, data.mediator_sources, data.later_mediator_sources)
-    return [each for each in lists if each]
 
 
 def _own_rows(data: DataSettings, site: str) -> OneSite | None:
@@ -162,7 +157,7 @@ def _sites_of_rows(data: DataSettings, column: pd.Series) -> tuple[list[str], In
     """The sites in natural order, as the study spells them, and each row's place among them."""
     named = {
         site_key(name): site_name(name)
-        for names in (data.sites, data.targets, *_source_lists(data), data.merge)
+        for names in (data.sites, data.targets, data.named_sources, data.merge)
         for name in names
     }
     codes, values = pd.factorize(column)

@@ -14,6 +14,9 @@ from fedsim.tables.labels import site_key
 Pick = Literal["last", "first", "mean", "min", "max"]
 
 
+SOURCE_KEYS = ("sources", "outcome_sources", "mediator_sources", "later_mediator_sources")
+
+
 class FileSettings(SettingsTable):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
@@ -72,6 +75,11 @@ class DataSettings(FileSettings):
     def targets(self) -> tuple[str, ...]:
         """Those that the study names."""
         return tuple(filter(None, listed(self.target)))
+
+    @property
+    def named_sources(self) -> list[str]:
+        """Those that the study lists for any role."""
+        return [site for key in SOURCE_KEYS for site in getattr(self, key) or ()]
 
     def of_site(self, site: str) -> SiteSettings:
         """A site's own settings, with the study's where it has none."""

@@ -3,13 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
+from fedsim.kernel.policy import DEFAULT_DELTA
+
 PRIVATE_ANALYSIS = {"estimators": ["onestep"], "effects": ["nie1", "total"], "curves": False}
 
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "analysis": PRIVATE_ANALYSIS,
     "data": {"decimal": "."},  # or else one cell could decide how all others are read
-    "privacy": {"delta": 1e-6},
+    "privacy": {"delta": DEFAULT_DELTA},
 }
 
 

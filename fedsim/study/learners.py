@@ -57,11 +57,9 @@ def rehearse_learners(study: Study) -> None:
 
 
 def _estimators(spec: LearnerSpec | None) -> Iterator[Any]:
-    if spec is not None:
-        if spec.instance is not None and not isinstance(spec.instance, PluginLearner):
-            yield spec.instance
-        for candidate in spec.candidates or ():
-            yield from _estimators(candidate)
+    for each in spec.with_candidates() if spec else ():
+        if each.instance is not None and not isinstance(each.instance, PluginLearner):
+            yield each.instance
 
 
 def _failure_from_parameters(estimator: Any, binary: bool) -> str | None:

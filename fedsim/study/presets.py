@@ -68,21 +68,25 @@ _PRESETS = {  # for the parametric estimators, then for one-step and TMLE
 }
 
 
+def _has_every_default(study: Study) -> bool:
+    """The paper's presets and the one-shot protocol do without the next three."""
+    return study.analysis.preset == "auto" and study.federation.protocol == "full"
+
+
 def blanks_are_imputed(study: Study) -> bool:
-    by_default = study.analysis.preset == "auto" and study.federation.protocol == "full"
-    return study.analysis.blanks == "impute" if study.analysis.blanks else by_default
+    chosen = study.analysis.blanks
+    return chosen == "impute" if chosen else _has_every_default(study)
 
 
 def small_sites_are_pooled(study: Study) -> bool:
-    by_default = study.analysis.preset == "auto" and study.federation.protocol == "full"
-    return study.analysis.small_sites == "pool" if study.analysis.small_sites else by_default
+    chosen = study.analysis.small_sites
+    return chosen == "pool" if chosen else _has_every_default(study)
 
 
 def missed_depend_on_outcome(study: Study) -> bool:
     """Whether the chance of having a mediator may depend on what happened later."""
-    by_default = study.analysis.preset == "auto" and study.federation.protocol == "full"
     chosen = study.analysis.missing_mediators
-    return chosen == "by_outcome" if chosen else by_default
+    return chosen == "by_outcome" if chosen else _has_every_default(study)
 
 
 def rounds_are_merged(study: Study) -> bool:

@@ -12,6 +12,12 @@ def for_site(site: str, key: str, column: str, value: str) -> str:
     return f"under [data.sites.{as_key(site)}] add `{key}.{as_key(column)} = {value}`"
 
 
+def renaming(site: str, column: str) -> str:
+    """The sentence for a column that a site lacks."""
+    line = for_site(site, "columns", column, '"ITS NAME"')
+    return f"Correct the study; or if it has another name there, {line}."
+
+
 def recoding(site: str, column: str, changes: Mapping[str, str]) -> str:
     pairs = ", ".join(f"{as_key(old)} = {literal(new)}" for old, new in changes.items())
     return for_site(site, "recode", column, f"{{ {pairs} }}")

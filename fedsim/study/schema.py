@@ -15,6 +15,7 @@ from pydantic import (
 )
 
 from estimators.estimand.effects import (
+    COMPETING,
     INDIRECT_EFFECTS,
     LATER_MEDIATOR,
     MEDIATOR,
@@ -315,6 +316,11 @@ class Study(SettingsTable):
     @property
     def has_competing_event(self) -> bool:
         return self.variables.competing_value is not None
+
+    @property
+    def event_prefixes(self) -> tuple[str, ...]:
+        """What comes before the names of each event's effects."""
+        return ("", COMPETING) if self.has_competing_event else ("",)
 
     @property
     def entry(self) -> float | None:

@@ -1,7 +1,7 @@
 """How a study names a learner, an optimiser or a protocol."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -82,6 +82,12 @@ class LearnerSpec(SettingsTable):
     estimator: str | None = None
     params: dict[str, Any] | None = None
     instance: Any = Field(None, exclude=True)
+
+    def with_candidates(self) -> Iterator["LearnerSpec"]:
+        """This learner, and all that it chooses among."""
+        yield self
+        for candidate in self.candidates or ():
+            yield from candidate.with_candidates()
 
     @model_validator(mode="before")
     @classmethod

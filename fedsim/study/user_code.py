@@ -38,15 +38,11 @@ def without_instances(study: Study) -> Study:
 def instances_in(study: Study) -> Iterator[tuple[str, Any]]:
     """Each object of the user's, with the words that name it in the study."""
 
-    def of_learner(spec: LearnerSpec) -> Iterator[tuple[str, Any]]:
-        if spec.instance is not None:
-            yield str(spec.estimator), spec.instance
-        for candidate in spec.candidates or ():
-            yield from of_learner(candidate)
-
     yield from ((spec.plugin, spec.instance) for spec in study.federation.plugins.values())
     for _, spec in study.learners:
-        yield from of_learner(spec) if spec else ()
+        for each in spec.with_candidates() if spec else ():
+            if each.instance is not None:
+                yield str(each.estimator), each.instance
 
 
 def _with_learner(spec: LearnerSpec) -> LearnerSpec:

@@ -11,6 +11,8 @@ from estimators.arrays import BoolArray, FloatArray, IntArray
 from fedsim.tables.dates import as_days
 from fedsim.tables.labels import BLANKS, LARGEST, TRUTHS, as_number, fold, number_label, tidy
 
+MOST_CODES = 10
+"""With more distinct values, numbers are measurements."""
 _SAMPLE = 400  # rows, which show that a column of measurements has many values
 
 

@@ -109,7 +109,8 @@ def _twins_by_chance(features: list[FloatArray], outcome: list[FloatArray]) -> f
     _, stratum = np.unique(_keys([1.0 * np.isnan(each) for each in features]), return_inverse=True)
 
     def pairs_by_stratum(columns: list[FloatArray]) -> FloatArray:
-        _, first, sizes = np.unique(_keys([1.0 * stratum, *columns]), True, return_counts=True)
+        keys = _keys([1.0 * stratum, *columns])
+        _, first, sizes = np.unique(keys, return_index=True, return_counts=True)
         return np.bincount(stratum[first], sizes * (sizes - 1) / 2).astype(float)
 
     chances = pairs_by_stratum(outcome) / np.maximum(pairs_by_stratum([]), 1.0)

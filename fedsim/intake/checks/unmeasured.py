@@ -79,7 +79,7 @@ def _caution(records: Records, reading: Reading, name: str, depth: int, lacking:
                 f"{seen}. That is the time of the visit with '{names[0]}', so the visits may be "
                 "out of order. Check the columns under each of `variables.visits`"
             )
-    key = "its visit's `time`" if reading.has_listed_visits else "`followup.landmark`"
+    key = reading.key_of_visit_time
     unit = f", in the unit of '{reading.time[-1]}'" * (0 < _OTHER_UNIT * visit < when)
     return (
         f"{seen}. If they did not live to have it measured, set {key} to the time by which it "

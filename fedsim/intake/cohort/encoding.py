@@ -103,7 +103,7 @@ def encode_rows(
         cohort = replace(cohort, sampling=records.weights * setup.weight_scales[site])
     weighs_missed = setup.weighs_missed and records.arm is not None
     if records.time is not None and records.event is not None:
-        cohort = replace(cohort, ending=np.array([records.time, 2 * records.ended - records.event]))
+        cohort = replace(cohort, ending=np.array([records.time, records.how_ended]))
     cohort, digest = in_canonical_order(cohort, setup.columns)
     picker = Picker(digest, secret.kept, site, setup)
     is_exposed = reading.verbatim and records.arm is not None

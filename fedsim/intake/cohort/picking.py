@@ -34,8 +34,7 @@ def in_canonical_order(cohort: Cohort, columns: Sequence[Column]) -> tuple[Cohor
         for column, values in zip(columns, cohort.x, strict=True)
     )
     hashes = np.zeros(len(cohort), dtype=np.uint64)
-    ending = 2 * cohort.ended - cohort.event
-    for values in (cohort.arm, cohort.observed, cohort.last, ending, *features):
+    for values in (cohort.arm, cohort.observed, cohort.last, cohort.how_ended, *features):
         hashes = scrambled(hashes + values.astype(np.uint64))
     ties = [
         x

@@ -8,20 +8,18 @@ import numpy as np
 import pandas as pd
 
 from estimators.arrays import FloatArray
+from estimators.cohort import TIME_TOLERANCE
 from fedsim.errors import InputError
 from fedsim.intake import records as fates
 from fedsim.intake.instructions import Derivation
 from fedsim.intake.shaping.rows import Cells, PatientRows
 from fedsim.intake.shaping.tables import OpenTable, SiteTables
 from fedsim.study import remedies
-from fedsim.tables.values import Values, parse_values
+from fedsim.tables.values import MOST_CODES, Values, parse_values
 
 # Of the patients. Where so many repeat a column on several rows and none changes it, it is no
 # measurement of the row's time, but a fact such as sex.
 _REPEATING = 0.1
-# Of a window's ends: above the rounding error of a converted time.
-_SLACK = 1e-9
-_MOST_CODES = 10  # with more values, numbers are measurements, whose mean has a meaning
 
 
 class Picked(NamedTuple):
@@ -75,7 +73,7 @@ class RowPicker:
         own = values.numbers[rows.places]
         if not rows.varies(own).any():
             return Picked(cells.take(rows.one_each()), rows)
-        is_measurement = values.kind == "number" and values.levels(_MOST_CODES) is None
+        is_measurement = values.kind == "number" and values.levels(MOST_CODES) is None
         if rows.times is None or not is_measurement:
             when = " at one time" if rows.times is not None else ""
             raise InputError(
@@ -90,7 +88,7 @@ class RowPicker:
 
     def _within(self, name: str, rows: PatientRows, window: tuple[float, float]) -> PatientRows:
         times = self.since_start(rows)
-        slack = _SLACK * max(map(abs, window))
+        slack = TIME_TOLERANCE * max(map(abs, window))
         inside = (times >= window[0] - slack) & (times <= window[1] + slack)
         self.tables.flow.further[fates.of_column(name), fates.OUTSIDE_WINDOW] = rows.patient[
             ~inside

@@ -135,12 +135,9 @@ class SiteTables:
     def require(self, source: OpenTable, columns: Sequence[str]) -> None:
         for name in (name for name in columns if name not in source.table.frame):
             own = self.mending.columns.get(name, name)
-            line = remedies.for_site(self.site, "columns", name, '"ITS NAME"')
-            raise AbsentError(
-                f"{source.about(own)} is "
-                f"missing.{suggestion(own, plausible_headers(source.table))} Correct the study; "
-                f"or if it has another name there, {line}."
-            )
+            hint = suggestion(own, plausible_headers(source.table))
+            remedy = remedies.renaming(self.site, name)
+            raise AbsentError(f"{source.about(own)} is missing.{hint} {remedy}")
 
     def times_in(self, source: OpenTable, name: str, cells: pd.Series) -> tuple[FloatArray, bool]:
         """A column of times as numbers, and whether they are dates."""

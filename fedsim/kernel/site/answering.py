@@ -169,8 +169,7 @@ class _Session:
 
     def run(self, envelope: Envelope) -> Reply:
         asked = envelope.request
-        request = asked.request if isinstance(asked, PrivateRequest) else asked
-        steps = request if isinstance(request, tuple) else (request,)
+        steps = envelope.steps
         terms = self.state.get(PrivacyTerms.__name__)
         _require_declared(steps, asked, terms)
         self._equipment.oversight.admit_request(envelope, steps, self.state)

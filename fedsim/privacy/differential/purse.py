@@ -8,7 +8,7 @@ from filelock import FileLock
 from fedsim.errors import DisclosureError
 from fedsim.formatting import number
 from fedsim.kernel.messages import Reply
-from fedsim.kernel.policy import Policy
+from fedsim.kernel.policy import DEFAULT_DELTA, Policy
 from fedsim.kernel.privacy_terms import Account, PrivacyTerms, PrivateRequest
 from fedsim.privacy.differential.books import Books, Debit, rho_of
 from fedsim.privacy.differential.journal import Journal, forget_old_runs
@@ -16,7 +16,6 @@ from fedsim.privacy.differential.noise import epsilon_of, rho_within
 from fedsim.storage.state import STATE_VARIABLE, state_folder
 
 _ROUNDING = 1e-9  # of shares
-_USUAL_DELTA = 1e-6  # at which a total is taken, if the policy gives none
 
 
 class Purse:
@@ -83,7 +82,7 @@ class Purse:
         total = self._policy.total_epsilon
         if total is None:
             return
-        delta = self._policy.max_delta or _USUAL_DELTA
+        delta = self._policy.max_delta or DEFAULT_DELTA
         others = [debit for debit in debits.values() if not self._is_own(debit)]
         allowed = rho_within(total, delta)
         if rho_of([*others, self._debit(self.budget)]) > allowed * (1 + _ROUNDING):

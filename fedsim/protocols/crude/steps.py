@@ -6,7 +6,6 @@ from enum import IntEnum
 import numpy as np
 
 from estimators.cohort import TIME_TOLERANCE, Cohort, weighted
-from estimators.estimand.layout import Layout
 from estimators.inference.crude import CrudeRisk, Stretch, crude_risk
 from fedsim.intake.cohort.completion import with_missed_weighed_by_history
 from fedsim.intake.cohort.picking import Picker
@@ -16,6 +15,7 @@ from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, Flags
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.steps import Gathered, Sending, Shape, Step, Summed
+from fedsim.protocols.at_site.among import outcome_sources
 
 _WORDS = "unadjusted risks"
 _MOST_TIMES = 4
@@ -51,11 +51,8 @@ class SumCrudeRisks(Step):
         """By arm, version, time and kind of event."""
         return {None: (2, len(Version), len(compared_horizons(setup)), 1 + setup.chain.competing)}
 
-    def _outcome_sources(self, key: None, layout: Layout) -> list[str]:
-        return layout.sites_at(layout.outcome_stage)
-
-    risks = Summed(_WORDS, parts=_risks, form=Estimated, among=_outcome_sources)
-    variances = Summed(_WORDS, parts=_risks, form=Estimated, among=_outcome_sources)
+    risks = Summed(_WORDS, parts=_risks, form=Estimated, among=outcome_sources)
+    variances = Summed(_WORDS, parts=_risks, form=Estimated, among=outcome_sources)
     """Of the exact risk, and for each other version of its difference from the one before."""
     stands_out = Gathered[None]("tests of fit", (len(Version) - 1,), form=Flags)
 
@@ -88,7 +85,7 @@ def _versions(rows: Cohort, setup: Setup) -> list[CrudeRisk]:
     for link in (setup.chain[stage] for stage in setup.chain.followup_stages):
         weights = weighted(1.0 * (rows.observed >= link.depth), rows.weights(link.depth))
         stages.append(Stretch(link.start, link.stop or setup.intervals, weights))
-    on_grid = (1.0 * rows.last, 2.0 * rows.ended - rows.event, kinds)
+    on_grid = (1.0 * rows.last, 1.0 * rows.how_ended, kinds)
     exact = crude_risk(time, how, kinds, [Stretch(-np.inf, np.inf, everyone)], times)
     rounded = crude_risk(*on_grid, [Stretch(0, np.inf, everyone)], 1.0 * intervals)
     is_whole = len(stages) == 1 and np.array_equal(stages[0].weights, everyone)

@@ -33,7 +33,7 @@ def hindsight_caution(sums: FloatArray, column: Column, reading: Reading) -> str
 def what_to_do(column: Column, reading: Reading) -> str:
     if not column.depth:
         return "Remove it from `variables.covariates`, unless it was known at the start"
-    key = "its visit's `time`" if reading.has_listed_visits else "`followup.landmark`"
+    key = reading.key_of_visit_time
     return f"Use its value as of {key}; [derive] makes that with `by` or `window`"
 
 

@@ -119,7 +119,7 @@ def _on_means(layout: Layout, solution: OneShotSolution, stage: int) -> Loading:
     unit = max(layout.units(stage), key=lambda each: each.share)
     loading = solution.through_sources[stage][unit.name]
     assert loading.matrix is not None
-    is_mean = loading.positions >= layout.mean_positions[0]
+    is_mean = loading.positions >= layout.pair_count
     return Loading(loading.positions[is_mean], loading.matrix[is_mean] / unit.share)
 
 

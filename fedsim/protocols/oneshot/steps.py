@@ -1,6 +1,6 @@
 """The one-shot protocol's two rounds: the target's summary, and each source's one answer."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, NamedTuple
@@ -41,6 +41,7 @@ from fedsim.kernel.steps import (
     Summed,
 )
 from fedsim.kernel.supplies import SharedState, SiteName, provider
+from fedsim.protocols.at_site.among import outcome_sources
 from fedsim.protocols.at_site.fitting import LocalFitter
 from fedsim.protocols.at_site.groups import Group, Groups
 
@@ -147,7 +148,7 @@ class OneShotRegressions:
         """γ by horizon, condensed, from the doubly robust outcome S + hazard residual."""
         both = bases(self.layout)
         horizons = len(self.layout.horizons)
-        outcome = evaluation.regression(OUTCOME_STAGE) + evaluation.residual(1)
+        outcome = evaluation.regression(OUTCOME_STAGE) + evaluation.residual(OUTCOME_STAGE)
         matrix, kept = self._basis(both.joint, group)
         if not kept[: 1 + len(with_role(self.layout.columns, "mediator"))].all():
             raise CannotFitError("too few patients to show the effect of the mediator")
@@ -156,7 +157,9 @@ class OneShotRegressions:
         )
         condensing = both.condensing(of_target)[:, kept]
         if evaluation.anchors(OUTCOME_STAGE):
-            varying = evaluation.for_variance().residual(1) - evaluation.residual(1)
+            varying = evaluation.for_variance().residual(OUTCOME_STAGE) - evaluation.residual(
+                OUTCOME_STAGE
+            )
             residuals += varying.reshape(horizons, -1)
         influence = condensing[: len(both.mediated) + 1] @ solver * residuals[:, None]
         fitted = FittedRegression(group.rows.x, matrix[kept], solver, residuals[-1:])
@@ -233,15 +236,12 @@ class AnswerOnce(Step):
         tested = len(tested_together(layout))
         return {None: (2, tested)} if tested and setup.resample is None else {}
 
-    def _outcome_sources(self, key: Hashable, layout: Layout) -> list[str]:
-        return layout.sites_at(OUTCOME_STAGE)
-
     projection = Gathered("coefficients", parts=_projection_shapes, form=Estimated)
     slopes = Gathered("coefficients", parts=_slope_shapes, form=Estimated)
     earlier_slopes = Summed(
-        "coefficients", parts=_earlier_shapes, form=Estimated, among=_outcome_sources
+        "coefficients", parts=_earlier_shapes, form=Estimated, among=outcome_sources
     )
-    score_sums = Summed("tests of fit", parts=_test_shapes, form=Estimated, among=_outcome_sources)
+    score_sums = Summed("tests of fit", parts=_test_shapes, form=Estimated, among=outcome_sources)
     influence = Gathered("cross-products", parts=_own_square, form=Gram, thin_entries=True)
     with_earlier = Gathered(
         "cross-products", parts=_own_by_earlier, form=Products, thin_entries=True
@@ -251,7 +251,7 @@ class AnswerOnce(Step):
         parts=_shared_by_earlier,
         form=Products,
         thin_entries=True,
-        among=_outcome_sources,
+        among=outcome_sources,
     )
     """In place of that under `auto`: of a mediator source's terms and then an outcome source's,
     each times its share."""
@@ -260,7 +260,7 @@ class AnswerOnce(Step):
         parts=_earlier_square,
         form=Gram,
         thin_entries=True,
-        among=_outcome_sources,
+        among=outcome_sources,
     )
 
     def at_site(

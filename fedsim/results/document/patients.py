@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 
 from estimators.arrays import IntArray
+from estimators.estimand.effects import ARM_NAMES
 from fedsim.kernel.messages import FEW
 from fedsim.protocols.handshake.descriptions import Description, RowCounts
 from fedsim.protocols.job import Job
 from fedsim.results.contents.patients import ArmAtSite, ColumnInArm, PatientFlow, Shown
 
 _ENDINGS = ("censored", "events", "competing_events")
-_ARMS = ("untreated", "treated")
 
 
 def patient_flow(site: str, counts: RowCounts) -> PatientFlow:
@@ -38,7 +38,7 @@ def baseline(job: Job, descriptions: Mapping[str, RowCounts]) -> list[ArmAtSite]
     entries = []
     for site, description in descriptions.items():
         if isinstance(description, Description) and description.by_arm and not description.problems:
-            names = ["all"] if site in job.only_in_target else _ARMS
+            names = ["all"] if site in job.only_in_target else ARM_NAMES
             entries += [_arm(site, name, description, arm) for arm, name in enumerate(names)]
     return entries
 

@@ -25,6 +25,7 @@ from fedsim.kernel.contributions import Estimated
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.steps import Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SharedState, SiteName, provider
+from fedsim.protocols.at_site.among import outcome_sources
 
 _WORDS = "sums for the test of the two paths"
 
@@ -158,11 +159,8 @@ class SumPaths(Step):
     def _suppliers(self, place: int, layout: Layout) -> list[str]:
         return layout.sites_at(_stage_of(layout, place))
 
-    def _outcome_sources(self, arm: int, layout: Layout) -> list[str]:
-        return layout.sites_at(layout.outcome_stage)
-
     to_mediator = Summed(_WORDS, parts=_supplied, form=Estimated, among=_suppliers)
-    to_outcome = Summed(_WORDS, parts=_followed, form=Estimated, among=_outcome_sources)
+    to_outcome = Summed(_WORDS, parts=_followed, form=Estimated, among=outcome_sources)
     spread = Summed(_WORDS, parts=_continuous, form=Estimated, among=_suppliers)
     """By arm: the patients, and the sums of the second and fourth powers of their residuals."""
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estimators.estimand.effects import EFFECTS, INDIRECT_EFFECTS
+from estimators.estimand.effects import ARM_NAMES, EFFECTS, INDIRECT_EFFECTS
 from estimators.estimand.layout import Layout
 from estimators.inference.paths import PathTest, joint_test
 from estimators.sensitivity.bound import supplying
@@ -16,7 +16,6 @@ from fedsim.protocols.full.paths.steps import SumPaths, mediator_places
 # For a normal mediator, weights from an arm with less than this share of the other's variance have
 # no finite variance themselves.
 _NARROWEST = 0.5
-_ARMS = ("untreated", "treated")
 
 
 def tested_arms(setup: Setup, effects: Sequence[str]) -> tuple[int, ...]:
@@ -55,10 +54,10 @@ def warn_of_narrowing(replies: Replies, layout: Layout, warn: Warn) -> None:
             ratio = variances[arm] / variances[1 - arm]
             if np.log(ratio) + error < np.log(_NARROWEST):
                 warn(
-                    f"The spread of '{layout.columns[place].name}' among the {_ARMS[arm]} is only "
-                    f"{ratio**0.5:.0%} of that among the {_ARMS[1 - arm]}. Few of them have the "
-                    f"other arm's extreme values, so nie{arm} and nde{1 - arm} rest on the hazard "
-                    "model there, and their intervals may be too narrow. The weights for "
-                    f"nie{1 - arm} do not have this fault.",
+                    f"The spread of '{layout.columns[place].name}' among the {ARM_NAMES[arm]} is "
+                    f"only {ratio**0.5:.0%} of that among the {ARM_NAMES[1 - arm]}. Few of them "
+                    f"have the other arm's extreme values, so nie{arm} and nde{1 - arm} rest on "
+                    "the hazard model there, and their intervals may be too narrow. The weights "
+                    f"for nie{1 - arm} do not have this fault.",
                     serious=True,
                 )

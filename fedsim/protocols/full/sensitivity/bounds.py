@@ -46,7 +46,7 @@ def sensitivities(
     if supplying(setup.specs) is None:
         return {}
     found = {}
-    for competing in (False, True) if layout.chain.competing else (False,):
+    for competing in layout.chain.events:
         for effect in effects:
             keys = [BoundKey(effect, competing, unit.name) for unit in units]
             squares = np.array([replies.sum(SumSensitivity.squares, key) for key in keys])

@@ -21,6 +21,7 @@ from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, WeightedTotal
 from fedsim.kernel.steps import Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
+from fedsim.protocols.at_site.among import own_outcome_unit
 from fedsim.protocols.at_site.groups import Evaluations, Group
 from fedsim.protocols.full.estimates.steps.normalising import Normaliser
 
@@ -41,10 +42,6 @@ def covariate_columns(setup: Setup) -> dict[str, range]:
     return {coding.name: range(*edge) for coding, edge in zip(codings, edges, strict=True)}
 
 
-def _unit(step: Step, key: BoundKey, layout: Layout, site: SiteName) -> tuple[str, ...]:
-    return layout.units_of(site)[layout.outcome_stage].sites
-
-
 @declare
 @dataclass(frozen=True, eq=False)
 class SumSensitivity(Step):
@@ -58,8 +55,8 @@ class SumSensitivity(Step):
 
     def _keys(self, layout: Layout, site: str) -> Iterator[BoundKey]:
         if unit := layout.units_of(site).get(layout.outcome_stage):
-            events = (False, True) if layout.chain.competing else (False,)
-            yield from (BoundKey(effect, x, unit.name) for x in events for effect in self.effects)
+            for competing in layout.chain.events:
+                yield from (BoundKey(effect, competing, unit.name) for effect in self.effects)
 
     def _square_shapes(self, layout: Layout, site: SiteName) -> dict[BoundKey, Shape]:
         return dict.fromkeys(self._keys(layout, site), (2 + len(layout.suppliers[MEDIATOR]),))
@@ -69,10 +66,12 @@ class SumSensitivity(Step):
         return dict.fromkeys(self._keys(layout, site), shape) if all(shape) else {}
 
     squares = Summed(
-        _WORDS, parts=_square_shapes, form=WeightedTotal, thin_entries=True, among=_unit
+        _WORDS, parts=_square_shapes, form=WeightedTotal, thin_entries=True, among=own_outcome_unit
     )
     """Σ S(1 − S); then Σ (α / n)² for the mean over mediator sources, and for each of them."""
-    gains = Summed(_WORDS, parts=_gain_shapes, form=Estimated, among=_unit, rounded="relative")
+    gains = Summed(
+        _WORDS, parts=_gain_shapes, form=Estimated, among=own_outcome_unit, rounded="relative"
+    )
 
     def at_site(
         self,

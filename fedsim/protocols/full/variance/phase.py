@@ -213,9 +213,7 @@ def _outcome_part(replies: Replies, layout: Layout, spec: Specification) -> Bloc
         means, len(means) // len(layout.estimands)
     )
     blocks = tuple(unpack(replies.sum(PredictVariance.outcome, key)) for key in keys)
-    return BlockCovariance(
-        tuple(keys.values()), blocks, np.zeros((layout.mean_positions[0], 0)), border
-    )
+    return BlockCovariance(tuple(keys.values()), blocks, np.zeros((layout.pair_count, 0)), border)
 
 
 def _with_earlier_stages(

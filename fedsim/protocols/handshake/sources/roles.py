@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from estimators.estimand.effects import OUTCOME
+from estimators.estimand.effects import ARM_NAMES, OUTCOME
 from fedsim.errors import InputError, sites_by_text
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
@@ -168,7 +168,7 @@ def _check_events(roles: Roles, job: Job, readiness: Mapping[str, Readiness], wa
     variables = job.study.variables
     sites = roles.serving[OUTCOME]
     remedy = "Check `variables.event_value`, or choose a later `followup.horizon`"
-    for arm, name in enumerate(("untreated", "treated")):
+    for arm, name in enumerate(ARM_NAMES):
         lacking = [site for site in sites if not readiness[site].arms_with_events[arm]]
         what = (
             f"the {name} arm of '{variables.treatment}' has no events in '{variables.event}' by "
@@ -180,13 +180,8 @@ def _check_events(roles: Roles, job: Job, readiness: Mapping[str, Readiness], wa
             )
         for site in (site for site in lacking if site in roles.alone(OUTCOME)):
             pool = advice(job.study, "Or pool with {}.", 'analysis.pooling = "outcome"')
-            warn(
-                f"{what}, so its own estimates show too little uncertainty. {remedy}.{pool}".rstrip(
-                    "."
-                ),
-                site,
-                serious=True,
-            )
+            text = f"{what}, so its own estimates show too little uncertainty. {remedy}.{pool}"
+            warn(text.rstrip("."), site, serious=True)
 
 
 def _check_pool(

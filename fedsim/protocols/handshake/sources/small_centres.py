@@ -22,8 +22,7 @@ def advise_on_small_centres(
     small = [site for site in left_out if site in counts and counts[site].rows < _SMALL]
     if not small:
         return ""
-    lists = (data.sources, data.outcome_sources, data.mediator_sources, data.later_mediator_sources)
-    named = {site_key(x) for names in (data.targets, data.sites, *lists) for x in names or ()}
+    named = set(map(site_key, (*data.targets, *data.sites, *data.named_sources)))
     free = sorted((x for x in counts if site_key(x) not in named), key=lambda x: counts[x].rows)
     joined = [site for site in small if site in free]
     for site in (site for site in free if site not in joined):

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
+from estimators.estimand.effects import ARM_NAMES
 from estimators.estimand.layout import Layout, Unit
 from fedsim.kernel.coordinator.federation import Warn
 from fedsim.kernel.messages import FEW
@@ -26,7 +27,7 @@ def warn_of_thin_support(study: Study, agreement: Agreement, layout: Layout, war
     for what, stage, counts in _counts(agreement, layout):
         worth = _patients_worth(layout.units(stage), counts)
         if worth.min() < _ENOUGH:
-            arm = ("untreated", "treated")[int(worth.argmin()) // worth.shape[1]]
+            arm = ARM_NAMES[int(worth.argmin()) // worth.shape[1]]
             warn(
                 f"The {arm} arm of '{reading.treatment}' has the weight of only about "
                 f"{worth.min():.0f} {what}, so intervals may cover less often than their level "

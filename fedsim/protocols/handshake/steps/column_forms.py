@@ -9,9 +9,7 @@ from fedsim.intake.instructions import Reading
 from fedsim.intake.records import Records
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.supplies import provider
-from fedsim.tables.values import Levels, Values
-
-_MOST_CODES = 10  # with more values, numbers are measurements
+from fedsim.tables.values import MOST_CODES, Levels, Values
 
 
 class ColumnForm(NamedTuple):
@@ -35,7 +33,7 @@ def _form_of(values: Values, is_listed: bool, min_cell: int) -> ColumnForm:
     if (~values.blank).sum() < min_cell:
         return ColumnForm("empty")
     may_be_continuous = values.is_numeric and not is_listed
-    found = values.levels(_MOST_CODES if may_be_continuous else limits.CATEGORIES)
+    found = values.levels(MOST_CODES if may_be_continuous else limits.CATEGORIES)
     if may_be_continuous and (found is None or len(found.labels) > 2):
         return ColumnForm("continuous", found)
     if found is None or _identifies(found, min_cell):

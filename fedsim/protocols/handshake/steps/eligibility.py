@@ -139,7 +139,7 @@ class Eligibility:
         return False
 
     def _is_outcome(self, stage: int) -> bool:
-        return stage == len(self.setup.suppliers) - 1
+        return stage == self.setup.outcome_stage
 
     def _horizon_unreached(self, how: str) -> str:
         return (

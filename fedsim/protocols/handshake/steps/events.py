@@ -33,7 +33,7 @@ class CountEventsByTime(Step):
     def at_site(
         self, cohort: Cohort, eligibility: Eligibility, setup: Setup, site: SiteName
     ) -> Sending:
-        if site not in self.sources or eligibility.bar_from_pool(len(setup.suppliers) - 1):
+        if site not in self.sources or eligibility.bar_from_pool(setup.outcome_stage):
             return
         counts = np.zeros(self._shape(setup, site)[None])
         for link in (setup.chain[stage] for stage in setup.chain.followup_stages):

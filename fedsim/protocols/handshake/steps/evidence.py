@@ -123,7 +123,7 @@ class SumMediatorMoments(Step):
     ) -> Sending:
         """A column that sets a few patients apart counts as constant."""
         for depth in self._vectors(setup, site):
-            if eligibility.bar_from_pool(len(setup.suppliers) - 1):
+            if eligibility.bar_from_pool(setup.outcome_stage):
                 return
             rows = cohort.where(cohort.observed >= depth)
             lines = block_with_history(rows, setup.columns, depth)

@@ -108,8 +108,7 @@ def _pull_of_furthest(numbers: FloatArray) -> float:
 
 
 def _endings(course: Course) -> CrossTable:
-    assert course.event is not None
-    cells = (2 * course.ended - course.event).astype(int)
+    cells = course.how_ended.astype(int)
     return CrossTable(_arms(course, len(cells)), cells, (2, 2 + (course.competing is not None)))
 
 

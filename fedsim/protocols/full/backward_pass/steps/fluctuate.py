@@ -17,6 +17,7 @@ from fedsim.kernel.contributions import Estimated, WeightedTotal
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.steps import Note, Relayed, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
+from fedsim.protocols.at_site.among import own_unit
 from fedsim.protocols.at_site.groups import Evaluations
 
 
@@ -114,11 +115,8 @@ class SumFluctuations(Step):
         shape = (len(FluctuationSums._fields), *layout.shape_at(self.stage), len(horizons))
         return dict.fromkeys(self.epsilon, shape)
 
-    def _pool(self, key: FluctuationKey, layout: Layout, site: SiteName) -> tuple[str, ...]:
-        return layout.units_of(site)[self.stage].sites
-
     sums = Summed(
-        "fluctuation sums", parts=_shapes, form=WeightedTotal, thin_entries=True, among=_pool
+        "fluctuation sums", parts=_shapes, form=WeightedTotal, thin_entries=True, among=own_unit
     )
 
     def at_site(

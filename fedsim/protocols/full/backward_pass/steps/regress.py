@@ -1,6 +1,6 @@
 """The hand-off: regress a later stage's predictions on this site's history, to get b."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Literal, NamedTuple, Self
@@ -30,6 +30,7 @@ from fedsim.kernel.contributions import Estimated, FittedModel, Gram, Mean, Prod
 from fedsim.kernel.site.blurring import Blur
 from fedsim.kernel.steps import Gathered, Note, Relayed, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
+from fedsim.protocols.at_site.among import own_unit
 from fedsim.protocols.at_site.disclosure import inspect_models
 from fedsim.protocols.at_site.fitting import LocalFitter, fit_notes
 from fedsim.protocols.at_site.groups import Evaluations, Group
@@ -167,9 +168,6 @@ class Regress(Step):
             if spec.implies_weights and site in layout.targets_of(spec.subgroup)
         }
 
-    def _pool(self, key: Hashable, layout: Layout, site: SiteName) -> tuple[str, ...]:
-        return layout.units_of(site)[self.stage].sites
-
     def moment(
         self, kind: Literal["inverse", "carry"], spec: ModelSet, unit: Unit, arm: int
     ) -> MomentKey:
@@ -185,17 +183,17 @@ class Regress(Step):
     )
     carry = Relayed("coefficients", parts=_carry_shapes, form=Estimated)
     target_total = Relayed("means", parts=_total_shapes, thin_entries=True)
-    gram = Summed(_MOMENTS, parts=_gram_shapes, form=Gram, thin_entries=True, among=_pool)
+    gram = Summed(_MOMENTS, parts=_gram_shapes, form=Gram, thin_entries=True, among=own_unit)
     cross = Summed(
         _MOMENTS,
         parts=_cross_shapes,
         form=Products,
         thin_entries=True,
         patients_per_term=ROWS_PER_PARAMETER,
-        among=_pool,
+        among=own_unit,
     )
     carry_sums = Summed(
-        _MOMENTS, parts=_carry_sum_shapes, form=Products, thin_entries=True, among=_pool
+        _MOMENTS, parts=_carry_sum_shapes, form=Products, thin_entries=True, among=own_unit
     )
 
     def at_site(

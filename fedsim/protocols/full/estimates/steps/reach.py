@@ -27,6 +27,7 @@ from fedsim.kernel.coordinator.replies import Replies
 from fedsim.kernel.site.blurring import Blur
 from fedsim.kernel.steps import Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
+from fedsim.protocols.at_site.among import own_outcome_unit
 from fedsim.protocols.at_site.groups import Evaluations
 
 _WORDS = "weighted moments of the mediators"
@@ -57,13 +58,12 @@ class SumReach(Step):
     def _mediator_sources(self, key: int, layout: Layout) -> list[str]:
         return layout.sites_at(layout.outcome_stage - 1)
 
-    def _pool(self, key: int, layout: Layout, site: SiteName) -> tuple[str, ...]:
-        return layout.units_of(site)[layout.outcome_stage].sites
-
     wanted = Summed(
         _WORDS, parts=_wanted_shapes, form=Products, thin_entries=True, among=_mediator_sources
     )
-    reached = Summed(_WORDS, parts=_reached_shapes, form=Products, thin_entries=True, among=_pool)
+    reached = Summed(
+        _WORDS, parts=_reached_shapes, form=Products, thin_entries=True, among=own_outcome_unit
+    )
     """Σ Ω and Σ Ω s ψ in its first line, and H below and to the right."""
 
     def at_site(

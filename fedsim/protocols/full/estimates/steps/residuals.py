@@ -156,9 +156,8 @@ class SumResiduals(Step):
     def _unit(
         self, key: WeightKey | ResidualKey, layout: Layout, site: SiteName
     ) -> tuple[str, ...]:
-        return layout.units_of(site)[
-            (key if isinstance(key, WeightKey) else key.weight).stage
-        ].sites
+        of_weight = key if isinstance(key, WeightKey) else key.weight
+        return layout.units_of(site)[of_weight.stage].sites
 
     def _covariates(self, layout: Layout) -> dict[None, Shape]:
         return {None: (len(history(layout.columns, 0)),)}

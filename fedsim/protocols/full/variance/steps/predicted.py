@@ -3,7 +3,7 @@
 `estimators.variance.predicted` has the formulas.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 
@@ -25,6 +25,7 @@ from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, Gram, Products
 from fedsim.kernel.steps import Gathered, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
+from fedsim.protocols.at_site.among import outcome_sources, own_outcome_unit
 from fedsim.protocols.full.estimates.steps.reach import Shortfall
 from fedsim.protocols.full.estimates.steps.residuals import EstimatorKey
 from fedsim.protocols.full.shared_models.common import CommonModels
@@ -73,16 +74,8 @@ def _over_time(step: Step, setup: Setup, layout: Layout, site: SiteName) -> dict
 def _factors(step: Step, setup: Setup, layout: Layout, site: SiteName) -> dict[int, Shape]:
     if site not in layout.targets:
         return {}
-    shape = (int(layout.mean_positions[0]), target_rank(layout.targets[site].rows))
+    shape = (layout.pair_count, target_rank(layout.targets[site].rows))
     return {spec.number: shape for spec in _predicting(setup, layout) if not spec.subgroup}
-
-
-def _unit(step: Step, key: Hashable, layout: Layout, site: SiteName) -> tuple[str, ...]:
-    return layout.units_of(site)[layout.outcome_stage].sites
-
-
-def _outcome_sources(step: Step, key: Hashable, layout: Layout) -> list[str]:
-    return layout.sites_at(layout.outcome_stage)
 
 
 def _deviations_of_subgroup(
@@ -110,9 +103,9 @@ class PredictVariance(Step):
 
     pairs = PAIRS
     common = COMMON
-    outcome = Summed(PRODUCTS, parts=_squares, form=Gram, thin_entries=True, among=_unit)
+    outcome = Summed(PRODUCTS, parts=_squares, form=Gram, thin_entries=True, among=own_outcome_unit)
     outcome_means = Summed(
-        PRODUCTS, parts=_over_time, form=Products, thin_entries=True, among=_outcome_sources
+        PRODUCTS, parts=_over_time, form=Products, thin_entries=True, among=outcome_sources
     )
     target_factor = Gathered(PRODUCTS, parts=_factors, form=Estimated)
 
@@ -165,7 +158,7 @@ class PredictVariance(Step):
                 yield from cross_products(own, terms, len(terms.common))
             return
         rank = target_rank(len(everyone))
-        factor = np.zeros((layout.mean_positions[0], 0))
+        factor: FloatArray = np.zeros((layout.pair_count, 0))
         for pairs, means, patient in chunks:
             yield self.common(Gram(means, patient), own.estimator)
             factor = leading_factor(factor, pairs, 2 * rank)
@@ -230,7 +223,7 @@ class PredictVariance(Step):
             factors = outcome_factors(on, weight)
             own, means = np.split(layout.positions(on.index, on.selection), [-len(layout.horizons)])
             lines = np.searchsorted(pairs, own)
-            means = means - layout.mean_positions[0]
+            means = means - layout.pair_count
             deviation[lines], earlier[means], later[means] = factors
         yield self.outcome(Gram(deviation, patient), OutcomeKey(spec.number, unit.name))
         yield self.outcome_means(Products(later, earlier, repeated), spec.number)
