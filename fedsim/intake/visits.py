@@ -33,9 +33,8 @@ def as_of_visits(
             if time is not None and (~variables[name].blank & (time <= visit)).any():
                 numbers = np.where(time > visit, variables[name].numbers, np.nan)
                 found[name] = replace(variables[name], numbers=numbers)
-                remarks.notes.append(
-                    f"column '{name}' is not used where follow-up ended by time {visit:g}"
-                )
+                when = "its visit" if reading.has_listed_visits else "the landmark"
+                remarks.notes.append(f"column '{name}' is not used where follow-up ended by {when}")
     return found
 
 

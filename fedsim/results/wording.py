@@ -134,7 +134,7 @@ def target_name(contents: MediationContents) -> str:
 
 
 def outcome_name(contents: MediationContents) -> str:
-    """Plain "survival" is kept for an event whose column says death, or nothing."""
+    """Plain "survival" is kept for death, and for an event whose column says nothing."""
     column = contents.terms.variables.event
     event = name_of(contents, column)
     is_plain = event == column and _PLAIN_EVENT.search(fold(column)) is not None
@@ -143,7 +143,7 @@ def outcome_name(contents: MediationContents) -> str:
     if contents.scale == "risk":
         return f"the risk of {'the event' if is_plain else event}"
     if event != column:
-        return f"the chance of avoiding {event}"
+        return "survival" if fold(event) == "death" else f"the chance of avoiding {event}"
     return "survival" if is_plain else f"survival free of {column}"
 
 

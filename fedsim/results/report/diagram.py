@@ -12,9 +12,9 @@ from matplotlib.text import Text
 from fedsim.errors import printable
 from fedsim.results import wording
 from fedsim.results.contents.whole import MediationContents
-from fedsim.results.report.figures import COLOURS, figure
+from fedsim.results.report.figures import COLOURS, GREY, figure
 
-_INDIRECT, _DIRECT, _OTHER = COLOURS[1], COLOURS[0], "#9aa5ad"
+_INDIRECT, _DIRECT, _OTHER = COLOURS[1], COLOURS[0], GREY
 _MOST_MEASURED = 6  # boxes between the treatment and the outcome
 _MOST_NAMES = 14  # in one box
 _NARROW, _WIDE = 16, 52  # characters in a line

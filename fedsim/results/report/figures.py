@@ -16,6 +16,7 @@ from fedsim.errors import printable
 from fedsim.formatting import interval, points
 
 COLOURS = ("#0b5c8a", "#c8540b", "#1b7f5c", "#8a4a9e", "#6b6b6b", "#a3861a")
+GREY = "#9aa5ad"
 _STYLE: Any = {
     "text.parse_math": False,  # a label such as $x_1$ is not a formula
     "svg.fonttype": "none",  # text stays text, which can be searched and edited

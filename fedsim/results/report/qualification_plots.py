@@ -3,11 +3,11 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from fedsim.results import wording
 from fedsim.results.contents.whole import MediationContents
-from fedsim.results.report.figures import COLOURS, ForestRow, figure, forest
+from fedsim.results.report.figures import COLOURS, GREY, ForestRow, figure, forest
 from fedsim.results.report.plots import axis_label, title
 from fedsim.results.tables.mediators import parts_of
 from fedsim.results.text.qualifications import p_text
@@ -36,9 +36,7 @@ def contours(contents: MediationContents, estimator: str, effect: str, transport
     with figure(7.6, 4.6) as plot:
         axes = plot.subplots()
         if bias.any():
-            left = 100 * (values.estimate - direction * bias)
-            lines = axes.contour(x, y, left, 7, colors="#9aa5ad", linewidths=0.7, linestyles="-")
-            axes.clabel(lines, fontsize=8)
+            _what_is_left(axes, x, y, 100 * (values.estimate - direction * bias))
             nearer = direction * values.ci[int(direction < 0)]
             _boundary(axes, (x, y, bias), abs(values.estimate), "-", "The estimate is zero")
             _boundary(axes, (x, y, bias), nearer, "--", "Its interval reaches zero")
@@ -56,6 +54,17 @@ def contours(contents: MediationContents, estimator: str, effect: str, transport
         if axes.get_legend_handles_labels()[0]:
             axes.legend(loc="center left", bbox_to_anchor=(1.0, 0.5))
     return plot
+
+
+def _what_is_left(axes: Axes, x: np.ndarray, y: np.ndarray, left: np.ndarray) -> None:
+    """Round values, each labelled where it crosses the middle part of the diagonal. Beyond that
+    the bias grows without bound. Zero has a line of its own."""
+    diagonal = left.diagonal()
+    low, high = sorted(np.interp([0.04 * x[-1], 0.7 * x[-1]], x, diagonal))
+    levels = [each for each in MaxNLocator(7).tick_values(low, high) if each and low < each < high]
+    places = [np.abs(diagonal - each).argmin() for each in levels]
+    lines = axes.contour(x, y, left, levels, colors=GREY, linewidths=0.7, linestyles="-")
+    axes.clabel(lines, fontsize=8, manual=[(x[at], y[at]) for at in places])
 
 
 def _boundary(

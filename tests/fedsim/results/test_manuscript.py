@@ -183,6 +183,14 @@ def test_the_answer_names_its_site_its_time_and_its_event(column, unit, said):
     assert text.startswith("In site 1,") and said in text and "survival free of relapse" in text
 
 
+@pytest.mark.parametrize(
+    ("name", "said"), [("death", "changes survival past"), ("a fall", "chance of avoiding a fall")]
+)
+def test_only_an_event_that_is_named_death_keeps_the_word_survival(name, said):
+    result = analyze(cohort(), variables={"names": {"event": name}})
+    assert said in " ".join(result.summary().split())
+
+
 def test_shares_of_heterogeneity_and_the_meta_analytic_mean(exported):
     result, _ = exported
     table = result.heterogeneity().query("estimator == 'tmle' and effect == 'nie1'")
