@@ -113,5 +113,7 @@ def first_failure(tests):
         pytest_collectreport = pytest_runtest_logreport
 
     files = sorted({name.partition("::")[0] for name in tests})
-    pytest.main([*files, "-x", "--tb=no", "--assert=plain", "-p", "no:cacheprovider"], [Choosing()])
+    options = ["-x", "--tb=no", "--assert=plain", "-p", "no:cacheprovider"]
+    if pytest.main([*files, *options], [Choosing()]) == pytest.ExitCode.USAGE_ERROR:
+        failed.append("the imports of conftest.py")
     return failed[0] if failed else ""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from estimators.learners.candidates import promising_products, promising_shapes
+from estimators.learners.candidates import count_candidates, promising_products, promising_shapes
 from estimators.learners.person_periods import RecordGrid, SeparableDesign
 from estimators.learners.stepwise import Stepwise, _Quadratic
 from estimators.models.basis import Factor, design
@@ -39,6 +39,12 @@ def test_a_terms_gain_and_step_are_those_of_newtons_method_with_it(term):
     gain = score @ step - score[:-1] @ np.linalg.solve(hessian[:-1, :-1], score[:-1])
     np.testing.assert_allclose(found.step, step, atol=1e-8)
     assert found.gain == pytest.approx(gain - 4 * (term[0].shape == "step"), abs=1e-7)
+
+
+def test_each_further_column_or_interval_makes_more_candidates():
+    designs = [SeparableDesign(GRID, TERMS[:width]) for width in range(2, 6)]
+    counts = [count_candidates(each, continuous=1) for each in designs]
+    assert (np.diff([*counts, count_candidates(designs[-1], continuous=2)]) > 0).all()
 
 
 def test_products_are_ranked_by_their_centred_score():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import statsmodels.api as sm
+from scipy.linalg import block_diag
 
 from estimators.nuisances.secant import class_totals, multinomial_hessian_from_means, secant_update
 
@@ -23,6 +24,21 @@ def test_the_hessian_from_means_is_near_the_true_one_at_the_optimum():
     found = multinomial_hessian_from_means(x @ x.T, gradient, 1.0 * sizes, None)
     # It is exact only as the classes' means come together.
     np.testing.assert_allclose(np.linalg.eigvals(np.linalg.solve(true, found)).real, 1, atol=0.2)
+
+
+def test_classes_that_differ_only_in_their_means_give_their_own_gram_matrices():
+    cloud = np.random.default_rng(1).normal(size=(2, 50))
+    shifts, copies = [(0, 0), (3, -1), (-2, 5)], [3, 2, 1]
+    classes = [
+        np.tile(np.vstack([np.ones(50), cloud + np.c_[list(shift)]]), times)
+        for shift, times in zip(shifts, copies, strict=True)
+    ]
+    grams, sizes = [x @ x.T for x in classes], 50.0 * np.array(copies)
+    gradient = np.outer(sizes[1:], sum(grams)[0]) / sizes.sum() - [gram[0] for gram in grams[1:]]
+    stacked = np.vstack(grams[1:])
+    expected = block_diag(*grams[1:]) - stacked @ np.linalg.solve(sum(grams), stacked.T)
+    found = multinomial_hessian_from_means(sum(grams), gradient, sizes, None)
+    np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 def test_a_secant_update_is_bfgs():
