@@ -5,9 +5,10 @@ Usage: validation.py RUN_FOLDER...
 
 import sys
 from pathlib import Path
-from statistics import NormalDist
 
 import pandas as pd
+
+from estimators.inference.estimate import normal_quantile
 
 
 def measures(folder):
@@ -19,6 +20,9 @@ def measures(folder):
         for level in ("mean", "pair")
     )
     spread = mean.empirical_variance**0.5
+    replicates = pd.read_parquet(folder / "replicates", columns=["cell", "level"])
+    quantile = replicates.groupby("cell")["level"].first().map(normal_quantile)
+    called_for = 2 * spread.mul(quantile, level="cell")
     return pd.DataFrame(
         {
             "replicates": mean.replicates.astype(int),
@@ -27,7 +31,7 @@ def measures(folder):
             "bias, %": (100 * mean.relative_bias).round(1),
             "coverage": (100 * mean.coverage).round(1),
             "median pair": (100 * pair.coverage).round(1),
-            "width": (mean.interval_width / (2 * NormalDist().inv_cdf(0.975) * spread)).round(2),
+            "width": (mean.interval_width / called_for).round(2),
             "warned": (100 * mean.warned).round(),
         }
     )
