@@ -6,13 +6,9 @@ from experiments.running.experiment import load_experiment
 from experiments.running.replicate import run_replicate
 from experiments.scenarios.catalogue import BUILT_IN
 
-LARGE = ("skew", "two_mediators", "demo", "uneven", "small", "shift", "nonlinear", "rare")
-LARGE += ("case_cohort", "missed_visits", "four_mediators")
-LARGE += tuple(BUILT_IN)[list(BUILT_IN).index("treat_to_target") :]
-
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in LARGE)) for x in BUILT_IN]
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x != "paper")) for x in BUILT_IN]
 )
 def test_every_scenario_is_analysed_close_to_its_truth(name):
     settings = {"analysis": {"folds": 2, "effects": ["nie1", "nde0"], "curves": False}}

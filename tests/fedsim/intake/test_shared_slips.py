@@ -38,6 +38,7 @@ def test_every_folder_is_tried():
     assert {x.name for x in SLIPS.iterdir() if x.is_dir()} == {*TOLD, *MADE_UP_FOR, *CLEAN, *alone}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TOLD)
 def test_a_slip_is_told_by_both_commands_and_its_mended_study_is_not(name):
     assert serious(fedsim.check(study(name)), *TOLD[name])

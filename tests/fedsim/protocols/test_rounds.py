@@ -26,6 +26,7 @@ def test_rounds_do_not_grow_with_sites_nor_bytes_with_rows():
     assert large["bytes"] < 1.25 * small["bytes"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sections",
     [

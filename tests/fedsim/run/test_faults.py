@@ -26,9 +26,9 @@ from tests.support.cohorts import (
 )
 
 
-@pytest.mark.parametrize("schedules", [40, pytest.param(200, marks=pytest.mark.slow)])
-def test_fault_schedules_give_the_clean_numbers_or_a_clear_failure(schedules):
-    data = cohort(700)
+@pytest.mark.slow
+def test_fault_schedules_give_the_clean_numbers_or_a_clear_failure():
+    data, schedules = cohort(700), 200
 
     def estimates(network, retries=10):
         sections = {

@@ -56,6 +56,7 @@ def test_site_actors_and_region_studies_give_the_same_numbers():
     assert "difference in risk" in regions.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMALL)
 @pytest.mark.parametrize(
     "settings",

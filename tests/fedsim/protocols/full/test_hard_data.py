@@ -39,7 +39,7 @@ HARD = {
 }
 
 
-@pytest.mark.parametrize("pooling", ["none", "both"])
+@pytest.mark.parametrize("pooling", ["none", pytest.param("both", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("case", HARD)
 def test_auto_survives(case, pooling):
     analysis = {"estimators": FIVE, "pooling": pooling, "effects": ["nie1", "nde0"]}

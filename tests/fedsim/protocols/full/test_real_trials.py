@@ -11,6 +11,7 @@ from fedsim import InputError
 from tests.support.cohorts import FIVE, effect, serious, warned
 
 
+@pytest.mark.slow
 def test_the_stroke_trial(trials):
     analysis = {"estimators": FIVE, "small_sites": "leave_out", "blanks": "flag"}
     result = fedsim.analyze(trials / "ist.toml", federation={"backend": "local"}, analysis=analysis)
