@@ -96,7 +96,7 @@ def selected(table: Table, where: Mapping[str, Collection[str]]) -> BoolArray:
 def _recoded(column: pd.Series, codes: pd.Series | None, changes: Mapping[str, str]) -> pd.Series:
     """All at once, so that values can be swapped. A value that is not listed stays."""
     by_code = codes is not None and all(as_number(fold(old)) is not None for old in changes)
-    result = np.array(codes if by_code else column, dtype=object)
+    result = np.asarray(codes if by_code else column, dtype=object).copy()
     for old, new in changes.items():
         result[holding([old], column, codes)] = new
     return pd.Series(result, column.index, object)

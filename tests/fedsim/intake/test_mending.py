@@ -7,6 +7,10 @@ import tomli_w
 
 import fedsim
 from fedsim import InputError
+from fedsim.intake.instructions import Mending
+from fedsim.intake.mending import mend
+from fedsim.intake.records import Remarks
+from fedsim.tables.table import Table
 
 from tests.support.cohorts import SEEDS, numbers
 from tests.support.markers import find_markers
@@ -66,6 +70,29 @@ def test_sites_that_differ_in_names_codes_and_units_give_the_clean_numbers(tmp_p
     assert not mended.document["serious_warnings"]
     identifiers = [name.encode() for name in rows.patient[-200:]]
     assert not find_markers(tmp_path / "out", identifiers)
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+@pytest.mark.parametrize(
+    "changes",
+    [{"I": "II", "II": "I"}, {"I": "II", "II": "III", "III": "IV"}],
+    ids=["a swap", "a chain"],
+)
+def test_words_are_recoded_at_once_and_the_given_table_stays(dtype, changes):
+    words = ["I", "II", "III", "I"]
+    frame = pd.DataFrame({"stage": pd.Series(words, dtype=dtype)})
+    mending = Mending(
+        columns={},
+        missing={},
+        recode={"stage": changes},
+        multiply={},
+        date_format=None,
+        where={},
+        is_unweighted=False,
+    )
+    mended = mend(Table(frame, ("stage",)), ["stage"], mending, Remarks())
+    assert mended.frame.stage.tolist() == [changes.get(word, word) for word in words]
+    assert frame.stage.tolist() == words
 
 
 def test_two_arms_out_of_several_and_several_event_values():
