@@ -24,7 +24,7 @@ from fedsim.transports.local import LocalTransport
 
 from tests.support.cohorts import FIVE, STUDY, analyze, cohort, effect, numbers, write_study
 from tests.support.markers import find_markers, plant_markers
-from tests.support.processes import descendants, title
+from tests.support.processes import title
 
 ON_RAY = {"backend": "ray"}
 
@@ -166,7 +166,11 @@ def test_a_scheduled_crash_and_a_killed_coordinator_change_nothing(ray, data):
     def kill_coordinator(phase):
         phases.append(phase)
         if phase == "shared models" and phases.count(phase) == 1:
-            (coordinator,) = (p for p in descendants(os.getpid()) if "CoordinatorActor" in title(p))
+            (coordinator,) = (
+                actor["Pid"]
+                for actor in ray._private.state.actors().values()
+                if (actor["ActorClassName"], actor["State"]) == ("CoordinatorActor", "ALIVE")
+            )
             os.kill(coordinator, signal.SIGKILL)
             time.sleep(0.1)
 
