@@ -96,6 +96,10 @@ class Setup:
     def may_share_models(self) -> bool:
         return self.shares_models or self.pools_small_sites
 
+    def without_learners(self) -> "Setup":
+        """For a site that builds its own from the study, since they may hold a user's code."""
+        return replace(self, specs=tuple(replace(spec, learners={}) for spec in self.specs))
+
     def analyses(self, layout: Layout) -> tuple[Specification, ...]:
         """Every specification by its number: those that are fitted, then each subgroup's copies."""
         return self.point_analyses(layout)[: len(self.specs) * (1 + len(layout.subgroups))]

@@ -110,7 +110,7 @@ class Screen(Oversight):
             for smallest in (0, limits.ROWS):
                 own = setup_of(self._job, given.codings, smallest, given.weight_scales)
                 own = replace(own, resample=given.resample)
-                if _without_learners(own) == _without_learners(given):
+                if encode(own.without_learners()) == encode(given.without_learners()):
                     return own
         raise _outside("given other columns or settings")
 
@@ -166,10 +166,6 @@ class Screen(Oversight):
 def _require_no_code(value: Any) -> None:
     if any(isinstance(x, Opaque | ShippedLearner | ScikitLearner) for x in declared_in(value)):
         raise _outside("sent a pickle")
-
-
-def _without_learners(setup: Setup) -> bytes:
-    return encode(replace(setup, specs=tuple(replace(x, learners={}) for x in setup.specs)))
 
 
 def _is_on_agreed_basis(regression: Regression) -> bool:

@@ -68,7 +68,7 @@ def open_federation(job: Job, transport: Transport, ledger: Ledger | None = None
 
     channel = Channel(transport, ledger, study.federation.patience, connect, Tokens(job.run))
     layer = SecureCoordinator() if study.privacy.secure else None
-    return Federation(channel, study.federation.max_rounds, layer)
+    return Federation(channel, study.federation.max_rounds, layer, sends_code=job.run is None)
 
 
 def conduct(job: Job, transport: Transport, ledger: Ledger | None = None) -> Running[Conclusion]:

@@ -34,12 +34,21 @@ ONE_SITE = "the other sites withheld their parts of a masked sum, so the total s
 
 class Federation:
     """`warnings`, `cautions` and `risks` map each text to the sites that it is about, in order of
-    mention. Cautions are the warnings that can change the answer."""
+    mention. Cautions are the warnings that can change the answer.
+
+    Without `sends_code`, sites use their own copies of a user's code. A run that is replayed needs
+    that, since a pickle's bytes differ from one process to the next.
+    """
 
     def __init__(
-        self, channel: Channel, max_rounds: int | None = None, layer: CoordinatorLayer | None = None
+        self,
+        channel: Channel,
+        max_rounds: int | None = None,
+        layer: CoordinatorLayer | None = None,
+        sends_code: bool = True,
     ) -> None:
         self.channel = channel
+        self.sends_code = sends_code
         self.layer = layer or CoordinatorLayer()
         self.budget = Budget(max_rounds)
         self.terms: PrivacyTerms | None
@@ -65,7 +74,7 @@ class Federation:
 
     def branch(self, channel: Channel) -> "Federation":
         """A session beside this one, with the same keys and other lasting facts."""
-        branch = Federation(channel, layer=type(self.layer)())
+        branch = Federation(channel, layer=type(self.layer)(), sends_code=self.sends_code)
         branch.begin(post for post in self.channel.posts if post.lasting)
         return branch
 
@@ -173,7 +182,7 @@ class Federation:
             raise InputError(f"Ask for an instance of a subclass of PluginStep, not {step!r}.")
         if kind not in self._plugins:
             self._plugins[kind] = PluginKey(kind.__name__, len(self._plugins))
-            self.publish(ship(kind), self._plugins[kind])
+            self.publish(ship(kind) if self.sends_code else None, self._plugins[kind])
         message = PluginRequest(self._plugins[kind], dict(vars(step)))
         try:
             encode(message)

@@ -64,7 +64,7 @@ def prepare(
     summing: Mapping[str, Sequence[str]],
 ) -> tuple[dict[str, Readiness], CommonGround]:
     """`summing` has, by supplier, the sources that add to sums; or for `check`, nothing."""
-    federation.publish(setup)
+    federation.publish(setup if federation.sends_code else setup.without_learners())
     sources = {role: tuple(x for x in own if x in sites) for role, own in summing.items()}
     followed = sources.get(OUTCOME, ())
     sources = sources if job.study.federation.protocol == "full" else {}  # which learn together

@@ -1,5 +1,6 @@
 """Through an exchange a study gives what its rehearsal gave, whatever it asks for."""
 
+import os
 import shutil
 
 import numpy as np
@@ -10,7 +11,16 @@ from fedsim.exchange.proposal import read_proposal
 from fedsim.exchange.proposing import job_proposed
 from fedsim.node.allowance import rounds_of
 
-from tests.support.cohorts import FIVE, ROOT, cohort, command_in_process, effect, numbers, warned
+from tests.support.cohorts import (
+    FIVE,
+    ROOT,
+    cohort,
+    command,
+    command_in_process,
+    effect,
+    numbers,
+    warned,
+)
 from tests.support.consortium import WAITING, Consortium, succeed
 from tests.support.private import private
 
@@ -113,9 +123,11 @@ def test_an_installed_plugin_runs_once_it_is_approved_by_name(
     consortium = Consortium(tmp_path, **sections)
     refused = command_in_process("site", "approve", tmp_path / "p", consortium.proposal, "--yes")
     assert refused.returncode == 2 and f"--plugin {name}" in refused.stderr
-    assert (
-        consortium.approved("--plugin", name).finish().tidy().equals(consortium.rehearsed().tidy())
-    )
+    consortium.approved("--plugin", name)
+    # Each turn is a new process, as it is for an analyst: only then do a class's pickles differ.
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "examples"), prepend=os.pathsep)
+    monkeypatch.setattr(consortium, "analyze", lambda: command(*consortium.analysts_command()))
+    assert consortium.finish().tidy().equals(consortium.rehearsed().tidy())
 
 
 @pytest.mark.slow
