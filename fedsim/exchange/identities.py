@@ -72,6 +72,11 @@ class PrivateKeys:
         write_for_good(path, f"{self.secret}\n")
 
     @property
+    def noise_secret(self) -> str:
+        """The noise secret keys a site's blurring, folds, resamples and imputations."""
+        return derive(self.secret.encode(), "noise").hex()
+
+    @property
     def public(self) -> PublicKeys:
         reading = self.reading.public_key().public_bytes_raw().hex()
         return PublicKeys(identity=identity_of(self.secret), reading=reading)

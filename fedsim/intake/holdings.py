@@ -21,8 +21,13 @@ from fedsim.kernel.supplies import SharedState, provider
 
 
 class Holdings:
-    def __init__(self, site: str, loader: Loader, simulated: bool = False) -> None:
+    """Holdings are a site's rows, with the random `secret` of its folder if it is a real site."""
+
+    def __init__(
+        self, site: str, loader: Loader, simulated: bool = False, secret: str | None = None
+    ) -> None:
         self.simulated = simulated
+        self.secret = secret
         self._site = site
         self._loader = loader
         self._last_read: dict[bytes, Records] = {}

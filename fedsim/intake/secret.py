@@ -1,7 +1,8 @@
 """The secret that keys a site's blurring, and the marks by which its noise is dealt to rows.
 
-It is a digest of the site's own rows, keyed by its policy's secret if it has one. So the same data
-give the same numbers with nothing to manage, and nobody without the rows can repeat the noise.
+The key is a digest of the site's rows and of a secret that the site keeps. A real site always has
+one, so a copy of its rows cannot repeat its noise. An emulated site need not, and the same data
+then give the same numbers on any machine.
 """
 
 from hashlib import blake2b
@@ -27,8 +28,11 @@ _FEW_VALUES = 10  # a column with no more could be guessed from its counts
 
 @provider
 class SiteSecret:
-    """`kept` is the policy's secret. Rows without a continuous column could be guessed, so such a
-    site has the one in its state folder instead. There are no `marks` where rows stay as they are.
+    """A site's secret holds the keys of all its noise.
+
+    `kept` is the policy's secret, or else that of a real site's folder. An emulated site with
+    neither uses the one in its state folder if it has no continuous column, since such rows could
+    be guessed. There is no `key` and there are no `marks` where rows stay as they are.
     """
 
     def __init__(
@@ -39,7 +43,7 @@ class SiteSecret:
         file: PolicyFile,
         holdings: Holdings,
     ) -> None:
-        self.kept = file.secret
+        self.kept = file.secret or holdings.secret
         self.marks: IntArray | None = None
         self.key: str | None = None
         if reading.verbatim or policy.min_cell == 1:

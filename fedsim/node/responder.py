@@ -40,6 +40,7 @@ class Responder:
         self.study = study
         self._record = record
         self._screen = Screen(study, run)
+        self._secret = keys.noise_secret
         pins = {site: each.identity for site, each in study.proposal.sites.items()}
         self._safe = Safe(
             study.site, credentials=Credentials(keys.secret, pins), folder=record.keys_folder
@@ -95,7 +96,14 @@ class Responder:
 
     def _fresh_site(self) -> Site:
         study = self.study
-        return make_site(study.site, study.loader, study.policy, False, self._screen, self._safe)
+        return make_site(
+            study.site,
+            study.loader,
+            study.policy,
+            oversight=self._screen,
+            safe=self._safe,
+            secret=self._secret,
+        )
 
 
 def _envelope(payload: bytes) -> Envelope:

@@ -28,11 +28,12 @@ def make_site(
     oversight: Oversight | None = None,
     safe: Safe | None = None,
     read_post: PostReader | None = None,
+    secret: str | None = None,
 ) -> Site:
     import_steps()
     safe = safe or Safe(name, simulated)
     equipment = Equipment(
-        given={Holdings: Holdings(name, loader, simulated), Safe: safe},
+        given={Holdings: Holdings(name, loader, simulated, secret), Safe: safe},
         policy_file=loader.policy,
         emulated_policy=emulated or Policy(),
         make_layer=site_layer,

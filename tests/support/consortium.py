@@ -1,5 +1,6 @@
 """An analyst and some hospitals, who take turns at an exchange folder."""
 
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -10,7 +11,7 @@ import tomli_w
 import fedsim
 from fedsim.study.loading import merge
 
-from tests.support.cohorts import STUDY, cohort, command_in_process
+from tests.support.cohorts import STORED, STUDY, cohort, command_in_process
 
 WAITING = 4
 
@@ -22,15 +23,21 @@ def succeed(*arguments):
 
 
 class Consortium:
-    """Its sites have their folders, and the study is proposed. `rows` may be a table for each."""
+    """A consortium's sites have their folders, and its study is proposed.
 
-    def __init__(self, folder, rows=None, study=STUDY, **sections):
+    `rows` may be a table for each site. With `secrets`, each table has a policy with a secret,
+    which the rehearsal reads too, so that both give the same numbers.
+    """
+
+    def __init__(self, folder, rows=None, study=STUDY, secrets=True, **sections):
         rows = cohort(1500) if rows is None else rows
         tables = rows if isinstance(rows, dict) else dict(list(rows.groupby("site", sort=False)))
         self.folder = folder
         self.data = {site: folder / f"site{i}.csv" for i, site in enumerate(tables)}
         for site, table in tables.items():
             table.to_csv(self.data[site], index=False)
+            if secrets:
+                self.policy_file(site).write_text(f'secret = "{site:-<32}"\n', "utf-8")
         files = {"data": {"files": {site: path.name for site, path in self.data.items()}}}
         self.study = folder / "study.toml"
         self.study.write_text(tomli_w.dumps(merge(merge(study, files), sections)), "utf-8")
@@ -39,8 +46,22 @@ class Consortium:
         self.out = folder / "out"
         for site, file in self.data.items():
             succeed("site", "init", folder / site, "--name", site, "--data", file)
-        cards = [f"--card={folder / site / 'card.toml'}" for site in self.data]
+        self.propose()
+
+    def propose(self):
+        shutil.rmtree(self.proposal.parent, ignore_errors=True)
+        cards = [f"--card={self.folder / site / 'card.toml'}" for site in self.data]
         succeed("propose", self.study, *cards, "--out", self.proposal.parent)
+
+    def policy_file(self, site):
+        return Path(f"{self.data[site]}.policy.toml")
+
+    def restore(self, site):
+        """Give a site the folder that release 32c13c4 wrote, and propose the study again."""
+        shutil.rmtree(self.folder / site)
+        shutil.copytree(STORED / "32c13c4" / site, self.folder / site)
+        self.propose()
+        return self.folder / site
 
     def approved(self, *options):
         for site in self.data:
