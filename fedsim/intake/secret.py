@@ -65,6 +65,14 @@ class SiteSecret:
         digest = blake2b(np.sort(self.marks).astype("<i8").tobytes()).digest()
         self.key = blake2b((self.kept or "").encode(), key=digest).hexdigest()
 
+    @property
+    def column_blur(self) -> Blur:
+        """The blur of a single column leaves out the digest of the rows.
+
+        That digest changes with a study's other columns, so several studies could be averaged.
+        """
+        return Blur(None if self.key is None else f"column {self.kept or ''}")
+
 
 @provider
 def blur_of(secret: SiteSecret, state: SharedState) -> Blur:

@@ -2,10 +2,12 @@
 
 import re
 import shutil
+import tomllib
 from hashlib import sha256
 
 import numpy as np
 import pytest
+import tomli_w
 
 import fedsim
 from fedsim.exchange.proposal import read_proposal
@@ -37,6 +39,16 @@ def test_a_site_repeats_its_own_noise_and_a_copy_of_its_rows_does_not(tmp_path):
     copy = Consortium(tmp_path / "copy", secrets=False).approved()
     assert copy.data["p"].read_bytes() == consortium.data["p"].read_bytes()
     assert means_sent(copy, tmp_path / "copy") != first
+
+
+def test_studies_with_other_covariates_get_the_same_blurred_mean(tmp_path):
+    consortium = Consortium(tmp_path, secrets=False).approved()
+    first = means_sent(consortium, tmp_path / "first")
+    settings = tomllib.loads(consortium.study.read_text())
+    settings["variables"]["covariates"] = ["age", "m2"]
+    consortium.study.write_text(tomli_w.dumps(settings))
+    consortium.propose()
+    assert means_sent(consortium.approved(), tmp_path / "second") == first
 
 
 @pytest.mark.slow

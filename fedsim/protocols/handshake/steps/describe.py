@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimators.arrays import IntArray
 from estimators.models.skewness import l_moments
 from fedsim import limits
 from fedsim.intake.instructions import Reading
@@ -13,7 +12,6 @@ from fedsim.intake.secret import SiteSecret
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Count, Estimated, Labels, Mean, RoundedMoments, Text
 from fedsim.kernel.policy import Policy
-from fedsim.kernel.site.blurring import Blur
 from fedsim.kernel.steps import Gathered, Sending, Shape, Step
 from fedsim.protocols.handshake.steps.column_forms import ColumnForm, ColumnForms
 from fedsim.protocols.handshake.steps.count_rows import CountRows
@@ -67,14 +65,13 @@ class Describe(Step):
         policy: Policy,
         forms: ColumnForms,
         secret: SiteSecret,
-        blur: Blur,
     ) -> Sending:
         if not records.can_be_described(policy.min_cell):
             return
         for name, values in records.variables.items():
             yield from self._column(name, values, forms[name], policy.min_cell)
             if forms[name].kind == "continuous":
-                yield from self._moments(name, values, blur, secret.marks, policy.min_cell)
+                yield from self._moments(name, values, secret, policy.min_cell)
         for name, values in records.coded.items():
             yield from self._codes(name, values, values.levels(limits.CATEGORIES))
         if records.time is not None:
@@ -104,13 +101,11 @@ class Describe(Step):
         yield self.kind(Text(values.kind), name)
         yield self.blank(Count(values.blank, np.arange(len(values.numbers))), name)
 
-    def _moments(
-        self, name: str, values: Values, blur: Blur, marks: IntArray | None, min_cell: int
-    ) -> Sending:
+    def _moments(self, name: str, values: Values, secret: SiteSecret, min_cell: int) -> Sending:
         filled = np.flatnonzero(~values.blank)
         filled = filled[np.argsort(values.numbers[filled])]  # so that row order cannot matter
         numbers = values.numbers[filled]
-        moves = (0.0, 0.0) if marks is None else blur.moments(numbers, marks[filled], min_cell)
+        moves = secret.column_blur.moments(numbers, min_cell)
         yield self.mean(Mean(numbers + moves[0], filled), name)
         yield self.variance(Mean((numbers - numbers.mean()) ** 2 + moves[1], filled), name)
 
