@@ -45,7 +45,7 @@ def verdict(case, folder):
         print("Refused in rehearsal:", str(error)[:100])
         return "refused in rehearsal"
     try:
-        consortium = Consortium(folder, tables, without_none(case.study)).approved()
+        consortium = Consortium(folder, tables, without_none(case.study)).allowing_all().approved()
         found, rehearsed = numbers(consortium.finish()), numbers(consortium.rehearsed())
         np.testing.assert_allclose(found, rehearsed, atol=1e-9)
     except AssertionError as error:

@@ -70,6 +70,9 @@ class Holdings:
 def read_records(
     holdings: Holdings, reading: Reading, mending: Mending, policy: Policy, state: SharedState
 ) -> Records:
+    """Read a site's rows. Every step needs them, so a forbidden preset is refused here."""
+    if reading.paper_preset:
+        policy.require_paper_presets()
     if PrivacyTerms.__name__ in state:
         return holdings.private_records(reading, mending, state[PublicDomains.__name__])
     return holdings.records(reading, mending, policy.min_cell)

@@ -66,6 +66,7 @@ class Reading:
     landmark: float | None  # those who are not followed past it are left out
     dataset: str  # which replicate a simulated site draws
     verbatim: bool  # rows are analysed as they are, even those that stand out
+    paper_preset: bool  # the study does without the disclosure rules that count events
     sampling_weight: str | None
     row_time: str | None
     tables: dict[str, FurtherTable]

@@ -23,6 +23,7 @@ class Policy(SettingsTable):
     allow_row_models: bool = True
     allow_plugins: bool = True
     allow_subsets: bool = True  # sums with and without some site
+    allow_paper_presets: bool = True  # they do without the rules that count events
     max_bootstrap: NonNegativeInt | None = None
     max_fits: PositiveInt | None = None  # of one model: folds × repeats
     max_rounds: PositiveInt | None = None
@@ -53,6 +54,14 @@ class Policy(SettingsTable):
             raise DisclosureError(
                 f"its policy forbids plug-ins (`allow_plugins = false`), so it will not run "
                 f"{name}. Use built-in steps and learners, or leave the site out."
+            )
+
+    def require_paper_presets(self) -> None:
+        if not self.allow_paper_presets:
+            raise DisclosureError(
+                "its policy forbids the paper's presets (`allow_paper_presets = false`), under "
+                'which a sum can rest on one patient\'s event. Set `analysis.preset = "auto"`, or '
+                "leave the site out."
             )
 
     def require_subsets(self) -> None:

@@ -144,6 +144,8 @@ class Node:
             raise HeldBackError("its steward has withdrawn approval.")
         if (approval.id, run.name) not in self._responders:
             study = LocalStudy.of(SiteHome(self._home.path), approval.proposal, approval.plugins)
+            if study.preset_refusal:
+                raise HeldBackError(study.preset_refusal)
             self._responders = {
                 (approval.id, run.name): Responder(study, run.name, run.record, self._home.keys)
             }

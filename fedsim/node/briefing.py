@@ -119,6 +119,8 @@ def _against_policy(study: LocalStudy) -> Iterator[str]:
             policy.require_plugins(name)
     except DisclosureError as error:
         yield f"Site {study.site}: {error}"
+    if study.preset_refusal:
+        yield f"Site {study.site}: {study.preset_refusal}"
     if policy.secure and not settings.privacy.secure:
         yield f"Site {study.site}: its policy insists on `privacy.secure = true`."
     pins = {site_key(name): identity for name, identity in study.loader.policy().peers.items()}

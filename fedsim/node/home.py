@@ -38,7 +38,14 @@ _GUIDE = """
 [policy]
 min_cell = 5
 secure = true
+allow_paper_presets = false  # under textbook and forest, a sum can rest on one patient's event
 """
+
+
+class FolderPolicy(Policy):
+    """The policy in a real site's folder forbids the paper's presets unless it allows them."""
+
+    allow_paper_presets: bool = False
 
 
 class NodeSettings(SettingsTable):
@@ -49,7 +56,7 @@ class NodeSettings(SettingsTable):
     data: Path
     tables: dict[str, str] = Field(default_factory=dict)
     mapping: SiteSettings = SiteSettings()
-    policy: Policy = Policy()
+    policy: FolderPolicy = FolderPolicy()
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from fedsim.exchange.proposing import job_proposed, without_paths
 from fedsim.intake.loaders import FileLoader
 from fedsim.kernel.policy import Policy, strictest
 from fedsim.node.home import SETTINGS, SiteHome
+from fedsim.protocols.handshake.reading import reading_of
 from fedsim.protocols.job import Job
 from fedsim.run.locating import find_loaders
 from fedsim.study.data import SiteSettings
@@ -60,6 +61,28 @@ class LocalStudy:
         study = self.job.study
         caps = Policy(max_epsilon=study.privacy.epsilon, max_bootstrap=study.analysis.bootstrap)
         return strictest(self.rules, self.loader.policy(), study.privacy.policy, caps)
+
+    @property
+    def preset_refusal(self) -> str | None:
+        """The refusal says why the site's rules forbid the study's preset, if they do.
+
+        It names no path, since the analyst is told it too.
+        """
+        if not reading_of(self.job).paper_preset:
+            return None
+        files = {
+            f"under [policy] in its {SETTINGS}": self.rules,
+            "in the policy file beside its data": self.loader.policy(),
+        }
+        places = [place for place, rules in files.items() if not rules.allow_paper_presets]
+        if not places:
+            return None
+        return (
+            f"its policy does not allow the {self.job.study.analysis.preset} preset, under which a "
+            "sum can rest on one patient's event. The analyst can propose the study with "
+            '`analysis.preset = "auto"`, or its steward can set `allow_paper_presets = true` '
+            f"{' and '.join(places)}."
+        )
 
     def data_digest(self) -> str:
         """Of its files and of how they are read."""

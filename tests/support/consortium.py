@@ -56,6 +56,14 @@ class Consortium:
     def policy_file(self, site):
         return Path(f"{self.data[site]}.policy.toml")
 
+    def allowing_all(self):
+        """Let every site answer the paper's presets, and studies without masks."""
+        for site in self.data:
+            settings = self.folder / site / "site.toml"
+            text = settings.read_text().replace("secure = true", "")
+            settings.write_text(text.replace("presets = false", "presets = true"))
+        return self
+
     def restore(self, site):
         """Give a site the folder that release 32c13c4 wrote, and propose the study again."""
         shutil.rmtree(self.folder / site)

@@ -18,7 +18,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 CHECKPOINT = "checkpoint"
-CHECKPOINT_FORMAT = 9
+CHECKPOINT_FORMAT = 10
 """Part of a run's fingerprint, so a checkpoint of another format is set aside and not read."""
 
 _DIGEST_BYTES = 32  # with which the file starts

@@ -57,6 +57,8 @@ def reading_of(job: Job) -> Reading:
         landmark=job.study.entry,
         dataset=job.dataset,
         verbatim=job.study.analysis.preset == "textbook" or job.protocol is not None,
+        # A plug-in protocol ignores the preset, and a private study can have none but `auto`.
+        paper_preset=job.study.analysis.preset != "auto" and job.protocol is None,
         sampling_weight=variables.sampling_weight,
         row_time=data.row_time and spelt(data.row_time),
         tables={name: _further(x, str(variables.id), spelt) for name, x in data.tables.items()},

@@ -62,11 +62,7 @@ def test_the_default_study_leaves_no_keys_and_nothing_readable(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("sections", STUDIES.values(), ids=STUDIES)
 def test_other_studies(tmp_path, sections):
-    consortium = Consortium(tmp_path, **sections)
-    for site in consortium.data if "privacy" in sections else ():
-        settings = tmp_path / site / "site.toml"
-        settings.write_text(settings.read_text().replace("secure = true", ""))
-    assert_as_rehearsed(consortium.approved())
+    assert_as_rehearsed(Consortium(tmp_path, **sections).allowing_all().approved())
 
 
 @pytest.mark.slow
