@@ -19,7 +19,7 @@ from fedsim.exchange.identities import PrivateKeys, PublicKeys
 from fedsim.formatting import size
 from fedsim.privacy.keys import derive, is_signed_by
 
-WIRE_FORMAT = 1
+WIRE_FORMAT = 2
 """Of parcels and of the messages in them. A test holds the names that those use."""
 
 Kind = Literal["request", "end", "reply", "notice"]

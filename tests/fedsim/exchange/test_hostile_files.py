@@ -54,7 +54,7 @@ def replace_by(make):
 HARM = {
     "a changed body": (flip(-1), "changed"),
     "a changed header": (flip(40), "changed"),
-    "another format": (flip(14), "no parcel of format 1"),
+    "another format": (flip(14), f"no parcel of format {WIRE_FORMAT}"),
     "an earlier round's": (
         lambda file, run, way: shutil.copy(run.file(1, way, "p"), file),
         "replayed from exchange 1",
