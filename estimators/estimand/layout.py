@@ -71,15 +71,6 @@ class TargetSite:
 
 
 @dataclass(frozen=True, eq=False)
-class EventCounts:
-    """`so_far` is (kinds of event, arms, the start and then each interval's end). `fewest` of them
-    must lie between two anchors of a curve."""
-
-    so_far: FloatArray
-    fewest: int
-
-
-@dataclass(frozen=True, eq=False)
 class Layout:
     """The public shape of an analysis. Its estimands differ in their arms alone.
 
@@ -90,7 +81,7 @@ class Layout:
     chain: Chain
     estimands: tuple[Estimand, ...]
     suppliers: dict[str, tuple[Unit, ...]]  # in the order of the axes
-    horizons: tuple[int, ...]  # in intervals, ascending; the last is the main one
+    horizons: tuple[int, ...]  # in intervals, ascending; the last is the main one. See `area`
     targets: dict[str, TargetSite]  # any of them may be a source too
     columns: tuple[Column, ...] = ()
     site_classes: dict[int, dict[str, int]] = field(default_factory=dict)  # by depth, in U or V
@@ -100,7 +91,31 @@ class Layout:
     hazard_terms: tuple[tuple[Any, ...], ...] = ()  # that the sites chose for the last hazard
     has_chosen_terms: bool = False  # the default learner added to the main effects of some model
     is_blurred: bool = False  # sites add secret noise to the models that they share
-    events: EventCounts | None = None  # of the outcome sources, where curves have anchors
+    area: FloatArray | None = None
+    """Each interval's weight in the restricted mean, where the horizons leave out some of the grid.
+    The last horizon but one then stands for the mean of the curve under those weights."""
+    equal_weights: tuple[tuple[str, int, int], ...] = ()
+    """Each site, stage of follow-up and arm whose patients all count by their mean weight."""
+    variance_groups: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """By site, a group of sites with unlike units that add up their pairs' cross-products."""
+
+    @cached_property
+    def points(self) -> tuple[int, ...]:
+        """The times, in intervals, at which a curve must be worked out to give every horizon."""
+        return self.horizons if self.area is None else tuple(range(1, len(self.area) + 1))
+
+    @cached_property
+    def from_points(self) -> FloatArray:
+        """The matrix (horizons, points) that takes a curve at its `points` to the horizons."""
+        matrix = 1.0 * np.equal.outer(self.horizons, self.points)
+        if self.area is not None:
+            matrix[-2] = self.area / self.area.sum()
+        return matrix
+
+    @property
+    def reported_horizons(self) -> tuple[int, ...]:
+        """The horizons that are times, without any that stands for the restricted mean."""
+        return tuple(dict.fromkeys(self.horizons))
 
     @cached_property
     def axes(self) -> tuple[int, ...]:
@@ -228,11 +243,6 @@ class Layout:
     def mean_positions(self) -> IntArray:
         """The estimates that follow the pairs, and that every source bears on."""
         return self._mean_positions.ravel()
-
-    @property
-    def earlier_positions(self) -> IntArray:
-        """Those of the means before the main horizon."""
-        return self._mean_positions[:, :-1].ravel()
 
     @property
     def main_positions(self) -> IntArray:

@@ -56,10 +56,6 @@ class SubgroupLayout(Layout):
                 found[over] = reduce(np.multiply.outer, map(np.array, reversed(shares)))
         return found
 
-    @property
-    def earlier_positions(self) -> IntArray:
-        return np.zeros(0, dtype=np.int64)
-
     def positions(self, estimand: int, selection: UnitSelection) -> IntArray:
         return self._mean_positions[estimand]
 

@@ -2,16 +2,14 @@
 
 from bisect import bisect_right
 from collections.abc import Callable, Hashable
-from copy import copy
 from functools import reduce
 from operator import mul
 from typing import TypeVar
 
 import numpy as np
 
-from estimators.arrays import FloatArray
+from estimators.arrays import BoolArray, FloatArray
 from estimators.cohort import weighted
-from estimators.estimand.anchors import Anchors, anchors_at
 from estimators.estimand.effects import OUTCOME
 from estimators.estimand.layout import Unit, UnitSelection
 from estimators.estimand.nuisance import Nuisance
@@ -49,40 +47,27 @@ class Evaluation:
         self.chain, self.arms = self.layout.chain, self.estimand.arms
         self.outcome_stage = self.layout.outcome_stage
         self.shape = self.layout.shape_of(selection)
-        self._is_for_variance = False
         self._targeted: dict[int, FloatArray] = {}  # by stage
         self._selected = tuple(units.start for units in selection)
 
     def units(self, stage: int) -> tuple[Unit, ...]:
         return self.layout.units(stage)[self.selection[self.layout.axes[stage]]]
 
-    def for_variance(self) -> "Evaluation":
-        """The same, with residuals that have the right cross-products between anchors."""
-        same = copy(self)
-        same._is_for_variance = True
-        return same
-
-    def anchors(self, stage: int) -> Anchors | None:
-        """Of the curve of a stage of follow-up, at the site of its rows."""
-        layout = self.layout
-        curve = (self.predictor.site, self.arms[stage], self.estimand.competing)
-        return anchors_at(layout, *curve, layout.horizons, self.chain[stage].start)
-
-    def anchored(self, stage: int, residual: FloatArray) -> FloatArray:
-        """A residual of follow-up, as it enters sums. A subgroup has no curve."""
-        if self.spec.subgroup and self.spec.discreet:
-            return residual * (np.array(self.layout.horizons) == self.layout.horizons[-1])[:, None]
-        anchors = self.anchors(stage)
-        if anchors is None:
+    def where_reported(self, residual: FloatArray) -> FloatArray:
+        """Return a residual of follow-up as it enters sums. A subgroup has no curve."""
+        if not (self.spec.subgroup and self.spec.discreet):
             return residual
-        if self._is_for_variance:
-            return anchors.scattered(residual, self.row_weights(stage), self.rows.marks)
-        return anchors.averaged(residual, self.row_weights(stage))
+        horizons = len(self.layout.horizons)
+        return residual * (np.arange(horizons) == horizons - 1)[:, None]
 
     def weight(self, stage: int) -> FloatArray:
         """The weight of a stage, W or Ω, truncated if the specification says so."""
         raw = self.untruncated_weight(stage)
-        return np.minimum(raw, self.weight_cap(stage)) if self.spec.truncate else raw
+        weight = np.minimum(raw, self.weight_cap(stage)) if self.spec.truncate else raw
+        if (self.predictor.site, stage, self.arms[stage]) not in self.layout.equal_weights:
+            return weight
+        mean = np.average(weight, axis=-1, weights=self.row_weights(stage), keepdims=True)
+        return np.broadcast_to(mean, weight.shape)
 
     def row_weights(self, stage: int) -> FloatArray | None:
         """How many patients each of a stage's own rows stands for, where that is not 1."""
@@ -146,14 +131,15 @@ class Evaluation:
             return emphasis
         return emphasis * like_pool[link.depth]
 
-    def followup(self, stage: int | None = None) -> FollowUp:
-        """Of a stage; by default the last."""
+    def followup(self, stage: int | None = None, at_points: bool = False) -> FollowUp:
+        """Return a stage of follow-up, by default the last, under the fitted hazards."""
         at = self.outcome_stage if stage is None else stage
         return FollowUp(
             self.chain[at],
             self.estimand.competing,
             self.predictor,
             lambda nuisance, mediator: self._binary(nuisance, at, mediator),
+            at_points,
         )
 
     def regression(self, stage: int) -> FloatArray:
@@ -175,8 +161,7 @@ class Evaluation:
     def residual(self, stage: int) -> FloatArray:
         """Qₙ₊₁ − Qₙ on a stage's own rows, at the initial fits; for follow-up, the hazard's."""
         if stage == self.outcome_stage:
-            key = ("anchored", self.arms[stage], self.estimand.competing, self._is_for_variance)
-            return self._remember(key, lambda: self.anchored(stage, self._spared_residual(stage)))
+            return self.where_reported(self._spared_residual(stage))
         if self.chain[stage].is_followup:
             return self._carried_residual(stage, self.regression(stage + 1))
         return self.regression(stage + 1) - self.regression(stage)
@@ -202,7 +187,7 @@ class Evaluation:
     def _carried_residual(self, stage: int, later: FloatArray) -> FloatArray:
         key = ("passing residual", stage, self.arms[stage])
         passing = self._by_row(key, lambda on: on.followup(stage).passing_residual())
-        return self.anchored(stage, self._spared_residual(stage) - passing * (1.0 - later))
+        return self.where_reported(self._spared_residual(stage) - passing * (1.0 - later))
 
     def hazard_targeting(self, own_rows: bool) -> BackwardTargeting:
         """Algorithm 2, ready to run. `own_rows` says that the rows are the outcome group's."""
@@ -217,19 +202,16 @@ class Evaluation:
             self.row_weights(self.outcome_stage),
         )
 
-    def fluctuation(self, stage: int) -> Fluctuation:
-        """The regressions that target a stage in one step, on that stage's own rows.
+    def fluctuation(self, stage: int, targeted: BoolArray | None = None) -> Fluctuation:
+        """Return the regressions that target a stage in one step, on that stage's own rows.
 
-        Follow-up is not targeted between anchors: a site may have had no event there yet, and no
-        fluctuation moves a survival of 1. The residuals are then added as in the one-step.
+        A horizon that is not among the `targeted` ones gets ε = 0.
         """
         initial = self._before_fluctuation(stage)
         outcome = self._fluctuation_outcome(stage)
-        if self.chain[stage].is_followup and (anchors := self.anchors(stage)):
-            outcome = np.where(anchors.between[:, None], initial, outcome)
         return Fluctuation(
             initial,
-            outcome,
+            outcome if targeted is None else np.where(targeted[:, None], outcome, initial),
             self.weight(stage),
             self.spec.weighted_targeting,
             self.row_weights(stage),
@@ -288,13 +270,16 @@ class Evaluation:
         return values
 
     def _epsilon(self, stage: int) -> FloatArray:
+        """Return each unit's ε. It is zero for a unit with too few patients or events."""
+        fitted = self.predictor.fitted
+
         def of_unit(unit: Unit) -> FloatArray:
-            if self.spec.subgroup and not self.spec.subgroup.is_served_by(unit.sites):
-                horizons = self.layout.horizons
-                intervals = horizons[-1:] if self.spec.targets_by_interval(stage) else ()
-                return np.zeros((*self.layout.shape_at(stage), len(horizons), *intervals))
             key = FluctuationKey(self.spec.number, stage, unit.name, self.estimand.label)
-            return self.predictor.fitted.coefficients(key)
+            if fitted.has(key):
+                return fitted.coefficients(key)
+            horizons = self.layout.horizons
+            intervals = horizons[-1:] if self.spec.targets_by_interval(stage) else ()
+            return np.zeros((*self.layout.shape_at(stage), len(horizons), *intervals))
 
         return self._joined(stage, of_unit)
 

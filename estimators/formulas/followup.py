@@ -9,7 +9,7 @@ import numpy as np
 from estimators.arrays import BoolArray, FloatArray
 from estimators.estimand.chain import ChainLink
 from estimators.estimand.nuisance import Nuisance
-from estimators.formulas.incidence import Exits, at_start_of, incidence, incidence_residual
+from estimators.formulas.incidence import Exits, incidence, incidence_residual
 from estimators.formulas.survival import hazard_residual, survival
 from estimators.formulas.weights import SMALLEST_UNCENSORED
 from estimators.nuisances.prediction import Predictor
@@ -21,13 +21,15 @@ class FollowUp:
     """Arrays are (units…, the stage's intervals, rows), or by horizon where that is said.
 
     `probability` gives a fitted model's predictions, with the binary mediator set if one is given.
-    `competing` says which event θ is about.
+    `competing` says which event θ is about. With `at_points`, what is by horizon is by the layout's
+    points instead.
     """
 
     link: ChainLink
     competing: bool
     predictor: Predictor
     probability: Callable[[Nuisance, int | None], FloatArray]
+    at_points: bool = False
 
     @property
     def has_two_events(self) -> bool:
@@ -53,11 +55,6 @@ class FollowUp:
         """Who is at risk in each interval, and who has either event."""
         at_risk, first = self._risk(competing=False)
         return RiskSets(at_risk, first | self._risk(True).outcome if self.has_two_events else first)
-
-    def chance_at_risk(self) -> FloatArray:
-        """S(t − 1) · G(t−), for each interval."""
-        free = at_start_of(survival(self.exits().either), 1.0)
-        return free * self.uncensored()[..., : self._intervals, :]
 
     def own_events(self) -> BoolArray:
         return self._risk(self.competing).outcome
@@ -88,13 +85,13 @@ class FollowUp:
 
     def at_horizons(self, by_interval: FloatArray, before: float = 0.0) -> FloatArray:
         """A horizon past the stage has the value at its end, and one ahead of it has `before`."""
-        horizons = self.predictor.layout.horizons
+        layout = self.predictor.layout
         start = self.link.start
         intervals = self._intervals
-        places = [min(max(horizon - start, 1), intervals) - 1 for horizon in horizons]
+        places = [min(max(point - start, 1), intervals) - 1 for point in layout.points]
         result = by_interval.take(places, axis=-2)
-        result[..., : bisect_right(horizons, start), :] = before
-        return result
+        result[..., : bisect_right(layout.points, start), :] = before
+        return result if self.at_points or layout.area is None else layout.from_points @ result
 
     @property
     def _intervals(self) -> int:

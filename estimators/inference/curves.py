@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,7 +43,14 @@ def as_survival(values: FloatArray) -> FloatArray:
     return np.clip(values, 0.0, 1.0)
 
 
-def area_weights(start: float, times: Sequence[float], stepwise: bool) -> tuple[float, FloatArray]:
+class AreaWeights(NamedTuple):
+    """A restricted mean is the `constant` plus the `weights` times survival at some times."""
+
+    constant: float
+    weights: FloatArray
+
+
+def area_weights(start: float, times: Sequence[float], stepwise: bool) -> AreaWeights:
     """The restricted mean from `start` as a constant plus weights on survival at `times`.
 
     Steps are exact when events fall on the grid alone; otherwise the curve is joined by lines.
@@ -50,8 +58,8 @@ def area_weights(start: float, times: Sequence[float], stepwise: bool) -> tuple[
     widths = np.diff([start, *times])
     following = np.append(widths[1:], 0.0)
     if stepwise:
-        return float(widths[0]), following
-    return float(widths[0]) / 2, (widths + following) / 2
+        return AreaWeights(float(widths[0]), following)
+    return AreaWeights(float(widths[0]) / 2, (widths + following) / 2)
 
 
 def log_risk_ratio(survival: Estimate) -> Estimate:

@@ -109,6 +109,7 @@ class JointEstimate:
     outcome_part: BlockCovariance | None = None  # of the covariance
     unmediated: int = 0
     spread: FloatArray | None = None
+    has_area: bool = False  # the last horizon but one stands for the restricted mean
 
     @classmethod
     def of(cls, layout: Layout, value: FloatArray, covariance: Covariance) -> "JointEstimate":
@@ -118,7 +119,14 @@ class JointEstimate:
             return cls(labels, (0,), value, covariance)
         first_visit = layout.chain.first_visit
         unmediated = sum(horizon <= first_visit for horizon in layout.horizons)
-        return cls(labels, layout.shape[::-1], value, covariance, unmediated=unmediated)
+        return cls(
+            labels,
+            layout.shape[::-1],
+            value,
+            covariance,
+            unmediated=unmediated,
+            has_area=layout.area is not None,
+        )
 
     def of_event(self, competing: bool) -> "JointEstimate":
         """The θ of one of two events, under their plain names."""
@@ -127,10 +135,22 @@ class JointEstimate:
             return self
         pairs = [self.pair_positions(name).ravel() for name in names]
         kept = np.concatenate([*pairs, *map(self.mean_positions, names)])
+        plain = tuple(name.removeprefix(COMPETING) for name in names)
+        return replace(self._restricted(kept), names=plain)
+
+    def without_area(self) -> "JointEstimate":
+        """Return the pairs and the means at each time, without any restricted mean."""
+        if not self.has_area:
+            return self
+        areas = [self.mean_positions(name)[-2] for name in self.names]
+        return replace(
+            self._restricted(np.delete(np.arange(len(self.value)), areas)), has_area=False
+        )
+
+    def _restricted(self, kept: IntArray) -> "JointEstimate":
         whole = self.covariance
         return replace(
             self,
-            names=tuple(name.removeprefix(COMPETING) for name in names),
             value=self.value[kept],
             covariance=whole.restricted(kept)
             if isinstance(whole, BlockCovariance)
@@ -140,6 +160,13 @@ class JointEstimate:
             spread=None if self.spread is None else self.spread[:, kept],
             outcome_part=self.outcome_part and self.outcome_part.restricted(kept),
         )
+
+    def with_draws(self, at_horizon: FloatArray) -> "JointEstimate":
+        """Add bootstrap draws of the pairs and then the means, which have no earlier horizons."""
+        means = [self.mean_positions(name)[-1] for name in self.names]
+        draws = np.full((len(at_horizon), len(self.value)), np.nan)
+        draws[:, [*range(at_horizon.shape[1] - len(means)), *means]] = at_horizon
+        return replace(self, draws=draws)
 
     def as_risk(self) -> "JointEstimate":
         """1 − θ."""
@@ -154,6 +181,11 @@ class JointEstimate:
         pairs = len(self.names) * int(np.prod(self.shape))
         horizons = (len(self.value) - pairs) // len(self.names)
         return pairs + self.names.index(theta) * horizons + np.arange(horizons)
+
+    def time_positions(self, theta: str) -> IntArray:
+        """Return the positions of a θ's mean at each time, without that of a restricted mean."""
+        positions = self.mean_positions(theta)
+        return np.delete(positions, -2) if self.has_area else positions
 
     def pair_values(self, effect: str) -> FloatArray:
         plus, minus = map(self.pair_positions, EFFECTS[effect].labels)
@@ -182,7 +214,21 @@ class JointEstimate:
     def over_time(self, effect: str) -> Estimate:
         """The weighted mean of an effect, at every horizon. Before any mediator an indirect effect
         is exactly zero, and rounding must not give it a variance."""
-        plus, minus = map(self.mean_positions, EFFECTS[effect].labels)
+        return self._contrast(effect, *map(self.time_positions, EFFECTS[effect].labels))
+
+    def area(self, name: str, weights: FloatArray) -> Estimate:
+        """Return the area under an effect or a θ, given the `weights` of all the grid's points."""
+        if not self.has_area:
+            curve = self.over_time(name) if name in EFFECTS else self.means([name])
+            return curve.mapped(weights[None])
+        on_area = weights.sum() * np.eye(len(self.mean_positions(self.names[0])))[[-2]]
+        if name in EFFECTS:
+            sides = map(self.mean_positions, EFFECTS[name].labels)
+            return self._contrast(name, *sides).mapped(on_area)
+        positions = self.mean_positions(name)
+        return Estimate(self.value[positions], _between(self.covariance, positions)).mapped(on_area)
+
+    def _contrast(self, effect: str, plus: IntArray, minus: IntArray) -> Estimate:
         both = np.append(plus, minus)
         runs = (slice(len(plus)), slice(len(plus), None))
         parts = (of_difference(_between(each, both), *runs) for each in self._covariances(effect))
@@ -192,7 +238,7 @@ class JointEstimate:
 
     def means(self, thetas: Sequence[str]) -> Estimate:
         """The weighted means of some θ, as (θ, horizons)."""
-        positions = np.array([self.mean_positions(theta) for theta in thetas])
+        positions = np.array([self.time_positions(theta) for theta in thetas])
         return Estimate(self.value[positions], _between(self.covariance, positions.ravel()))
 
     def seed_se(self, effect: str) -> float | None:

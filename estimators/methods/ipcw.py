@@ -7,6 +7,7 @@ import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.formulas.evaluation import Evaluation
+from estimators.formulas.followup import FollowUp
 from estimators.formulas.weights import SMALLEST_UNCENSORED
 from estimators.methods.base import UndefinedEstimateError, WeightingEstimator
 from estimators.nuisances.model_set import ModelSet, Need
@@ -32,24 +33,14 @@ class Ipcw(WeightingEstimator):
         return [*spec.censorings, *self.weight_needs(spec)]
 
     def residual(self, evaluation: Evaluation, stage: int) -> FloatArray:
-        """Between anchors it follows the events alone, since those who are censored there cancel
-        against G only at their own weights."""
-        exact = self._survivors(evaluation)
         followup = evaluation.followup()
         at_start = float(not followup.has_two_events)
-        if evaluation.spec.subgroup:
-            return at_start + evaluation.anchored(stage, exact - at_start)
-        anchors = evaluation.anchors(stage)
-        if anchors is None:
-            return exact
-        events = followup.own_events()
-        weighted_events = events * followup.inverse_uncensored()[..., : len(events), :]
-        risk = followup.at_horizons(weighted_events.cumsum(axis=-2))
-        of_censoring = anchors.interpolated(exact - at_start + risk)
-        return at_start + of_censoring - evaluation.anchored(stage, risk)
+        survivors = self._survivors(evaluation, followup)
+        if not evaluation.spec.subgroup:
+            return survivors
+        return at_start + evaluation.where_reported(survivors - at_start)
 
-    def _survivors(self, evaluation: Evaluation) -> FloatArray:
-        followup = evaluation.followup()
+    def _survivors(self, evaluation: Evaluation, followup: FollowUp) -> FloatArray:
         at_risk, event = followup.risk()
         inverse = followup.inverse_uncensored()
         if followup.has_two_events:
@@ -68,9 +59,9 @@ class Ipcw(WeightingEstimator):
         self, evaluation: Evaluation, stage: int, weight: FloatArray, influence: FloatArray
     ) -> Iterator[Slope]:
         spec = evaluation.spec
-        summand = weight * self.residual(evaluation, stage)
+        followup = evaluation.followup(at_points=True)
+        summand = weight[..., -1:, :] * self._survivors(evaluation, followup)
         further = int(spec.censoring_at_horizon)
-        followup = evaluation.followup()
         if spec.truncate:  # a G that is held at its floor stays put
             free = followup.uncensored()[..., further:, :] > SMALLEST_UNCENSORED
             if followup.has_two_events:

@@ -15,10 +15,14 @@ def target_pairs(layout: Layout, spec: Specification, estimator: Estimator) -> I
 
 
 def own_pairs(layout: Layout, spec: Specification, site: str) -> IntArray:
-    """The pairs that a source's rows enter, other than through a model that spans sites."""
+    """Return the pairs that a source's rows enter, other than through a model that spans sites.
+
+    They take in the pairs of any sites with which it adds up its cross-products.
+    """
     is_apart = spec.predicted_variance and not layout.has_missed
     apart = layout.outcome_stage if is_apart else None
-    units = layout.units_of(site).items()
+    sites = layout.variance_groups.get(site, (site,))
+    units = {each for member in sites for each in layout.units_of(member).items()}
     positions = layout.positions_touching([layout.select(j, u) for j, u in units if j != apart])
     return positions[positions < layout.pair_count]
 

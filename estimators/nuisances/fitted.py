@@ -108,16 +108,25 @@ class BorrowedModel:
 
 
 class FittedModels:
-    """A typed view of what has been fitted. A model is kept once for each fold, or just once."""
+    """A typed view of what has been fitted. A model is kept once for each fold, or just once.
 
-    def __init__(self, values: Mapping[Any, Any]) -> None:
+    By model and arm, `own_rates` has any probabilities (intervals,) that this site uses in place of
+    its own unit's model.
+    """
+
+    def __init__(
+        self,
+        values: Mapping[Any, Any],
+        own_rates: Mapping[tuple[Nuisance, int], FloatArray] | None = None,
+    ) -> None:
+        self.own_rates = own_rates or {}
         self._values = values
         self._own: dict[Any, Any] = {}
         self._completed: dict[NuisanceKey, tuple[StratifiedModel]] = {}
         self._of_units: dict[Hashable, tuple[tuple[StratifiedModel, ...], ...]] = {}
 
-    def has(self, key: NuisanceKey) -> bool:
-        return key in self._values
+    def has(self, key: NuisanceKey | FluctuationKey) -> bool:
+        return key in self._values or key in self._own
 
     def binary(self, key: NuisanceKey) -> tuple[StratifiedModel, ...]:
         if key.main_effects_alone and key not in self._values:

@@ -61,7 +61,7 @@ class ModelSet:
     normalize: bool = False
     censoring_at_horizon: bool = False  # g is also fitted at ν itself
     predicted_variance: bool = False  # λ and μ give their residuals' variance, for all estimators
-    discreet: bool = False  # curves have anchors; no source's own sums are by time or imputation
+    discreet: bool = False  # no source's own sums are by time or imputation
     subgroup: Subgroup | None = None
     copy_of: int | None = None
     main_effects_alone: bool = False  # its models go without the terms that the learner chose

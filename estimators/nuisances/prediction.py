@@ -79,7 +79,10 @@ class Predictor:
 
         def compute(on: "Predictor") -> FloatArray:
             by_fold = [[own[fold % len(own)] for own in models] for fold in range(folds)]
-            return on.out_of_fold(by_fold, nuisance, partial(predict_together, arm=arm), mediator)
+            found = on.out_of_fold(by_fold, nuisance, partial(predict_together, arm=arm), mediator)
+            if (rates := self.fitted.own_rates.get((nuisance, arm))) is not None:
+                found[[self.site in unit.sites for unit in units]] = rates[: found.shape[1], None]
+            return found
 
         if mediator is not None:  # only the survival that follows from it is worth keeping
             return compute(self)

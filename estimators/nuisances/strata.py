@@ -1,6 +1,6 @@
 """How a binary nuisance model is cut into strata, by arm and interval."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -46,6 +46,17 @@ class Strata:
         free = np.flatnonzero(np.isnan(self.fixed)).tolist()
         return free if self.stratified else [0][: len(free)]
 
+    @cached_property
+    def compares_arms(self) -> bool:
+        """Whether both arms are modelled. Otherwise the arm's column is zero throughout."""
+        return bool(np.isnan(self.fixed).any(axis=1).all())
+
+    @property
+    def essential_roles(self) -> tuple[str, ...]:
+        """The roles of the columns without which this model would turn an effect into zero."""
+        roles = self.nuisance.essential_roles
+        return tuple(role for role in roles if role != "arm" or self.compares_arms)
+
     def stratum_of(self, arm: int, interval: int) -> int:
         return arm * self.fixed.shape[1] + interval if self.stratified else 0
 
@@ -60,7 +71,7 @@ class Strata:
         """The columns that follow the history, as (columns, the shape of `interval`)."""
         arms = 0 if self.stratified else len(self.fixed) - 1
         result = np.empty((arms + len(self.steps), *interval.shape))
-        result[:arms] = arm
+        result[:arms] = arm * self.compares_arms
         result[arms:] = np.less_equal.outer(self.steps, interval)
         return result
 
@@ -109,7 +120,9 @@ class Strata:
         at_risk, y = at_risk[:, rows], (outcome & at_risk)[:, rows]
         x = self.nuisance.features(cohort.x, columns).take(rows, axis=1)
         steps = 1.0 * np.less_equal.outer(self.steps, np.arange(len(y)))
-        grid = RecordGrid(np.vstack([x, cohort.arm[rows]]), steps, 1.0 * at_risk, 1.0 * y)
+        grid = RecordGrid(
+            np.vstack([x, cohort.arm[rows] * self.compares_arms]), steps, 1.0 * at_risk, 1.0 * y
+        )
         ends = np.append(at_risk.argmax(axis=0), len(y) - 1 - at_risk[::-1].argmax(axis=0))
         twice = np.tile(np.arange(len(rows)), 2)
         listed = np.vstack([grid.by_row[:, twice], steps[:, ends]]), grid.y[None, ends, twice]
@@ -145,17 +158,28 @@ class StratifiedModel:
         return result
 
 
-def stratify(nuisance: Nuisance, seen: BoolArray, stratified: bool, arms: Sequence[int]) -> Strata:
+def stratify(
+    nuisance: Nuisance,
+    seen: BoolArray,
+    stratified: bool,
+    arms: Sequence[int],
+    unmodelled: Mapping[int, float] | None = None,
+) -> Strata:
     """Fix a probability at 0 or 1 where only one outcome was `seen` (2, arms, intervals).
 
-    Stratified models are made for `arms` alone.
+    Stratified models are made for `arms` alone. An arm in `unmodelled` has that probability in
+    every interval, and its rows are left out of the fit.
     """
+    unmodelled = unmodelled or {}
     if not stratified:
-        seen = np.broadcast_to(seen.any(axis=1, keepdims=True), seen.shape)
+        modelled = [arm for arm in range(seen.shape[1]) if arm not in unmodelled]
+        seen = np.broadcast_to(seen[:, modelled].any(axis=1, keepdims=True), seen.shape)
     without_outcome, with_outcome = seen
     fixed = np.where(with_outcome, np.where(without_outcome, np.nan, 1.0), 0.0)
     if stratified and len(fixed) == 2:
         fixed[[arm not in arms for arm in (0, 1)]] = 0.0
+    for arm, probability in unmodelled.items():
+        fixed[arm] = probability
     return Strata(nuisance, fixed, stratified)
 
 

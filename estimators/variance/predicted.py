@@ -5,15 +5,13 @@ hazard residual has mean zero given a row's past, so it is uncorrelated with eve
 its square can be replaced by what λ predicts. Likewise for one binary mediator and μ.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.cohort import root_weighted
-from estimators.estimand.anchors import Anchors
+from estimators.estimand.layout import Layout
 from estimators.formulas.evaluation import Evaluation
 from estimators.formulas.followup import FollowUp
 from estimators.formulas.incidence import incidence, incidence_residual_variance
@@ -33,7 +31,7 @@ class OutcomeFactors(NamedTuple):
         Cov(θᵥ, θ′ᵤ) = Σ (w · vᵥ / Sᵥ) · (w′ · Sᵤ).
 
     With a competing event it is the sum of two such products, so the last two have every row
-    twice. Pairs are at the last horizon. Each array is (pairs or horizons, rows).
+    twice. Pairs are at the last horizon. Each array is (pairs or points, rows).
     """
 
     pair_deviation: FloatArray  # w √v, whose Gram matrix is that of the pairs
@@ -75,11 +73,10 @@ def outcome_factors(evaluation: Evaluation, weight: FloatArray) -> OutcomeFactor
     shares = evaluation.layout.pair_shares(evaluation.selection)
     of_pairs = np.broadcast_to(weight, (*shares.shape, 1, rows)).reshape(-1, rows)
     of_mean = shares.ravel() @ of_pairs
-    followup = evaluation.followup()
+    followup = evaluation.followup(at_points=True)
     over_time = _of_incidence if followup.has_two_events else _of_survival
     variance, earlier, later = (
-        each.reshape(len(evaluation.layout.horizons), -1)
-        for each in over_time(followup, evaluation.anchors(evaluation.outcome_stage))
+        each.reshape(len(evaluation.layout.points), -1) for each in over_time(followup)
     )
     copies = later.shape[1] // rows
     return OutcomeFactors(
@@ -89,46 +86,28 @@ def outcome_factors(evaluation: Evaluation, weight: FloatArray) -> OutcomeFactor
     )
 
 
-def _of_survival(
-    followup: FollowUp, anchors: Anchors | None
-) -> tuple[FloatArray, FloatArray, FloatArray]:
+def _of_survival(followup: FollowUp) -> tuple[FloatArray, FloatArray, FloatArray]:
     """By horizon: v, and its factors as the earlier and as the later of two horizons."""
     hazard = followup.exits().own
     inverse = followup.inverse_uncensored()
-    (variance,) = _by_horizon(
-        followup, anchors, lambda at_risk: [hazard_residual_variance(hazard, inverse, at_risk)]
-    )
+    at_risk = followup.risk().at_risk
+    variance = followup.at_horizons(hazard_residual_variance(hazard, inverse, at_risk))
     spared = followup.at_horizons(survival(hazard), 1.0)
     spared = np.maximum(spared, _SMALLEST_SURVIVAL)
     return variance, variance / spared, spared
 
 
-def _of_incidence(
-    followup: FollowUp, anchors: Anchors | None
-) -> tuple[FloatArray, FloatArray, FloatArray]:
+def _of_incidence(followup: FollowUp) -> tuple[FloatArray, FloatArray, FloatArray]:
     """The same, from vᵥ + cᵥ (Fᵤ − Fᵥ) / Sᵥ = (vᵥ − cᵥ Fᵥ / Sᵥ) · 1 + (cᵥ / Sᵥ) · Fᵤ."""
     exits = followup.exits()
     inverse = followup.inverse_uncensored()
-    variance, product = _by_horizon(
-        followup, anchors, partial(incidence_residual_variance, exits, inverse)
-    )
+    by_interval = incidence_residual_variance(exits, inverse, followup.risk().at_risk)
+    variance, product = map(followup.at_horizons, by_interval)
     free = followup.at_horizons(survival(exits.either), 1.0)
     product = product / np.maximum(free, _SMALLEST_SURVIVAL)
     risk = followup.at_horizons(incidence(exits))
     earlier = np.concatenate([variance - product * risk, product], axis=-1)
     return variance, earlier, np.concatenate([np.ones_like(risk), risk], axis=-1)
-
-
-def _by_horizon(
-    followup: FollowUp, anchors: Anchors | None, given_risk: Callable[[Any], Sequence[FloatArray]]
-) -> list[FloatArray]:
-    """Sums over the intervals at risk. Whoever leaves is a step in those, so between anchors they
-    take the chance of being at risk, and interpolate what that misses."""
-    observed = [followup.at_horizons(each) for each in given_risk(followup.risk().at_risk)]
-    if anchors is None:
-        return observed
-    expected = map(followup.at_horizons, given_risk(followup.chance_at_risk()))
-    return [x + anchors.interpolated(seen - x) for seen, x in zip(observed, expected, strict=True)]
 
 
 def nested_deviation(evaluation: Evaluation, stage: int) -> FloatArray:
@@ -138,7 +117,9 @@ def nested_deviation(evaluation: Evaluation, stage: int) -> FloatArray:
     return evaluation.residual(stage)
 
 
-def in_order_of_horizons(products: FloatArray, horizons: int) -> FloatArray:
-    """The covariance of the means, from Σ `mean_as_earlier` × `mean_as_later` over all θ."""
-    horizon = np.arange(len(products)) % horizons
-    return np.where(horizon[:, None] <= horizon, products, products.T)
+def covariance_of_means(products: FloatArray, layout: Layout) -> FloatArray:
+    """Return the means' covariance, from Σ `mean_as_earlier` × `mean_as_later` over all θ."""
+    point = np.arange(len(products)) % len(layout.points)
+    at_points = np.where(point[:, None] <= point, products, products.T)
+    to_horizons = np.kron(np.eye(len(layout.estimands)), layout.from_points)
+    return to_horizons @ at_points @ to_horizons.T

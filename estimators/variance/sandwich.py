@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from estimators.arrays import FloatArray
+from estimators.estimand.layout import Layout
 from estimators.formulas.evaluation import Evaluation
 from estimators.formulas.incidence import Exits, incidence, incidence_slope
 from estimators.formulas.targeting import reaching
@@ -75,15 +76,16 @@ def through_survival(evaluation: Evaluation, weight: FloatArray) -> Iterator[Slo
     """∂/∂β of Σ `weight` · S, or with a competing event of Σ `weight` · (1 − F)."""
     spec = evaluation.spec
     stage = evaluation.outcome_stage
+    layout = evaluation.layout
+    weight = weight[..., -1:, :]  # it is the same at every horizon
     if not spec.chain.competing:
-        yield from through_product(
-            evaluation, spec.hazards[0], -weight * evaluation.regression(stage)
-        )
+        spared = evaluation.followup(at_points=True).spared()
+        yield from through_product(evaluation, spec.hazards[0], -weight * spared)
         return
     predictor = evaluation.predictor
     arm = evaluation.arms[stage]
     competing = evaluation.estimand.competing
-    ends = np.array(evaluation.layout.horizons)
+    ends = np.array(layout.points)
     weight = np.broadcast_to(weight, (*evaluation.shape, len(ends), len(evaluation.rows)))
     for index, unit in enumerate(evaluation.units(stage)):
         hazards = {
@@ -98,15 +100,16 @@ def through_survival(evaluation: Evaluation, weight: FloatArray) -> Iterator[Slo
             is_own = nuisance.competing == competing
             for t, place, matrix in _designs(model, predictor.features(stage), arm):
                 slope = incidence_slope(cumulative, t, hazard[t], is_own, nuisance.competing)
-                reached = reaching(evaluation.layout.horizons, t)
+                reached = reaching(layout.points, t)
                 values = -part[..., reached, :] * slope[ends[reached] - 1 - t]
+                values, reached = _at_horizons(layout, values, reached)
                 yield Slope(key, stage, matrix, values, (..., reached, place))
 
 
 def through_product(
     evaluation: Evaluation, need: Need, summand: FloatArray, further: int = 0
 ) -> Iterator[Slope]:
-    """∂/∂β of Σ `summand`, where that is proportional to 1 / Πₜ (1 − hazardₜ).
+    """∂/∂β of Σ `summand`, which is by point and proportional to 1 / Πₜ (1 − hazardₜ).
 
     The product runs over the intervals up to each horizon, and `further` ones beyond. That of
     censoring stops where the row's own follow-up does.
@@ -122,9 +125,16 @@ def through_product(
             hazard = hazard * (evaluation.rows.last > np.arange(len(hazard))[:, None])
         part = summand.take([index], axis=evaluation.layout.axes[stage])
         for interval, place, matrix in _designs(model, predictor.features(stage), arm):
-            reached = reaching(evaluation.layout.horizons, interval - further)
-            at = (..., reached, place)
-            yield Slope(key, stage, matrix * hazard[interval], part[..., reached, :], at)
+            reached = reaching(evaluation.layout.points, interval - further)
+            values, reached = _at_horizons(evaluation.layout, part[..., reached, :], reached)
+            yield Slope(key, stage, matrix * hazard[interval], values, (..., reached, place))
+
+
+def _at_horizons(layout: Layout, values: FloatArray, points: slice) -> tuple[FloatArray, slice]:
+    """Take values at some of a layout's points to the horizons that those bear on."""
+    if layout.area is None:
+        return values, points
+    return layout.from_points[:, points] @ values, slice(None)
 
 
 def _through_membership(

@@ -19,6 +19,7 @@ from estimators.methods.onestep import OneStep
 from estimators.models.basis import with_role
 from estimators.variance.covariance import unpack
 from experiments.leaks.views import COORDINATOR, PUBLIC, TappedRun, View
+from fedsim.disclosure.counts import about
 from fedsim.intake.setup import Setup
 from fedsim.kernel.steps import Output
 from fedsim.protocols.findings import Findings
@@ -27,7 +28,6 @@ from fedsim.protocols.full.sensitivity.steps import SumSensitivity
 from fedsim.protocols.full.variance.steps.predicted import PredictVariance
 from fedsim.protocols.full.variance.steps.products import PAIRS
 from fedsim.protocols.handshake.steps.tabulate import Tabulate
-from fedsim.protocols.handshake.tabulation import about
 
 _SUMS_OF_SQUARES = (PAIRS, PredictVariance.outcome)
 _MOST_CURVES = 4  # the estimates and the variances of two estimators

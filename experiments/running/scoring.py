@@ -24,6 +24,7 @@ from fedsim.results.document.population import beyond_the_sources
 from fedsim.results.document.subgroups import describe_subgroups
 from fedsim.results.plugin_result import element_name
 from fedsim.run.conduct import Conclusion
+from fedsim.study.timeline import reported_times
 
 Row = dict[str, Any]
 Axes = tuple[tuple[str, ...], ...]
@@ -135,10 +136,11 @@ def _scores(
         row["bootstrap_covers"] = bool(least <= row["truth"] <= most)
     if len(true_curve) > 1:
         low, high = band(curve, level)
-        row["band_covers"] = bool(((low <= true_curve) & (true_curve <= high)).all())
         study = truth.cell.study
+        reported = true_curve[np.isin(study.followup.times, reported_times(study, layout))]
+        row["band_covers"] = bool(((low <= reported) & (reported <= high)).all())
         _, weights = area_weights(study.entry or 0.0, study.followup.times, findings.events_on_grid)
-        low, high = curve.mapped(weights[None]).interval(level)
+        low, high = joint.area(effect, weights).interval(level)
         row["rmst_covers"] = bool(low[0] <= weights @ true_curve <= high[0])
     return row
 

@@ -33,7 +33,10 @@ class Truth:
     _lined_up: dict[str, FloatArray | None] = field(default_factory=dict, init=False)
 
     def of(self, name: str) -> FloatArray | None:
-        """A θ or an effect as (units…, horizons), or None where the scenario does not settle it."""
+        """A θ or an effect as (units…, times), or None where the scenario does not settle it.
+
+        With curves, the times are all of the study's, whichever of them have an estimate.
+        """
         if name not in self._lined_up:
             self._lined_up[name] = self._line_up(name)
         return self._lined_up[name]
@@ -47,7 +50,7 @@ class Truth:
             plus, minus = sides or (None, None)
             return None if plus is None or minus is None else plus - minus
         grid = own.get("followup", {}).get("grid", study.followup.grid)
-        times = study.followup.times[-len(self.layout.horizons) :]
+        times = study.followup.times if len(self.layout.horizons) > 1 else study.followup.times[-1:]
         applies = self.prefix + name in self.cell.stated or _keeps_estimand(own, study)
         if not applies or not set(times) <= set(grid):
             return None

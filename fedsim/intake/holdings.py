@@ -7,7 +7,7 @@ from fedsim.intake.checks.repeats import check_repeats
 from fedsim.intake.instructions import Mending, PublicDomains, Reading
 from fedsim.intake.loaders import Loader
 from fedsim.intake.mending import mend
-from fedsim.intake.rare_rows import hide_lone_values
+from fedsim.intake.rare_rows import hide_lone_values, hide_weights_of_rare_outcomes
 from fedsim.intake.reading import Intake
 from fedsim.intake.records import Records, Remarks
 from fedsim.intake.row_by_row import UNREADABLE, private_records
@@ -63,7 +63,8 @@ class Holdings:
         if reading.identifier is None and records.can_be_described(min_cell):
             repeats = list(check_unnamed(tables, table.headers, records))
             records.remarks.cautions += repeats or check_repeats(records, reading)
-        return hide_lone_values(replace(records, flow=tables.flow), reading, min_cell)
+        records = hide_lone_values(replace(records, flow=tables.flow), reading, min_cell)
+        return hide_weights_of_rare_outcomes(records, reading, min_cell)
 
 
 @provider

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from estimators.estimand.chain import Chain
 from estimators.private.marginals import Domain
 from fedsim.kernel.codec import declare
 
@@ -111,6 +112,17 @@ class Reading:
     def first_visit(self) -> float | None:
         """The landmark, whether or not those who do not pass it are left out."""
         return self.landmark if self.landmark is not None else self.measured_at[1] or None
+
+
+@declare
+@dataclass(frozen=True)
+class FollowUpPlan:
+    """How follow-up is cut up: by the `chain`'s stages, and into `intervals` up to the horizon."""
+
+    chain: Chain
+    start: float
+    grid: tuple[float, ...]
+    intervals: int
 
 
 @declare

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimators.cohort import Cohort
+from fedsim.disclosure.counts import is_small
 from fedsim.intake.instructions import Reading
 from fedsim.intake.records import Records
 from fedsim.intake.setup import Setup
@@ -40,6 +41,24 @@ def hide_lone_values(records: Records, reading: Reading, min_cell: int) -> Recor
             variables[name] = replace(values, numbers=np.where(values.blank, np.nan, common))
             notes.append(f"{few}, and were given the common value")
     return replace(records, variables=variables)
+
+
+def hide_weights_of_rare_outcomes(records: Records, reading: Reading, min_cell: int) -> Records:
+    """Scale an arm's sampling weights so that their total does not count its few events.
+
+    A weight may follow from the outcome, as in a case-cohort sample. The total becomes what it
+    would be if the patients with a rare outcome had the arm's median weight.
+    """
+    if records.weights is None or records.arm is None or records.event is None:
+        return records
+    weights = records.weights.copy()
+    for arm in () if reading.paper_preset else np.unique(records.arm):
+        rows = records.arm == arm
+        how = records.how_ended[rows].astype(int)
+        is_rare = is_small(np.bincount(how), min_cell)[how]
+        usual = np.where(is_rare, np.median(weights[rows]), weights[rows])
+        weights[rows] *= usual.sum() / weights[rows].sum()
+    return replace(records, weights=weights)
 
 
 def risks_of_few_missing(

@@ -5,12 +5,16 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import count, product
 
+import numpy as np
+
+from estimators.arrays import FloatArray
 from estimators.cohort import Column
 from estimators.estimand.chain import Chain
 from estimators.estimand.effects import Estimand
 from estimators.estimand.layout import Layout
 from estimators.estimand.nuisance import Nuisance
 from estimators.estimand.subgroup import Subgroup
+from estimators.inference.curves import area_weights
 from estimators.methods.onestep import OneStep
 from estimators.methods.specification import Specification
 from fedsim.kernel.codec import declare
@@ -95,6 +99,13 @@ class Setup:
     @property
     def may_share_models(self) -> bool:
         return self.shares_models or self.pools_small_sites
+
+    def area_weights(self, stepwise: bool) -> FloatArray:
+        """Return each interval's weight in the restricted mean over the study's points."""
+        places = np.array(self.horizons) - 1
+        weights = np.zeros(self.intervals)
+        weights[places] = area_weights(self.start, np.take(self.grid, places), stepwise).weights
+        return weights
 
     def without_learners(self) -> "Setup":
         """For a site that builds its own from the study, since they may hold a user's code."""

@@ -1,14 +1,15 @@
 """Who reached each visit, and how many blocks of the chain each patient has."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
 from estimators.cohort import TIME_TOLERANCE
-from fedsim.intake.instructions import Reading
+from fedsim.disclosure.counts import nearest_multiple
+from fedsim.intake.instructions import FollowUpPlan, Reading
 from fedsim.intake.records import Records, Remarks
-from fedsim.intake.setup import Setup
 from fedsim.tables.values import Values
 
 # What is said of patients with part of a block, and of those with a block after a gap.
@@ -39,18 +40,18 @@ def as_of_visits(
 
 
 def blocks_observed(
-    records: Records, reading: Reading, setup: Setup, min_cell: int, notes: list[str]
+    records: Records, reading: Reading, plan: FollowUpPlan, min_cell: int, notes: list[str]
 ) -> IntArray:
     """A block counts as observed if all of it is, and so is every block before it."""
 
     def report(count: int, what: str) -> None:
-        if count:
-            notes.append(
-                f"{count if count >= min_cell else f'fewer than {min_cell}'} patients {what}"
-            )
+        if count >= min_cell:
+            notes.append(f"about {nearest_multiple(count, min_cell)} patients {what}")
+        elif count:
+            notes.append(f"fewer than {min_cell} patients {what}")
 
     observed = np.zeros(records.rows, dtype=np.int64)
-    partial, resumed = _WITH_VISITS if setup.chain.has_visits else _WITHOUT_VISITS
+    partial, resumed = _WITH_VISITS if plan.chain.has_visits else _WITHOUT_VISITS
     in_part, after_gap = np.zeros((2, records.rows), dtype=bool)
     for depth, names in enumerate(reading.blocks[1:] if records.arm is not None else (), start=1):
         blank = (
@@ -58,7 +59,7 @@ def blocks_observed(
             > 0
         )
         whole = ~blank.any(axis=0) & followed_past(
-            records.time, records.rows, reading.measured_at[depth], setup
+            records.time, records.rows, reading.measured_at[depth], plan.grid
         )
         if names:
             in_part |= blank.any(axis=0) & ~blank.all(axis=0)
@@ -69,7 +70,9 @@ def blocks_observed(
     return observed
 
 
-def followed_past(time: FloatArray | None, rows: int, visit: float, setup: Setup) -> BoolArray:
+def followed_past(
+    time: FloatArray | None, rows: int, visit: float, grid: Sequence[float]
+) -> BoolArray:
     if not visit or time is None:
         return np.full(rows, not visit)
-    return time > visit + TIME_TOLERANCE * setup.grid[-1]
+    return time > visit + TIME_TOLERANCE * grid[-1]

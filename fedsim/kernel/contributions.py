@@ -32,10 +32,6 @@ class Total:
         """A record counts towards the whole statistic where this is not all zero."""
         return self.values
 
-    def nonzero(self, records: Any) -> Array:
-        """Which of some records add to each entry."""
-        return self.values[..., records] != 0
-
 
 @dataclass(eq=False, slots=True)
 class Mean(Total):
@@ -62,15 +58,12 @@ class WeightedTotal:
     def counted_by(self) -> Array:
         return self.weights
 
-    def nonzero(self, records: Any) -> Array:
-        return (self.weights[..., records] != 0) & (self.values[..., records] != 0)
-
 
 @dataclass(eq=False, slots=True)
 class Condensed:
     """A total, of which only some linear combinations leave: those that `condense` gives."""
 
-    total: Total | WeightedTotal
+    total: "Total | WeightedTotal | Products"
     condense: Callable[[Array], Array]
 
     @property
@@ -164,13 +157,17 @@ class Information:
 class Count:
     """How many patients are `selected`. A few show as `FEW`, or with `round_up` as `min_cell`.
 
-    With `of_records` their records are counted, unless those are of a few patients.
+    With `round_down`, other counts show as the largest of `min_cell` times a power of two that
+    they reach. With `of_records` their records are counted, unless those are of a few patients.
+    Where the same patients are also tabulated by `groups`, the count is that table's margin.
     """
 
     selected: Array
     patients: Patients
     round_up: bool = False
+    round_down: bool = False
     of_records: bool = False
+    groups: Array | None = None
 
 
 @dataclass(eq=False, slots=True)
@@ -188,28 +185,31 @@ class Histogram:
 class Labels:
     """The `labels` that enough patients have; `codes` gives each patient's, or −1 for none.
 
-    If `counted`, each comes with its count, and all other patients join the largest one, so that
-    they cannot be found by subtraction.
+    If `counted`, each comes with its count, and the rare labels' patients join the largest one, so
+    that they cannot be found by subtraction. With `groups`, the counts are that table's margin.
     """
 
     labels: Sequence[str]
     codes: Array
     counted: bool = True
+    groups: Array | None = None
 
 
 @dataclass(eq=False, slots=True)
 class CrossTable:
     """How many patients of each of `groups` are in each of `cells`; a negative cell is none.
 
-    With `cumulative`, each count takes in all later cells. If any cell holds a few patients, the
-    whole table is coarse, so that no subtraction finds them: each count is rounded to a multiple
-    of `min_cell` and sent negated, or as `FEW` if it is below that.
+    With `cumulative`, each count takes in all later cells. It is `rounded` if any cell is small, or
+    where the same patients have a small cell elsewhere. Unless `known_totals` is false, each
+    group's total is taken to be public. `fedsim.disclosure.counts` has the rule.
     """
 
     groups: Array
     cells: Array
     shape: tuple[int, int]
     cumulative: bool = False
+    rounded: bool = False
+    known_totals: bool = True
 
 
 @dataclass(eq=False, slots=True)
@@ -224,7 +224,10 @@ class RoundedMoments:
 
 @dataclass(eq=False, slots=True)
 class Estimated:
-    """An array that the site solved for from these records, and that is no sum over them."""
+    """An array that the site solved for from these records, and that is no sum over them.
+
+    The gate cannot see who dominates it, so by default it counts as resting on every outcome.
+    """
 
     values: Array
     patients: Patients

@@ -7,9 +7,6 @@ from typing import Any, Literal, NamedTuple
 from fedsim.kernel.codec import declare
 from fedsim.kernel.privacy_terms import PrivateRequest
 
-FEW = -1
-"""Stands for a count that is above zero but below `min_cell`."""
-
 Protection = Literal["readable", "relayed", "masked", "sealed"]
 READABLE: Protection = "readable"
 RELAYED: Protection = "relayed"  # meant for other sites, but not sealed

@@ -13,6 +13,7 @@ from typing import Any, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fedsim.disclosure.dominance import is_dominated
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Array, Histogram, Total
 from fedsim.kernel.messages import RelayKey
@@ -21,7 +22,6 @@ from fedsim.kernel.steps import Gathered, Output, Relayed, Sending, Shape, Summe
 from fedsim.kernel.supplies import SharedState
 
 _ROWS_TRIED_ALONE = 6
-_DOMINANT_SHARE = 0.99
 _FATES: dict[str, type[Output[Any]]] = {kind.fate: kind for kind in (Summed, Gathered, Relayed)}
 
 MISHAPS: Gathered[None] = Gathered(
@@ -62,6 +62,10 @@ class PluginRows:
     """What the kernel needs of the rows that a plug-in is shown."""
 
     def __len__(self) -> int:
+        raise NotImplementedError
+
+    def _with_outcomes_moved(self) -> Self:
+        """Return the same rows, each with the follow-up of the next."""
         raise NotImplementedError
 
     def _take(self, rows: Array) -> Self:
@@ -107,7 +111,7 @@ class PluginAtSite:
             name: _FATES.get(output.fate, Gathered)(
                 str(output.words),
                 self._shape(output),
-                counted=True,
+                counted="exactly",
                 bound=self._number(output.bound),
                 portion=self._number(output.portion) or 0.0,
             )
@@ -131,7 +135,9 @@ class PluginAtSite:
                     "values that depend on other patients' rows",
                     "Compute each patient's from their own row; ask for means and the like first.",
                 )
+        moved = self._contribute(rows._with_outcomes_moved(), everyone)
         for name, values in found.items():
+            self.outputs[name].outcomes = () if _same(moved[name], values) else None
             yield self.outputs[name](Total(values, everyone))
 
     def row_by_row(self, rows: PluginRows) -> Sending:
@@ -188,20 +194,14 @@ class PluginAtSite:
         return found
 
     def _require_no_dominance(self, values: Array, output: Output[Any]) -> None:
-        """No few patients may make up an entry, or all that sets it apart from a constant."""
-        few = self._min_cell - 1
-        rows = values.shape[-1]
-        centres = [0.0, np.median(values, axis=-1, keepdims=True)][: 1 + (rows > 2 * few + 1)]
-        if few:
-            for centre in centres:
-                sizes = np.sort(np.abs(values - centre), axis=-1)
-                refuse_unless(
-                    not (
-                        sizes[..., -few:].sum(axis=-1) > _DOMINANT_SHARE * sizes.sum(axis=-1)
-                    ).any(),
-                    f"an entry of its {output.words} from fewer than {self._min_cell} patients",
-                    "Use coarser groups or intervals.",
-                )
+        """The gate's dominance rule must also hold for what sets an entry apart from a constant."""
+        if values.shape[-1] >= 2 * self._min_cell:
+            deviations = values - np.median(values, axis=-1, keepdims=True)
+            refuse_unless(
+                not is_dominated(deviations, self._min_cell),
+                f"an entry of its {output.words} from fewer than {self._min_cell} patients",
+                "Use coarser groups or intervals.",
+            )
 
 
 def _same(first: Array, second: Array) -> bool:

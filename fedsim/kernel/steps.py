@@ -15,7 +15,7 @@ The codec, the gate, the ledger and the budget of rounds read all that they need
 A round may carry several steps, which a site runs in their order and answers in one reply.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
@@ -77,13 +77,17 @@ class Output(Generic[K]):
         form: The one form of contribution that it takes.
         thin_entries: Single entries may rest on a few patients, as in a matrix of products, so
             the gate counts those behind each array as a whole. A plug-in cannot ask for this.
-        dispensable: For a sum that the analysis can do without a small part of: a contribution of
-            too few patients is left out with a note, where it would otherwise stop the reply.
+        dispensable: For a sum that the analysis can do without a small part of: a part that
+            rests on too few patients is left out with a note, in place of stopping the reply.
         patients_per_term: For a regression or its equations: the patients that each term needs.
         among: For a sum that only some sites add to: a function of the step, a part's key and
             public facts that names them. All must declare that part. Default: every site asked.
-        counted: Its parts say exactly how many patients are behind them, as a plug-in's always do.
-            Otherwise that is rounded down to `min_cell` times a power of two.
+        outcomes: The outcomes that it rests on, or a function of the step, a part's key and public
+            facts that names them. The gate holds the patients behind each part to the threshold
+            rule for those. Default: all, but censoring only if the censored dominate a sum.
+        counted: Its parts say how many patients are behind them: "exactly", as a plug-in's do, or
+            "roughly" unless they are whole arms. Otherwise that is rounded down to `min_cell` times
+            a power of two.
         bounded: For a sum that never nears 1e16, which then takes half the bytes to mask.
         rounded: For a diagnostic: round it by as much as `min_cell` patients could move it, taking
             each one's value to be about 1 ("absolute") or about their mean ("relative").
@@ -110,7 +114,8 @@ class Output(Generic[K]):
         dispensable: bool = False,
         patients_per_term: int = 0,
         among: Callable[..., Iterable[str]] | None = None,
-        counted: bool = False,
+        outcomes: Collection[str] | Callable[..., Collection[str]] | None = None,
+        counted: Literal["exactly", "roughly"] | None = None,
         bounded: bool = False,
         rounded: Literal["absolute", "relative"] | None = None,
         inspect: Callable[[FittedModel, Shape, Policy], Inspection] | None = None,
@@ -125,6 +130,7 @@ class Output(Generic[K]):
         self.dispensable = dispensable
         self.patients_per_term = patients_per_term
         self.among = among
+        self.outcomes = outcomes
         self.counted = counted
         self.bounded = bounded
         self.rounded = rounded

@@ -44,7 +44,7 @@ class Supplies:
     def __init__(self, state: SharedState, given: Mapping[Any, Any], public: bool = False) -> None:
         self._state = state
         self._public = public
-        self._made = {SharedState: state, **given}
+        self._made = {SharedState: state, Supplies: self, **given}
 
     def call(self, function: Callable[..., T], *leading: Any) -> T:
         return function(*leading, *map(self.get, _needs(function)[len(leading) :]))

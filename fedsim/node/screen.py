@@ -5,14 +5,16 @@ from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
-from estimators.estimand.anchors import EVENTS_FOR_EACH_OF_MIN_CELL
+import numpy as np
+
+from estimators.arrays import FloatArray
 from estimators.estimand.layout import Layout
 from estimators.learners.external import ScikitLearner
 from estimators.learners.own import ShippedLearner
 from estimators.models.composite import Opaque
 from fedsim import limits
 from fedsim.errors import DisclosureError
-from fedsim.intake.instructions import Mending, PublicDomains, Reading
+from fedsim.intake.instructions import FollowUpPlan, Mending, PublicDomains, Reading
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declared_in, encode
 from fedsim.kernel.messages import Envelope, Reply
@@ -28,7 +30,7 @@ from fedsim.protocols.at_site.disclosure import has_agreed_knots
 from fedsim.protocols.full.shared_models.regression import Regression
 from fedsim.protocols.full.shared_models.steps.fit_jointly import FitJointly, Query
 from fedsim.protocols.handshake.agreement import setup_of
-from fedsim.protocols.handshake.reading import mending_of, reading_of
+from fedsim.protocols.handshake.reading import mending_of, plan_of, reading_of
 from fedsim.protocols.handshake.steps.count_rows import CountRows
 from fedsim.protocols.handshake.steps.tabulate import Tabulate
 from fedsim.protocols.private.census import domains_of
@@ -56,6 +58,8 @@ class Screen(Oversight):
             Mending: mending_of(job.study, study.site),
             Policy: job.study.privacy.policy,
         }
+        if job.study.followup.grid:
+            self._fixed[FollowUpPlan] = plan_of(job.study)
         if job.study.privacy.epsilon:
             self._fixed[PublicDomains] = domains_of(job, reading)
 
@@ -117,12 +121,11 @@ class Screen(Oversight):
     def _follows(self, layout: Layout, setup: Setup) -> bool:
         job = self._job
         horizons = setup.horizons if job.study.analysis.curves else setup.horizons[-1:]
-        given = (layout.chain, layout.estimands, layout.columns, layout.horizons)
-        min_cell = self._study.policy.min_cell
-        has_anchors = setup.specs[0].discreet and setup.intervals > 1 and min_cell > 1
-        fewest = layout.events.fewest if layout.events else 0
+        given = (layout.chain, layout.estimands, layout.columns, layout.horizons[-1])
         return (
-            encode(given) == encode((setup.chain, setup.estimands, setup.columns, horizons))
+            encode(given) == encode((setup.chain, setup.estimands, setup.columns, horizons[-1]))
+            and set(layout.horizons) <= set(horizons)
+            and (layout.area is None or _is_an_area(layout.area, setup))
             and layout.targets.keys() <= set(job.targets)
             and all(
                 set(unit.sites) <= set(job.wanted.get(role, ()))
@@ -130,7 +133,6 @@ class Screen(Oversight):
                 for unit in units
             )
             and {replace(each, withheld_by=()) for each in layout.subgroups} <= set(setup.subgroups)
-            and fewest >= has_anchors * EVENTS_FOR_EACH_OF_MIN_CELL * min_cell
         )
 
     def _are_proposed(self, terms: PrivacyTerms) -> bool:
@@ -161,6 +163,11 @@ class Screen(Oversight):
         if not (isinstance(step, type) and issubclass(step, PluginStep)):
             raise _outside("sent a step that no approved plug-in's module has")
         return step
+
+
+def _is_an_area(weights: FloatArray, setup: Setup) -> bool:
+    """Other weights could pick out one point of the grid."""
+    return any(np.array_equal(weights, setup.area_weights(stepwise)) for stepwise in (False, True))
 
 
 def _require_no_code(value: Any) -> None:

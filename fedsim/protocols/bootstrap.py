@@ -9,6 +9,7 @@ import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.inference.estimate import JointEstimate
+from fedsim.disclosure.outcomes import OutcomeCounts
 from fedsim.errors import (
     FedsimError,
     InputError,
@@ -24,7 +25,8 @@ from fedsim.kernel.coordinator.phases import Running
 from fedsim.kernel.coordinator.transport import Transport
 from fedsim.kernel.ledger import BranchLedger
 from fedsim.protocols.handshake.agreement import Agreement
-from fedsim.protocols.handshake.readiness import Readiness, prepare
+from fedsim.protocols.handshake.readiness import Readiness, prepare, publish_setup
+from fedsim.protocols.handshake.small_cells import small_cells_of_draw
 from fedsim.protocols.handshake.sources.roles import Roles
 from fedsim.protocols.job import Job
 
@@ -85,7 +87,7 @@ def bootstrap(
     if not are_enough:
         return dict(estimates)
     return {
-        name: replace(estimate, draws=np.array([draw[name] for draw in kept]))
+        name: estimate.with_draws(np.array([draw[name] for draw in kept]))
         for name, estimate in estimates.items()
     }
 
@@ -110,7 +112,14 @@ def _draw(
     try:
         setup = replace(main.setup, resample=index)
         sites = dict.fromkeys([*main.targets, *main.roles.sources])
-        readiness, common = prepare(federation, job, main.reading, setup, sites, main.roles.serving)
+        publish_setup(federation, setup)
+        known = OutcomeCounts()
+        if not main.reading.paper_preset:
+            known = small_cells_of_draw(
+                federation, setup.chain, main.common.outcomes, main.roles.outcome_pool
+            )
+        serving = main.roles.serving
+        readiness, common = prepare(federation, job, main.reading, setup, sites, serving, known)
         roles = _confirm_roles(main, readiness)
         agreement = replace(main, setup=setup, readiness=readiness, roles=roles, common=common)
         found: dict[str, FloatArray] | FedsimError = reestimate(federation, job, agreement)

@@ -1,9 +1,9 @@
-"""The classes of `estimators` that may be part of a message. Importing this declares them."""
+"""Importing this declares the classes of `estimators` and `disclosure` that messages may hold."""
 
 from estimators.cohort import Column
 from estimators.estimand.chain import Chain, ChainLink
 from estimators.estimand.effects import Estimand, Stage
-from estimators.estimand.layout import EventCounts, Layout, Member, TargetSite, Unit
+from estimators.estimand.layout import Layout, Member, TargetSite, Unit
 from estimators.estimand.nuisance import Nuisance
 from estimators.estimand.pool_law import PoolLaw
 from estimators.estimand.subgroup import Subgroup
@@ -42,11 +42,13 @@ from estimators.private.sample import Form
 from estimators.private.synthetic import SyntheticPopulation
 from estimators.private.terms import Basis
 from estimators.sensitivity.bound import Benchmark, Sensitivity
+from fedsim.disclosure.outcomes import OutcomeCell, OutcomeCounts
 from fedsim.kernel.codec import declare
 
 _PLANS = (
     TargetSite,
-    EventCounts,
+    OutcomeCell,
+    OutcomeCounts,
     Column,
     ChainLink,
     Chain,

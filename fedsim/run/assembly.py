@@ -7,6 +7,7 @@ from importlib import import_module
 from estimators.learners.base import CannotFitError, LearnerError
 from estimators.methods.base import UndefinedEstimateError
 from fedsim import protocols
+from fedsim.intake.cohort.outcomes import count_outcomes_at_site
 from fedsim.intake.holdings import Holdings, digest_rows
 from fedsim.intake.loaders import Loader
 from fedsim.kernel.codec import PostReader
@@ -40,6 +41,7 @@ def make_site(
         input_errors=_SAFE_TO_QUOTE,
         thin_errors=(CannotFitError,),
         digest_rows=None if simulated else digest_rows,
+        count_outcomes=count_outcomes_at_site,
         oversight=oversight or Oversight(),
         read_post=read_post or PostReader(),
         end_run=safe.destroy,

@@ -40,6 +40,11 @@ from fedsim.study.advice import advice
 
 _MOST_AGREEMENTS = 3  # of keys, in one run
 _RUN = "run"
+_PAPER_PRESET = (
+    "The {} preset does without the disclosure rules that count events. So a model, a sum or a "
+    "step in a curve may rest on one patient's event or censoring, and give that patient's values. "
+    "The auto preset prevents that."
+)
 _SEEDED = "This is a simulation, whose noise follows from its seed. So it is not in fact private."
 
 
@@ -176,6 +181,8 @@ def announce_exposure(federation: Federation, job: Job, setbacks: Setbacks) -> N
     elif not job.study.privacy.secure:
         federation.flag_risk(NOT_SECURE)
         federation.warn(NOT_SECURE)
+    if job.study.analysis.preset != "auto" and not job.protocol and job.study.privacy.min_cell > 1:
+        federation.flag_risk(_PAPER_PRESET.format(job.study.analysis.preset))
     if job.in_region_study:
         federation.announce_subsets("A region study leaves each site out in turn")
     if setbacks.lost:

@@ -81,5 +81,12 @@ def _final_roles(
         except ThinSitesError as error:
             setbacks.thin |= error.reasons
         readiness = after_setbacks(agreement.readiness, setbacks)
-        roles = assign_roles(job, agreement.setup, descriptions, readiness, federation.warn)
+        roles = assign_roles(
+            job,
+            agreement.setup,
+            descriptions,
+            readiness,
+            agreement.common.outcomes,
+            federation.warn,
+        )
         agreement = replace(agreement, readiness=readiness, roles=roles)

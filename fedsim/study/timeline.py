@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from estimators.estimand.chain import Chain, VisitPlan, chain_of
 from estimators.estimand.effects import LATER_MEDIATOR, MEDIATOR
+from estimators.estimand.layout import Layout
 from fedsim.study.schema import Study, Visit
 from fedsim.tables.labels import fold
 
@@ -50,6 +51,20 @@ def timeline_of(study: Study) -> Timeline:
     chain = chain_of(plans, study.has_competing_event, study.analysis.history == "last_visit")
     horizons = tuple(grid.index(time) + 1 for time in study.followup.times)
     return Timeline(grid, horizons, tuple(blocks), chain)
+
+
+def has_curves(study: Study, layout: Layout) -> bool:
+    """Say whether an analysis has curves: the study asks for them, and they can be released."""
+    return study.analysis.curves and (len(layout.horizons) > 1 or len(study.followup.times) == 1)
+
+
+def reported_times(study: Study, layout: Layout) -> list[float]:
+    """Return those of a study's times at which an analysis has estimates."""
+    times = study.followup.times
+    if len(layout.horizons) == 1:
+        return list(times[-1:])
+    horizons = timeline_of(study).horizons
+    return [times[horizons.index(horizon)] for horizon in layout.reported_horizons]
 
 
 def _blocks_of_mediators(study: Study, visit: Visit) -> list[tuple[str, list[str]]]:

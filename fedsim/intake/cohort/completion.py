@@ -63,4 +63,4 @@ def _missed_blocks(learner: Learner, picker: Picker, setup: Setup, min_cell: int
 
 def _due(cohort: Cohort, reading: Reading, setup: Setup) -> BoolArray:
     time = None if cohort.ending is None else cohort.ending[0]
-    return np.array([followed_past(time, len(cohort), x, setup) for x in reading.measured_at])
+    return np.array([followed_past(time, len(cohort), x, setup.grid) for x in reading.measured_at])

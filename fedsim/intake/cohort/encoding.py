@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimators.arrays import FloatArray, IntArray
-from estimators.cohort import Cohort, bin_followup
+from estimators.cohort import Cohort
 from estimators.learners.own import plugin_names
 from estimators.models.skewness import unskewed
 from estimators.nuisances.missed import MissedBlock
 from fedsim import limits
 from fedsim.intake.cohort.completion import with_imputations, with_missed_weighed
+from fedsim.intake.cohort.outcomes import BinnedRows
 from fedsim.intake.cohort.picking import Picker, in_canonical_order
 from fedsim.intake.instructions import Reading
 from fedsim.intake.rare_rows import risks_of_few_missing
 from fedsim.intake.records import Records
 from fedsim.intake.secret import SiteSecret
 from fedsim.intake.setup import BLANK, Coding, Setup
-from fedsim.intake.visits import blocks_observed
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.supplies import SiteName, provider
 from fedsim.tables.labels import label
@@ -58,6 +58,7 @@ def encode_rows(
     site: SiteName,
     policy: Policy,
     secret: SiteSecret,
+    binned: BinnedRows,
 ) -> Encoded:
     """No learner or model reaches the rows but through here, so the policy on plug-ins is too."""
     for name in plugin_names(each for spec in setup.specs for each in spec.learners.values()):
@@ -83,27 +84,12 @@ def encode_rows(
         if values is not None and coding.imputed and (~values.blank).sum() >= min_cell:
             blocks[-1][:, values.blank] = np.nan
     x = np.vstack(blocks)
-    observed = blocks_observed(records, reading, setup, min_cell, notes)
-    x[np.array([column.depth for column in setup.columns])[:, None] > observed] = 0.0
-    zeros = np.zeros(rows, dtype=np.int64)
-    last = zeros
-    event = zeros > 0
-    competing = None
-    if records.time is not None and records.event is not None:
-        last, event = bin_followup(
-            records.time, records.ended > 0, setup.start, setup.grid, setup.intervals
-        )
-        if records.competing is not None:
-            event, competing = event & (records.event > 0), event & (records.competing > 0)
-    arm = zeros if records.arm is None else records.arm.astype(np.int64)
-    cohort = Cohort(
-        x, arm, observed, last, event, zeros, zeros[None], competing, marks=secret.marks
-    )
+    x[np.array([column.depth for column in setup.columns])[:, None] > binned.cohort.observed] = 0.0
+    notes += binned.notes
+    cohort = replace(binned.cohort, x=x, marks=secret.marks)
     if records.weights is not None:
         cohort = replace(cohort, sampling=records.weights * setup.weight_scales[site])
     weighs_missed = setup.weighs_missed and records.arm is not None
-    if records.time is not None and records.event is not None:
-        cohort = replace(cohort, ending=np.array([records.time, records.how_ended]))
     cohort, digest = in_canonical_order(cohort, setup.columns)
     picker = Picker(digest, secret.kept, site, setup)
     is_exposed = reading.verbatim and records.arm is not None

@@ -12,6 +12,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Protocol
 
+from fedsim.disclosure.outcomes import SiteOutcomes
 from fedsim.errors import OF_THE_MACHINE, DisclosureError, InputError, KeysLostError, TooFewError
 from fedsim.kernel.codec import PostReader, decode, encode
 from fedsim.kernel.layers import SiteLayer, Summand
@@ -56,6 +57,7 @@ class Equipment:
     input_errors: tuple[type[Exception], ...] = ()  # further errors whose text is safe to send
     thin_errors: tuple[type[Exception], ...] = ()  # likewise, for want of patients
     digest_rows: Callable[..., bytes] | None = None  # it is supplied like a step
+    count_outcomes: Callable[..., SiteOutcomes | None] | None = None  # likewise
     read_post: PostReader = field(default_factory=PostReader)
     end_run: Callable[[bytes], None] = lambda run: None
     oversight: Oversight = field(default_factory=Oversight)
@@ -156,6 +158,7 @@ class _Session:
         self._equipment = equipment
         self._public = Supplies(self.state, {SiteName: site}, public=True)
         self._last_steps: list[type] = []
+        self._counted: tuple[int, SiteOutcomes | None] = (0, None)  # after so many posts
 
     def catch_up(self, posts: Sequence[bytes]) -> None:
         """The layer depends on the first posts, so all are read before it is shown any."""
@@ -181,13 +184,21 @@ class _Session:
             self._last_steps = list(map(type, steps))
         declared, sending = self._prepare(steps, private=terms is not None)
         if terms is None:
-            reply = Gate(self._policy, declared).reply(sending())
+            gate = Gate(self._policy, declared, self._outcomes, envelope.asked)
+            reply = gate.reply(sending())
         else:
             relayed = [value for key, value in self.state.items() if isinstance(key, RelayKey)]
             reply = self._private_gate.reply(asked, relayed, declared, sending)
         self._equipment.oversight.see_reply(reply, declared.outputs)
         summands = partial(self._summands, declared, envelope.asked, reply)
         return self._layer.send(reply, f"{envelope.session} {envelope.round}", summands)
+
+    def _outcomes(self) -> SiteOutcomes | None:
+        """Return the site's patients by outcome, which change only with what it is told."""
+        count = self._equipment.count_outcomes
+        if count is not None and self._counted[0] != self.posts:
+            self._counted = self.posts, self._supplies.call(count)
+        return self._counted[1]
 
     def _require_allowed(self, round_number: int, terms: PrivacyTerms | None) -> None:
         self._policy.require_privacy(*(terms.epsilon, terms.delta) if terms else ())

@@ -27,6 +27,11 @@ _FAINT = 4.0
 _SCORE_STEP = 1e-5  # standard deviations: far above the rounding error of a change of unit
 
 
+def count_deviation(min_cell: int) -> float:
+    """Return the standard deviation of the noise in a total of counts, in patients."""
+    return min_cell / 3
+
+
 @dataclass(frozen=True)
 class Blur:
     """Without a `secret` it changes nothing. `draw` numbers a bootstrap draw.
@@ -62,6 +67,26 @@ class Blur:
             return None
         drawn = self._own("outcomes", *purpose).standard_normal(len(marks))
         return _dealt(drawn, marks) * ENTRY_NOISE * np.sqrt(share / len(marks))
+
+    def count_noise(
+        self, shape: tuple[int, ...], min_cell: int, sites: int, purpose: Purpose
+    ) -> Array:
+        """Return this site's noise for counts that some `sites` add up. In their total it has the
+        standard deviation `count_deviation`, so no small count can be told from its neighbours."""
+        if self.secret is None:
+            return np.zeros(shape)
+        deviation = count_deviation(min_cell) / np.sqrt(sites)
+        return self._own("counts", *purpose, *shape).normal(0.0, deviation, shape)
+
+    def scattered(self, values: Array, marks: Array | None, purpose: Purpose) -> Array:
+        """Spread values (lines, records) over all records by a secret orthogonal transform, which
+        keeps their cross-products and parts them from anything else about each patient."""
+        order = np.arange(values.shape[1]) if marks is None else np.argsort(marks, kind="stable")
+        signs = self._own("signs", *purpose).choice([-1.0, 1.0], len(order))
+        spectrum = np.fft.fft(values[:, order] * signs, norm="ortho")
+        spread = np.empty_like(values)
+        spread[:, order] = spectrum.real - spectrum.imag  # Hartley's transform
+        return spread
 
     def mixed(self, terms: Array, marks: Array | None, kind: Purpose, copy: int = 0) -> Array:
         """Terms (lines, records) whose cross-products are blurred. See `mixing`."""

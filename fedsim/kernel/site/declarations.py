@@ -1,6 +1,6 @@
 """What the steps of one round declare, worked out from public facts alone."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 from fedsim.kernel.steps import Output, Shape
@@ -32,6 +32,12 @@ class Declarations:
             return asked
         step = self._declared_by[output.name, key]
         return tuple(sorted(self._public.call(output.among, step, key)))
+
+    def outcomes(self, output: Output[Any], key: Hashable) -> Collection[str] | None:
+        """Return the outcomes that one part is declared to rest on, or None if it does not say."""
+        if not callable(output.outcomes):
+            return output.outcomes
+        return self._public.call(output.outcomes, self._declared_by[output.name, key], key)
 
     def _find_parts(self, output: Output[Any]) -> Iterator[tuple[Hashable, Shape]]:
         for step, outputs in self._steps:

@@ -1,27 +1,36 @@
 """The disclosure gate, inside a site. It makes each reply from the step's contributions."""
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from fedsim import limits
+from fedsim.disclosure.counts import (
+    FEW,
+    is_small,
+    margin,
+    protected_at_risk,
+    protected_table,
+    round_down,
+)
+from fedsim.disclosure.dominance import DOMINANT_SHARE, is_dominated, is_dominated_by
+from fedsim.disclosure.outcomes import CENSORING, ENDPOINTS, OUTCOMES, OWNER_MAY_LOWER, SiteOutcomes
+from fedsim.disclosure.rounding import round_moments, round_off
 from fedsim.kernel import contributions as forms
 from fedsim.kernel.codec import encode
 from fedsim.kernel.contributions import Array, Patients
-from fedsim.kernel.messages import FEW, RELAYED, Part, Reply
+from fedsim.kernel.messages import RELAYED, Part, Reply
 from fedsim.kernel.policy import Policy, refuse, refuse_as_too_few, refuse_unless
 from fedsim.kernel.site.declarations import Declarations
-from fedsim.kernel.site.rounding import cross_table, round_down, round_moments, round_off
-from fedsim.kernel.steps import Caution, Entry, Note, Output, Relayed, Risk, Sending, Shape
+from fedsim.kernel.steps import Caution, Entry, Note, Output, Relayed, Risk, Sending, Shape, Summed
 
 _MOST_TEXTS = 4 * limits.VARIABLES  # the checks say at most this much of each column
 _LONGEST_TEXT = 600  # characters: room for the longest message with two names in it
 _SYMMETRIC = (forms.Gram, forms.Information)
-_SAMPLE = 64  # records, which settle most entries without a pass over all of them
 
 
 @dataclass(eq=False)
@@ -30,13 +39,26 @@ class _Gathering:
 
     value: Any = None
     behind: list[Patients] = field(default_factory=list)
+    shows_censored: bool = False  # a few censored patients dominate some contribution
 
 
 class Gate:
-    """Checks one round's contributions against their declarations and a policy."""
+    """Checks one round's contributions against their declarations and a policy.
 
-    def __init__(self, policy: Policy, declared: Declarations) -> None:
+    `outcomes` gives the site's patients by outcome, or None where the run does without the rules
+    that count those. `asked` names the sites of the round.
+    """
+
+    def __init__(
+        self,
+        policy: Policy,
+        declared: Declarations,
+        outcomes: Callable[[], SiteOutcomes | None] = lambda: None,
+        asked: tuple[str, ...] = (),
+    ) -> None:
         self._policy = policy
+        self._outcomes = outcomes
+        self._asked = asked
         self._declared = declared
         self._outputs = declared.outputs
         self._parts: dict[tuple[str, Hashable], _Gathering] = defaultdict(_Gathering)
@@ -55,7 +77,11 @@ class Gate:
                 refuse("something that is not a declared output")
             elif item.text not in self._said[type(item)]:
                 self._said[type(item)][self._text(item.text)] = None
-        parts = tuple(self._finish(*name, part) for name, part in self._parts.items())
+        parts = tuple(
+            self._finish(*name, part)
+            for name, part in self._parts.items()
+            if self._meets_outcome_threshold(*name, part)
+        )
         notes, cautions, risks = (tuple(self._said[kind]) for kind in (Note, Caution, Risk))
         min_cell = self._policy.min_cell
         return Reply(parts, notes, risks, min_cell, self._fewest, self._opaque, cautions=cautions)
@@ -71,12 +97,12 @@ class Gate:
         if isinstance(given, forms.Histogram):
             refuse("a histogram without noise")
         if output.dispensable and self._is_thin(given):
-            text = f"it withholds some of its {output.words}, which too few patients support"
-            self._said[Note][text] = None
+            self._note_withheld(output)
             return
         part = self._parts[output.name, entry.key]
         if isinstance(given, forms.Additive):
             self._add(output, part, shape, given, entry.at)
+            part.shows_censored |= output.outcomes is None and self._shows_censored(given)
         elif isinstance(given, forms.Text):
             part.value = (*(part.value or ()), self._text(given.text))
         elif isinstance(given, forms.Labels):
@@ -84,7 +110,7 @@ class Gate:
         elif isinstance(given, forms.CrossTable):  # its declared shape is the largest allowed
             fits = all(own <= most for own, most in zip(given.shape, shape, strict=True))
             refuse_unless(fits, f"its {output.words} in an undeclared shape")
-            part.value = cross_table(given, self._policy.min_cell)
+            part.value = self._table(given)
         elif isinstance(given, forms.FittedModel):
             part.value = self._model(output, shape, given)
         else:
@@ -105,12 +131,10 @@ class Gate:
         refuse_unless(counted_by.shape[-1:] == patients.shape, "values that are not by record")
         behind = _contributors(counted_by, patients)
         self._require_enough(self._count(behind), output)
-        if not output.thin_entries:
-            thin = not isinstance(given, forms.Total | forms.WeightedTotal) or _has_thin_entry(
-                given, self._policy.min_cell
+        if not output.thin_entries and self._is_dominated(output, given):
+            refuse_as_too_few(
+                self._too_few(f"an entry of its {output.words}"), "Use coarser groups or intervals."
             )
-            if thin:
-                refuse_as_too_few(self._too_few(f"an entry of its {output.words}"))
         part.behind.append(behind)
         wrong_shape = f"its {output.words} in an undeclared shape"
         if isinstance(given, forms.Gram) and part.value is not None:
@@ -127,6 +151,73 @@ class Gate:
         except ValueError:
             refuse(wrong_shape)
 
+    def _is_dominated(self, output: Output[Any], given: forms.Additive) -> bool:
+        """Apply the dominance rule to each entry. Rounding hides all but a sum of a few alone."""
+        if not isinstance(given, forms.Total | forms.WeightedTotal):
+            return True
+        values = given.values if isinstance(given, forms.Total) else given.weights * given.values
+        if self._count(given.patients) < len(given.patients):
+            values = _by_patient(values, given.patients)
+        return is_dominated(
+            values, self._policy.min_cell, 1.0 if output.rounded else DOMINANT_SHARE
+        )
+
+    def _shows_censored(self, given: forms.Additive) -> bool:
+        """Say whether a few censored patients dominate a sum, as in a score of censoring."""
+        total = given.total if isinstance(given, forms.Condensed) else given
+        outcomes = self._outcomes()
+        if outcomes is None or isinstance(total, forms.Gram | forms.Information):
+            return False
+        return any(
+            is_dominated_by(total.values, patients[total.patients])
+            for cell, patients, _ in outcomes.small_cells
+            if cell.outcome == CENSORING
+        )
+
+    def _meets_outcome_threshold(self, name: str, key: Hashable, part: _Gathering) -> bool:
+        """Say whether a part may leave. If it may not and cannot be spared, refuse the reply."""
+        output = self._outputs[name]
+        rests_on = self._declared.outcomes(output, key)
+        if rests_on is None:
+            is_opaque = output.form is forms.Estimated
+            rests_on = OUTCOMES if is_opaque or part.shows_censored else ENDPOINTS
+        if not (rests_on and part.behind) or (outcomes := self._outcomes()) is None:
+            return True
+        among = partial(self._sites_behind, output, key, outcomes.site)
+        exposed = outcomes.first_exposed(_records_of(part), rests_on, among)
+        if exposed and not output.dispensable:
+            refuse(
+                f"its {output.words}, since fewer than {self._policy.min_cell} patients of an arm "
+                f"have {exposed.outcome}",
+                f"Merge it with another site, or leave it out. {OWNER_MAY_LOWER}",
+            )
+        if exposed:
+            self._note_withheld(output)
+        return not exposed
+
+    def _sites_behind(self, output: Output[Any], key: Hashable, site: str) -> tuple[str, ...]:
+        if isinstance(output, Summed):
+            return self._declared.among(output, key, self._asked)
+        return (site,)
+
+    def _note_withheld(self, output: Output[Any]) -> None:
+        """Say that a part is missing, unless it is a rounded diagnostic, which no estimate uses."""
+        if not (output.rounded or output.form is forms.RoundedMoments):
+            text = f"it withholds some of its {output.words}, which too few patients support"
+            self._said[Note][text] = None
+
+    def _table(self, given: forms.CrossTable) -> Array:
+        groups, cells = given.shape
+        places = (given.groups * cells + given.cells)[given.cells >= 0]
+        counts = np.bincount(places, minlength=groups * cells).reshape(groups, cells)
+        if given.cumulative:
+            return protected_at_risk(counts, self._policy.min_cell, given.rounded)
+        return protected_table(counts, self._policy.min_cell, given.rounded, given.known_totals)
+
+    def _margin(self, groups: Array, cells: Array, width: int) -> Array:
+        table = self._table(forms.CrossTable(groups, cells, (groups.max(initial=0) + 1, width)))
+        return margin(table, self._policy.min_cell)
+
     def _array(
         self,
         output: Output[Any],
@@ -139,7 +230,8 @@ class Gate:
             self._require_enough(self._count(given.patients), output)
             part.behind = [given.patients]
             if isinstance(given, forms.RoundedMoments):
-                return round_moments(given, self._count(given.patients), self._policy.min_cell)
+                pull = self._policy.min_cell / self._count(given.patients)
+                return round_moments(given.values, max(pull, given.coarseness))
             return np.asarray(given.values, dtype=float)
         min_cell = self._policy.min_cell
         selected = np.asarray(given.selected, dtype=bool)
@@ -147,9 +239,13 @@ class Gate:
         if self._count(given.patients) < len(given.patients):
             for index in np.ndindex(counts.shape):
                 counts[index] = _distinct(given.patients[selected[index]])
-        counts[(counts > 0) & (counts < min_cell)] = min_cell if given.round_up else FEW
+        if given.round_down:
+            return np.vectorize(round_down)(counts, min_cell)
+        counts[is_small(counts, min_cell)] = min_cell if given.round_up else FEW
         if not given.round_up and (counts > 0).any():
-            self._rests_on(int(counts[counts > 0].min()))
+            self._rests_on(round_down(int(counts[counts > 0].min()), min_cell))
+            if given.groups is not None:
+                return np.asarray(self._margin(given.groups, 1 * selected, 2)[1])
         return (
             np.where(counts >= min_cell, selected.sum(axis=-1), counts)
             if given.of_records
@@ -169,17 +265,26 @@ class Gate:
         )
         if not given.counted:
             return tuple(common)
-        if common:
-            common[max(common, key=common.__getitem__)] += len(given.codes) - sum(common.values())
-            self._rests_on(min(common.values()))
-        return common
+        if not common:
+            return common
+        self._rests_on(round_down(min(common.values()), self._policy.min_cell))
+        names = list(common)
+        largest = names.index(max(common, key=common.__getitem__))
+        places = [names.index(label) if label in common else largest for label in given.labels]
+        cells = np.array([*places, len(names)])[given.codes]
+        if given.groups is None:  # a few without a label count with the largest
+            totals = np.bincount(cells, minlength=len(names) + 1)
+            totals[largest] += totals[-1] * is_small(totals[-1], self._policy.min_cell)
+        else:
+            totals = np.abs(self._margin(given.groups, cells, len(names) + 1))
+        return dict(zip(names, totals[:-1].tolist(), strict=True))
 
     def _model(self, output: Output[Any], shape: Shape, given: forms.FittedModel) -> Any:
         assert output.inspect is not None
         found = output.inspect(given, shape, self._policy)
         if found.fewest is not None:
             self._require_enough(found.fewest, output)
-            self._rests_on(found.fewest)
+            self._rests_on(round_down(found.fewest, self._policy.min_cell))
         self._opaque |= found.opaque
         return given.model
 
@@ -194,15 +299,16 @@ class Gate:
         value = part.value
         patients = None
         if part.behind:
-            distinct = list({id(records): records for records in part.behind}.values())
-            is_one = len(distinct) == 1
-            patients = self._count(distinct[0]) if is_one else _distinct(np.concatenate(distinct))
+            patients = self._count(_records_of(part))
             if output.patients_per_term:
                 require_enough_for_terms(value, patients, output.patients_per_term)
             if output.rounded and patients:
                 value = round_off(value, output.rounded, patients, self._policy.min_cell)
         if patients:
-            patients = patients if output.counted else round_down(patients, self._policy.min_cell)
+            if not output.counted:
+                patients = round_down(patients, self._policy.min_cell)
+            elif output.counted == "roughly" and (outcomes := self._outcomes()):
+                patients = outcomes.count_as_released(_records_of(part))
             self._rests_on(patients)
         if output.form in _SYMMETRIC:
             value = value[_lower_triangle(len(value))]
@@ -259,18 +365,19 @@ def _contributors(values: Array, patients: Patients) -> Patients:
     return patients[values.any(axis=tuple(range(values.ndim - 1)))]
 
 
-def _has_thin_entry(given: forms.Total | forms.WeightedTotal, min_cell: int) -> bool:
-    """Whether some patients add to an entry, but fewer than `min_cell`."""
-    patients = given.patients
-    sample: Any = slice(_SAMPLE)
-    if _distinct(patients[sample]) < len(patients[sample]):
-        _, sample = np.unique(patients[sample], return_index=True)
-    if not len(patients) or (given.nonzero(sample).sum(axis=-1) >= min_cell).all():
-        return False
-    lines = given.nonzero(slice(None)).reshape(-1, len(patients))
-    records = lines.sum(axis=-1)
-    doubtful = (records > 0) & (records < min_cell * np.bincount(patients).max())
-    return any(_distinct(patients[line]) < min_cell for line in lines[doubtful])
+def _records_of(part: _Gathering) -> Patients:
+    """Return the records behind all of a part's contributions, which are mostly the same ones."""
+    if len(part.behind) > 1:
+        distinct = list({id(records): records for records in part.behind}.values())
+        part.behind = distinct if len(distinct) == 1 else [np.concatenate(distinct)]
+    return part.behind[0]
+
+
+def _by_patient(values: Array, patients: Patients) -> Array:
+    """Add up each patient's records, of which a bootstrap draw or a hazard has several."""
+    order = np.argsort(patients, kind="stable")
+    starts = np.flatnonzero(np.diff(patients[order], prepend=-1))
+    return np.add.reduceat(np.abs(values[..., order]), starts, axis=-1, dtype=float)
 
 
 def _lower_triangle(size: int) -> Array:

@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from estimators.cohort import count_patients
 from estimators.learners.base import ROWS_PER_PARAMETER, TrainingSet
 from estimators.learners.support import has_thin_term, smallest_leaf
-from estimators.models.basis import KNOTS, SHAPES, Term
+from estimators.models.basis import KNOTS, SHAPES, Term, with_role
 from estimators.models.composite import Blend, Opaque, SideBySide
 from estimators.models.linear import Linear
 from estimators.models.trees import Trees
-from estimators.nuisances.strata import StratifiedModel
+from estimators.nuisances.strata import Strata, StratifiedModel
+from fedsim.disclosure.counts import is_small
+from fedsim.disclosure.outcomes import OWNER_MAY_LOWER
 from fedsim.kernel.contributions import FittedModel
 from fedsim.kernel.policy import Policy, refuse_unless
 from fedsim.kernel.site.gate import require_enough_for_terms
@@ -39,17 +42,35 @@ def inspect_models(given: FittedModel, shape: Shape, policy: Policy) -> Inspecti
     for fold, model in enumerate(given.model):
         for stratum, of_stratum in _by_stratum(model, tuple(extent)).items():
             training = replace(trained_on(fold, stratum), min_cell=policy.min_cell)
+            refuse_unless(
+                not (isinstance(model, StratifiedModel) and rests_on_a_few(model.strata, training)),
+                f"a model whose rarer outcome fewer than {policy.min_cell} patients of an arm have",
+                OWNER_MAY_LOWER,
+            )
             for part in _parts(of_stratum):
                 behind.append(_patients_behind(part, training, policy))
                 opaque |= isinstance(part, Opaque)
     return Inspection(min(behind, default=None), opaque)
 
 
+def rests_on_a_few(strata: Strata, training: TrainingSet) -> bool:
+    """Say whether, in an arm, only a few patients have a model's event or censoring, or lack its
+    measurement. The paper's models, by arm and interval, are not held to that."""
+    kind = strata.nuisance.kind
+    if strata.stratified or kind not in ("hazard", "censoring", "missingness"):
+        return False
+    is_rarer = (training.y[0] > 0) != (kind == "missingness")
+    (arm,) = training.x[with_role(training.columns, "arm")]
+    counts = [count_patients(training.patient[is_rarer & (arm == each)]) for each in (0, 1)]
+    return bool(is_small(np.array(counts), training.min_cell).any())
+
+
 def _by_stratum(model: Any, extent: Shape) -> dict[int, Any]:
     if not isinstance(model, StratifiedModel):
         return {0: model}
     fixed = model.strata.fixed
-    known = (fixed == 0) | (fixed == 1) | np.isnan(fixed)
+    is_nominal = np.ptp(fixed, axis=1, keepdims=True) == 0  # one hazard for all of an arm
+    known = (fixed == 0) | (fixed == 1) | np.isnan(fixed) | is_nominal
     refuse_unless(fixed.shape == extent and bool(known.all()), "strata in an undeclared shape")
     return model.models
 

@@ -1,6 +1,6 @@
 """Fitting a model on one site's rows alone, once for each fold."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.arrays import FloatArray, IntArray
+from estimators.arrays import BoolArray, FloatArray, IntArray
 from estimators.cohort import Cohort
 from estimators.estimand.nuisance import Nuisance
 from estimators.learners.base import ROWS_PER_PARAMETER, CannotFitError, Fit, Learner, TrainingSet
@@ -20,13 +20,19 @@ from estimators.models.basis import polynomial_terms
 from estimators.nuisances.model_set import ModelSet
 from estimators.nuisances.risk_sets import count_outcomes
 from estimators.nuisances.strata import Strata, StratifiedModel, stratify
+from fedsim.disclosure.outcomes import OutcomeCounts
 from fedsim.intake.cohort.picking import Picker
 from fedsim.intake.setup import Setup
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.steps import Caution, Note
 from fedsim.kernel.supplies import SharedState, provider
-from fedsim.protocols.at_site.disclosure import TrainedOn
+from fedsim.protocols.at_site.disclosure import TrainedOn, rests_on_a_few
 from fedsim.protocols.at_site.groups import Groups
+from fedsim.protocols.at_site.simplified import (
+    WITHOUT_RARE_OUTCOME,
+    SimplifiedModels,
+    nominal_hazards,
+)
 from fedsim.protocols.handshake.common_ground import AgreedTerms
 
 SMALL_ARM = 100
@@ -52,6 +58,7 @@ class NuisanceFit(NamedTuple):
 
 class _NuisanceRecords(NamedTuple):
     strata: Strata
+    folds: int
     by_stratum: dict[int, tuple[TrainingSet, IntArray]]  # with the cohort row of each record
     trained_on: TrainedOn
 
@@ -66,7 +73,12 @@ class LocalFitter:
         setup: Setup,
         policy: Policy,
         state: SharedState,
+        simplified: SimplifiedModels,
+        known: OutcomeCounts,
     ) -> None:
+        self.patients = cohort.patient
+        self._simplified = simplified
+        self._known = known
         self._picker = picker
         self._cohort = cohort
         self._setup = setup
@@ -91,8 +103,7 @@ class LocalFitter:
     def evidence(self, nuisance: Nuisance) -> tuple[TermEvidence, IntArray] | None:
         """On a model's terms, with the patients behind it; None if there are too few."""
         assert self._setup.searching is not None
-        _, records, _ = self._records(self._setup.searching, nuisance)
-        for training, _ in records.values():
+        for training, _ in self._records(self._setup.searching, nuisance).by_stratum.values():
             if training.patients >= max(self._min_cell, ROWS_PER_PARAMETER):
                 return evidence_of(training), training.patient
         return None
@@ -108,8 +119,8 @@ class LocalFitter:
     def fit(self, spec: ModelSet, nuisance: Nuisance) -> NuisanceFit:
         """Fit a binary nuisance, or raise `CannotFitError`."""
         cohort = self._cohort
-        learner, folds = self.learner(spec, nuisance.kind)
-        strata, records, trained_on = self._records(spec, nuisance)
+        learner, _ = self.learner(spec, nuisance.kind)
+        strata, folds, records, trained_on = self._records(spec, nuisance)
         models: list[dict[int, Model]] = [{} for _ in range(folds)]
         losses: list[FloatArray] = [np.zeros(0)]
         patients = [cohort.patient[:0]]
@@ -124,7 +135,7 @@ class LocalFitter:
         for stratum, (whole, rows) in records.items():
             for fold in range(folds):
                 seed = self.seed(nuisance, stratum, spec.split, fold)
-                fit = _fit_effect(learner, replace(trained_on(fold, stratum), seed=seed), nuisance)
+                fit = _fit_effect(learner, replace(trained_on(fold, stratum), seed=seed), strata)
                 models[fold][stratum] = fit.model
                 notes += fit_notes(fit, nuisance.name)
                 scored = whole.take(cohort.folds[spec.split, rows] == fold) if folds > 1 else whole
@@ -139,14 +150,14 @@ class LocalFitter:
 
     def try_rows(self, spec: ModelSet, nuisance: Nuisance) -> None:
         """Raise what `fit` would for want of patients, without fitting anything."""
-        learner, folds = self.learner(spec, nuisance.kind)
-        _, records, trained_on = self._records(spec, nuisance)
+        learner, _ = self.learner(spec, nuisance.kind)
+        strata, folds, records, trained_on = self._records(spec, nuisance)
         for stratum, fold in product(records, range(folds)):
             training = trained_on(fold, stratum)
             _require_patients(training)
             terms = polynomial_terms(training.columns, 0)
             _, withheld, _ = select_terms(terms, training.design(terms), training)
-            _require_effect(training, nuisance, withheld if is_seedless(learner) else ())
+            _require_effect(training, strata, withheld if is_seedless(learner) else ())
 
     def _records(self, spec: ModelSet, nuisance: Nuisance) -> _NuisanceRecords:
         """A small site's are kept, since its evidence and two fits use them."""
@@ -162,7 +173,12 @@ class LocalFitter:
         cohort = self._cohort.completed(spec.imputation)
         extent = spec.extent(nuisance, setup.intervals)
         seen = count_outcomes(nuisance, cohort, setup.columns, *extent) > 0
-        strata = stratify(nuisance, seen, spec.stratified, setup.arms_modelled(nuisance))
+        unmodelled = nominal_hazards(nuisance, setup, self._known)
+        for arm in (arm for arm in (0, 1) if (nuisance, arm) in self._simplified.own_rates):
+            unmodelled[arm] = WITHOUT_RARE_OUTCOME[nuisance.kind]
+        strata = stratify(
+            nuisance, seen, spec.stratified, setup.arms_modelled(nuisance), unmodelled
+        )
         learner, folds = self.learner(spec, nuisance.kind)
         records = {
             stratum: strata.person_periods(cohort, setup.columns, self._min_cell)
@@ -171,19 +187,59 @@ class LocalFitter:
             for stratum in strata.modelled
         }
 
+        if folds > 1 and not self._folds_have_enough(spec, strata, records.values(), cohort):
+            folds = 1
+
         def trained_on(fold: int, stratum: int) -> TrainingSet:
             whole, rows = records[stratum]
             return whole.take(cohort.folds[spec.split, rows] != fold) if folds > 1 else whole
 
-        return _NuisanceRecords(strata, records, trained_on)
+        return _NuisanceRecords(strata, folds, records, trained_on)
+
+    def _folds_have_enough(
+        self,
+        spec: ModelSet,
+        strata: Strata,
+        records: Iterable[tuple[TrainingSet, IntArray]],
+        cohort: Cohort,
+    ) -> bool:
+        """Two folds' models differ by those folds, so each fold must meet the threshold."""
+        return not any(
+            rests_on_a_few(strata, whole.take(cohort.folds[spec.split, rows] == fold))
+            for whole, rows in records
+            for fold in range(spec.folds)
+        )
+
+    def seen_for_sharing(self, spec: ModelSet, nuisance: Nuisance) -> BoolArray:
+        """Say where each outcome occurs among enough patients at risk, as (2, arms, intervals).
+
+        An arm that the site would leave out of a shared fit shows nothing. One model for both arms
+        needs only to know where either has its outcome.
+        """
+        extent = spec.extent(nuisance, self._setup.intervals)
+        counts = count_outcomes(nuisance, self._cohort, self._setup.columns, *extent)
+        if spec.stratified:
+            return (counts > 0) & (counts.sum(axis=0) >= self._min_cell)
+        left_out = [
+            *nominal_hazards(nuisance, self._setup, self._known),
+            *(
+                arm
+                for model, arm in self._simplified.in_pool(self._known.pooled)
+                if model == nuisance
+            ),
+        ]
+        counts[:, left_out] = 0
+        seen = (counts > 0) & (counts.sum(axis=(0, 1)) >= self._min_cell)
+        seen[1] = seen[1].any(axis=0) & seen.any(axis=(0, 2))[:, None]
+        return seen
 
 
-def _fit_effect(learner: Learner, training: TrainingSet, nuisance: Nuisance) -> Fit:
+def _fit_effect(learner: Learner, training: TrainingSet, strata: Strata) -> Fit:
     """Fit, but never without the terms that carry the effect."""
     _require_patients(training)
     fit = learner.fit(training)
-    _require_effect(training, nuisance, fit.withheld)
-    return fit
+    _require_effect(training, strata, fit.withheld)
+    return fit if strata.stratified or strata.compares_arms else replace(fit, redundant=False)
 
 
 def _require_patients(training: TrainingSet) -> None:
@@ -191,9 +247,9 @@ def _require_patients(training: TrainingSet) -> None:
         raise CannotFitError(f"fewer than {training.min_cell} patients")
 
 
-def _require_effect(training: TrainingSet, nuisance: Nuisance, withheld: Collection[str]) -> None:
+def _require_effect(training: TrainingSet, strata: Strata, withheld: Collection[str]) -> None:
     for column, values in zip(training.columns, training.x, strict=True):
-        if column.role in nuisance.essential_roles:
+        if column.role in strata.essential_roles:
             thin = np.ptp(values) == 0 or training.is_thin(values, training.min_cell)
             if thin or column.name in withheld:
                 raise CannotFitError(f"too few patients to show the effect of {column.name}")

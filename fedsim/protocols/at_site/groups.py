@@ -19,6 +19,7 @@ from estimators.nuisances.prediction import Predictor, Within
 from fedsim.intake.setup import Setup
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.supplies import SharedState, SiteName, provider
+from fedsim.protocols.at_site.simplified import SimplifiedModels
 
 # Room for 250 predictions a patient. It changes no number.
 _CACHE_BYTES_PER_ROW = 2_000
@@ -78,11 +79,15 @@ class Groups:
 
 @provider
 class RowsInPool:
-    """The site's rows, with their weights towards its pool of outcome sources if it has one."""
+    """The site's rows, with their weights towards its pool of outcome sources if it has one, and
+    the `own_rates` that it uses in place of its units' models."""
 
-    def __init__(self, site: SiteName, cohort: Cohort, layout: Layout) -> None:
+    def __init__(
+        self, site: SiteName, cohort: Cohort, layout: Layout, simplified: SimplifiedModels
+    ) -> None:
         self.cohort = cohort
         unit = layout.units_of(site).get(layout.outcome_stage)
+        self.own_rates = simplified.in_pool(unit.sites if unit else ())
         if layout.pool_laws and unit is not None and unit.is_pool:
             like_pool = member_weights(cohort, layout.columns, layout.pool_laws)
             self.cohort = replace(cohort, like_pool=like_pool)
@@ -107,7 +112,7 @@ class Evaluations:
         self._groups = groups if cohort.like_pool is None else Groups(cohort, setup)
         self._layout = layout
         self._specs = setup.specs
-        self.fitted = FittedModels(state)
+        self.fitted = FittedModels(state, rows.own_rates)
         self._min_cell = policy.min_cell
         self._cache = Cache(_room(len(cohort), len(layout.stages)))
         self._site = site

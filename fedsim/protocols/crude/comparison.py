@@ -63,7 +63,7 @@ def crude_steps(agreement: Agreement, layout: Layout) -> dict[str, Steps]:
 
 def compare_with_crude(replies: Replies, setup: Setup, study: Study, warn: Warn) -> CrudeRisks:
     risks = replies.sum(SumCrudeRisks.risks)
-    variances = replies.sum(SumCrudeRisks.variances)
+    variances = np.maximum(replies.sum(SumCrudeRisks.variances), 0.0)  # some have noise
     stands_out = replies.gather(SumCrudeRisks.stands_out)
     times = [setup.grid[intervals - 1] for intervals in compared_horizons(setup)]
     for version in (Version.ON_GRID, Version.AS_WEIGHTED):
@@ -75,7 +75,7 @@ def compare_with_crude(replies: Replies, setup: Setup, study: Study, warn: Warn)
                 f"The analysis does not agree with the sites' own follow-up{where}: {gap}. {cause}",
                 serious=True,
             )
-    return CrudeRisks(risks[:, Version.EXACT, -1], variances[:, Version.EXACT, -1])
+    return CrudeRisks(risks[:, Version.EXACT, -1].clip(0.0, 1.0), variances[:, Version.EXACT, -1])
 
 
 def _gaps(

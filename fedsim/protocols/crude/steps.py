@@ -5,8 +5,12 @@ from enum import IntEnum
 
 import numpy as np
 
-from estimators.cohort import TIME_TOLERANCE, Cohort, weighted
+from estimators.arrays import BoolArray, FloatArray
+from estimators.cohort import TIME_TOLERANCE, Cohort, count_patients, weighted
+from estimators.estimand.layout import Layout
 from estimators.inference.crude import CrudeRisk, Stretch, crude_risk
+from fedsim.disclosure.counts import is_small
+from fedsim.disclosure.outcomes import ENDPOINTS, OutcomeCounts
 from fedsim.intake.cohort.completion import with_missed_weighed_by_history
 from fedsim.intake.cohort.picking import Picker
 from fedsim.intake.instructions import Reading
@@ -14,7 +18,9 @@ from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, Flags
 from fedsim.kernel.policy import Policy
+from fedsim.kernel.site.blurring import Blur, count_deviation
 from fedsim.kernel.steps import Gathered, Sending, Shape, Step, Summed
+from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.among import outcome_sources
 
 _WORDS = "unadjusted risks"
@@ -51,30 +57,75 @@ class SumCrudeRisks(Step):
         """By arm, version, time and kind of event."""
         return {None: (2, len(Version), len(compared_horizons(setup)), 1 + setup.chain.competing)}
 
-    risks = Summed(_WORDS, parts=_risks, form=Estimated, among=outcome_sources)
-    variances = Summed(_WORDS, parts=_risks, form=Estimated, among=outcome_sources)
-    """Of the exact risk, and for each other version of its difference from the one before."""
+    risks = Summed(_WORDS, parts=_risks, form=Estimated, among=outcome_sources, outcomes=ENDPOINTS)
+    variances = Summed(
+        _WORDS, parts=_risks, form=Estimated, among=outcome_sources, outcomes=ENDPOINTS
+    )
+    """Of the exact risk at the horizon, and of each other version's change from the one before."""
     stands_out = Gathered[None]("tests of fit", (len(Version) - 1,), form=Flags)
 
     def at_site(
-        self, cohort: Cohort, picker: Picker, reading: Reading, setup: Setup, policy: Policy
+        self,
+        cohort: Cohort,
+        picker: Picker,
+        reading: Reading,
+        setup: Setup,
+        policy: Policy,
+        layout: Layout,
+        known: OutcomeCounts,
+        site: SiteName,
+        blur: Blur,
     ) -> Sending:
         if not setup.weighs_missed:
             cohort = with_missed_weighed_by_history(cohort, picker, reading, setup, policy.min_cell)
         risks, variances = np.zeros((2, *self._risks(setup)[None]))
         for arm in np.unique(cohort.arm):
-            versions = _versions(cohort.where(cohort.arm == arm), setup)
+            versions = _versions(cohort.where(cohort.arm == arm), setup, policy.min_cell)
             risks[arm] = [each.value for each in versions]
             changes = np.diff([each.influence for each in versions], axis=0, prepend=0.0)
             variances[arm] = np.vecdot(changes, changes)
         is_off = np.abs(np.diff(risks, axis=1)) > _UNLIKELY * np.sqrt(variances[:, 1:]) + 1e-9
         yield self.stands_out(Flags(is_off.any(axis=(0, 2, 3))))
+        variances[:, Version.EXACT, :-1] = 0.0
+        if not reading.paper_preset:
+            _add_noise(risks, variances, cohort, policy.min_cell, layout, known, site, blur)
         shares = np.array(self.shares)[:, None, None, None]
         yield self.risks(Estimated(shares * risks, cohort.patient))
         yield self.variances(Estimated(shares**2 * variances, cohort.patient))
 
 
-def _versions(rows: Cohort, setup: Setup) -> list[CrudeRisk]:
+def _add_noise(
+    risks: FloatArray,
+    variances: FloatArray,
+    cohort: Cohort,
+    min_cell: int,
+    layout: Layout,
+    known: OutcomeCounts,
+    site: str,
+    blur: Blur,
+) -> None:
+    """Add the noise of counts to a site's risks, in place, wherever they would give a small cell.
+
+    A crude risk is a count over a known size. Before the horizon that may be of a few events. At
+    the horizon, the total less the other sites' tables would give a pooled site's small cell. All
+    versions get the same noise, so their differences have none.
+    """
+    arms, _, times, kinds = risks.shape
+    patient = 1.0 / np.maximum(np.bincount(cohort.arm, minlength=arms), 1)[:, None]
+    sources = len(layout.sites_at(layout.outcome_stage))
+    earlier = blur.count_noise((arms, times - 1, kinds), min_cell, sources, ("earlier risks",))
+    risks[:, :, :-1] += (patient[..., None] * earlier)[:, None]
+    hiding = [each for each in known.pooled if known.too_small([each])]
+    if site in hiding:
+        of_risk, of_variance = blur.count_noise((2, arms, kinds), min_cell, len(hiding), ("risks",))
+        risks[:, :, -1] += (patient * of_risk)[:, None]
+        added = count_deviation(min_cell) ** 2 / len(hiding) + of_variance
+        variances[:, Version.EXACT, -1] += patient**2 * added
+
+
+def _versions(rows: Cohort, setup: Setup, min_cell: int) -> list[CrudeRisk]:
+    """Return an arm's risks by `Version`. If only a few lack a measurement, the last is the same as
+    the one before, since their difference would give those patients' outcomes."""
     assert rows.ending is not None
     time, how = rows.ending
     kinds = 1 + setup.chain.competing
@@ -89,4 +140,11 @@ def _versions(rows: Cohort, setup: Setup) -> list[CrudeRisk]:
     exact = crude_risk(time, how, kinds, [Stretch(-np.inf, np.inf, everyone)], times)
     rounded = crude_risk(*on_grid, [Stretch(0, np.inf, everyone)], 1.0 * intervals)
     is_whole = len(stages) == 1 and np.array_equal(stages[0].weights, everyone)
+    is_whole |= is_small(count_patients(rows.patient[_lacks_a_block(rows, setup)]), min_cell)
     return [exact, rounded, rounded if is_whole else crude_risk(*on_grid, stages, 1.0 * intervals)]
+
+
+def _lacks_a_block(rows: Cohort, setup: Setup) -> BoolArray:
+    """Say which rows some stage of follow-up leaves out, though they are at risk in it."""
+    links = (setup.chain[stage] for stage in setup.chain.followup_stages)
+    return np.any([(rows.observed < x.depth) & (rows.last > x.start) for x in links], axis=0)

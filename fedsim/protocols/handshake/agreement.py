@@ -3,10 +3,7 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from estimators.estimand.effects import estimands_of
-from estimators.estimand.layout import EventCounts
 from fedsim.errors import InputError, raise_all
 from fedsim.intake.instructions import Reading
 from fedsim.intake.setup import Coding, Setup
@@ -20,9 +17,10 @@ from fedsim.protocols.handshake.copies import warn_of_copies
 from fedsim.protocols.handshake.descriptions import Description, describe, problems_in
 from fedsim.protocols.handshake.early_events import warn_of_early_events
 from fedsim.protocols.handshake.idle import idle_in_models
-from fedsim.protocols.handshake.readiness import Readiness, after_setbacks, prepare
+from fedsim.protocols.handshake.readiness import Readiness, after_setbacks, prepare, publish_setup
 from fedsim.protocols.handshake.reading import publish_reading
 from fedsim.protocols.handshake.reversals import warn_of_reversed_codes
+from fedsim.protocols.handshake.small_cells import settle_small_cells
 from fedsim.protocols.handshake.sources.equal_weights import warn_of_equal_weights
 from fedsim.protocols.handshake.sources.roles import Roles, assign_roles
 from fedsim.protocols.handshake.sources.subgroups import subgroups_of
@@ -98,30 +96,20 @@ def agree(
             name for name, sites in job.wanted.items() if study.pools(name) and len(sites) > 1
         ]
         _plan_budget(federation, study, [Prepare, *schedule(job, setup, pooled, pooled)])
-    able = {role: [x for x in own if x not in setbacks.thin] for role, own in summing.items()}
-    readiness, common = prepare(federation, job, reading, setup, usable, able)
-    readiness = after_setbacks(readiness, setbacks)
-    roles = assign_roles(job, setup, descriptions, readiness, federation.warn)
+    known = settle_small_cells(federation, job, usable, setbacks.thin)
+    publish_setup(federation, setup)
+    gone = {*setbacks.thin, *known.withdrawn}
+    able = {role: [x for x in own if x not in gone] for role, own in summing.items()}
+    readiness, common = prepare(federation, job, reading, setup, usable, able, known)
+    readiness = after_setbacks(readiness, setbacks, known.withdrawn)
+    roles = assign_roles(job, setup, descriptions, readiness, known, federation.warn)
     warn_of_equal_weights(study, descriptions, roles, federation.warn)
-    if not setup.specs[0].discreet and study.analysis.curves and common.events:
-        _flag_lone_steps(federation, common.events, setup, study.privacy.min_cell)
     for setting in idle_in_models(job, setup, roles):
         if setting.key not in {each.key for each in idle_settings(study)}:
             federation.warn(str(setting))
     with_pool = [*roles.pooled, *roles.together]
     _plan_budget(federation, study, schedule(job, setup, roles.pooled, with_pool))
     return Agreement(reading, descriptions, setup, readiness, roles, common)
-
-
-def _flag_lone_steps(
-    federation: Federation, events: EventCounts, setup: Setup, min_cell: int
-) -> None:
-    steps = np.diff(events.so_far[..., [0, *setup.horizons]])
-    if len(setup.horizons) > 1 and ((steps > 0) & (steps < min_cell)).any():
-        federation.flag_risk(
-            f"In some interval, fewer than {min_cell} patients of an arm have an event. The step "
-            "in the curves can give their mediators. The auto preset hides that."
-        )
 
 
 def _warn_of_smaller_target(job: Job, descriptions: Mapping[str, Description], warn: Warn) -> None:

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from estimators.arrays import FloatArray
-from estimators.estimand.layout import EventCounts
 from estimators.estimand.nuisance import Nuisance
 from estimators.estimand.pool_law import PoolLaw
 from estimators.learners.consensus import NO_CONSENSUS, Consensus
 from estimators.nuisances.members import SiteMoments, pool_law
+from fedsim.disclosure.outcomes import OutcomeCounts
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
 
@@ -41,7 +41,8 @@ class MediatorMoments:
 class CommonGround:
     terms: AgreedTerms = field(default_factory=AgreedTerms)
     moments: dict[int, MediatorMoments] = field(default_factory=dict)  # by the block's depth
-    events: EventCounts | None = None
+    events: FloatArray | None = None  # the total of `CountEventsByTime`, where curves need it
+    outcomes: OutcomeCounts = field(default_factory=OutcomeCounts)
 
     def pool_laws(self, setup: Setup, sites: Sequence[str]) -> tuple[PoolLaw, ...]:
         """For a pool of some outcome sources."""

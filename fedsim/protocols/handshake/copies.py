@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import scipy
 
+from fedsim.disclosure.counts import about
 from fedsim.kernel.coordinator.federation import Warn
 from fedsim.protocols.handshake.descriptions import Description
-from fedsim.protocols.handshake.tabulation import about
 
 _UNLIKELY = 1e-6  # over all pairs; so small, since the summaries are correlated
 _CLOSE = 0.5  # standard errors, within which every summary of a copy lies if it lacks a few rows

@@ -3,12 +3,17 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
+from estimators.arrays import IntArray
+from estimators.estimand.effects import OUTCOME
+from fedsim.disclosure.counts import FEW, about
 from fedsim.kernel.codec import declare
 from fedsim.kernel.coordinator.federation import Federation
 from fedsim.kernel.coordinator.replies import Replies
-from fedsim.kernel.messages import FEW
+from fedsim.kernel.steps import Steps
+from fedsim.protocols.handshake.reading import plan_of
 from fedsim.protocols.handshake.steps.count_rows import CountRows
 from fedsim.protocols.handshake.steps.describe import EMPTY, Describe
+from fedsim.protocols.handshake.steps.outcomes import CountOutcomes
 from fedsim.protocols.handshake.steps.tabulate import Tabulate
 from fedsim.protocols.handshake.tabulation import ByArm, by_arm
 from fedsim.protocols.job import Job
@@ -84,6 +89,15 @@ class Description(RowCounts):
     codes: dict[str, Codes]
     sizes: dict[str, Size]
     by_arm: ByArm | None
+    outcomes: IntArray | None = None  # as `CountOutcomes` gives them
+
+    @property
+    def has_both_arms(self) -> bool:
+        return self.by_arm is not None and bool(self.by_arm.arm_sizes.all())
+
+    def arm_size(self, arm: int) -> int:
+        """Return the patients of an arm, as nearly as the table says."""
+        return int(about(self.by_arm.arm_sizes[arm, 0], self.min_cell)) if self.by_arm else 0
 
 
 def count_rows(federation: Federation, job: Job, sites: Iterable[str]) -> dict[str, RowCounts]:
@@ -92,7 +106,12 @@ def count_rows(federation: Federation, job: Job, sites: Iterable[str]) -> dict[s
 
 def describe(federation: Federation, job: Job, sites: Iterable[str]) -> dict[str, Description]:
     grid = tuple(job.study.followup.grid)
-    replies = federation.ask((CountRows(grid), Describe(), Tabulate(grid)), sites)
+    federation.publish(plan_of(job.study), lasting=True)
+    steps: Steps = (CountRows(grid), Describe(), Tabulate(grid))
+    if job.study.analysis.preset == "auto":
+        steps += (CountOutcomes(job.wanted[OUTCOME]),)
+    replies = federation.ask(steps, sites)
+    outcomes = replies.gather(CountOutcomes.outcomes)
     columns = _columns(replies)
     tables = by_arm(replies)
     sizes = replies.gather_all(Describe.size)
@@ -108,6 +127,7 @@ def describe(federation: Federation, job: Job, sites: Iterable[str]) -> dict[str
             },
             sizes={name: Size(*size.tolist()) for name, size in sizes[site].items()},
             by_arm=tables.get(site),
+            outcomes=outcomes.get(site),
         )
         for site, counts in _counts(replies).items()
     }
@@ -146,6 +166,7 @@ def _columns(replies: Replies) -> dict[str, dict[str, ColumnSummary]]:
         if kind == EMPTY:
             return ColumnSummary(kind, 0, int(rows[site]))
         blank = int(blanks[site][name])
+        blank = blank if blank == FEW else abs(blank)
         counted = ColumnSummary(kind, int(rows[site]) - max(blank, 0), blank)
         if name in means[site]:
             mean = float(means[site][name])

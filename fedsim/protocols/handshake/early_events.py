@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from estimators.inference.estimate import normal_quantile
+from fedsim.disclosure.counts import about
 from fedsim.intake.instructions import Reading
 from fedsim.kernel.coordinator.federation import Warn
 from fedsim.protocols.handshake.descriptions import Description
-from fedsim.protocols.handshake.tabulation import about
 from fedsim.study.advice import advice
 from fedsim.study.schema import Study
 

@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimators.arrays import BoolArray
-from estimators.estimand.anchors import EVENTS_FOR_EACH_OF_MIN_CELL
 from estimators.estimand.effects import OUTCOME
-from estimators.estimand.layout import EventCounts
 from estimators.learners.consensus import TermEvidence, agree_on_terms
 from estimators.nuisances.fitted import NuisanceKey
 from estimators.nuisances.strata import columns_with_arm
 from estimators.variance.covariance import unpack
-from fedsim.intake.instructions import Reading
+from fedsim.disclosure.counts import FEW, about
+from fedsim.disclosure.outcomes import OWNER_MAY_LOWER, OutcomeCounts
+from fedsim.errors import InputError
+from fedsim.intake.instructions import FollowUpPlan, Reading
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
 from fedsim.kernel.coordinator.federation import Federation
@@ -21,12 +22,24 @@ from fedsim.kernel.coordinator.phases import Setbacks
 from fedsim.kernel.coordinator.replies import Replies
 from fedsim.kernel.steps import Step
 from fedsim.protocols.handshake.common_ground import AgreedTerms, CommonGround, MediatorMoments
-from fedsim.protocols.handshake.hindsight import hindsight_caution
-from fedsim.protocols.handshake.steps.events import CountEventsByTime
+from fedsim.protocols.handshake.reading import plan_of
+from fedsim.protocols.handshake.small_cells import counts_by_cell, describe_cell
 from fedsim.protocols.handshake.steps.evidence import SumEvidence, SumMediatorMoments
+from fedsim.protocols.handshake.steps.outcomes import (
+    CountEventsByTime,
+    CountOutcomesInSubgroups,
+    cells_in_subgroups,
+)
 from fedsim.protocols.handshake.steps.prepare import Prepare
 from fedsim.protocols.handshake.steps.timing import CheckTiming
 from fedsim.protocols.job import Job
+from fedsim.study.advice import advice
+from fedsim.study.schema import Study
+
+_WITHDRAWN = (
+    "it hid the few outcomes of a site that proved too small, which the difference between the two "
+    "attempts would otherwise show"
+)
 
 
 @declare
@@ -55,6 +68,11 @@ class Readiness:
         return next((reasons[stage] for stage in stages if reasons[stage]), "")
 
 
+def publish_setup(federation: Federation, setup: Setup) -> None:
+    """Tell the sites the codings and the models. A real site builds its own learners."""
+    federation.publish(setup if federation.sends_code else setup.without_learners())
+
+
 def prepare(
     federation: Federation,
     job: Job,
@@ -62,41 +80,81 @@ def prepare(
     setup: Setup,
     sites: Collection[str],
     summing: Mapping[str, Sequence[str]],
+    known: OutcomeCounts,
 ) -> tuple[dict[str, Readiness], CommonGround]:
     """`summing` has, by supplier, the sources that add to sums; or for `check`, nothing."""
-    federation.publish(setup if federation.sends_code else setup.without_learners())
+    federation.publish(known)
     sources = {role: tuple(x for x in own if x in sites) for role, own in summing.items()}
     followed = sources.get(OUTCOME, ())
     sources = sources if job.study.federation.protocol == "full" else {}  # which learn together
     steps: list[Step] = [Prepare()]
     if setup.resample is None:
-        steps.append(CheckTiming(sources.get(OUTCOME, ())))
+        steps.append(CheckTiming())
     if sources and setup.with_consensus:
         steps.append(SumEvidence(sources))
     may_pool = setup.may_share_models and len(sources.get(OUTCOME, ())) > 1
     if may_pool and any(spec.balances_pools for spec in setup.specs):
         steps.append(SumMediatorMoments(sources[OUTCOME]))
-    if followed and setup.intervals > 1:
+    is_main = bool(followed) and setup.resample is None and not reading.paper_preset
+    if is_main and job.study.analysis.curves and len(setup.horizons) > 1:
         steps.append(CountEventsByTime(followed))
+    if is_main and setup.subgroups:
+        steps.append(CountOutcomesInSubgroups(followed))
     replies = federation.ask(tuple(steps), sites)
-    _warn_of_hindsight(federation, replies, reading, setup)
+    has_events = replies.keys(CountEventsByTime.events) and max(replies.min_cells().values()) > 1
     common = CommonGround(
-        _agreed_terms(replies, setup), _mediator_moments(replies), _event_counts(replies)
+        _agreed_terms(replies, setup),
+        _mediator_moments(replies),
+        replies.sum(CountEventsByTime.events) if has_events else None,
+        _with_subgroups(known, replies, plan_of(job.study)),
     )
     federation.publish(common.terms, to={site for own in sources.values() for site in own})
-    return _readiness(replies), common
+    return _barred_by_small_cells(_readiness(replies, known), known, setup, job), common
 
 
-def _warn_of_hindsight(
-    federation: Federation, replies: Replies, reading: Reading, setup: Setup
-) -> None:
-    """Of what the sites see only together."""
-    if not replies.keys(CheckTiming.log_ranks):
-        return
-    for column, sums in zip(setup.columns, replies.sum(CheckTiming.log_ranks), strict=True):
-        text = hindsight_caution(sums, column, reading)
-        if text and text not in federation.cautions:
-            federation.warn(f"Over all sources, {text}.", serious=True)
+def _with_subgroups(known: OutcomeCounts, replies: Replies, plan: FollowUpPlan) -> OutcomeCounts:
+    """Add the subgroups' cells. One is small if it is so in any imputation."""
+    by_site = replies.gather(CountOutcomesInSubgroups.outcomes_in_subgroups)
+    if not by_site:
+        return known
+    least = {
+        site: np.where((each == FEW).any(axis=1), FEW, each.min(axis=1)).ravel()
+        for site, each in by_site.items()
+    }
+    subgroups = range(len(next(iter(by_site.values()))))
+    cells = [replace(x, subgroup=number) for number in subgroups for x in cells_in_subgroups(plan)]
+    counts = known.counts | counts_by_cell(cells, least)
+    return replace(known, counts=counts, min_cells=replies.min_cells())
+
+
+def _barred_by_small_cells(
+    readiness: Mapping[str, Readiness], known: OutcomeCounts, setup: Setup, job: Job
+) -> dict[str, Readiness]:
+    """Bar each site with a small cell from serving alone as an outcome source."""
+    found = dict(readiness)
+    stages = setup.stages_of(OUTCOME)
+    for site, ready in readiness.items():
+        cells = known.too_small([site])
+        if not cells or ready.bar(stages, pooled=False):
+            continue
+        reason = describe_cell(cells[0], known.min_cells[site], job)
+        if not (
+            setup.may_share_models or job.study.analysis.small_sites or site in known.withdrawn
+        ):
+            raise InputError(
+                f"Site {site}: {reason}, so it cannot serve alone. Leaving it out would select "
+                f"sites by their outcomes.{_how_to_pool(job.study)} {OWNER_MAY_LOWER}"
+            )
+        found[site] = replace(
+            ready, barred_alone=ready.barred_alone | dict.fromkeys(stages, reason)
+        )
+    return found
+
+
+def _how_to_pool(study: Study) -> str:
+    is_one_shot = study.federation.protocol == "oneshot"
+    line = 'federation.protocol = "full"' if is_one_shot else 'analysis.small_sites = "pool"'
+    return advice(study, "To pool it with another, set {}.", line)
 
 
 def _agreed_terms(replies: Replies, setup: Setup) -> AgreedTerms:
@@ -112,14 +170,6 @@ def _agreed_terms(replies: Replies, setup: Setup) -> AgreedTerms:
     return AgreedTerms(agree_on_terms(evidence))
 
 
-def _event_counts(replies: Replies) -> EventCounts | None:
-    min_cell = max(replies.min_cells().values())
-    if min_cell == 1 or not replies.keys(CountEventsByTime.events):
-        return None
-    by_interval = np.pad(replies.sum(CountEventsByTime.events), ((0, 0), (0, 0), (1, 0)))
-    return EventCounts(by_interval.cumsum(axis=-1), EVENTS_FOR_EACH_OF_MIN_CELL * min_cell)
-
-
 def _mediator_moments(replies: Replies) -> dict[int, MediatorMoments]:
     found = {}
     for depth in replies.keys(SumMediatorMoments.totals):
@@ -133,11 +183,15 @@ def _mediator_moments(replies: Replies) -> dict[int, MediatorMoments]:
     return found
 
 
-def _readiness(replies: Replies) -> dict[str, Readiness]:
+def _readiness(replies: Replies, known: OutcomeCounts) -> dict[str, Readiness]:
     alone = replies.gather_all(Prepare.barred_alone)
     from_pool = replies.gather_all(Prepare.barred_from_pool)
-    arm_rows = replies.gather_all(Prepare.arm_rows)
+    arm_rows = replies.gather(Prepare.arm_rows)
     seen = replies.gather_all(Prepare.outcomes_seen)
+    for key in replies.keys(Prepare.outcomes_seen_in_pool):
+        occurs = replies.sum(Prepare.outcomes_seen_in_pool, key) > 1e-6
+        for own in (seen[site] for site in known.pooled if key in seen.get(site, ())):
+            own[key] = np.array([own[key][0], np.broadcast_to(occurs, own[key][0].shape)])
     on_grid = replies.gather(Prepare.events_on_grid)
     failed = replies.gather(Prepare.arms_with_events)
     rough = replies.gather(Prepare.rough)
@@ -151,7 +205,7 @@ def _readiness(replies: Replies) -> dict[str, Readiness]:
             patients=int(patients),
             barred_alone={stage: reason for stage, (reason,) in alone[site].items()},
             barred_from_pool={stage: reason for stage, (reason,) in from_pool[site].items()},
-            arm_rows=tuple(int(arm_rows[site].get(arm, 0)) for arm in (0, 1)),
+            arm_rows=tuple(about(arm_rows[site])[:, 0].tolist()) if site in arm_rows else (0, 0),
             events_on_grid=bool(on_grid.get(site, True)),
             arms_with_events=tuple(map(bool, failed.get(site, (False, False)))),
             outcomes_seen=seen[site],
@@ -167,12 +221,15 @@ def _readiness(replies: Replies) -> dict[str, Readiness]:
     }
 
 
-def after_setbacks(readiness: Mapping[str, Readiness], setbacks: Setbacks) -> dict[str, Readiness]:
+def after_setbacks(
+    readiness: Mapping[str, Readiness], setbacks: Setbacks, withdrawn: Collection[str] = ()
+) -> dict[str, Readiness]:
     """With what an earlier attempt showed, that the sites could not foresee."""
     found = dict(readiness)
     for site in setbacks.without_subgroups.keys() & found.keys():
         found[site] = replace(found[site], subgroups=(False,) * len(found[site].subgroups))
-    for site in setbacks.thin.keys() & found.keys():
-        barred = dict.fromkeys(found[site].barred_alone, setbacks.thin[site])
+    reasons = dict.fromkeys(withdrawn, _WITHDRAWN) | setbacks.thin
+    for site in reasons.keys() & found.keys():
+        barred = dict.fromkeys(found[site].barred_alone, reasons[site])
         found[site] = replace(found[site], barred_alone=barred, barred_from_pool=barred)
     return found

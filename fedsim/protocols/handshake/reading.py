@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from fedsim.intake.instructions import Derivation, FurtherTable, Mending, Reading
+from fedsim.intake.instructions import Derivation, FollowUpPlan, FurtherTable, Mending, Reading
 from fedsim.kernel.coordinator.federation import Federation
 from fedsim.protocols.job import Job
 from fedsim.study.columns import Spellings, builds_on_another, derivations_of
@@ -66,6 +66,12 @@ def reading_of(job: Job) -> Reading:
         is_one_cohort=job.is_one_cohort,
         has_listed_visits=bool(variables.visits),
     )
+
+
+def plan_of(study: Study) -> FollowUpPlan:
+    """Return how a study's follow-up is cut into stages and intervals."""
+    timeline = timeline_of(study)
+    return FollowUpPlan(timeline.chain, study.entry or 0.0, timeline.grid, timeline.horizons[-1])
 
 
 def mending_of(study: Study, site: str) -> Mending:

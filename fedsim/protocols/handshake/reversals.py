@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import FloatArray
+from fedsim.disclosure.counts import about
 from fedsim.intake.instructions import Reading
 from fedsim.kernel.coordinator.federation import Warn
 from fedsim.protocols.handshake.descriptions import Description
-from fedsim.protocols.handshake.tabulation import about
 from fedsim.study import remedies
 from fedsim.tables.labels import label
 

@@ -2,12 +2,9 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from estimators.arrays import FloatArray, IntArray
 from fedsim.kernel.codec import declare
 from fedsim.kernel.coordinator.replies import Replies
-from fedsim.kernel.messages import FEW
 from fedsim.protocols.handshake.steps.tabulate import Tabulate
 
 
@@ -22,11 +19,6 @@ class ByArm:
     at_risk: IntArray | None
     cells: dict[str, IntArray]
     moments: dict[tuple[str, int], FloatArray]
-
-
-def about(counts: IntArray) -> FloatArray:
-    """A table's counts as numbers. A coarse one is sent negated, and the smallest as `FEW`."""
-    return np.where(counts == FEW, 2.0, np.abs(counts))
 
 
 def by_arm(replies: Replies) -> dict[str, ByArm]:

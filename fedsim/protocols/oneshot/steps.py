@@ -23,6 +23,7 @@ from estimators.models.basis import Term, design, with_role
 from estimators.nuisances.cache import Cache
 from estimators.nuisances.fitted import FittedModels, NuisanceKey
 from estimators.nuisances.prediction import Predictor
+from fedsim.disclosure.outcomes import ENDPOINTS
 from fedsim.intake.cohort.picking import Picker
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
@@ -44,6 +45,7 @@ from fedsim.kernel.supplies import SharedState, SiteName, provider
 from fedsim.protocols.at_site.among import outcome_sources
 from fedsim.protocols.at_site.fitting import LocalFitter
 from fedsim.protocols.at_site.groups import Group, Groups
+from fedsim.protocols.at_site.simplified import SimplifiedModels
 
 MEDIATOR_STAGE = 0
 OUTCOME_STAGE = 1
@@ -91,8 +93,8 @@ class SummarizeTarget(Step):
     def _matrix(self, layout: Layout, site: SiteName) -> dict[TargetSpread, Shape]:
         return {TargetSpread(site): (len(bases(layout).covariates),) * 2}
 
-    mean = Gathered("means", parts=_vector, form=Mean, thin_entries=True)
-    spread = Relayed("cross-products", parts=_matrix, form=Estimated)
+    mean = Gathered("means", parts=_vector, form=Mean, thin_entries=True, outcomes=())
+    spread = Relayed("cross-products", parts=_matrix, form=Estimated, outcomes=())
 
     def at_site(
         self,
@@ -132,6 +134,7 @@ class OneShotRegressions:
     layout: Layout
     policy: Policy
     setup: Setup
+    simplified: SimplifiedModels
 
     def project(self, group: Group, of_target: FloatArray) -> _ArmFit:
         """The mediated terms' projection on ψ, times `of_target`, and their mean's influence."""
@@ -156,11 +159,6 @@ class OneShotRegressions:
             compress(both.joint, kept), matrix[kept], outcome.reshape(horizons, -1)
         )
         condensing = both.condensing(of_target)[:, kept]
-        if evaluation.anchors(OUTCOME_STAGE):
-            varying = evaluation.for_variance().residual(OUTCOME_STAGE) - evaluation.residual(
-                OUTCOME_STAGE
-            )
-            residuals += varying.reshape(horizons, -1)
         influence = condensing[: len(both.mediated) + 1] @ solver * residuals[:, None]
         fitted = FittedRegression(group.rows.x, matrix[kept], solver, residuals[-1:])
         remarks = self._remarks("survival", 1, fitted, matrix[~kept].any())
@@ -236,12 +234,22 @@ class AnswerOnce(Step):
         tested = len(tested_together(layout))
         return {None: (2, tested)} if tested and setup.resample is None else {}
 
-    projection = Gathered("coefficients", parts=_projection_shapes, form=Estimated)
-    slopes = Gathered("coefficients", parts=_slope_shapes, form=Estimated)
+    projection = Gathered("coefficients", parts=_projection_shapes, form=Estimated, outcomes=())
+    slopes = Gathered("coefficients", parts=_slope_shapes, form=Estimated, outcomes=ENDPOINTS)
     earlier_slopes = Summed(
-        "coefficients", parts=_earlier_shapes, form=Estimated, among=outcome_sources
+        "coefficients",
+        parts=_earlier_shapes,
+        form=Estimated,
+        among=outcome_sources,
+        outcomes=ENDPOINTS,
     )
-    score_sums = Summed("tests of fit", parts=_test_shapes, form=Estimated, among=outcome_sources)
+    score_sums = Summed(
+        "tests of fit",
+        parts=_test_shapes,
+        form=Estimated,
+        among=outcome_sources,
+        outcomes=ENDPOINTS,
+    )
     influence = Gathered("cross-products", parts=_own_square, form=Gram, thin_entries=True)
     with_earlier = Gathered(
         "cross-products", parts=_own_by_earlier, form=Products, thin_entries=True
@@ -344,7 +352,7 @@ class AnswerOnce(Step):
         patients = []
         for arm, index in by_arm.items():
             group = groups.at(OUTCOME_STAGE, arm)
-            fitted = FittedModels(models)
+            fitted = FittedModels(models, regressions.simplified.own_rates)
             predictor = Predictor(
                 layout, spec, fitted, group.rows, min_cell, Cache(2**26), arm, site
             )

@@ -1,5 +1,6 @@
 """A site's rows as a plug-in step sees them."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -107,6 +108,12 @@ class Rows(PluginRows):
                 f"that column. {_ONLY_IN_TARGET}"
             )
         return values[self._chosen]
+
+    def _with_outcomes_moved(self) -> Self:
+        own = self._records
+        time, event = (None if x is None else np.roll(x, 1) for x in (own.time, own.event))
+        moved = replace(own, time=time, event=event)
+        return type(self)(moved, self._reading, self._state, self._chosen)
 
     def _take(self, rows: Array) -> Self:
         return type(self)(self._records, self._reading, self._state, self._chosen[rows])

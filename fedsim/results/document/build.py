@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from estimators.estimand.effects import COMPETING, EFFECTS, LATER_MEDIATOR, MEDIATOR, OUTCOME
 from estimators.estimand.layout import Layout
 from estimators.inference.block_covariance import BlockCovariance
+from estimators.inference.curves import area_weights
 from estimators.inference.population import SiteSample
 from estimators.methods.catalogue import ESTIMATORS
 from fedsim.formatting import listing
@@ -43,6 +44,7 @@ from fedsim.results.document.subgroups import describe_subgroups
 from fedsim.results.text.chosen_terms import hanging_on_terms
 from fedsim.run.conduct import Conclusion
 from fedsim.study.schema import Study
+from fedsim.study.timeline import has_curves, reported_times
 
 RESULT_FORMAT = 3
 """A result has the earliest format that holds it, and whose readers would not misread it."""
@@ -115,7 +117,8 @@ def _mediation(job: Job, findings: Findings, run: RunContents) -> MediationConte
     study = job.study
     layout = findings.layout
     sources = {role: [x.name for x in units] for role, units in reversed(layout.suppliers.items())}
-    times = [int(t) if t.is_integer() else t for t in map(float, study.followup.times)]
+    times = [int(t) if t.is_integer() else t for t in map(float, reported_times(study, layout))]
+    start = study.entry or 0.0
     presentation = Presentation(
         effects=study.effects,
         parts=study.parts,
@@ -123,9 +126,8 @@ def _mediation(job: Job, findings: Findings, run: RunContents) -> MediationConte
         shares=layout.shares_by_role,
         sample=SiteSample(layout.units_by_role),
         level=study.analysis.level,
-        start=study.entry or 0.0,
-        times=times if study.analysis.curves else [],
-        stepwise=findings.events_on_grid,
+        times=times if has_curves(study, layout) else [],
+        area=area_weights(start, study.followup.times, findings.events_on_grid),
         risk=study.scale == "risk",
         variances=findings.variances,
     )
@@ -139,7 +141,7 @@ def _mediation(job: Job, findings: Findings, run: RunContents) -> MediationConte
         mediator_sources=sources[MEDIATOR],
         scale=study.scale,
         horizon=times[-1],
-        start=presentation.start,
+        start=start,
         times=list(presentation.times),
         roles=list(sources),
         source_weights=dict(zip(sources, layout.shares_by_role, strict=True)),

@@ -21,7 +21,8 @@ def write_estimates(estimates: Mapping[str, JointEstimate], folder: Path) -> dic
     records = {}
     arrays = dict[str, np.ndarray]()
     stored = dict[str, BlockCovariance]()
-    for name, joint in estimates.items():
+    for name, with_area in estimates.items():
+        joint = with_area.without_area()
         record: Plain = {"thetas": joint.names, "values": joint.value.tolist()}
         records[name] = record
         covariance = joint.covariance

@@ -8,7 +8,13 @@ import numpy as np
 from estimators.arrays import FloatArray
 from estimators.estimand.effects import EFFECTS, LATER_MEDIATOR, MEDIATOR, OUTCOME
 from estimators.inference.block_covariance import BlockCovariance
-from estimators.inference.curves import area_weights, as_survival, band, fieller, log_risk_ratio
+from estimators.inference.curves import (
+    AreaWeights,
+    as_survival,
+    band,
+    fieller,
+    log_risk_ratio,
+)
 from estimators.inference.estimate import Estimate, JointEstimate, margin_matrix
 from estimators.inference.heterogeneity import Spectra, decompose, noise_spectra, shrink
 from estimators.inference.population import SiteSample
@@ -42,9 +48,8 @@ class Presentation:
     shares: Sequence[Sequence[float]]
     sample: SiteSample
     level: float
-    start: float
     times: Sequence[float]  # empty without curves
-    stepwise: bool
+    area: AreaWeights  # over the whole grid, of which `times` may be a part
     risk: bool  # θ is one minus survival
     variances: Mapping[str, str]  # how each estimator's is found
 
@@ -167,14 +172,20 @@ def _effect(
         entry.widening = curve.widening[-1].item()
         entry.pairs_widening = pairs.widening.tolist()
     if presentation.times:
-        _add_course_over_time(entry, curve, ratios, presentation)
+        _add_course_over_time(
+            entry, curve, joint.area(effect, presentation.area.weights), ratios, presentation
+        )
     if joint.draws is not None:
         entry.bootstrap = bootstrap_summary(joint, effect, level)
     return entry
 
 
 def _add_course_over_time(
-    entry: EffectEntry, curve: Estimate, ratios: list[RiskRatio | None], presentation: Presentation
+    entry: EffectEntry,
+    curve: Estimate,
+    area: Estimate,
+    ratios: list[RiskRatio | None],
+    presentation: Presentation,
 ) -> None:
     level = presentation.level
     entry.over_time = OverTime(
@@ -184,10 +195,9 @@ def _add_course_over_time(
         band=_paired(band(curve, level)),
         risk_ratio=ratios,
     )
-    _, weights = area_weights(presentation.start, presentation.times, presentation.stepwise)
-    entry.rmst = _area(curve, -weights if presentation.risk else weights, level)
+    entry.rmst = _with_interval(area, -area.value if presentation.risk else area.value, level)
     if presentation.risk:
-        entry.time_lost = _area(curve, weights, level)
+        entry.time_lost = _with_interval(area, area.value, level)
 
 
 def _by_source(
@@ -202,11 +212,9 @@ def _by_source(
     )
 
 
-def _area(
-    curve: Estimate, weights: FloatArray, level: float, constant: float = 0.0
-) -> WithInterval:
-    area = curve.mapped(weights[None])
-    area = replace(area, value=area.value + constant)
+def _with_interval(area: Estimate, value: FloatArray, level: float) -> WithInterval:
+    """Describe a value that has the variance of an area."""
+    area = replace(area, value=value)
     return WithInterval(estimate=area.value[0], se=area.se[0], ci=_paired(area.interval(level))[0])
 
 
@@ -236,7 +244,9 @@ def _curve(joint: JointEstimate, theta: str, presentation: Presentation) -> Coun
     means = joint.means([theta])
     level = presentation.level
     curve = Estimate(means.value.ravel(), means.covariance)
-    constant, weights = area_weights(presentation.start, presentation.times, presentation.stepwise)
+    constant, weights = presentation.area
+    area = joint.area(theta, weights)
+    under_survival = weights.sum() - area.value if presentation.risk else area.value
 
     def projected(values: FloatArray) -> FloatArray:
         return 1.0 - as_survival(1.0 - values) if presentation.risk else as_survival(values)
@@ -247,8 +257,8 @@ def _curve(joint: JointEstimate, theta: str, presentation: Presentation) -> Coun
         ci=_paired([projected(limits) for limits in curve.interval(level)]),
         band=_paired([projected(limits) for limits in band(curve, level)]),
         adjusted_by=np.abs(projected(curve.value) - curve.value).max(),
-        rmst=_area(presentation.survival(curve), weights, level, constant),
+        rmst=_with_interval(area, constant + under_survival, level),
     )
     if presentation.risk:
-        entry.time_lost = _area(curve, weights, level)
+        entry.time_lost = _with_interval(area, area.value, level)
     return entry

@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from itertools import product
 
-import numpy as np
-
-from estimators.estimand.anchors import exact_horizons
+from estimators.estimand.effects import ARM_NAMES
+from estimators.estimand.layout import Layout
 from estimators.methods.catalogue import ESTIMATORS
 from fedsim.formatting import listing
 from fedsim.protocols.diagnostics import as_tables
 from fedsim.protocols.findings import Findings
 from fedsim.protocols.job import Job
 from fedsim.study.schema import Study
+from fedsim.study.timeline import has_curves, reported_times
 
 Moment = Callable[[float], str]
 """Puts a time into words."""
@@ -43,14 +43,19 @@ def notes_on(job: Job, findings: Findings, moment: Moment) -> list[str]:
         notes.append(
             f"Skewed columns enter the models by a shifted logarithm: {', '.join(logged)}."
         )
-    exact = exact_horizons(findings.layout)
-    if not exact.all():
-        times = listing([moment(time) for time in np.array(study.followup.times)[exact]])
+    times = reported_times(study, findings.layout)
+    if study.analysis.curves and not has_curves(study, findings.layout):
         notes.append(
-            "Too few events lie between the grid's points to weight each without showing that "
-            f"patient. So except at {times}, curves are partly interpolated, and a "
-            "mediator's effect that changes in between is smoothed."
+            "There are no curves and no restricted mean, since too few events lie between the "
+            "grid's points to hide a single patient."
         )
+    elif study.analysis.curves and len(times) < len(study.followup.times):
+        notes.append(
+            f"Curves are given only at {listing([moment(time) for time in times])}, since too few "
+            "events lie between the grid's other points to hide a single patient. The restricted "
+            "mean still uses every point."
+        )
+    notes += _small_cell_notes(findings.layout)
     weights = as_tables(findings.diagnostics).get("weights", [])
     if truncated := [row for row in weights if row["truncated"]]:
         names = ", ".join(dict.fromkeys(row["site"] for row in truncated))
@@ -58,6 +63,24 @@ def notes_on(job: Job, findings: Findings, moment: Moment) -> list[str]:
         share = max(row["truncated_share"] for row in truncated)
         notes.append(f"Extreme weights were truncated{where}, for up to {share:.1%} of an arm.")
     return notes + _weight_notes(study, findings) + _course_notes(study, moment)
+
+
+def _small_cell_notes(layout: Layout) -> list[str]:
+    """Say where a few events count without their covariates."""
+    first_visit = layout.chain.mediator_stages[0]
+    notes = []
+    if early := sorted({arm for _, stage, arm in layout.equal_weights if stage < first_visit}):
+        arms = listing([ARM_NAMES[arm] for arm in early])
+        notes.append(
+            f"Only a few of the {arms} have an event before the first visit, so that early risk "
+            "is not adjusted for covariates."
+        )
+    if sites := sorted({site for site, stage, _ in layout.equal_weights if stage > first_visit}):
+        notes.append(
+            f"The few events of an arm at {listing(sites)} would stand out among their pool's. So "
+            "they count towards the risk in full, but the mediator's effect on it is the pool's."
+        )
+    return notes
 
 
 def _weight_notes(study: Study, findings: Findings) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from estimators.arrays import IntArray
 from estimators.estimand.effects import ARM_NAMES
-from fedsim.kernel.messages import FEW
+from fedsim.disclosure.counts import FEW
 from fedsim.protocols.handshake.descriptions import Description, RowCounts
 from fedsim.protocols.job import Job
 from fedsim.results.contents.patients import ArmAtSite, ColumnInArm, PatientFlow, Shown
@@ -15,10 +15,11 @@ _ENDINGS = ("censored", "events", "competing_events")
 def patient_flow(site: str, counts: RowCounts) -> PatientFlow:
     """Where a count is too small to show, the number read is a lower bound."""
     parts = [counts.rows, *counts.left_out.values()]
-    read = sum(max(count, 0) for count in parts)
+    read = sum(abs(count) for count in parts if count != FEW)
+    mark = "~" if min(parts) < FEW else ">" if FEW in parts else ""
     flow = PatientFlow(
         site=site,
-        read=f">{read}" if FEW in parts else read,
+        read=f"{mark}{read}" if mark else read,
         left_out={why: _shown(count, counts.min_cell) for why, count in counts.left_out.items()},
         analysed=_shown(counts.rows, counts.min_cell),
         min_cell=counts.min_cell,

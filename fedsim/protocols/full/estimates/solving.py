@@ -48,17 +48,17 @@ def solve_estimator(
         means = reported.reported((sums.residuals / whole.scale[own])[..., None], own)
         correction[reported.positions(key.estimand, own)] += means[:, 0]
     theta = estimator.corrected(plug_in, correction)
-    if estimator.targeted and layout.events:  # it is not targeted between anchors
-        theta = theta.copy()
-        theta[reported.earlier_positions] += correction[reported.earlier_positions]
-        correction[reported.earlier_positions] = 0.0
+    unsolved = correction
+    if estimator.targeted and spec.discreet:  # a site with few events leaves some ε at zero
+        theta = plug_in + correction
+        unsolved = correction[: reported.pair_count]
     if not np.isfinite(theta + correction).all():
         raise InputError(
             f"The {estimator.name} estimate is not finite: the sources do not overlap with the "
             "target. Use fewer `variables.covariates`, or truncated weights."
         )
     centre = plug_in if spec.normalize else theta
-    return Solution(theta, centre, size, centring, float(np.abs(correction).max()))
+    return Solution(theta, centre, size, centring, float(np.abs(unsolved).max(initial=0.0)))
 
 
 def _of_pools(

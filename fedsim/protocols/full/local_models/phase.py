@@ -77,10 +77,14 @@ def fit_local_models(federation: Federation, agreement: Agreement, study: Study)
     setup = agreement.setup
     replies, roles = ask_sites_alone(federation, agreement, study.analysis.borrow, FitLocally)
     layout = lay_out(agreement, roles, study.analysis)
-    layout = with_subgroups(layout, setup, agreement.readiness, federation.warn)
+    layout = with_subgroups(
+        layout, setup, agreement.readiness, agreement.common.outcomes, federation.warn
+    )
     chosen = list(_chosen_terms(replies, agreement, layout)) if setup.resample is None else []
     layout = replace(layout, has_chosen_terms=bool(chosen))
     federation.publish(layout)
+    if layout.subgroups:  # whose cells the sites have counted since
+        federation.publish(agreement.common.outcomes)
     if setup.resample is None:
         warn_of_thin_support(study, agreement, layout, federation.warn)
     units = {unit.name for each in layout.suppliers.values() for unit in each}

@@ -15,6 +15,7 @@ from fedsim.kernel.steps import Gathered, Relayed, Sending, Shape, Step
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.disclosure import inspect_models
 from fedsim.protocols.at_site.fitting import LocalFitter, NuisanceFit
+from fedsim.protocols.at_site.rests_on import of_model
 
 
 @declare
@@ -89,9 +90,17 @@ class FitLocally(Step):
     def _by_stage(self) -> dict[int, Shape]:
         return dict.fromkeys(self.stages, ())
 
+    def _fitted(self, key: LossKey) -> tuple[str, ...]:
+        return of_model(self, key.nuisance)
+
     models = Relayed("fitted models", parts=_model_shapes, form=FittedModel, inspect=inspect_models)
     losses = Gathered(
-        "losses", parts=_loss_shapes, form=Mean, thin_entries=True, rounded="relative"
+        "losses",
+        parts=_loss_shapes,
+        form=Mean,
+        thin_entries=True,
+        outcomes=_fitted,
+        rounded="relative",
     )
     declined = Gathered("eligibility", parts=_by_stage, form=Text)
     chosen = Gathered("names of chosen terms", parts=_compared, form=Text)

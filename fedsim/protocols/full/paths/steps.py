@@ -19,9 +19,11 @@ from estimators.nuisances.fitted import FittedModels, NuisanceKey
 from estimators.nuisances.prediction import Predictor
 from estimators.nuisances.risk_sets import risk_sets
 from estimators.sensitivity.bound import supplying
+from fedsim.disclosure.dominance import top_coded
+from fedsim.disclosure.outcomes import ENDPOINTS
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
-from fedsim.kernel.contributions import Estimated
+from fedsim.kernel.contributions import Estimated, Total
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.steps import Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SharedState, SiteName, provider
@@ -81,8 +83,14 @@ class PathRows:
         (scores,) = treatment_scores(mediator, surprise, before, weights) * (np.ptp(rows.arm) > 0)
         (residuals,), leverage = Residuals.of(mediator, np.vstack([before, rows.arm]), weights)
         squares = residuals**2 / (1.0 - leverage)
-        in_arm = (rows.arm == np.arange(2)[:, None]) * weights / weights.mean()
-        return _OfTreatment(scores, in_arm @ squares[:, None] ** np.arange(3), rows.patient)
+        spread = np.zeros((2, 3, len(rows)))
+        for arm in np.unique(rows.arm):
+            own = rows.arm == arm
+            # Scaled to the whole arm, so that they do not count those who lack the mediator.
+            counted = weights[own] * np.sum(self._cohort.arm == arm) / weights[own].sum()
+            powers = top_coded(squares[own], self._min_cell) ** np.arange(3)[:, None]
+            spread[arm][:, own] = counted * powers
+        return _OfTreatment(scores, spread, rows.patient)
 
     def of_hazards(self, place: int, arm: int) -> list[ScoreSums]:
         """For each kind of event, in the follow-up just after the mediator's visit."""
@@ -159,17 +167,20 @@ class SumPaths(Step):
     def _suppliers(self, place: int, layout: Layout) -> list[str]:
         return layout.sites_at(_stage_of(layout, place))
 
-    to_mediator = Summed(_WORDS, parts=_supplied, form=Estimated, among=_suppliers)
-    to_outcome = Summed(_WORDS, parts=_followed, form=Estimated, among=outcome_sources)
-    spread = Summed(_WORDS, parts=_continuous, form=Estimated, among=_suppliers)
-    """By arm: the patients, and the sums of the second and fourth powers of their residuals."""
+    to_mediator = Summed(_WORDS, parts=_supplied, form=Estimated, among=_suppliers, outcomes=())
+    to_outcome = Summed(
+        _WORDS, parts=_followed, form=Estimated, among=outcome_sources, outcomes=ENDPOINTS
+    )
+    spread = Summed(_WORDS, parts=_continuous, thin_entries=True, among=_suppliers, outcomes=())
+    """By arm: the patients, and the sums of the second and fourth powers of their residuals,
+    which are top-coded."""
 
     def at_site(self, rows: PathRows, layout: Layout, site: SiteName) -> Sending:
         for place in self._supplied(layout, site):
             scores, spread, patients = rows.of_treatment(place)
             yield self.to_mediator(Estimated(scores, patients), place)
             if layout.columns[place].continuous:
-                yield self.spread(Estimated(spread, patients), place)
+                yield self.spread(Total(spread, patients), place)
         for arm in self._followed(layout, site):
             sums = np.array([rows.of_hazards(place, arm) for place in mediator_places(layout)])
             yield self.to_outcome(Estimated(sums, rows.patients), arm)

@@ -66,11 +66,21 @@ class SumSensitivity(Step):
         return dict.fromkeys(self._keys(layout, site), shape) if all(shape) else {}
 
     squares = Summed(
-        _WORDS, parts=_square_shapes, form=WeightedTotal, thin_entries=True, among=own_outcome_unit
+        _WORDS,
+        parts=_square_shapes,
+        form=WeightedTotal,
+        thin_entries=True,
+        among=own_outcome_unit,
+        outcomes=(),
     )
     """Σ S(1 − S); then Σ (α / n)² for the mean over mediator sources, and for each of them."""
     gains = Summed(
-        _WORDS, parts=_gain_shapes, form=Estimated, among=own_outcome_unit, rounded="relative"
+        _WORDS,
+        parts=_gain_shapes,
+        form=Estimated,
+        among=own_outcome_unit,
+        outcomes=(),
+        rounded="relative",
     )
 
     def at_site(

@@ -26,6 +26,7 @@ from estimators.nuisances.strata import Strata, stratify
 from fedsim.errors import InputError
 from fedsim.intake.instructions import Reading
 from fedsim.optimizers.base import Objective
+from fedsim.protocols.at_site.simplified import WITHOUT_RARE_OUTCOME, nominal_hazards
 from fedsim.protocols.full.shared_models.joint_fit import JointRegression
 from fedsim.protocols.full.shared_models.regression import Regression
 from fedsim.protocols.handshake.agreement import Agreement
@@ -200,7 +201,12 @@ def _binary(
     seen = np.any([ready.outcomes_seen[key] for ready in members.values()], axis=0)
     if nuisance == spec.chain[-1].model("hazard"):
         _require_followup_and_events(agreement.reading, seen)
-    strata = stratify(nuisance, seen, spec.stratified, agreement.setup.arms_modelled(nuisance))
+    unmodelled = nominal_hazards(nuisance, agreement.setup, agreement.common.outcomes)
+    if nuisance.kind in WITHOUT_RARE_OUTCOME and not spec.stratified:
+        left_out = np.flatnonzero(~seen.any(axis=(0, 2))).tolist()  # by every site
+        unmodelled = dict.fromkeys(left_out, WITHOUT_RARE_OUTCOME[nuisance.kind])
+    arms = agreement.setup.arms_modelled(nuisance)
+    strata = stratify(nuisance, seen, spec.stratified, arms, unmodelled)
     patients = {site: ready.patients for site, ready in members.items()}
     learner = across_sites(spec.learners[nuisance.kind])
     borrows = len(units) > 1

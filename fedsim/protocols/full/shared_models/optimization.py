@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from math import ceil
 
+from fedsim.disclosure.outcomes import OWNER_MAY_LOWER, OutcomeCounts
+from fedsim.errors import InputError
 from fedsim.intake.setup import Setup
 from fedsim.kernel.coordinator.federation import Federation
-from fedsim.kernel.coordinator.replies import Replies
 from fedsim.kernel.seeds import generator
 from fedsim.optimizers.base import Optimizer
+from fedsim.protocols.at_site.rests_on import outcome_of
 from fedsim.protocols.full.shared_models.joint_fit import JointFit, JointRegression
 from fedsim.protocols.full.shared_models.profiled_fit import ProfiledFit
 from fedsim.protocols.full.shared_models.regression import Regression
@@ -23,8 +25,10 @@ def optimize(
     optimizer: Optimizer,
     settings: FederationSettings,
     setup: Setup,
+    known: OutcomeCounts,
 ) -> list[JointFit]:
-    """Under partial participation, each round draws its own share of the sites."""
+    """Fit some regressions. Under partial participation, each round draws its own share of the
+    sites, and any further ones that it takes to hide their small cells."""
     fits: list[JointFit] = []
     for number, joint in enumerate(regressions):
         federation.publish(joint.regression, RegressionKey(number), to=joint.objective.patients)
@@ -38,16 +42,23 @@ def optimize(
         working = sorted({site for fit in active for site in fit.joint.objective.patients})
         count = ceil(settings.participation * len(working))
         drawn = [working[index] for index in rng.permutation(len(working))[:count]]
+        pool = [site for site in known.pooled if site in working]
+        hiding = known.with_partners([site for site in drawn if site in pool], pool)
+        drawn += [site for site in hiding if site not in drawn]
         queries: dict[str, dict[int, Query]] = {site: {} for site in drawn}
         for fit in active:
-            intervals = 0 if fit.rounds else _intervals_to_count(fit.joint.regression, setup)
             is_further = bool(fit.joint.regression.imputation)
             for site, query in fit.ask(drawn).items():
-                if intervals or is_further:
-                    query = replace(query, intervals=intervals, reports_loss=not is_further)
+                if query.own and _rests_on_small_cell(fit.joint.regression, site, known):
+                    raise InputError(
+                        f"Site {site} has too few events to give its own gradients, which "
+                        f'{settings.optimizer_name} reads. Set `federation.optimizer` to "newton" '
+                        f'or "fedavg". {OWNER_MAY_LOWER}'
+                    )
+                if is_further:
+                    query = replace(query, reports_loss=False)
                 queries[site][fit.number] = query
         replies = federation.ask_each({site: FitJointly(own) for site, own in queries.items()})
-        _flag_lone_outcomes(federation, replies)
         for fit in active:
             fit.advance(replies, settings.tolerance)
     if any(fit.rounds > sum(fit.patients.values()) > 0 for fit in fits):
@@ -58,29 +69,15 @@ def optimize(
     return fits
 
 
+def _rests_on_small_cell(regression: Regression, site: str, known: OutcomeCounts) -> bool:
+    outcome = outcome_of(regression.nuisance)
+    cells = (cell for cell in known.counts if cell.outcome == outcome and cell.subgroup is None)
+    fitted = (cell for cell in cells if cell not in known.nominal_risks)
+    return site in known.pooled and any(site in known.sites_with_few(cell) for cell in fitted)
+
+
 def _kind_of_fit(joint: JointRegression, optimizer: Optimizer) -> type[JointFit]:
     """Newton's method has two short cuts, which another optimiser may not expect."""
     if optimizer._profiles and joint.own:
         return ProfiledFit
     return SecantFit if optimizer._profiles and joint.class_sizes is not None else JointFit
-
-
-def _intervals_to_count(regression: Regression, setup: Setup) -> int:
-    """A row's last interval runs from 0 to one past the horizon. One model for all intervals has
-    noise on its outcomes, and a weight for each record, so it runs no such risk."""
-    is_stratified = regression.strata is not None and regression.strata.stratified
-    over_time = is_stratified and regression.nuisance.kind in ("hazard", "censoring")
-    return setup.intervals + 2 if over_time and setup.resample is None else 0
-
-
-def _flag_lone_outcomes(federation: Federation, replies: Replies) -> None:
-    min_cell = max(replies.min_cells().values())
-    for number in replies.keys(FitJointly.outcomes):
-        counts = replies.sum(FitJointly.outcomes, number)
-        if ((counts > 0) & (counts < min_cell)).any():
-            federation.flag_risk(
-                f"In some interval, fewer than {min_cell} patients of an arm, at all the sites "
-                "that share a model, have an event or are censored. The masked totals can give the "
-                "sum of their covariates, though not their site. A coarser grid avoids that, as "
-                "does the auto preset."
-            )

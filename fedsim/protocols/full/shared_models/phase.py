@@ -68,7 +68,9 @@ def fit_shared_models(
                 f"The {kind} model is fitted across sites, so splines stand in for its learner."
             )
     regressions = [joint for shared in nuisances for joint in shared.regressions.values()]
-    in_order = iter(optimize(federation, regressions, optimizer, settings, setup))
+    in_order = iter(
+        optimize(federation, regressions, optimizer, settings, setup, agreement.common.outcomes)
+    )
     common = dict[NuisanceKey, CommonParameters]()
     diagnostics = list[Diagnostic]()
     for shared in nuisances:
@@ -136,7 +138,7 @@ def essential_terms(
     assert shared.strata is not None
     columns = shared.strata.columns(layout.columns)
     who = f"no site of '{unit.name}' has enough" if unit.is_pool else "it has too few"
-    for index in with_role(columns, *shared.nuisance.essential_roles):
+    for index in with_role(columns, *shared.strata.essential_roles):
         what = f"the effect of {columns[index].name} in the {shared.nuisance.kind} model"
         yield terms.index((Factor(index),)), f"{who} patients to show {what}"
 

@@ -32,7 +32,6 @@ from estimators.variance.covariance import (
     unpack,
     with_pairs_by_means,
 )
-from estimators.variance.predicted import in_order_of_horizons
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
 from fedsim.kernel.coordinator.federation import Federation
@@ -208,10 +207,7 @@ def _outcome_part(replies: Replies, layout: Layout, spec: Specification) -> Bloc
     units = () if spec.subgroup else layout.units(layout.outcome_stage)
     keys = {OutcomeKey(spec.number, unit.name): outcome_pairs(layout, unit) for unit in units}
     border = np.zeros((len(layout.mean_positions), layout.size))
-    means = replies.sum(PredictVariance.outcome_means, spec.number)
-    border[:, layout.mean_positions] = in_order_of_horizons(
-        means, len(means) // len(layout.estimands)
-    )
+    border[:, layout.mean_positions] = replies.sum(PredictVariance.outcome_means, spec.number)
     blocks = tuple(unpack(replies.sum(PredictVariance.outcome, key)) for key in keys)
     return BlockCovariance(tuple(keys.values()), blocks, np.zeros((layout.pair_count, 0)), border)
 

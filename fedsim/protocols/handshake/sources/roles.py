@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from estimators.estimand.effects import ARM_NAMES, OUTCOME
+from fedsim.disclosure.outcomes import OutcomeCounts
 from fedsim.errors import InputError, sites_by_text
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
 from fedsim.kernel.coordinator.federation import Warn
 from fedsim.protocols.handshake.descriptions import Description
 from fedsim.protocols.handshake.readiness import Readiness
+from fedsim.protocols.handshake.small_cells import require_enough
 from fedsim.protocols.handshake.sources.small_centres import advise_on_small_centres
 from fedsim.protocols.handshake.sources.small_sites import small_pool
 from fedsim.protocols.job import Job
@@ -66,6 +68,11 @@ class Roles:
         """The sites that serve in some role."""
         return sorted({site for sites in self.serving.values() for site in sites})
 
+    @property
+    def outcome_pool(self) -> tuple[str, ...]:
+        """The outcome sources that serve as one, if any do."""
+        return self.serving[OUTCOME] if OUTCOME in self.pooled else self.together.get(OUTCOME, ())
+
     def active(self, supplier: str) -> list[str]:
         """Those of its small sites that take part."""
         resting = self.resting.get(supplier, ())
@@ -111,6 +118,7 @@ def assign_roles(
     setup: Setup,
     descriptions: Mapping[str, Description],
     readiness: Mapping[str, Readiness],
+    known: OutcomeCounts,
     warn: Warn,
 ) -> Roles:
     roles = Roles(
@@ -125,9 +133,11 @@ def assign_roles(
     for supplier, sites in roles.serving.items():
         stages = setup.stages_of(supplier)
         pooling = supplier in roles.pooling
-        small = (
-            small_pool(sites, stages, readiness) if setup.pools_small_sites and not pooling else ()
-        )
+        small: tuple[str, ...] = ()
+        if setup.pools_small_sites and not pooling:
+            small = small_pool(
+                sites, stages, readiness, known if supplier == OUTCOME else OutcomeCounts()
+            )
         if small:
             roles = replace(roles, together=roles.together | {supplier: small})
         for site in sites:
@@ -146,6 +156,7 @@ def assign_roles(
         roles.require_sources(
             WHAT_A_SOURCE_NEEDS + _advise_pooling(job, setup, readiness) + small_ones
         )
+    require_enough(known, roles.outcome_pool, job)
     _check_events(roles, job, readiness, warn)
     for site in dict.fromkeys(site for supplier in roles.serving for site in roles.alone(supplier)):
         for text in readiness[site].roughness:

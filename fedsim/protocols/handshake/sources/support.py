@@ -7,10 +7,9 @@ import numpy as np
 from estimators.arrays import FloatArray, IntArray
 from estimators.estimand.effects import ARM_NAMES
 from estimators.estimand.layout import Layout, Unit
+from fedsim.disclosure.counts import FEW, about
 from fedsim.kernel.coordinator.federation import Warn
-from fedsim.kernel.messages import FEW
 from fedsim.protocols.handshake.agreement import Agreement
-from fedsim.protocols.handshake.tabulation import about
 from fedsim.study.advice import advice
 from fedsim.study.schema import Study
 from fedsim.tables.labels import label

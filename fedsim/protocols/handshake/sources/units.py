@@ -9,6 +9,7 @@ from estimators.estimand.layout import Layout, Member, TargetSite, Unit
 from fedsim import limits
 from fedsim.errors import InputError
 from fedsim.protocols.handshake.agreement import Agreement
+from fedsim.protocols.handshake.small_cells import equal_weights, variance_groups, with_safe_curves
 from fedsim.protocols.handshake.sources.roles import Roles
 from fedsim.study.fields import SourceWeights
 from fedsim.study.schema import Analysis
@@ -67,20 +68,30 @@ def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
         site_classes[chain[stage].depth] = _site_classes(by_stage[stage - 1 : stage + 1], rows)
     outcome_pool = [site for unit in suppliers[OUTCOME] if unit.is_pool for site in unit.sites]
     min_cell = max(each.min_cell for each in agreement.descriptions.values())
-    return Layout(
+    has_curves = analysis.curves and setup.resample is None
+    layout = Layout(
         chain=chain,
         estimands=setup.estimands,
         suppliers=suppliers,
-        horizons=setup.horizons if analysis.curves else setup.horizons[-1:],
+        horizons=setup.horizons if has_curves else setup.horizons[-1:],
         columns=setup.columns,
         site_classes=site_classes,
         targets={x: TargetSite(rows[x], readiness[x].total_weight or rows[x]) for x in targets},
         has_missed=any(readiness[site].has_missed for site in roles.sources),
         hazard_terms=agreement.common.terms.of(chain[-1].model("hazard")).chosen,
         is_blurred=not agreement.reading.verbatim and min_cell > 1,
-        events=agreement.common.events if setup.specs[0].discreet else None,
         pool_laws=agreement.common.pool_laws(setup, outcome_pool),
     )
+    known = agreement.common.outcomes
+    layout = replace(
+        layout,
+        equal_weights=equal_weights(known, layout),
+        variance_groups=variance_groups(known, layout),
+    )
+    if agreement.common.events is None:
+        return layout
+    on_grid = all(readiness[site].events_on_grid for site in roles.serving[OUTCOME])
+    return with_safe_curves(layout, setup, agreement.common.events, agreement.descriptions, on_grid)
 
 
 def require_few_enough(

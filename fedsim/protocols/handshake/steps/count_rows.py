@@ -1,20 +1,23 @@
 """The first step: each site reads its rows, and tests them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
-from estimators.arrays import IntArray
+from estimators.arrays import BoolArray, IntArray
 from fedsim.intake.checks.codes import check_codes
 from fedsim.intake.checks.endings import check_other_endings
 from fedsim.intake.checks.followup import check_followup
 from fedsim.intake.checks.unmeasured import check_unmeasured
 from fedsim.intake.instructions import Reading
 from fedsim.intake.records import (
+    BEFORE_LANDMARK,
     FATES_IN_COLUMN,
     FATES_IN_TABLE,
     REASONS_LEFT_OUT,
+    Course,
     Records,
     of_column,
     of_table,
@@ -40,13 +43,24 @@ def _by_block(step: Step, reading: Reading) -> dict[str, Shape]:
     return dict.fromkeys(reading.measurements, ())
 
 
-def _lacking(records: Records, reading: Reading) -> Sending:
-    """Those who were followed past the time of some measurements, and lack any of them."""
+def lacking(records: Records, reading: Reading) -> Iterator[tuple[str, BoolArray]]:
+    """Give, by visit, the rows that were followed past its time and lack any of its columns."""
     for title, (visit, names) in reading.measurements.items():
         if names[0] in records.variables:
             is_due = records.time > visit if visit and records.time is not None else True
             blank = np.any([records.variables[name].blank for name in names], axis=0)
-            yield CountRows.lacking(Count(blank & is_due, np.arange(records.rows)), title)
+            yield title, blank & is_due
+
+
+def arms_of(course: Course, rows: int) -> IntArray:
+    """Return each row's arm. The rows of a site that is only in the target all stand under 0."""
+    return np.zeros(rows, dtype=np.int64) if course.arm is None else course.arm.astype(np.int64)
+
+
+def arms_for_margins(records: Records, reading: Reading) -> IntArray | None:
+    """Return the groups of which a count is the margin. The paper's presets keep exact counts,
+    since their numbers depend on those."""
+    return None if reading.paper_preset else arms_of(records, records.rows)
 
 
 def _rows_of(whose: IntArray) -> Count:
@@ -67,7 +81,7 @@ class CountRows(Step):
     left_out = Gathered("counts", parts=_by_reason, form=Count)
     further = Gathered("counts", parts=_by_source_and_fate, form=Count)
     lacking = Gathered("counts", parts=_by_block, form=Count)
-    total_weight = Gathered[None]("sums of sampling weights")
+    total_weight = Gathered[None]("sums of sampling weights", outcomes=())
 
     def at_site(
         self, records: Records, reading: Reading, policy: Policy, site: SiteName
@@ -83,7 +97,12 @@ class CountRows(Step):
         for source_and_fate, whose in records.flow.further.items():
             yield self.further(_rows_of(whose), source_and_fate)
         for reason, selected in records.left_out.items():
-            yield self.left_out(Count(selected, np.arange(len(selected))), reason)
+            groups = None
+            if reason == BEFORE_LANDMARK and records.early.event is not None:
+                early = records.early  # which are tabulated by arm and by how they ended
+                groups = np.zeros(len(selected), dtype=np.int64)
+                groups[selected] = 1 + early.how_ended + 3 * arms_of(early, selected.sum())
+            yield self.left_out(Count(selected, np.arange(len(selected)), groups=groups), reason)
         yield from map(Caution, remarks.cautions)
         if records.rows < policy.min_cell:
             return
@@ -96,4 +115,6 @@ class CountRows(Step):
         yield from map(Caution, check_followup(site, records, reading, last))
         yield from map(Caution, check_unmeasured(records, reading, policy.min_cell))
         yield from map(Caution, check_other_endings(records, reading, policy.min_cell))
-        yield from _lacking(records, reading)
+        for visit, rows in lacking(records, reading):
+            by_arm = Count(rows, np.arange(records.rows), groups=arms_for_margins(records, reading))
+            yield self.lacking(by_arm, visit)

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimators.arrays import IntArray
 from estimators.models.skewness import l_moments
 from fedsim import limits
+from fedsim.disclosure.outcomes import ENDPOINTS
 from fedsim.intake.instructions import Reading
 from fedsim.intake.records import Records
 from fedsim.intake.secret import SiteSecret
@@ -14,7 +16,7 @@ from fedsim.kernel.contributions import Count, Estimated, Labels, Mean, RoundedM
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.steps import Gathered, Sending, Shape, Step
 from fedsim.protocols.handshake.steps.column_forms import ColumnForm, ColumnForms
-from fedsim.protocols.handshake.steps.count_rows import CountRows
+from fedsim.protocols.handshake.steps.count_rows import CountRows, arms_for_margins
 from fedsim.protocols.handshake.steps.tabulate import by_feature
 from fedsim.tables.values import Levels, Values
 
@@ -37,6 +39,10 @@ def _by_measured_column(step: Step, reading: Reading) -> dict[str, Shape]:
     return dict.fromkeys([reading.time[-1], *reading.features], (2,))
 
 
+def _of_column(step: Step, name: str, reading: Reading) -> tuple[str, ...]:
+    return () if name in reading.features else ENDPOINTS
+
+
 @declare
 @dataclass(frozen=True)
 class Describe(Step):
@@ -51,12 +57,18 @@ class Describe(Step):
     blank = Gathered("counts", parts=by_feature, form=Count)
     levels = Gathered("categories", parts=by_feature, form=Labels)
     # A column may be zero for all but a few patients, and the scale still needs its mean.
-    mean = Gathered("means", parts=by_feature, form=Mean, thin_entries=True)
-    variance = Gathered("variances", parts=by_feature, form=Mean, thin_entries=True)
-    shape = Gathered("skewness", parts=_by_measured_column, form=Estimated)
+    mean = Gathered("means", parts=by_feature, form=Mean, thin_entries=True, outcomes=())
+    variance = Gathered("variances", parts=by_feature, form=Mean, thin_entries=True, outcomes=())
+    shape = Gathered("skewness", parts=_by_measured_column, form=Estimated, outcomes=())
     codes = Gathered("categories", parts=_by_coded_column, form=Labels)
     main_codes = Gathered("categories", parts=_by_coded_column, form=Labels)
-    size = Gathered("orders of magnitude", parts=_by_measured_column, form=RoundedMoments)
+    size = Gathered(
+        "orders of magnitude",
+        parts=_by_measured_column,
+        form=RoundedMoments,
+        dispensable=True,
+        outcomes=_of_column,
+    )
 
     def at_site(
         self,
@@ -68,8 +80,9 @@ class Describe(Step):
     ) -> Sending:
         if not records.can_be_described(policy.min_cell):
             return
+        arms = arms_for_margins(records, reading)
         for name, values in records.variables.items():
-            yield from self._column(name, values, forms[name], policy.min_cell)
+            yield from self._column(name, values, forms[name], arms, policy.min_cell)
             if forms[name].kind == "continuous":
                 yield from self._moments(name, values, secret, policy.min_cell)
         for name, values in records.coded.items():
@@ -77,7 +90,9 @@ class Describe(Step):
         if records.time is not None:
             yield from self._size(reading.time[-1], records.time, policy.min_cell)
 
-    def _column(self, name: str, values: Values, form: ColumnForm, min_cell: int) -> Sending:
+    def _column(
+        self, name: str, values: Values, form: ColumnForm, arms: IntArray | None, min_cell: int
+    ) -> Sending:
         if form.kind == "empty":
             yield self.kind(Text(EMPTY), name)
             return
@@ -94,12 +109,11 @@ class Describe(Step):
         else:
             assert form.levels is not None
             labels, codes = form.levels
-            # A few blanks count with the largest level, so that no subtraction finds them.
-            counted = codes[filled] if len(codes) - len(filled) >= min_cell else codes
-            yield self.levels(Labels(list(map(values.spelling, labels)), counted), name)
+            spellings = list(map(values.spelling, labels))
+            yield self.levels(Labels(spellings, codes, groups=arms), name)
         yield from self._codes(name, values, form.levels)
         yield self.kind(Text(values.kind), name)
-        yield self.blank(Count(values.blank, np.arange(len(values.numbers))), name)
+        yield self.blank(Count(values.blank, np.arange(len(values.numbers)), groups=arms), name)
 
     def _moments(self, name: str, values: Values, secret: SiteSecret, min_cell: int) -> Sending:
         filled = np.flatnonzero(~values.blank)

@@ -8,19 +8,41 @@ import numpy as np
 
 from estimators.arrays import FloatArray
 from estimators.cohort import Cohort, count_patients
+from estimators.estimand.effects import OUTCOME
 from estimators.learners.base import ROWS_PER_PARAMETER
+from fedsim.disclosure.counts import is_small
+from fedsim.disclosure.outcomes import OutcomeCounts
 from fedsim.intake.checks.followup import ends_before
 from fedsim.intake.cohort.encoding import Encoded
-from fedsim.intake.instructions import Reading
+from fedsim.intake.instructions import FollowUpPlan, Reading
 from fedsim.intake.records import Records
 from fedsim.intake.setup import Coding, Setup
 from fedsim.kernel.policy import Policy
-from fedsim.kernel.supplies import provider
+from fedsim.kernel.supplies import SiteName, provider
 from fedsim.protocols.at_site.groups import Groups
 
 _FEW_FOR_WALD = 15
 """Events, or patients of an arm at a level: three times the usual rule of five for a normal
 approximation, since the weights make each count for less."""
+
+
+def followup_ends_early(records: Records, plan: FollowUpPlan) -> bool:
+    """Say whether censoring leaves next to nobody of an arm by the horizon."""
+    assert records.time is not None
+    horizon = plan.grid[plan.intervals - 1]
+    arms = (records.arm == arm for arm in (0, 1))
+    return any(ends_before(records.time[x], records.ended[x], horizon) for x in arms)
+
+
+def bar_by_followup(records: Records, cohort: Cohort, plan: FollowUpPlan, min_cell: int) -> bool:
+    """Say whether a site's follow-up and blanks alone keep it from any pool of outcome sources."""
+    analysed = cohort.observed >= plan.chain[-1].observed
+    counts = np.array(
+        [count_patients(cohort.patient[analysed & (cohort.arm == x)]) for x in (0, 1)]
+    )
+    return (
+        not counts.any() or is_small(counts, min_cell).any() or followup_ends_early(records, plan)
+    )
 
 
 @provider
@@ -32,6 +54,9 @@ class Eligibility:
     reading: Reading
     setup: Setup
     policy: Policy
+    plan: FollowUpPlan
+    site: SiteName
+    known: OutcomeCounts
 
     def bar_from_pool(self, stage: int) -> str:
         reading = self.reading
@@ -39,7 +64,7 @@ class Eligibility:
         link = self.setup.chain[stage]
         if (link.is_followup or link.start) and self.records.event is None:
             return f"it has no outcome columns ('{reading.time[0]}' and '{reading.event}')"
-        if self._is_outcome(stage) and self._followup_ends_early:
+        if self._is_outcome(stage) and self._ends_early:
             return self._horizon_unreached("next to nobody in an arm is followed that long")
         counts = [self.groups.at(stage, arm).patients for arm in (0, 1)]
         if not any(counts):
@@ -53,6 +78,11 @@ class Eligibility:
             )
         if self._is_outcome(stage) and self._too_few_for_variance(stage):
             return f"an arm of '{reading.treatment}' has fewer than {min_cell} patients at risk"
+        if not reading.paper_preset and self._has_dominant_weight(stage):
+            return (
+                f"fewer than {min_cell} patients of an arm would stand for many who lack the "
+                "mediator, as when few of those with the event have it"
+            )
         for name in self.encoded.unknown_levels:
             return f"fewer than {min_cell} patients are at a level of the mediator '{name}'"
         for coding in self.setup.codings:
@@ -82,6 +112,22 @@ class Eligibility:
         events = sum(arm.rows.event.sum() for arm in arms) if self._is_outcome(stage) else np.inf
         safe = min_cell + 2 * np.sqrt(min_cell)
         return bool(smaller * self._rarest_level(stage) < safe or smaller * events < min_cell)
+
+    def expects_a_pool(self) -> bool:
+        """Say whether the site will join a pool of small outcome sources, as far as it can tell."""
+        stages = self.setup.stages_of(OUTCOME)
+        is_small = any(self.bar_alone(stage) or self.is_marginal(stage) for stage in stages)
+        return self.site in self.known.pooled or (self.setup.pools_small_sites and is_small)
+
+    def _has_dominant_weight(self, stage: int) -> bool:
+        """Say whether a patient stands for `min_cell` times as many as all but a few others do."""
+        min_cell = self.policy.min_cell
+        for rows in (self.groups.at(stage, arm).rows for arm in (0, 1)):
+            if rows.stands_for is not None and len(rows) >= min_cell > 1:
+                weights = np.sort(rows.stands_for[self.setup.chain[stage].observed])
+                if weights[-1] > min_cell * weights[-min_cell]:
+                    return True
+        return False
 
     def can_lead_pool(self, stage: int) -> bool:
         """Whether its rows alone would show every term that a pool's models cannot do without."""
@@ -153,11 +199,8 @@ class Eligibility:
         return self.setup.grid[self.setup.intervals - 1]
 
     @cached_property
-    def _followup_ends_early(self) -> bool:
-        records = self.records
-        assert records.time is not None and records.event is not None
-        arms = (records.arm == arm for arm in (0, 1))
-        return any(ends_before(records.time[x], records.ended[x], self._horizon) for x in arms)
+    def _ends_early(self) -> bool:
+        return followup_ends_early(self.records, self.plan)
 
     def _thin_followup(self, arms: list[Cohort]) -> str:
         min_cell = self.policy.min_cell

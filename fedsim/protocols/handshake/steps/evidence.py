@@ -21,6 +21,7 @@ from fedsim.kernel.site.blurring import Blur
 from fedsim.kernel.steps import Gathered, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.fitting import LocalFitter
+from fedsim.protocols.at_site.rests_on import of_model
 from fedsim.protocols.handshake.steps.eligibility import Eligibility
 
 
@@ -58,9 +59,21 @@ class SumEvidence(Step):
     def _triangles(self, setup: Setup, site: SiteName) -> dict[Nuisance, Shape]:
         return {key: (n * (n + 1) // 2,) for key, (n,) in self._vectors(setup, site).items()}
 
-    scores = Summed("gradients", parts=_vectors, form=Estimated, among=_asked_of, bounded=True)
+    scores = Summed(
+        "gradients",
+        parts=_vectors,
+        form=Estimated,
+        among=_asked_of,
+        outcomes=of_model,
+        bounded=True,
+    )
     information = Summed(
-        "Hessians", parts=_triangles, form=Estimated, among=_asked_of, bounded=True
+        "Hessians",
+        parts=_triangles,
+        form=Estimated,
+        among=_asked_of,
+        outcomes=of_model,
+        bounded=True,
     )
 
     def at_site(
@@ -102,13 +115,16 @@ class SumMediatorMoments(Step):
     def _sources(self, depth: int) -> tuple[str, ...]:
         return self.sources
 
-    totals = Gathered("means", parts=_vectors, form=Estimated, rounded="absolute", counted=True)
+    totals = Gathered(
+        "means", parts=_vectors, form=Estimated, outcomes=(), rounded="absolute", counted="roughly"
+    )
     within = Summed(
         "regression moments",
         parts=_squares,
         form=Gram,
         thin_entries=True,
         among=_sources,
+        outcomes=(),
         bounded=True,
     )
 

@@ -6,16 +6,18 @@ import numpy as np
 
 from estimators.cohort import TIME_TOLERANCE, Cohort, weighted
 from estimators.nuisances.fitted import NuisanceKey
-from estimators.nuisances.risk_sets import count_outcomes
+from fedsim.disclosure.outcomes import ENDPOINTS, OutcomeCounts
 from fedsim.intake.cohort.encoding import Encoded
+from fedsim.intake.cohort.picking import Picker
 from fedsim.intake.instructions import Reading
 from fedsim.intake.records import Records
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
-from fedsim.kernel.contributions import Count, Flags, Text, Total
+from fedsim.kernel.contributions import Count, CrossTable, Estimated, Flags, Text, Total
 from fedsim.kernel.policy import Policy
-from fedsim.kernel.steps import Gathered, Note, Risk, Sending, Shape, Step
+from fedsim.kernel.steps import Gathered, Note, Risk, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
+from fedsim.protocols.at_site.fitting import LocalFitter
 from fedsim.protocols.at_site.groups import Groups
 from fedsim.protocols.handshake.steps.eligibility import Eligibility
 from fedsim.protocols.handshake.steps.subgroups import releasable
@@ -23,10 +25,6 @@ from fedsim.protocols.handshake.steps.subgroups import releasable
 
 def _by_stage(step: Step, setup: Setup) -> dict[int, Shape]:
     return dict.fromkeys(range(len(setup.suppliers)), ())
-
-
-def _by_arm(step: Step) -> dict[int, Shape]:
-    return {0: (), 1: ()}
 
 
 def _by_subgroup(step: Step, setup: Setup) -> dict[None, Shape]:
@@ -42,15 +40,29 @@ def _by_binary_nuisance(step: Step, setup: Setup) -> dict[NuisanceKey, Shape]:
     }
 
 
+def _by_pooled_nuisance(
+    step: Step, setup: Setup, known: OutcomeCounts, site: SiteName
+) -> dict[NuisanceKey, Shape]:
+    """List the models of follow-up, at a site that is pooled to hide small cells."""
+    shapes = _by_binary_nuisance(step, setup) if site in known.pooled else {}
+    return {
+        key: x[-1:] for key, x in shapes.items() if key.nuisance.kind in ("hazard", "censoring")
+    }
+
+
+def _pooled(step: Step, key: NuisanceKey, known: OutcomeCounts) -> tuple[str, ...]:
+    return known.pooled
+
+
 @declare
 @dataclass(frozen=True)
 class Prepare(Step):
     """Encode your rows as agreed, and say why you cannot serve a stage, where you cannot."""
 
     patients = Gathered[None]("arm sizes", form=Count)
-    arm_rows = Gathered("arm sizes", parts=_by_arm, form=Count)
-    total_weight = Gathered[None]("sums of sampling weights")
-    arm_weights = Gathered[None]("arm sizes", (2,))
+    arm_rows = Gathered[None]("arm sizes", (2, 2), form=CrossTable)
+    total_weight = Gathered[None]("sums of sampling weights", outcomes=())
+    arm_weights = Gathered[None]("arm sizes", (2,), outcomes=())
     has_missed = Gathered[None]("eligibility", form=Flags)
     barred_alone = Gathered("eligibility", parts=_by_stage, form=Text)
     barred_from_pool = Gathered("eligibility", parts=_by_stage, form=Text)
@@ -61,6 +73,15 @@ class Prepare(Step):
     arms_with_events = Gathered[None]("eligibility", (2,), form=Flags)
     subgroups = Gathered("eligibility", parts=_by_subgroup, form=Flags)
     outcomes_seen = Gathered("which outcomes occur", parts=_by_binary_nuisance, form=Flags)
+    outcomes_seen_in_pool = Summed(
+        "which outcomes occur",
+        parts=_by_pooled_nuisance,
+        form=Estimated,
+        among=_pooled,
+        outcomes=ENDPOINTS,
+        bounded=True,
+    )
+    """A secret positive number for each interval with the outcome. A total says only if any has."""
 
     def at_site(
         self,
@@ -72,6 +93,8 @@ class Prepare(Step):
         policy: Policy,
         reading: Reading,
         site: SiteName,
+        fitter: LocalFitter,
+        known: OutcomeCounts,
     ) -> Sending:
         cohort = encoded.cohort
         yield self.patients(_everyone(cohort))
@@ -84,8 +107,9 @@ class Prepare(Step):
             if records.arm is not None:
                 summed += [groups.at(stage, arm).rows for stage in stages for arm in (0, 1)]
             filled = [(~records.variables[x.variable].blank).sum() for x in setup.subgroups]
-            known = np.array(filled) >= policy.min_cell  # or else all rows stand at the first level
-            yield self.subgroups(Flags(known & releasable(summed, setup, policy.min_cell)))
+            # With too few values, all rows stand at the first level.
+            is_filled = np.array(filled) >= policy.min_cell
+            yield self.subgroups(Flags(is_filled & releasable(summed, setup, policy.min_cell)))
         if records.arm is None:  # it is only in the target
             yield from map(Note, encoded.notes)
             return
@@ -109,8 +133,7 @@ class Prepare(Step):
         latest = max(stage for stage in stages if not from_pool[stage])
         # Who reaches a visit depends on the outcome, so it must not decide a site's weight.
         counted = 0 if setup.chain.has_visits else latest
-        for arm in (0, 1):
-            yield self.arm_rows(_everyone(groups.at(counted, arm).rows), arm)
+        yield self.arm_rows(_with_and_without(cohort, setup.chain[counted].observed, reading))
         if setup.weighs_missed or cohort.sampling is not None:
             yield self.has_missed(Flags(np.array(bool(encoded.missed))))
             yield self.arm_weights(_weights_by_arm(cohort, setup.chain[counted].observed))
@@ -119,14 +142,28 @@ class Prepare(Step):
             failed = [groups.at(counted, arm).rows.event.any() for arm in (0, 1)]
             yield self.arms_with_events(Flags(np.array(failed)))
         if setup.may_share_models:
-            yield from self._outcomes_seen(encoded.cohort, setup, policy.min_cell)
+            yield from self._outcomes_seen(fitter, setup, known, site, encoded.picker)
 
-    def _outcomes_seen(self, cohort: Cohort, setup: Setup, min_cell: int) -> Sending:
-        """For each nuisance, where each outcome occurs among enough patients at risk."""
-        for key, (_, *extent) in _by_binary_nuisance(self, setup).items():
-            counts = count_outcomes(key.nuisance, cohort, setup.columns, *extent)
-            at_risk = counts.sum(axis=0 if setup.specs[key.spec].stratified else (0, 1))
-            yield self.outcomes_seen(Flags((counts > 0) & (at_risk >= min_cell)), key)
+    def _outcomes_seen(
+        self,
+        fitter: LocalFitter,
+        setup: Setup,
+        known: OutcomeCounts,
+        site: SiteName,
+        picker: Picker,
+    ) -> Sending:
+        """For each nuisance, say where each outcome occurs among enough patients at risk."""
+        in_pool = _by_pooled_nuisance(self, setup, known, site)
+        for key in _by_binary_nuisance(self, setup):
+            seen = fitter.seen_for_sharing(setup.specs[key.spec], key.nuisance)
+            if key in in_pool:
+                occurs = seen[1].any(axis=0)
+                sizes = np.exp(
+                    picker.generator("seen", key.nuisance.label).uniform(-9, 9, len(occurs))
+                )
+                yield self.outcomes_seen_in_pool(Estimated(occurs * sizes, fitter.patients), key)
+                seen[1] = False
+            yield self.outcomes_seen(Flags(seen), key)
 
 
 def _repeated_releases(setup: Setup, policy: Policy, patients: int) -> Sending:
@@ -140,6 +177,14 @@ def _repeated_releases(setup: Setup, policy: Policy, patients: int) -> Sending:
 
 def _everyone(rows: Cohort) -> Count:
     return Count(np.ones(len(rows)), rows.patient)
+
+
+def _with_and_without(cohort: Cohort, depth: int, reading: Reading) -> CrossTable:
+    """Tabulate each arm's patients with the history up to `depth`, and without it. The paper's
+    presets need the first exactly, and so leave out the second."""
+    once = np.unique(cohort.patient, return_index=True)[1]
+    lacks = np.where(cohort.observed[once] >= depth, 0, -1 if reading.paper_preset else 1)
+    return CrossTable(cohort.arm[once], lacks, (2, 2))
 
 
 def _weights_by_arm(cohort: Cohort, depth: int) -> Total:

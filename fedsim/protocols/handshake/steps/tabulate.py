@@ -1,20 +1,22 @@
 """A site's part of the table that a paper opens with. The target's rows all stand under arm 0."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators.arrays import FloatArray, IntArray
-from estimators.cohort import TIME_TOLERANCE
+from estimators.arrays import FloatArray
+from estimators.cohort import TIME_TOLERANCE, Cohort
 from fedsim import limits
-from fedsim.intake.instructions import Reading
+from fedsim.disclosure.counts import is_small
+from fedsim.intake.cohort.outcomes import BinnedRows, cells_of, rows_in
+from fedsim.intake.instructions import FollowUpPlan, Reading
 from fedsim.intake.records import Course, Records
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import CrossTable, RoundedMoments
 from fedsim.kernel.policy import Policy
-from fedsim.kernel.steps import Entry, Gathered, Sending, Shape, Step
+from fedsim.kernel.steps import Gathered, Sending, Shape, Step
 from fedsim.protocols.handshake.steps.column_forms import ColumnForms
+from fedsim.protocols.handshake.steps.count_rows import arms_of, lacking
 from fedsim.tables.values import Levels, Values
 
 _WORDS = "counts by arm"
@@ -49,40 +51,60 @@ class Tabulate(Step):
     early_endings = Gathered[None](_WORDS, (2, 3), form=CrossTable)
     at_risk = Gathered[None](_WORDS, (2, limits.INTERVALS + 1), form=CrossTable)
     cells = Gathered(_WORDS, parts=_cells_by_feature, form=CrossTable)
-    moments = Gathered("rounded means by arm", parts=_by_feature_and_arm, form=RoundedMoments)
+    moments = Gathered(
+        "rounded means by arm", parts=_by_feature_and_arm, form=RoundedMoments, outcomes=()
+    )
 
     def at_site(
-        self, records: Records, reading: Reading, policy: Policy, forms: ColumnForms
+        self,
+        records: Records,
+        reading: Reading,
+        policy: Policy,
+        forms: ColumnForms,
+        binned: BinnedRows,
+        plan: FollowUpPlan,
     ) -> Sending:
         if not records.can_be_described(policy.min_cell):
             return
-        yield from self._course(records, reading, self.grid)
+        rounded = _has_small_cell(records, reading, binned.cohort, plan, policy.min_cell)
+        yield from self._course(records, reading, rounded)
         for name, form in forms.items():
+            values = records.variables[name]
             if form.kind == "continuous":
-                yield from self._numbers(
-                    name, records.variables[name], records, reading, policy.min_cell
-                )
+                table = CrossTable(arms_of(records, records.rows), values.blank.astype(int), (2, 2))
+                yield from self._moments(name, values, records, reading, policy.min_cell)
             elif form.levels is not None:
-                yield self._levels(name, form.levels, records, policy.min_cell)
+                table = _by_level(form.levels, records, policy.min_cell)
+            else:
+                continue
+            # With visits, a later column is blank for those whose follow-up has ended.
+            table.rounded = rounded and plan.chain.has_visits and name not in reading.blocks[0]
+            yield self.cells(table, name)
 
-    def _course(self, records: Records, reading: Reading, grid: Sequence[float]) -> Sending:
-        arm = _arms(records, records.rows)
+    def _course(self, records: Records, reading: Reading, rounded: bool) -> Sending:
+        grid = self.grid
+        arm = arms_of(records, records.rows)
         yield self.arm_sizes(CrossTable(arm, np.zeros_like(arm), (2, 1)))
         if records.time is None or records.event is None:
             return
-        yield self.endings(_endings(records))
+        yield self.endings(replace(_endings(records), rounded=rounded))
         reached = np.searchsorted(grid, records.time + TIME_TOLERANCE * grid[-1], side="right")
-        yield self.at_risk(CrossTable(arm, reached, (2, len(grid) + 1), cumulative=True))
+        yield self.at_risk(
+            CrossTable(arm, reached, (2, len(grid) + 1), cumulative=True, rounded=rounded)
+        )
         if reading.first_visit is not None and records.early.event is not None:
-            yield self.early_endings(_endings(records.early))
+            early = _endings(records.early)
+            is_within = reading.landmark is None  # the rows that are analysed
+            yield self.early_endings(
+                replace(early, rounded=rounded and is_within, known_totals=False)
+            )
 
-    def _numbers(
+    def _moments(
         self, name: str, values: Values, records: Records, reading: Reading, min_cell: int
     ) -> Sending:
         """Both arms or neither, since the site's own mean would give the other's."""
-        arm = _arms(records, records.rows)
+        arm = arms_of(records, records.rows)
         blank = values.blank
-        yield self.cells(CrossTable(arm, blank.astype(int), (2, 2)), name)
         by_arm = [np.flatnonzero((arm == each) & ~blank) for each in (0, 1)]
         if not any(0 < len(rows) < min_cell for rows in by_arm):
             for each, rows in enumerate(by_arm):
@@ -91,14 +113,31 @@ class Tabulate(Step):
                     coarseness = 0.0 if reading.verbatim else _pull_of_furthest(numbers)
                     yield self.moments(RoundedMoments(numbers, rows, coarseness), (name, each))
 
-    def _levels(self, name: str, found: Levels, records: Records, min_cell: int) -> Entry:
-        """Rare levels join the largest, as they do in the site's own counts."""
-        counts = np.bincount(found.codes[found.codes >= 0], minlength=len(found.labels))
-        common = counts >= min_cell
-        place = np.cumsum(common) - 1
-        cell = np.append(np.where(common, place, place[counts.argmax()]), common.sum())
-        shape = (2, int(common.sum()) + 1)
-        return self.cells(CrossTable(_arms(records, records.rows), cell[found.codes], shape), name)
+
+def _has_small_cell(
+    records: Records, reading: Reading, cohort: Cohort, plan: FollowUpPlan, min_cell: int
+) -> bool:
+    """Say whether the tables of follow-up together imply a small count, which none of them shows.
+
+    That may be of an outcome by the horizon or between two visits, or of those who missed a visit.
+    """
+    if cohort.ending is None:
+        return False
+    counts = [rows_in(cell, cohort, plan).sum() for cell in cells_of(plan.chain)]
+    if plan.chain.has_visits:
+        missed = (rows for _, rows in lacking(records, reading))
+        counts += [count for rows in missed for count in np.bincount(cohort.arm[rows])]
+    return bool(is_small(np.array(counts), min_cell).any())
+
+
+def _by_level(found: Levels, records: Records, min_cell: int) -> CrossTable:
+    """Rare levels join the largest, as they do in the site's own counts."""
+    counts = np.bincount(found.codes[found.codes >= 0], minlength=len(found.labels))
+    common = counts >= min_cell
+    place = np.cumsum(common) - 1
+    cell = np.append(np.where(common, place, place[counts.argmax()]), common.sum())
+    shape = (2, int(common.sum()) + 1)
+    return CrossTable(arms_of(records, records.rows), cell[found.codes], shape)
 
 
 def _pull_of_furthest(numbers: FloatArray) -> float:
@@ -109,8 +148,4 @@ def _pull_of_furthest(numbers: FloatArray) -> float:
 
 def _endings(course: Course) -> CrossTable:
     cells = course.how_ended.astype(int)
-    return CrossTable(_arms(course, len(cells)), cells, (2, 2 + (course.competing is not None)))
-
-
-def _arms(course: Course, rows: int) -> IntArray:
-    return np.zeros(rows, dtype=np.int64) if course.arm is None else course.arm.astype(np.int64)
+    return CrossTable(arms_of(course, len(cells)), cells, (2, 2 + (course.competing is not None)))

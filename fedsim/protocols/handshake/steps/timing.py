@@ -14,9 +14,8 @@ from estimators.learners.base import regression_set
 from fedsim.intake.instructions import Reading
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
-from fedsim.kernel.contributions import Estimated
 from fedsim.kernel.policy import Policy
-from fedsim.kernel.steps import Caution, Sending, Shape, Step, Summed
+from fedsim.kernel.steps import Caution, Sending, Step
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.handshake.hindsight import hindsight_caution, variable_of, what_to_do
 
@@ -26,19 +25,7 @@ _FEWEST = 20  # patients, for either test to tell anything
 @declare
 @dataclass(frozen=True)
 class CheckTiming(Step):
-    """Say which columns seem to have been recorded with hindsight. Where there are several
-    `sources`, also give your sums, since small ones may see it only together."""
-
-    sources: tuple[str, ...]
-
-    def _columns(self, setup: Setup, site: SiteName) -> dict[None, Shape]:
-        is_summed = site in self.sources and len(self.sources) > 1
-        return {None: (len(setup.columns), 2, 2)} if is_summed else {}
-
-    def _sources(self, key: None) -> tuple[str, ...]:
-        return self.sources
-
-    log_ranks = Summed("tests of fit", parts=_columns, form=Estimated, among=_sources, bounded=True)
+    """Say which columns seem to have been recorded with hindsight."""
 
     def at_site(
         self, cohort: Cohort, reading: Reading, setup: Setup, policy: Policy, site: SiteName
@@ -57,8 +44,6 @@ class CheckTiming(Step):
         for column, of_column in zip(setup.columns, sums, strict=True):
             if text := hindsight_caution(of_column, column, reading):
                 yield Caution(text)
-        if self._columns(setup, site):
-            yield self.log_ranks(Estimated(sums, cohort.patient))
 
 
 def _log_ranks(rows: Cohort, columns: tuple[Column, ...], min_cell: int) -> FloatArray:

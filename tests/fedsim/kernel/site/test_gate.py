@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fedsim import DisclosureError
+from fedsim.disclosure.counts import FEW
 from fedsim.kernel import contributions as forms
-from fedsim.kernel.messages import FEW
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.site.declarations import Declarations
 from fedsim.kernel.site.gate import Gate

@@ -1,16 +1,18 @@
 """A site's part in TMLE: solving fluctuations alone, or adding its sums to a pool's."""
 
 from dataclasses import dataclass
+from itertools import compress, pairwise
 
 import numpy as np
 
-from estimators.arrays import FloatArray, IntArray
+from estimators.arrays import BoolArray, FloatArray, IntArray
 from estimators.cohort import count_patients
 from estimators.estimand.layout import Layout, Unit
 from estimators.formulas.evaluation import Evaluation
 from estimators.formulas.targeting import Fluctuation, FluctuationSums, reaching, solve
 from estimators.methods.specification import Specification
 from estimators.nuisances.fitted import FluctuationKey
+from fedsim.disclosure.counts import is_small
 from fedsim.intake.setup import Setup, by_their_fits
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, WeightedTotal
@@ -19,6 +21,7 @@ from fedsim.kernel.steps import Note, Relayed, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.among import own_unit
 from fedsim.protocols.at_site.groups import Evaluations
+from fedsim.protocols.at_site.rests_on import of_stage
 
 
 def _targeted(setup: Setup, layout: Layout) -> list[Specification]:
@@ -62,7 +65,7 @@ class SolveFluctuations(Step):
         keys = fluctuation_keys(setup, layout, self.stage, layout.units_of(site)[self.stage])
         return dict.fromkeys(keys, epsilon_shape(setup, layout, self.stage))
 
-    epsilon = Relayed("fluctuation coefficients", parts=_shapes, form=Estimated)
+    epsilon = Relayed("fluctuation coefficients", parts=_shapes, form=Estimated, outcomes=of_stage)
 
     def at_site(
         self, evaluations: Evaluations, setup: Setup, layout: Layout, policy: Policy
@@ -73,13 +76,47 @@ class SolveFluctuations(Step):
                 if spec.targets_by_interval(self.stage):
                     epsilon, solved = _solve_hazard(evaluation, shape, policy.min_cell)
                 else:
-                    epsilon, done = solve(evaluation.fluctuation(self.stage).sums, shape)
+                    targeted = _horizons_with_enough(evaluation, self.stage, policy.min_cell)
+                    if not targeted.any():
+                        continue
+                    epsilon, done = solve(evaluation.fluctuation(self.stage, targeted).sums, shape)
                     solved = bool(done.all())
                 key = _key_of(evaluation, self.stage)
                 yield self.epsilon(Estimated(epsilon, group.rows.patient), key)
                 evaluations.fitted.keep(key, epsilon)  # for the steps that follow in this round
                 if not solved:
                     yield Note("a TMLE fluctuation did not converge, or had too few patients")
+
+
+def _horizons_with_enough(evaluation: Evaluation, stage: int, min_cell: int) -> BoolArray:
+    """Say at which horizons a site that serves alone can give its ε, which other sites read.
+
+    That takes `min_cell` of its own events between any two of them. Where ε stays at zero, the
+    residuals are added as in the one-step estimator.
+    """
+    layout = evaluation.layout
+    link = layout.chain[stage]
+    targeted = np.ones(len(layout.horizons), dtype=bool)
+    if not (evaluation.spec.discreet and link.is_followup):
+        return targeted
+    rows = evaluation.rows
+    stop = link.stop or layout.horizons[-1]
+    endings = [rows.event, rows.ended & ~rows.event]
+
+    def count(chosen: BoolArray, start: int, end: int) -> int:
+        return count_patients(rows.patient[chosen & (rows.last > start) & (rows.last <= end)])
+
+    totals = [count(each, link.start, stop) for each in endings]
+    if evaluation.spec.subgroup:  # which the pools were not formed for
+        survivors = count_patients(rows.patient[~rows.ended & (rows.last >= layout.horizons[-1])])
+        later = [count(each, link.start, layout.horizons[-1]) for each in endings]
+        targeted &= not is_small(np.array([*totals, *later, survivors]), min_cell).any()
+    spans = list(
+        pairwise(sorted({link.start, stop, *(x for x in layout.horizons if link.start < x < stop)}))
+    )
+    if any(count(each, *span) < min_cell for each in compress(endings, totals) for span in spans):
+        targeted[:-1] = False
+    return targeted
 
 
 def _solve_hazard(evaluation: Evaluation, shape: Shape, min_cell: int) -> tuple[FloatArray, bool]:
@@ -116,7 +153,12 @@ class SumFluctuations(Step):
         return dict.fromkeys(self.epsilon, shape)
 
     sums = Summed(
-        "fluctuation sums", parts=_shapes, form=WeightedTotal, thin_entries=True, among=own_unit
+        "fluctuation sums",
+        parts=_shapes,
+        form=WeightedTotal,
+        thin_entries=True,
+        among=own_unit,
+        outcomes=of_stage,
     )
 
     def at_site(

@@ -179,11 +179,13 @@ class Regress(Step):
 
     models = Relayed("fitted models", parts=_model_shapes, form=FittedModel, inspect=inspect_models)
     losses = Gathered(
-        "losses", parts=_loss_shapes, form=Mean, thin_entries=True, rounded="relative"
+        "losses", parts=_loss_shapes, form=Mean, thin_entries=True, outcomes=(), rounded="relative"
     )
-    carry = Relayed("coefficients", parts=_carry_shapes, form=Estimated)
-    target_total = Relayed("means", parts=_total_shapes, thin_entries=True)
-    gram = Summed(_MOMENTS, parts=_gram_shapes, form=Gram, thin_entries=True, among=own_unit)
+    carry = Relayed("coefficients", parts=_carry_shapes, form=Estimated, outcomes=())
+    target_total = Relayed("means", parts=_total_shapes, thin_entries=True, outcomes=())
+    gram = Summed(
+        _MOMENTS, parts=_gram_shapes, form=Gram, thin_entries=True, among=own_unit, outcomes=()
+    )
     cross = Summed(
         _MOMENTS,
         parts=_cross_shapes,
@@ -191,9 +193,15 @@ class Regress(Step):
         thin_entries=True,
         patients_per_term=ROWS_PER_PARAMETER,
         among=own_unit,
+        outcomes=(),
     )
     carry_sums = Summed(
-        _MOMENTS, parts=_carry_sum_shapes, form=Products, thin_entries=True, among=own_unit
+        _MOMENTS,
+        parts=_carry_sum_shapes,
+        form=Products,
+        thin_entries=True,
+        among=own_unit,
+        outcomes=(),
     )
 
     def at_site(

@@ -59,10 +59,20 @@ class SumReach(Step):
         return layout.sites_at(layout.outcome_stage - 1)
 
     wanted = Summed(
-        _WORDS, parts=_wanted_shapes, form=Products, thin_entries=True, among=_mediator_sources
+        _WORDS,
+        parts=_wanted_shapes,
+        form=Products,
+        thin_entries=True,
+        among=_mediator_sources,
+        outcomes=(),
     )
     reached = Summed(
-        _WORDS, parts=_reached_shapes, form=Products, thin_entries=True, among=own_outcome_unit
+        _WORDS,
+        parts=_reached_shapes,
+        form=Products,
+        thin_entries=True,
+        among=own_outcome_unit,
+        outcomes=(),
     )
     """Σ Ω and Σ Ω s ψ in its first line, and H below and to the right."""
 

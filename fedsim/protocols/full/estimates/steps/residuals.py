@@ -15,12 +15,14 @@ from estimators.formulas.weights import SMALLEST_UNCENSORED
 from estimators.learners.base import regression_set, thin_lines
 from estimators.methods.base import Estimator
 from estimators.methods.specification import Specification
+from fedsim.disclosure.outcomes import ENDPOINTS
 from fedsim.intake.setup import Setup, by_their_fits
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Condensed, Count, Estimated, Flags, Total, WeightedTotal
 from fedsim.kernel.steps import Entry, Gathered, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.groups import Evaluations
+from fedsim.protocols.at_site.rests_on import of_stage
 from fedsim.protocols.full.estimates.steps.normalising import Normaliser, followup_before
 
 SMALL_SUBGROUP = 20
@@ -178,39 +180,61 @@ class SumResiduals(Step):
     def _targets(self, key: Hashable, layout: Layout) -> list[str]:
         return list(layout.targets)
 
+    def _of_totals(self, key: EstimatorKey, layout: Layout, site: SiteName) -> tuple[str, ...]:
+        """A member of a pool sends its residuals of follow-up apart."""
+        unit = layout.units_of(site).get(layout.outcome_stage)
+        return () if unit is None or unit.is_pool else ENDPOINTS
+
+    def _of_residuals(self, key: ResidualKey, layout: Layout) -> tuple[str, ...]:
+        return of_stage(self, key.weight, layout)
+
     totals = Summed(
         "parts of the estimates",
         parts=_total_shapes,
         form=Condensed,
         thin_entries=True,
         among=_adding_to,
+        outcomes=_of_totals,
     )
     small_subgroups = Gathered("eligibility", parts=_flag_shape, form=Flags)
-    subgroup_size = Summed("counts", parts=_subgroups, among=_targets)
+    subgroup_size = Summed("counts", parts=_subgroups, among=_targets, outcomes=())
     residuals = Summed(
-        "weighted sums", parts=_residual_shapes, form=WeightedTotal, thin_entries=True, among=_unit
+        "weighted sums",
+        parts=_residual_shapes,
+        form=WeightedTotal,
+        thin_entries=True,
+        among=_unit,
+        outcomes=_of_residuals,
     )
-    weights = Summed("weighted sums", parts=_read_weights, among=_unit)
-    passing = Summed("weighted sums", parts=_passing_shapes, form=Estimated, among=_unit)
+    weights = Summed("weighted sums", parts=_read_weights, among=_unit, outcomes=())
+    passing = Summed(
+        "weighted sums", parts=_passing_shapes, form=Estimated, among=_unit, outcomes=()
+    )
     squared_weights = Summed(
         "weighted sums",
         parts=_diagnosed,
         form=WeightedTotal,
         among=_unit,
+        outcomes=(),
         rounded="relative",
-        counted=True,
+        counted="roughly",
     )
     truncated = Summed("counts", parts=_truncation_shapes, form=Count, among=_unit)
-    covariates = Summed("covariate balance", parts=_balance_shapes, among=_unit, rounded="absolute")
+    covariates = Summed(
+        "covariate balance", parts=_balance_shapes, among=_unit, outcomes=(), rounded="absolute"
+    )
     weighted_covariates = Summed(
         "covariate balance",
         parts=_balance_shapes,
         form=WeightedTotal,
         among=_unit,
+        outcomes=(),
         rounded="absolute",
     )
-    target_covariates = Gathered("means", parts=_covariates, rounded="absolute")
-    target_squared_deviations = Gathered("variances", parts=_covariates, rounded="relative")
+    target_covariates = Gathered("means", parts=_covariates, outcomes=(), rounded="absolute")
+    target_squared_deviations = Gathered(
+        "variances", parts=_covariates, outcomes=(), rounded="relative"
+    )
 
     def at_site(
         self,
@@ -323,7 +347,7 @@ def weight_scale(layout: Layout, unit: Unit, arm: int) -> float:
 
 def _truncated(evaluation: Evaluation, stage: int) -> BoolArray:
     """The rows whose weight is capped, or whose G is held at its floor while they are at risk."""
-    capped = evaluation.weight(stage) < evaluation.untruncated_weight(stage)
+    capped = evaluation.weight_cap(stage) < evaluation.untruncated_weight(stage)
     link = evaluation.chain[stage]
     if not link.is_followup:
         return capped

@@ -21,6 +21,7 @@ from fedsim.kernel.contributions import Products
 from fedsim.kernel.steps import Relayed, Sending, Shape, Step
 from fedsim.kernel.supplies import SharedState, SiteName
 from fedsim.protocols.at_site.groups import Evaluations
+from fedsim.protocols.at_site.rests_on import of_stage
 from fedsim.protocols.full.estimates.steps.normalising import Normaliser
 
 
@@ -81,7 +82,12 @@ class SumSlopes(Step):
         return shapes
 
     slopes = Relayed(
-        "derivatives", parts=_slope_shapes, form=Products, thin_entries=True, dispensable=True
+        "derivatives",
+        parts=_slope_shapes,
+        form=Products,
+        thin_entries=True,
+        dispensable=True,
+        outcomes=of_stage,
     )
 
     def at_site(

@@ -15,6 +15,7 @@ from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, Flags, Gram, Information, Products, WeightedTotal
 from fedsim.kernel.steps import Gathered, Note, Output, Relayed, Risk, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SharedState, SiteName, transient_provider
+from fedsim.protocols.at_site.rests_on import of_model
 from fedsim.protocols.full.shared_models.regression import Regression
 from fedsim.protocols.full.shared_models.steps.records import RegressionReader, RegressionRecords
 
@@ -51,7 +52,6 @@ class Query:
     hessian: bool
     descent: Descent | None = None
     own_penalty: FloatArray | None = None
-    intervals: int = 0  # if not zero, count the outcomes in so many
     reports_loss: bool = True  # the site's own, for the diagnostics
     gram: bool = False  # give Σ x xᵀ, from which a Hessian is estimated
 
@@ -93,9 +93,6 @@ class FitJointly(Step):
     def _scalars(self) -> dict[int, Shape]:
         return dict.fromkeys(self.queries, ())
 
-    def _intervals(self) -> dict[int, Shape]:
-        return {n: (query.intervals,) for n, query in self.queries.items() if query.intervals}
-
     def _common(self) -> dict[int, Shape]:
         shapes = {n: query.coefficients[:, query.common].shape for n, query in self.queries.items()}
         return {number: shape for number, shape in shapes.items() if shape[1]}
@@ -134,13 +131,28 @@ class FitJointly(Step):
     def _asked(self, number: int) -> tuple[str, ...]:
         return self.queries[number].sites
 
+    def _fitted(self, key: int | OwnTermsKey, state: SharedState) -> tuple[str, ...]:
+        number = key.regression if isinstance(key, OwnTermsKey) else key
+        return of_model(self, state[RegressionKey(number)].nuisance)
+
     loss = Summed(
-        "losses", parts=_scalars, form=WeightedTotal, thin_entries=True, among=_asked, counted=True
+        "losses",
+        parts=_scalars,
+        form=WeightedTotal,
+        thin_entries=True,
+        among=_asked,
+        outcomes=_fitted,
+        counted="roughly",
     )
     site_loss = Gathered(
-        "losses", parts=_scalars, form=WeightedTotal, thin_entries=True, rounded="relative"
+        "losses",
+        parts=_scalars,
+        form=WeightedTotal,
+        thin_entries=True,
+        dispensable=True,
+        outcomes=_fitted,
+        rounded="relative",
     )
-    outcomes = Summed("counts", parts=_intervals, form=Estimated, among=_asked)
     gradient = Summed(
         "gradients",
         parts=_common,
@@ -148,21 +160,36 @@ class FitJointly(Step):
         thin_entries=True,
         patients_per_term=ROWS_PER_PARAMETER,
         among=_asked,
+        outcomes=_fitted,
         bounded=True,
     )
     hessian = Summed(
-        "Hessians", parts=_squares, form=Information, thin_entries=True, among=_asked, bounded=True
+        "Hessians",
+        parts=_squares,
+        form=Information,
+        thin_entries=True,
+        among=_asked,
+        outcomes=_fitted,
+        bounded=True,
     )
     gram = Summed(
-        "Hessians", parts=_grams, form=Gram, thin_entries=True, among=_asked, bounded=True
+        "Hessians",
+        parts=_grams,
+        form=Gram,
+        thin_entries=True,
+        among=_asked,
+        outcomes=_fitted,
+        bounded=True,
     )
-    move = Summed("local updates", parts=_moves, form=Estimated, among=_asked)  # times patients
+    move = Summed(
+        "local updates", parts=_moves, form=Estimated, among=_asked, outcomes=_fitted
+    )  # times patients
 
     # Where the site solves for its own terms:
     profile_hessian = Summed(
-        "Hessians", parts=_triangles, form=Estimated, among=_asked, bounded=True
+        "Hessians", parts=_triangles, form=Estimated, among=_asked, outcomes=_fitted, bounded=True
     )
-    own_terms = Relayed("coefficients", parts=_own_terms, form=Estimated)
+    own_terms = Relayed("coefficients", parts=_own_terms, form=Estimated, outcomes=_fitted)
     own_terms_shown = Gathered("eligibility", parts=_own, form=Flags)
     own_terms_settled = Gathered("convergence", parts=_scalars, form=Flags)
 
@@ -173,9 +200,12 @@ class FitJointly(Step):
         form=Products,
         thin_entries=True,
         patients_per_term=ROWS_PER_PARAMETER,
+        outcomes=_fitted,
     )
-    own_hessian = Gathered("Hessians", parts=_own_by_all, form=Products, thin_entries=True)
-    own_move = Gathered("local updates", parts=_own, form=Estimated)
+    own_hessian = Gathered(
+        "Hessians", parts=_own_by_all, form=Products, thin_entries=True, outcomes=_fitted
+    )
+    own_move = Gathered("local updates", parts=_own, form=Estimated, outcomes=_fitted)
 
     def at_site(self, shared: SharedRecords, site: SiteName) -> Sending:
         for number, query in self.queries.items():
@@ -192,9 +222,6 @@ class FitJointly(Step):
                     "the coordinator reads its own gradients, from which it may be able to single "
                     "out patients"
                 )
-            if query.intervals:
-                counts = np.bincount(records.last, records.outcome[0], query.intervals)
-                yield self.outcomes(Estimated(counts, records.patient), number)
             if query.profiled:
                 yield from self._profile(OwnTermsKey(number, site), query, records)
             else:

@@ -29,7 +29,6 @@ class RegressionRecords(NamedTuple):
     blurred: FloatArray
     outcome: FloatArray  # (classes − 1, records)
     rows: IntArray
-    last: IntArray  # the row's last interval
     patient: IntArray
     free: BoolArray | None  # as in `Regression`
     patients: int  # zero where there are too few to take part
@@ -48,6 +47,7 @@ class RegressionReader:
     ) -> None:
         self._site = site
         self._cohort = rows.cohort
+        self._own_rates = rows.own_rates
         self._layout = layout
         self._min_cell = policy.min_cell
         self._blur = blur
@@ -69,7 +69,6 @@ class RegressionReader:
             blurred=self._blur.mixed(rooted, marks, model, regression.imputation),
             outcome=training.y,
             rows=rows,
-            last=cohort.last[rows],
             patient=training.patient,
             free=regression.free,
             patients=training.patients if permitted[0] else 0,
@@ -92,6 +91,9 @@ class RegressionReader:
             training, rows = regression.strata.training_set(
                 regression.stratum, cohort, columns, self._min_cell
             )
+        if left_out := [arm for model, arm in self._own_rates if model == regression.nuisance]:
+            keep = ~np.isin(cohort.arm[rows], left_out)
+            training, rows = training.take(keep), rows[keep]
         if regression.like_pool and cohort.like_pool is not None:
             weights = weighted(cohort.like_pool[depth, rows], training.weights)
             training = replace(training, weights=weights)

@@ -10,6 +10,7 @@ from estimators.methods.base import Centring, Estimator
 from estimators.methods.specification import Specification
 from estimators.nuisances.fitted import NuisanceKey
 from estimators.variance.covariance import pack
+from fedsim.disclosure.outcomes import ENDPOINTS
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, Products
@@ -102,13 +103,30 @@ class SumInfluence(Step):
     pairs_with_common = PAIRS_WITH_COMMON
     common = COMMON
     with_target = Summed(
-        PRODUCTS, parts=_pairs_by_target, form=Products, thin_entries=True, among=_alike_in_target
+        PRODUCTS,
+        parts=_pairs_by_target,
+        form=Products,
+        thin_entries=True,
+        dispensable=True,
+        among=_alike_in_target,
     )
     pair_slopes = Summed(
-        "derivatives", parts=_pairs_by_parameters, form=Estimated, among=same_units
+        "derivatives",
+        parts=_pairs_by_parameters,
+        form=Estimated,
+        among=same_units,
+        outcomes=ENDPOINTS,
     )
-    mean_slopes = Summed("derivatives", parts=_means_by_parameters, form=Estimated, among=_sources)
-    information = Summed("Hessians", parts=_triangles, form=Estimated, among=_sharing, bounded=True)
+    mean_slopes = Summed(
+        "derivatives",
+        parts=_means_by_parameters,
+        form=Estimated,
+        among=_sources,
+        outcomes=ENDPOINTS,
+    )
+    information = Summed(
+        "Hessians", parts=_triangles, form=Estimated, among=_sharing, outcomes=(), bounded=True
+    )
 
     def estimators(
         self, setup: Setup, layout: Layout

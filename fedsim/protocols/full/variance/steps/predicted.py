@@ -5,6 +5,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -19,10 +20,16 @@ from estimators.methods.onestep import OneStep
 from estimators.methods.reach import outcome_pairs, own_pairs
 from estimators.methods.specification import Specification
 from estimators.variance.missed import added_by_missed_blocks
-from estimators.variance.predicted import nested_deviation, outcome_factors, scaled_weight
+from estimators.variance.predicted import (
+    covariance_of_means,
+    nested_deviation,
+    outcome_factors,
+    scaled_weight,
+)
+from fedsim.disclosure.outcomes import ENDPOINTS
 from fedsim.intake.setup import Setup, by_their_fits
 from fedsim.kernel.codec import declare
-from fedsim.kernel.contributions import Estimated, Gram, Products
+from fedsim.kernel.contributions import Condensed, Estimated, Gram, Products
 from fedsim.kernel.steps import Gathered, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.among import outcome_sources, own_outcome_unit
@@ -105,9 +112,14 @@ class PredictVariance(Step):
     common = COMMON
     outcome = Summed(PRODUCTS, parts=_squares, form=Gram, thin_entries=True, among=own_outcome_unit)
     outcome_means = Summed(
-        PRODUCTS, parts=_over_time, form=Products, thin_entries=True, among=outcome_sources
+        PRODUCTS,
+        parts=_over_time,
+        form=Condensed,
+        thin_entries=True,
+        among=outcome_sources,
+        outcomes=ENDPOINTS,
     )
-    target_factor = Gathered(PRODUCTS, parts=_factors, form=Estimated)
+    target_factor = Gathered(PRODUCTS, parts=_factors, form=Estimated, outcomes=())
 
     def estimators(
         self, setup: Setup, layout: Layout
@@ -189,9 +201,7 @@ class PredictVariance(Step):
         terms = np.zeros((len(positions), len(patient)))
         for stage in stages:
             for group, on in influences.evaluations.of_stage(spec, stage):
-                influence = self._weight(on, stage, influences) * nested_deviation(
-                    on.for_variance(), stage
-                )
+                influence = self._weight(on, stage, influences) * nested_deviation(on, stage)
                 lines = np.searchsorted(positions, layout.positions(on.index, on.selection))
                 terms[np.ix_(lines, group.places)] += layout.reported(influence, on.selection)
         return RowTerms(terms[: len(pairs)], terms[len(pairs) :], patient)
@@ -213,20 +223,22 @@ class PredictVariance(Step):
         weights = [(on, self._weight(on, stage, influences)) for on in evaluations]
         if spec.subgroup:
             of_means = _deviations_of_subgroup(reported_of(layout, spec.subgroup), weights)
-            yield self.outcome_means(Products(of_means, of_means, patient), spec.number)
+            products = Products(of_means, of_means, patient)
+            yield self.outcome_means(Condensed(products, np.asarray), spec.number)
             return
         pairs = outcome_pairs(layout, unit)
         repeated = np.tile(patient, 1 + layout.chain.competing)
         deviation = np.zeros((len(pairs), len(patient)))
-        earlier, later = np.zeros((2, len(layout.mean_positions), len(repeated)))
+        earlier, later = np.zeros((2, len(layout.estimands), len(layout.points), len(repeated)))
         for on, weight in weights:
             factors = outcome_factors(on, weight)
-            own, means = np.split(layout.positions(on.index, on.selection), [-len(layout.horizons)])
-            lines = np.searchsorted(pairs, own)
-            means = means - layout.pair_count
-            deviation[lines], earlier[means], later[means] = factors
+            own = layout.positions(on.index, on.selection)[: -len(layout.horizons)]
+            deviation[np.searchsorted(pairs, own)], earlier[on.index], later[on.index] = factors
         yield self.outcome(Gram(deviation, patient), OutcomeKey(spec.number, unit.name))
-        yield self.outcome_means(Products(later, earlier, repeated), spec.number)
+        lines = (-1, len(repeated))
+        products = Products(later.reshape(lines), earlier.reshape(lines), repeated)
+        in_order = partial(covariance_of_means, layout=layout)
+        yield self.outcome_means(Condensed(products, in_order), spec.number)
 
     def _weight(self, evaluation: Evaluation, stage: int, influences: Influences) -> FloatArray:
         """The sum of a group's weights is the same at every horizon."""

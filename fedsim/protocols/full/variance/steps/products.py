@@ -18,6 +18,7 @@ from estimators.methods.onestep import OneStep
 from estimators.methods.reach import own_pairs, target_pairs
 from estimators.methods.specification import Specification
 from estimators.nuisances.fitted import NuisanceKey
+from fedsim.disclosure.outcomes import ENDPOINTS
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Gram, Products
@@ -51,7 +52,8 @@ def centrings_of(centring: Mapping[CentringKey, Centring], estimator: EstimatorK
 @declare
 @dataclass(frozen=True)
 class PairsKey:
-    """`units` holds a site's unit at each stage, or None. Sites that agree in it add up.
+    """`units` holds a site's unit at each stage, or None. Sites that agree in it add up,
+    and so do those of one of the layout's `variance_groups`.
 
     For what a site gives as part of the target, it has no units at all.
     """
@@ -61,7 +63,7 @@ class PairsKey:
 
     @classmethod
     def of(cls, estimator: EstimatorKey, layout: Layout, site: str) -> "PairsKey":
-        own = layout.units_of(site)
+        own = layout.units_of(layout.variance_groups.get(site, (site,))[0])
         return cls(estimator, tuple(own[j].name if j in own else None for j in layout.stages))
 
     @classmethod
@@ -151,14 +153,33 @@ def same_units(step: Step, key: PairsKey, layout: Layout, site: SiteName) -> lis
 
 
 def _with_same_units(layout: Layout, site: str) -> list[str]:
+    if site in layout.variance_groups:
+        return list(layout.variance_groups[site])
     own = layout.units_of(site)
     candidates = min((unit.sites for unit in own.values()), key=len, default=(site,))
     return [other for other in candidates if layout.units_of(other) == own]
 
 
-PAIRS = Summed(PRODUCTS, parts=_pairs_square, form=Gram, thin_entries=True, among=same_units)
+def _of_pairs(step: Step, key: PairsKey) -> tuple[str, ...]:
+    """What a site gives as part of the target rests on no outcome."""
+    return ENDPOINTS if key.units else ()
+
+
+PAIRS = Summed(
+    PRODUCTS,
+    parts=_pairs_square,
+    form=Gram,
+    thin_entries=True,
+    among=same_units,
+    outcomes=_of_pairs,
+)
 PAIRS_WITH_COMMON = Summed(
-    PRODUCTS, parts=_pairs_by_common, form=Products, thin_entries=True, among=same_units
+    PRODUCTS,
+    parts=_pairs_by_common,
+    form=Products,
+    thin_entries=True,
+    among=same_units,
+    outcomes=_of_pairs,
 )
 COMMON = Summed(PRODUCTS, parts=_common_square, form=Gram, thin_entries=True)
 

@@ -135,12 +135,11 @@ class Influences:
             whole = self.normaliser.centring(estimator, evaluation, stage).then(centring.of(index))
             weight = estimator.weight(evaluation, stage) / whole.scale[..., None]
             centre = whole.centre[..., None]
-            influence = weight * (estimator.residual(evaluation.for_variance(), stage) - centre)
+            influence = weight * (estimator.residual(evaluation, stage) - centre)
             for line, values in zip(lines, layout.reported(influence, own), strict=True):
                 terms[line][group.places] += values
             if not columns:
                 continue
-            influence = weight * (estimator.residual(evaluation, stage) - centre)
             totals: dict[NuisanceKey, FloatArray] = {}
             for slope in estimator.slopes(evaluation, stage, weight, influence):
                 if slope.model in columns:

@@ -16,11 +16,10 @@ import numpy as np
 
 from estimators.arrays import BoolArray, FloatArray, IntArray
 from estimators.cohort import Cohort
-from estimators.estimand.anchors import anchors_at
 from estimators.estimand.layout import Layout
 from estimators.models.basis import Factor, with_role
 from estimators.models.linear import Linear
-from estimators.models.newton import invert
+from estimators.models.newton import invert, invert_independent
 from estimators.nuisances.fitted import FittedModels, NuisanceKey
 from estimators.nuisances.strata import Strata
 from estimators.variance.sandwich import parameter_count, parameters_by_stratum
@@ -89,13 +88,14 @@ class ModelScores:
         penalty = np.zeros(count)
         strata = None if isinstance(model, Linear) else model.strata
         behind = []
+        is_shared = key.unit != self._site or borrowed is not None
         imputation = self._specs[key.spec].imputation
         for stratum, (linear, place) in parameters_by_stratum(model).items():
             classes = len(linear.coefficients) + 1
             regression = Regression(
                 key.nuisance, linear.terms, classes, strata, stratum, None, imputation
             )
-            if key.unit != self._site or borrowed is not None:
+            if is_shared:
                 regression = replace(regression, patients=self._patients_behind(regression))
             records = self._reader.records(regression)
             here = records.likelihood(linear.coefficients)
@@ -103,8 +103,8 @@ class ModelScores:
             estimated = records.released * is_estimated
             by_record = (-here.errors[:, None] * estimated).reshape(linear.coefficients.size, -1)
             scores[place] = [np.bincount(records.rows, x, self._rows) for x in by_record]
-            if strata is not None and not strata.stratified:
-                self._anchor(scores[place], linear, strata)
+            if strata is not None and not strata.stratified and is_shared and self._blur.secret:
+                self._hide_steps(scores[place], linear, strata)
             information[place, place] = Information(
                 records.blurred * is_estimated, here.probabilities, records.patient
             ).summed()
@@ -128,28 +128,27 @@ class ModelScores:
         common = self._blur.mixed(common, self._cohort.marks, ("scores", key.nuisance.label))[1:]
         return Scores(is_own, own, inverse, coupling, common, by_stratum)
 
-    def _anchor(self, scores: FloatArray, linear: Linear, strata: Strata) -> None:
-        """The scores of the intervals' steps are curves too, so they get anchors, in place.
+    def _hide_steps(self, scores: FloatArray, linear: Linear, strata: Strata) -> None:
+        """Part the scores of a shared model's intervals from their rows, in place.
 
-        Between those, a censoring score is only interpolated, as is the term that it cancels.
+        Their products with a row's influence would be a curve at every point of the grid. So each
+        is split into its projection on the curve's own points, and a remainder. The remainder is
+        spread over all rows, which keeps its own cross-products. That of censoring is dropped,
+        since it only cancels against the rows' influence.
         """
-        layout = self._layout
-        nuisance = strata.nuisance
-        places = with_role(strata.columns(layout.columns), "interval")
-        lines = [linear.terms.index((Factor(place),)) for place in places]
-        steps = {
-            int(t): line for t, line in zip(strata.steps, lines, strict=True) if scores[line].any()
-        }
-        for arm in (0, 1) if steps and layout.events else ():
+        places = with_role(strata.columns(self._layout.columns), "interval")
+        lines = np.array([linear.terms.index((Factor(place),)) for place in places], dtype=int)
+        # A step's score is the sum over the intervals from its own on.
+        after = np.searchsorted(strata.steps, self._layout.horizons[:-1])
+        kept = np.append(0, lines[np.unique(after[after < len(lines)])])
+        hidden = np.setdiff1d(lines, kept)
+        for arm in (0, 1) if len(hidden) else ():
             rows = np.flatnonzero((self._cohort.arm == arm) & (scores[0] != 0))
-            points = (*steps, layout.horizons[-1])
-            anchors = anchors_at(layout, self._site, arm, nuisance.competing, points)
-            if anchors is None or not len(rows):
-                continue
-            at = np.ix_(np.fromiter(steps.values(), int), rows)
-            so_far = np.vstack([scores[0, rows] - scores[at], scores[0, rows]])
-            if nuisance.kind == "censoring":
-                so_far = anchors.interpolated(so_far)
-            else:
-                so_far = anchors.scattered(so_far, None, self._cohort.take(rows).marks)
-            scores[at] = so_far[-1] - so_far[:-1]
+            known, steps = scores[np.ix_(kept, rows)], scores[np.ix_(hidden, rows)]
+            projected = steps @ known.T @ invert_independent(known @ known.T) @ known
+            if strata.nuisance.kind != "censoring" and len(rows):
+                marks = self._cohort.take(rows).marks
+                projected += self._blur.scattered(
+                    steps - projected, marks, (strata.nuisance.label, arm)
+                )
+            scores[np.ix_(hidden, rows)] = projected

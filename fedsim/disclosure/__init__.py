@@ -1,0 +1,1 @@
+"""The rules of statistical disclosure control, which a site's gate applies."""
