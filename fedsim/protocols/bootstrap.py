@@ -1,15 +1,15 @@
 """The federated bootstrap: each draw repeats the protocol, and sites resample their own rows."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from estimators.arrays import FloatArray
+from estimators.estimand.effects import OUTCOME
 from estimators.inference.estimate import JointEstimate
-from fedsim.disclosure.outcomes import OutcomeCounts
 from fedsim.errors import (
     FedsimError,
     InputError,
@@ -113,16 +113,17 @@ def _draw(
         setup = replace(main.setup, resample=index)
         sites = dict.fromkeys([*main.targets, *main.roles.sources])
         publish_setup(federation, setup)
-        known = OutcomeCounts()
-        if not main.reading.paper_preset:
-            known = small_cells_of_draw(
-                federation, setup.chain, main.common.outcomes, main.roles.outcome_pool
-            )
         serving = main.roles.serving
+        sources = {site: main.descriptions[site] for site in serving[OUTCOME]}
+        pool = main.roles.outcome_pool
+        known = small_cells_of_draw(federation, job, main.common.outcomes, sources, pool)
         readiness, common = prepare(federation, job, main.reading, setup, sites, serving, known)
-        roles = _confirm_roles(main, readiness)
+        roles = _confirm_roles(main, readiness, known.pooled)
         agreement = replace(main, setup=setup, readiness=readiness, roles=roles, common=common)
-        found: dict[str, FloatArray] | FedsimError = reestimate(federation, job, agreement)
+        found: dict[str, FloatArray] | FedsimError = {
+            name: _with_main_pairs(theta, main.roles, roles, len(setup.estimands))
+            for name, theta in reestimate(federation, job, agreement).items()
+        }
     except FedsimError as error:
         found = error
     except np.linalg.LinAlgError:
@@ -131,9 +132,30 @@ def _draw(
     return _Draw(found, federation.channel.rounds, federation.risks)
 
 
-def _confirm_roles(main: Agreement, readiness: Mapping[str, Readiness]) -> Roles:
-    """A pool can do without a site whose resample is too thin. A site on its own cannot."""
+def _with_main_pairs(theta: FloatArray, main: Roles, drawn: Roles, estimands: int) -> FloatArray:
+    """Give a draw's estimates the pairs of the main analysis. An outcome source that joined the
+    pool in this draw takes the pool's values."""
+    if drawn.outcome_pool == main.outcome_pool or OUTCOME in main.pooled:
+        return theta
+    before, now = (
+        [x for x in main.serving[OUTCOME] if x not in each.outcome_pool] for each in (main, drawn)
+    )
+    places = [now.index(site) if site in now else -1 for site in before]
+    if main.outcome_pool:
+        places.append(-1)
+    pairs = theta[:-estimands].reshape(estimands, len(now) + 1, -1)
+    return np.append(pairs[:, places], theta[-estimands:])
+
+
+def _confirm_roles(
+    main: Agreement, readiness: Mapping[str, Readiness], pooled: Collection[str]
+) -> Roles:
+    """Return a draw's roles. The outcome sources that are `pooled` for their small cells join the
+    pool. A pool can do without a site whose resample is too thin, but a site on its own cannot."""
     roles = replace(main.roles, serving=dict(main.roles.serving), resting={}, left_out=())
+    if pooled and OUTCOME not in roles.pooled:
+        together = tuple(sorted({*roles.outcome_pool, *pooled}))
+        roles = replace(roles, together=roles.together | {OUTCOME: together})
     for supplier, sites in main.roles.serving.items():
         stages = main.setup.stages_of(supplier)
         is_pooled = supplier in main.roles.pooled

@@ -242,10 +242,10 @@ class Gate:
         if given.round_down:
             return np.vectorize(round_down)(counts, min_cell)
         counts[is_small(counts, min_cell)] = min_cell if given.round_up else FEW
-        if not given.round_up and (counts > 0).any():
-            self._rests_on(round_down(int(counts[counts > 0].min()), min_cell))
-            if given.groups is not None:
-                return np.asarray(self._margin(given.groups, 1 * selected, 2)[1])
+        if given.groups is not None and counts > 0:
+            counts = np.asarray(self._margin(given.groups, 1 * selected, 2)[1])
+        if not given.round_up and (abs(counts) >= min_cell).any():
+            self._rests_on(int(abs(counts[abs(counts) >= min_cell]).min()))
         return (
             np.where(counts >= min_cell, selected.sum(axis=-1), counts)
             if given.of_records
@@ -267,7 +267,6 @@ class Gate:
             return tuple(common)
         if not common:
             return common
-        self._rests_on(round_down(min(common.values()), self._policy.min_cell))
         names = list(common)
         largest = names.index(max(common, key=common.__getitem__))
         places = [names.index(label) if label in common else largest for label in given.labels]
@@ -277,6 +276,7 @@ class Gate:
             totals[largest] += totals[-1] * is_small(totals[-1], self._policy.min_cell)
         else:
             totals = np.abs(self._margin(given.groups, cells, len(names) + 1))
+        self._rests_on(int(totals[:-1].min()))
         return dict(zip(names, totals[:-1].tolist(), strict=True))
 
     def _model(self, output: Output[Any], shape: Shape, given: forms.FittedModel) -> Any:

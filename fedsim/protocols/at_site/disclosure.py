@@ -42,14 +42,14 @@ def inspect_models(given: FittedModel, shape: Shape, policy: Policy) -> Inspecti
     for fold, model in enumerate(given.model):
         for stratum, of_stratum in _by_stratum(model, tuple(extent)).items():
             training = replace(trained_on(fold, stratum), min_cell=policy.min_cell)
+            for part in _parts(of_stratum):
+                behind.append(_patients_behind(part, training, policy))
+                opaque |= isinstance(part, Opaque)
             refuse_unless(
                 not (isinstance(model, StratifiedModel) and rests_on_a_few(model.strata, training)),
                 f"a model whose rarer outcome fewer than {policy.min_cell} patients of an arm have",
                 OWNER_MAY_LOWER,
             )
-            for part in _parts(of_stratum):
-                behind.append(_patients_behind(part, training, policy))
-                opaque |= isinstance(part, Opaque)
     return Inspection(min(behind, default=None), opaque)
 
 

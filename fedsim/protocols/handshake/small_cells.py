@@ -13,7 +13,7 @@ from estimators.arrays import FloatArray, IntArray
 from estimators.estimand.chain import Chain
 from estimators.estimand.effects import ARM_NAMES, OUTCOME
 from estimators.estimand.layout import Layout, Unit
-from fedsim.disclosure.counts import FEW, about
+from fedsim.disclosure.counts import FEW, about, is_small
 from fedsim.disclosure.curves import EVENTS_BETWEEN_POINTS, CurvePoints, safe_points
 from fedsim.disclosure.outcomes import (
     CENSORING,
@@ -40,6 +40,9 @@ from fedsim.protocols.job import Job
 from fedsim.study.presets import small_sites_are_pooled
 from fedsim.study.timeline import timeline_of
 
+_AMPLE_FOR_DRAWS = 4
+"""Times `min_cell`. At the default of 5, a cell of that size is small in one draw of 10,000."""
+
 
 def counts_by_cell(
     cells: Sequence[OutcomeCell], by_site: Mapping[str, IntArray]
@@ -63,10 +66,12 @@ def settle_small_cells(
     study = job.study
     chain = timeline_of(study).chain
     is_one_pool = study.pools(OUTCOME)
+    sources = (each for each in descriptions.values() if each.outcomes is not None)
+    takes_one_arm = is_one_pool and any(each.has_both_arms for each in sources)
     able = {
         site: each
         for site, each in sorted(descriptions.items(), key=lambda item: (item[1].rows, item[0]))
-        if each.outcomes is not None and (is_one_pool or each.has_both_arms)
+        if each.outcomes is not None and (each.has_both_arms or takes_one_arm)
     }
     counts = counts_by_cell(cells_of(chain), {site: each.outcomes for site, each in able.items()})  # type: ignore[misc]
     settings = study.federation
@@ -91,20 +96,36 @@ def settle_small_cells(
 
 
 def small_cells_of_draw(
-    federation: Federation, chain: Chain, main: OutcomeCounts, pool: Sequence[str]
+    federation: Federation,
+    job: Job,
+    main: OutcomeCounts,
+    sources: Mapping[str, Description],
+    pool: Collection[str],
 ) -> OutcomeCounts:
-    """Count the outcomes of a bootstrap draw's `pool`, since a resample has fewer patients."""
-    if not pool:
-        return OutcomeCounts(nominal_risks=main.nominal_risks)
-    replies = federation.ask(CountOutcomes(tuple(pool)), pool)
+    """Say how a bootstrap draw's small cells are hidden, given the main analysis's outcome
+    `sources` and their `pool`. A resample has fewer patients, so it may have more such cells."""
+    cells = cells_of(timeline_of(job.study).chain)
+    is_endpoint = np.array([cell.outcome in ENDPOINTS for cell in cells])
+    if not any(
+        is_small(np.abs(each.outcomes[is_endpoint]), _AMPLE_FOR_DRAWS * each.min_cell).any()
+        for each in sources.values()
+        if each.outcomes is not None and each.min_cell > 1
+    ):
+        return OutcomeCounts()
+    replies = federation.ask(CountOutcomes(tuple(sources)), sources)
     by_site = replies.gather(CountOutcomes.outcomes)
-    counts = counts_by_cell(cells_of(chain), by_site)
-    return OutcomeCounts(
-        {cell: each for cell, each in counts.items() if cell.outcome in ENDPOINTS},
-        replies.min_cells(),
-        pooled=tuple(sorted(by_site)) if counts else (),
-        nominal_risks=main.nominal_risks,
-    )
+    able = sorted(by_site, key=lambda site: (sources[site].rows, site))
+    counts = {
+        x: each for x, each in counts_by_cell(cells, by_site).items() if x.outcome in ENDPOINTS
+    }
+    known = OutcomeCounts(counts, replies.min_cells(), nominal_risks=main.nominal_risks)
+    known = _confirm(federation, known, able)
+    require_enough(known, able, job)
+    small = [site for site in able if known.too_small([site])]
+    if not (small and (pool or small_sites_are_pooled(job.study))):
+        return known
+    pooled = known.with_partners([site for site in able if site in (*pool, *small)], able)
+    return replace(known, pooled=tuple(sorted(pooled)))
 
 
 def require_enough(known: OutcomeCounts, sites: Sequence[str], job: Job) -> None:

@@ -64,6 +64,7 @@ class SumEvidence(Step):
         parts=_vectors,
         form=Estimated,
         among=_asked_of,
+        dispensable=True,
         outcomes=of_model,
         bounded=True,
     )
@@ -72,6 +73,7 @@ class SumEvidence(Step):
         parts=_triangles,
         form=Estimated,
         among=_asked_of,
+        dispensable=True,
         outcomes=of_model,
         bounded=True,
     )

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimators.cohort import Cohort
+from estimators.cohort import Cohort, count_patients
 from fedsim.disclosure.outcomes import ENDPOINTS, OutcomeCell, OutcomeCounts
 from fedsim.intake.cohort.outcomes import BinnedRows, cells_of, rows_in, subgroup_members
 from fedsim.intake.instructions import FollowUpPlan
 from fedsim.intake.records import Records
-from fedsim.intake.secret import SiteSecret
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Count, Estimated
@@ -18,11 +17,20 @@ from fedsim.kernel.policy import Policy
 from fedsim.kernel.seeds import generator
 from fedsim.kernel.site.blurring import Blur
 from fedsim.kernel.steps import Gathered, Relayed, Sending, Shape, Step, Summed
-from fedsim.kernel.supplies import SharedState, SiteName, Supplies
+from fedsim.kernel.supplies import SharedState, SiteName, Supplies, provider
 from fedsim.protocols.handshake.steps.eligibility import Eligibility, bar_by_followup
 
 _WORDS = "rounded counts of outcomes"
 _BLINDING = 15.0  # the logarithm of a blinding factor lies within this of zero
+
+
+@provider
+class CountedRows:
+    """The `cohort` whose outcomes are counted: a bootstrap draw's, or else the rows as they are."""
+
+    def __init__(self, state: SharedState, supplies: Supplies) -> None:
+        is_draw = Setup.__name__ in state
+        self.cohort: Cohort = supplies.get(Cohort) if is_draw else supplies.get(BinnedRows).cohort
 
 
 @declare
@@ -44,13 +52,11 @@ class CountOutcomes(Step):
         plan: FollowUpPlan,
         policy: Policy,
         site: SiteName,
-        state: SharedState,
-        supplies: Supplies,
+        counted: CountedRows,
     ) -> Sending:
         if site not in self.sources or not records.can_be_described(policy.min_cell):
             return
-        is_draw = Setup.__name__ in state
-        cohort: Cohort = supplies.get(Cohort) if is_draw else supplies.get(BinnedRows).cohort
+        cohort = counted.cohort
         if cohort.ending is not None and not bar_by_followup(
             records, cohort, plan, policy.min_cell
         ):
@@ -102,8 +108,8 @@ class ShareBlinding(Step):
 
     blinding = Relayed[None]("random numbers", form=Estimated, outcomes=())
 
-    def at_site(self, secret: SiteSecret, rows: BinnedRows) -> Sending:
-        number = generator(str(secret.key), "blinding").random()
+    def at_site(self, blur: Blur, rows: CountedRows) -> Sending:
+        number = generator(str(blur.secret), str(blur.draw), "blinding").random()
         yield self.blinding(Estimated(np.array(number), rows.cohort.patient))
 
 
@@ -130,14 +136,15 @@ class CompareWithThreshold(Step):
     excess = Summed("threshold tests", parts=_own_cells, form=Estimated, among=_sites, outcomes=())
 
     def at_site(
-        self, rows: BinnedRows, plan: FollowUpPlan, site: SiteName, state: SharedState
+        self, rows: CountedRows, plan: FollowUpPlan, site: SiteName, state: SharedState
     ) -> Sending:
         shared = float(state[RelayKey(ShareBlinding.blinding.name, self.blinded_by)])
         for cell in self._own_cells(site):
             sites = self._sites(cell)
             threshold = max(self.known.min_cells[each] for each in sites)
             factor = np.exp(generator(shared.hex(), repr(cell)).uniform(-_BLINDING, _BLINDING))
-            excess = rows_in(cell, rows.cohort, plan).sum() - (threshold - 0.5) / len(sites)
+            count = count_patients(rows.cohort.patient[rows_in(cell, rows.cohort, plan)])
+            excess = count - (threshold - 0.5) / len(sites)
             yield self.excess(Estimated(np.array(factor * excess), rows.cohort.patient), cell)
 
 

@@ -150,8 +150,10 @@ def test_a_table_is_exact_unless_a_cell_is_small_and_then_coarse_throughout(coun
     shown = sent(table, shape=(2, 3))[0].value
     exact = counts[:, ::-1].cumsum(axis=1)[:, ::-1] if cumulative else counts
     if ((counts > 0) & (counts < 5)).any():
-        assert (shown[exact < 5] == FEW).all() and (shown[exact >= 5] % 5 == 0).all()
-        assert (abs(exact + shown)[exact >= 5] <= 2).all()
+        assert (shown[(exact > 0) & (exact < 5)] == FEW).all()
+        assert (shown[exact >= 5] % 5 == 0).all() and (shown[exact >= 5] <= -5).all()
+        # Rounding moves a count by up to 2, and so does each small cell that it stands in for.
+        assert (abs(exact + shown)[exact >= 5] <= 6).all()
     else:
         np.testing.assert_array_equal(shown, exact)
 

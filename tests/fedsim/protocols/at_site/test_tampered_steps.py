@@ -105,7 +105,7 @@ LEAKS = {
         "texts",
     ),
     "rows as a count": (
-        Prepare.arm_rows,
+        Prepare.patients,
         changed(lambda c: Count(np.diag(c.selected), c.patients)),
         "shape",
     ),
