@@ -33,10 +33,10 @@ def top_coded(squares: Array, min_cell: int) -> Array:
 
 
 def is_dominated_by(values: Array, records: Array) -> bool:
-    """Say whether some `records` make up nearly all the squares of any sum of `values`.
+    """Say whether some `records` make up most of the squares of any sum of `values`.
 
     A score adds up to zero, so half of its absolute total is the other patients'. Its squares show
     that it rests on those with the rare outcome.
     """
     own = values[..., records]
-    return bool((np.vecdot(own, own) > DOMINANT_SHARE * np.vecdot(values, values)).any())
+    return bool((np.vecdot(own, own) > np.vecdot(values, values) / 2).any())

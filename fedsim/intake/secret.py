@@ -16,7 +16,7 @@ from fedsim.intake.instructions import Reading
 from fedsim.intake.records import Records
 from fedsim.intake.setup import Setup
 from fedsim.kernel.policy import Policy, PolicyFile
-from fedsim.kernel.site.blurring import Blur
+from fedsim.kernel.site.blurring import Blur, count_deviation
 from fedsim.kernel.supplies import SharedState, provider
 from fedsim.storage.state import lasting_secret
 
@@ -75,9 +75,10 @@ class SiteSecret:
 
 
 @provider
-def blur_of(secret: SiteSecret, state: SharedState) -> Blur:
+def blur_of(secret: SiteSecret, state: SharedState, reading: Reading, policy: Policy) -> Blur:
     setup = state.get(Setup.__name__)
-    return Blur(secret.key, setup and setup.resample)
+    total_noise = 0.0 if reading.paper_preset else count_deviation(policy.min_cell)
+    return Blur(secret.key, setup and setup.resample, total_noise)
 
 
 def scrambled(values: Hashes) -> Hashes:

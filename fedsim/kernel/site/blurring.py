@@ -42,15 +42,24 @@ class Blur:
 
     secret: str | None = None
     draw: int | None = None
+    total_noise: float = (
+        0.0  # in records: how far secret weights move a total that is no public count
+    )
 
     def weights(
-        self, given: Array | None, marks: Array | None, patients: int, purpose: Purpose
+        self,
+        given: Array | None,
+        marks: Array | None,
+        patients: int,
+        purpose: Purpose,
+        is_everyone: bool = False,
     ) -> Array | None:
-        """The `given` weights times secret ones, for one model; their total is kept.
+        """Return the `given` weights times secret ones, for one model.
 
         Those are gamma, with mean 1 and standard deviation min(½, 5 / √`patients`), for those
         in the smallest sum that can be read. So the difference of two models' sums, or of two risk
-        sets, takes in every patient.
+        sets, takes in every patient. Their total is kept if it `is_everyone`'s. Any other would
+        count those who are left out, so it gets noise.
         """
         if self.secret is None or marks is None or not len(marks):
             return given
@@ -58,7 +67,11 @@ class Blur:
         drawn = self._own("weights", *purpose).gamma(1 / variance, variance, len(marks))
         given = np.ones(len(marks)) if given is None else given
         weights = given * _dealt(drawn, marks)
-        return weights * (given.sum() / weights.sum())
+        total = given.sum()
+        if self.total_noise and not is_everyone:
+            spread = min(_WIDEST_WEIGHTS, self.total_noise / len(marks)) ** 2
+            total *= self._own("total", *purpose).gamma(1 / spread, spread)
+        return weights * (total / weights.sum())
 
     def outcome_noise(self, marks: Array | None, share: float, purpose: Purpose) -> Array | None:
         """To add to each record's outcome. Over all sites, it moves a gradient as one more event

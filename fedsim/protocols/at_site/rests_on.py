@@ -20,6 +20,12 @@ def of_model(step: Step, nuisance: Nuisance) -> tuple[str, ...]:
     return tuple(filter(None, [outcome_of(nuisance)]))
 
 
+def of_loss(nuisance: Nuisance) -> tuple[str, ...]:
+    """Return the outcomes that a site's own loss rests on, which counts everyone's time at risk."""
+    outcome = outcome_of(nuisance)
+    return () if outcome is None else (*ENDPOINTS, outcome)
+
+
 def of_stage(step: Step, key: Any, layout: Layout) -> tuple[str, ...]:
     """Return the endpoints where a key's `stage` is one of follow-up. The residuals of any other
     stage are differences of predictions."""

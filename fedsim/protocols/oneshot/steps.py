@@ -252,12 +252,17 @@ class AnswerOnce(Step):
     )
     influence = Gathered("cross-products", parts=_own_square, form=Gram, thin_entries=True)
     with_earlier = Gathered(
-        "cross-products", parts=_own_by_earlier, form=Products, thin_entries=True
+        "cross-products",
+        parts=_own_by_earlier,
+        form=Products,
+        thin_entries=True,
+        outcomes=ENDPOINTS,
     )
     means_with_earlier = Summed(
         "cross-products",
         parts=_shared_by_earlier,
         form=Products,
+        outcomes=ENDPOINTS,
         thin_entries=True,
         among=outcome_sources,
     )

@@ -15,7 +15,7 @@ from fedsim.kernel.steps import Gathered, Relayed, Sending, Shape, Step
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.disclosure import inspect_models
 from fedsim.protocols.at_site.fitting import LocalFitter, NuisanceFit
-from fedsim.protocols.at_site.rests_on import of_model
+from fedsim.protocols.at_site.rests_on import of_loss
 
 
 @declare
@@ -91,7 +91,7 @@ class FitLocally(Step):
         return dict.fromkeys(self.stages, ())
 
     def _fitted(self, key: LossKey) -> tuple[str, ...]:
-        return of_model(self, key.nuisance)
+        return of_loss(key.nuisance)
 
     models = Relayed("fitted models", parts=_model_shapes, form=FittedModel, inspect=inspect_models)
     losses = Gathered(
@@ -99,6 +99,7 @@ class FitLocally(Step):
         parts=_loss_shapes,
         form=Mean,
         thin_entries=True,
+        dispensable=True,
         outcomes=_fitted,
         rounded="relative",
     )

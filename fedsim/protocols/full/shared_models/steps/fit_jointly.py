@@ -15,7 +15,7 @@ from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, Flags, Gram, Information, Products, WeightedTotal
 from fedsim.kernel.steps import Gathered, Note, Output, Relayed, Risk, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SharedState, SiteName, transient_provider
-from fedsim.protocols.at_site.rests_on import of_model
+from fedsim.protocols.at_site.rests_on import of_loss, of_model
 from fedsim.protocols.full.shared_models.regression import Regression
 from fedsim.protocols.full.shared_models.steps.records import RegressionReader, RegressionRecords
 
@@ -135,6 +135,9 @@ class FitJointly(Step):
         number = key.regression if isinstance(key, OwnTermsKey) else key
         return of_model(self, state[RegressionKey(number)].nuisance)
 
+    def _of_loss(self, number: int, state: SharedState) -> tuple[str, ...]:
+        return of_loss(state[RegressionKey(number)].nuisance)
+
     loss = Summed(
         "losses",
         parts=_scalars,
@@ -150,7 +153,7 @@ class FitJointly(Step):
         form=WeightedTotal,
         thin_entries=True,
         dispensable=True,
-        outcomes=_fitted,
+        outcomes=_of_loss,
         rounded="relative",
     )
     gradient = Summed(

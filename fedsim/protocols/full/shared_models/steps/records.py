@@ -106,7 +106,8 @@ class RegressionReader:
         adds up to nothing in any arm or interval, whose terms have no penalty to bound them."""
         purpose = (*model, regression.imputation)
         patients = regression.patients[self._own_class(regression)]
-        weights = self._blur.weights(training.weights, marks, patients, purpose)
+        is_everyone = regression.strata is None and not regression.nuisance.depth
+        weights = self._blur.weights(training.weights, marks, patients, purpose, is_everyone)
         training = replace(training, weights=weights)
         if regression.strata is None or regression.strata.stratified:
             return training
