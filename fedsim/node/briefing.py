@@ -12,9 +12,9 @@ from fedsim.formatting import bullets, wrap
 from fedsim.intake.loaders import Loader
 from fedsim.kernel.policy import PolicyFile
 from fedsim.kernel.privacy_terms import Account
-from fedsim.kernel.steps import Gathered, Relayed, Summed, declared_outputs
-from fedsim.node.allowance import rounds_of, steps_of
+from fedsim.node.allowance import rounds_of
 from fedsim.node.local_study import LocalStudy
+from fedsim.node.outflow import what_leaves
 from fedsim.protocols.handshake.reading import mending_of, reading_of
 from fedsim.run.assembly import make_site
 from fedsim.run.rehearsal import rehearse
@@ -32,12 +32,13 @@ class Briefing(NamedTuple):
 
 def brief(study: LocalStudy) -> Briefing:
     rounds = rounds_of(study.job)
+    leaving = what_leaves(study.job, study.site, study.policy.min_cell)
     problems, findings = _own_checks(study)
     parts = [
         f"Proposal {fingerprint(study.proposal.digest)}, for {study.proposal.software}.",
         bullets("Who takes part, with the fingerprints to confirm with each", _parties(study)),
         bullets("The columns that are used here", _columns(study)),
-        bullets("What may leave, and who can read it", _exposure(study)),
+        bullets("What may leave, and who can read it", leaving),
         bullets("Code that would run here and is not fedsim's", study.proposal.code_named()),
         wrap(
             f"Expect about {rounds.usual} exchanges. This site will answer at most {rounds.most}."
@@ -79,34 +80,6 @@ def _columns(study: LocalStudy) -> Iterator[str]:
         yield f"Effects are also estimated within the levels of {', '.join(subgroups)}."
     if grid := study.job.study.followup.grid:
         yield f"Follow-up is counted at {', '.join(f'{x:g}' for x in grid)}."
-
-
-def _exposure(study: LocalStudy) -> Iterator[str]:
-    settings = study.job.study
-    privacy = settings.privacy
-    words: dict[str, set[str]] = {}
-    for step in steps_of(study.job):
-        for output in declared_outputs(step).values():
-            words.setdefault(output.fate if privacy.secure else Gathered.fate, set()).add(
-                output.words
-            )
-    readers = {
-        Gathered.fate: "The analyst reads, of this site alone",
-        Summed.fate: "The analyst reads in a sum over sites, or as it is where no other site adds",
-        Relayed.fate: "Only the other sites read",
-    }
-    yield f"No patient's row, and no summary of under {study.policy.min_cell} patients."
-    for fate, reader in readers.items():
-        if fate in words:
-            yield f"{reader}: {', '.join(sorted(words[fate], key=str.lower))}."
-    if study.job.protocol:
-        yield "Whatever the steps of the plug-in protocol declare."
-    if privacy.epsilon:
-        yield f"All of it is ({privacy.epsilon:g}, {privacy.delta:g})-differentially private."
-    elif settings.analysis.preset != "auto":
-        yield f"Under the {settings.analysis.preset} preset, some sums can single a patient out."
-    else:
-        yield "This guards against a curious analyst. Only differential privacy is a guarantee."
 
 
 def _against_policy(study: LocalStudy) -> Iterator[str]:

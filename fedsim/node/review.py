@@ -8,24 +8,23 @@ import numpy as np
 
 from fedsim.kernel.codec import decode
 from fedsim.kernel.messages import MASKED, RELAYED, SEALED, Part, Reply
-from fedsim.kernel.steps import Gathered, Output, Relayed, Summed
-
-_READERS = {
-    Gathered.fate: "the analyst reads this",
-    Summed.fate: "the analyst reads its sum over sites",
-    Relayed.fate: "only other sites read this",
-}
+from fedsim.kernel.steps import Output
 
 
 def grouped(reply: Reply, outputs: Mapping[str, Output[Any]], sent: Reply) -> dict[str, list[Part]]:
     """Its parts, by what they are and who reads them. `sent` is the reply as it would leave."""
-    is_hidden = {(x.output, x.key): x.protection in (MASKED, SEALED) for x in sent.parts}
+    readers = {(part.output, part.key): _reader_of(part) for part in sent.parts}
     groups: dict[str, list[Part]] = {}
     for part in reply.parts:
-        output = outputs[part.output]
-        fate = output.fate if is_hidden[part.output, part.key] else Gathered.fate
-        groups.setdefault(f"{output.words} ({_READERS[fate]})", []).append(part)
+        title = f"{outputs[part.output].words} ({readers[part.output, part.key]})"
+        groups.setdefault(title, []).append(part)
     return groups
+
+
+def _reader_of(sent: Part) -> str:
+    if sent.protection == MASKED:
+        return f"the analyst reads its sum over {sent.value.sites} sites, if the others add to it"
+    return "only other sites read this" if sent.protection == SEALED else "the analyst reads this"
 
 
 def summary_of(groups: Mapping[str, list[Part]], reply: Reply) -> str:

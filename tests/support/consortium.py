@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from unittest.mock import patch
 
 import tomli_w
 
@@ -22,6 +23,11 @@ def succeed(*arguments):
     return done.stdout
 
 
+def give_secret(data, site):
+    """Put a policy with a secret beside a data file, for a real site and its rehearsal to share."""
+    Path(f"{data}.policy.toml").write_text(f'secret = "{site:-<32}"\n', "utf-8")
+
+
 class Consortium:
     """A consortium's sites have their folders, and its study is proposed.
 
@@ -37,7 +43,7 @@ class Consortium:
         for site, table in tables.items():
             table.to_csv(self.data[site], index=False)
             if secrets:
-                self.policy_file(site).write_text(f'secret = "{site:-<32}"\n', "utf-8")
+                give_secret(self.data[site], site)
         files = {"data": {"files": {site: path.name for site, path in self.data.items()}}}
         self.study = folder / "study.toml"
         self.study.write_text(tomli_w.dumps(merge(merge(study, files), sections)), "utf-8")
@@ -52,9 +58,6 @@ class Consortium:
         shutil.rmtree(self.proposal.parent, ignore_errors=True)
         cards = [f"--card={self.folder / site / 'card.toml'}" for site in self.data]
         succeed("propose", self.study, *cards, "--out", self.proposal.parent)
-
-    def policy_file(self, site):
-        return Path(f"{self.data[site]}.policy.toml")
 
     def allowing_all(self):
         """Let every site answer the paper's presets, and studies without masks."""
@@ -72,8 +75,10 @@ class Consortium:
         return self.folder / site
 
     def approved(self, *options):
-        for site in self.data:
-            succeed("site", "approve", self.folder / site, self.proposal, "--yes", *options)
+        """Approve at every site, but skip the dry runs, which would take most of a test's time."""
+        with patch("fedsim.node.briefing.what_leaves", return_value=[]):
+            for site in self.data:
+                succeed("site", "approve", self.folder / site, self.proposal, "--yes", *options)
         return self
 
     def analysts_command(self):

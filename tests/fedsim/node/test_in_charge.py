@@ -179,7 +179,7 @@ def test_a_reply_waits_for_review_and_is_shown_before_masking(consortium):
         assert consortium.answer("p", *options).returncode == WAITING
     assert not list(consortium.exchange.glob("*-00002-from-p*"))
     (review,) = home.glob("runs/*/reply-2.txt")
-    assert "its sum over sites" in review.read_text() and "Masked" not in review.read_text()
+    assert "its sum over 2 sites" in review.read_text() and "Masked" not in review.read_text()
     succeed("site", "release", home, "--yes")
     assert consortium.answer("p", "--review").returncode == 0 and consortium.file(2, "from", "p")
 

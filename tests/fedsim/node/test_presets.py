@@ -2,6 +2,7 @@
 them."""
 
 import json
+from pathlib import Path
 
 import pytest
 
@@ -49,7 +50,7 @@ def test_a_new_site_refuses_at_approval_and_names_each_file_that_forbids(tmp_pat
     consortium = Consortium(tmp_path, analysis=TEXTBOOK)
     refused = approve(consortium)
     assert refused.returncode == 2 and f"{REMEDY}." in unwrapped(refused.stderr)
-    consortium.policy_file("p").write_text("allow_paper_presets = false\n")
+    Path(f"{consortium.data['p']}.policy.toml").write_text("allow_paper_presets = false\n")
     assert f"{REMEDY} and in the policy file beside" in unwrapped(approve(consortium).stderr)
     assert "= true` in the policy file" in unwrapped(approve(consortium.allowing_all()).stderr)
 
