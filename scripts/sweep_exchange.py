@@ -25,8 +25,8 @@ from tests.support.consortium import Consortium
 from tests.sweep import options
 from tests.sweep.studies import build
 
-# Without a continuous column a site's secret is random, and a private run's noise always is.
-FIXED = {"covariates": "cat", "epsilon": None, "secure": True, "min_cell": None, "network": None}
+# A private run's noise is always random.
+FIXED = {"epsilon": None, "secure": True, "min_cell": None, "network": None}
 FIXED |= {"learners": None, "optimizer": None, "bootstrap": 0, "max_rounds": None}
 
 

@@ -21,7 +21,7 @@ from tests.support.cohorts import (
     numbers,
     warned,
 )
-from tests.support.consortium import WAITING, Consortium, succeed
+from tests.support.consortium import WAITING, Consortium, give_secret, succeed
 from tests.support.private import private
 
 STUDIES = {
@@ -130,6 +130,7 @@ def test_an_installed_plugin_runs_once_it_is_approved_by_name(
 def test_one_cohort_with_a_further_table_and_dates(tmp_path, trials):
     study = shutil.copy(ROOT / "examples/studies/cdisc.toml", tmp_path)
     shutil.copytree(trials / "cdisc", tmp_path / "cdisc")
+    give_secret(tmp_path / "cdisc/adsl.xpt", "cdisc")
     home, proposal = tmp_path / "Île", tmp_path / "proposal" / "proposal.toml"
     table = f"cibic={tmp_path}/cdisc/adqscibc.xpt"
     succeed(

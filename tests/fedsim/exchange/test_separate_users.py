@@ -15,7 +15,7 @@ import fedsim
 from fedsim.study.loading import merge
 
 from tests.support.cohorts import FEDSIM, effect, numbers
-from tests.support.consortium import succeed
+from tests.support.consortium import give_secret, succeed
 from tests.support.courses import SMALL, drawn
 from tests.support.strangers import as_user, own, require_root, sftp_server
 
@@ -50,6 +50,7 @@ def run_apart(folder, tables, study, over_sftp=False):
         home.mkdir()
     for site, rows in tables.items():
         rows.to_csv(homes[site] / "rows.csv", index=False)
+        give_secret(homes[site] / "rows.csv", site)
         succeed(
             "site", "init", homes[site] / "site", "--name", site, "--data", homes[site] / "rows.csv"
         )
