@@ -1,10 +1,12 @@
 """The one place that starts or joins Ray.
 
 Left to itself, a Ray head probes cloud metadata addresses, listens on the LAN, and keeps
-world-readable logs. The settings here prevent all three.
+world-readable logs; and before Ray 2.61 it may admit any driver. The settings here prevent
+all four.
 """
 
 import logging
+import os
 import secrets
 import shutil
 import signal
@@ -36,6 +38,10 @@ _QUIET = {
 _KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
 _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 _LONGEST_FOLDER = 35  # socket paths beneath it must fit in about 103 bytes
+_CHECK_TOKEN = (
+    "Check that RAY_AUTH_TOKEN holds the cluster's token. If it has none, set "
+    "RAY_AUTH_MODE=disabled."
+)
 
 
 @contextmanager
@@ -72,10 +78,10 @@ def ray_runtime(
         options: dict[str, Any] = {"address": address}
         during_start = _QUIET | (_LOOPBACK if on_loopback else {})
         during_start["RAY_ADDRESS"] = address or ""  # which Ray may prefer to what it is given
+        stack.callback(_reread_authentication, ray)
+        stack.enter_context(environment(_authentication(address)))
+        _reread_authentication(ray)
         if address is None:
-            stack.callback(_forget_token, ray)
-            stack.enter_context(environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}))
-            _forget_token(ray)
             silence_head(ray, folder)
             during_start |= ONE_THREAD | _KEEP_MEMORY
             during_start |= {"HOME": str(folder), "PYTHONUSERBASE": site.getuserbase()}
@@ -91,8 +97,9 @@ def ray_runtime(
             with environment(during_start), chdir(folder):
                 ray.init(**options, log_to_driver=False, logging_level=logging.ERROR)
         except Exception as error:
+            advice = f"\n{_CHECK_TOKEN}" if address else ""
             raise FederationError(
-                f"Ray did not start at {address or 'this machine'}: {error}"
+                f"Ray did not start at {address or 'this machine'}: {error}{advice}"
             ) from None
         _on_termination(handler)
         if address is None:
@@ -126,7 +133,22 @@ def _private_folder() -> Path:
     return Path(tempfile.mkdtemp(prefix="fs", dir=None if short else "/tmp"))
 
 
-def _forget_token(ray: Any) -> None:
+def _authentication(address: str | None) -> dict[str, str]:
+    """Return the variables that turn token authentication on, which a token alone may not do.
+
+    A private Ray always gets a fresh token. A driver that joins a cluster presents the user's
+    token, if there is one, unless the user has chosen a mode.
+    """
+    if address is None:
+        return {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+    if os.environ.get("RAY_AUTH_TOKEN"):
+        return {"RAY_AUTH_MODE": os.environ.get("RAY_AUTH_MODE", "token")}
+    return {}
+
+
+def _reread_authentication(ray: Any) -> None:
+    """Make Ray read its mode of authentication and its token again, since it caches both."""
+    ray._raylet.Config.initialize("")
     ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
 
 

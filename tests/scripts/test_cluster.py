@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 from tests.support.cohorts import FEDSIM, ROOT, cohort, command, write_study
+from tests.support.drivers import STRANGERS, assert_admitted, assert_refused
 from tests.support.processes import alive, descendants, title, wait_until
 
 SCENARIO = """
@@ -100,6 +101,18 @@ def worker(cluster):
 def study(tmp_path):
     rows = cohort(sites=("t", "p")).sort_values("site")
     return write_study(tmp_path, rows, per_site=True, federation={"backend": "ray"})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("variables", STRANGERS.values(), ids=STRANGERS)
+def test_a_driver_without_the_token_is_refused(cluster, tmp_path, variables):
+    assert_refused(cluster.address, tmp_path, variables)
+
+
+@pytest.mark.slow
+def test_the_token_alone_admits_a_driver(cluster, tmp_path):
+    token = {"RAY_AUTH_TOKEN": cluster.environment["RAY_AUTH_TOKEN"]}
+    assert_admitted(cluster.address, tmp_path, token)
 
 
 DEMAND = """

@@ -12,9 +12,11 @@ from contextlib import suppress
 import pytest
 
 from fedsim import FederationError, InputError
+from fedsim.transports import runtime
 from fedsim.transports.runtime import ray_runtime
 
 from tests.support.cohorts import FEDSIM, cohort, command, write_study
+from tests.support.drivers import STRANGERS, assert_admitted, assert_refused
 from tests.support.processes import alive, descendants, wait_until
 
 
@@ -107,6 +109,29 @@ def test_nothing_is_left_running(study, tmp_path, ending, status):
     assert ("Site p" in said) == (ending == "error")
     assert len(started) > 4
     wait_until(lambda: not any(map(alive, started)), 15)
+
+
+@pytest.mark.slow
+def test_a_private_ray_admits_only_a_driver_with_its_token(tmp_path, monkeypatch):
+    monkeypatch.setenv("RAY_AUTH_MODE", "disabled")
+    with ray_runtime() as ray:
+        address = ray.get_runtime_context().gcs_address
+        for variables in STRANGERS.values():
+            assert_refused(address, tmp_path, variables)
+        token = {"RAY_AUTH_TOKEN": os.environ["RAY_AUTH_TOKEN"]}
+        assert_admitted(address, tmp_path, token)
+    assert os.environ["RAY_AUTH_MODE"] == "disabled" and "RAY_AUTH_TOKEN" not in os.environ
+
+
+@pytest.mark.slow
+def test_a_cluster_without_a_token_can_be_joined(tmp_path, monkeypatch):
+    off = {"RAY_AUTH_MODE": "disabled"}
+    monkeypatch.setattr(runtime, "_authentication", lambda address: off)
+    with ray_runtime() as ray:
+        address = ray.get_runtime_context().gcs_address
+        assert_admitted(address, tmp_path, off | {"RAY_AUTH_TOKEN": "of-another-cluster"})
+        is_off_by_default = tuple(map(int, ray.__version__.split(".")[:2])) < (2, 61)
+        assert_admitted(address, tmp_path, {} if is_off_by_default else off)
 
 
 def test_an_address_where_nothing_listens_fails_at_once(study, tmp_path):
