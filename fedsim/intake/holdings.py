@@ -52,7 +52,7 @@ class Holdings:
         return private_records(self._site, table, reading, mending, domains)
 
     def _read(self, reading: Reading, mending: Mending, min_cell: int) -> Records:
-        tables = SiteTables(self._site, self._loader, reading, mending)
+        tables = SiteTables(self._site, self._loader, reading, mending, min_cell)
         try:
             table = one_row_a_patient(tables)
         except InputError as error:

@@ -1,9 +1,7 @@
 """Which encoding a file's text has, and that encoding's name for each reader."""
 
 import codecs
-import io
 import re
-from typing import Any, BinaryIO
 
 from fedsim.errors import InputError
 
@@ -17,7 +15,6 @@ ASSUMED_NOTE = (
     "its file is not UTF-8 and was read as Windows-1252; if that is wrong, set `data.encoding`"
 )
 
-_LINES_AT_ONCE = 2**20  # characters
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -35,11 +32,15 @@ _OTHER_NAMES = {  # as SAS and Windows spell them, without punctuation
 codecs.register_error(MARK_UNDECODED, lambda error: (UNDECODED, error.end))
 
 
+def marked_encoding(head: bytes) -> str | None:
+    """Return the encoding that a file's byte-order mark declares, if it has one."""
+    return next((name for mark, name in _MARKS if head.startswith(mark)), None)
+
+
 def evident_encoding(head: bytes) -> str | None:
     """The encoding that a file's first bytes settle, if they do."""
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
+    if marked := marked_encoding(head):
+        return marked
     if head.count(0) > len(head) // 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     return None
@@ -51,31 +52,6 @@ def decoded_alone(raw: bytes, fallback: str) -> str:
         return raw.decode()
     except UnicodeError:
         return raw.decode(fallback, errors="replace")
-
-
-class LineByLine(io.RawIOBase):
-    """A stream as UTF-8, in which each line has been decoded alone."""
-
-    def __init__(self, stream: BinaryIO, fallback: str) -> None:
-        self._lines = io.TextIOWrapper(stream, BYTE_FOR_BYTE)
-        self._fallback = fallback
-        self._waiting = io.BytesIO()
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        if count := self._waiting.readinto(buffer):
-            return count
-        lines = (line.encode(BYTE_FOR_BYTE) for line in self._lines.readlines(_LINES_AT_ONCE))
-        self._waiting = io.BytesIO(
-            "".join(decoded_alone(x, self._fallback) for x in lines).encode()
-        )
-        return self._waiting.readinto(buffer)
-
-    def close(self) -> None:
-        self._lines.close()
-        super().close()
 
 
 def python_name(spelling: str) -> str:

@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from fedsim.errors import InputError
-from fedsim.tables.table import HEADER_SEARCH, down_to_header, find_header
+from fedsim.tables.table import HEADER_SEARCH, find_header
 
 SPACES = " "
 """As a separator, any run of them."""
@@ -17,13 +17,11 @@ _SEPARATORS = ",;\t|"
 
 
 class Heading(NamedTuple):
-    """`lines` counts those down to the header, and with it. With `row_by_row`, no row has had a
-    say in it, and none may stop the reading."""
+    """`lines` counts those down to the header, and with it."""
 
     separator: str
     names: list[str]
     lines: int
-    row_by_row: bool = False
 
     @property
     def may_omit_row_names(self) -> bool:
@@ -31,22 +29,23 @@ class Heading(NamedTuple):
         return self.separator in (SPACES, "\t")
 
 
-def find_heading(top: Sequence[str], columns: Sequence[str], row_by_row: bool = False) -> Heading:
-    """From a file's first lines."""
+def separators_of(top: Sequence[str]) -> str:
+    """Return the separator that a file's first line declares, or else all the usual ones."""
     declared = re.match(r'"?sep=(.)"?', top[0]) if top else None
+    return declared[1] if declared else _SEPARATORS + SPACES
+
+
+def find_heading(top: Sequence[str], columns: Sequence[str]) -> Heading:
+    """Find the separator and the header that best fit a file's first lines."""
     samples = {
         separator: list(islice(split_cells(top, separator), HEADER_SEARCH))
-        for separator in (declared[1] if declared else _SEPARATORS + SPACES)
+        for separator in separators_of(top)
     }
-    searched = {
-        separator: down_to_header(rows, columns) if row_by_row else rows
-        for separator, rows in samples.items()
-    }
-    headers = {separator: find_header(rows, columns) for separator, rows in searched.items()}
+    headers = {separator: find_header(rows, columns) for separator, rows in samples.items()}
 
     def fit(separator: str) -> tuple[int, float]:
         """Spaces are in many a cell, so they separate only where nothing else does."""
-        width = _width(searched[separator])
+        width = _width(samples[separator])
         return headers[separator].matches, min(width, 1.5) if separator == SPACES else width
 
     separator = max(samples, key=fit)
@@ -57,17 +56,19 @@ def find_heading(top: Sequence[str], columns: Sequence[str], row_by_row: bool = 
     names: list[str] = next(islice(reader, row, None), [])
     while names and not names[-1].strip():
         names.pop()
-    heading = Heading(separator, names, reader.line_num, row_by_row)
+    heading = Heading(separator, names, reader.line_num)
     below = samples[separator][row + 1 :]
-    if heading.may_omit_row_names and not row_by_row and _has_row_names(below, len(names)):
+    if heading.may_omit_row_names and _has_row_names(below, len(names)):
         names.insert(0, "")
     return heading
 
 
 def split_cells(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
     if strict and separator != SPACES:  # spaces after a closing quote are harmless
-        spaced = re.compile(rf'" +(?={re.escape(separator)}|$)')
-        lines = (spaced.sub('"', line) if '" ' in line else line for line in lines)
+        lines = (
+            re.sub(rf'" +(?={re.escape(separator)}|$)', '"', line) if '" ' in line else line
+            for line in lines
+        )
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 

@@ -7,13 +7,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import BinaryIO, cast
+from typing import BinaryIO, TextIO, cast
 
 from fedsim import limits
 from fedsim.errors import InputError
 
 _SURVEYED = 2**28  # bytes, from which the extent of a larger file is projected
 _STEP = 2**22
+LONGEST_LINE = 2**26  # characters
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,17 @@ def survey(path: Path, count_lines: bool) -> Source:
     if not filled:
         raise InputError("it is empty. Give a table with a header and rows.")
     return Source(path, packed, int(size * whole), int(lines * whole))
+
+
+def bounded_lines(text: TextIO) -> Iterator[str]:
+    """Yield the lines of a text, and refuse one that is too long to hold in memory."""
+    while line := text.readline(LONGEST_LINE):
+        if len(line) == LONGEST_LINE:
+            raise InputError(
+                f"it has a line of over {LONGEST_LINE >> 20} MB. Check that it is a table, with "
+                "one row a line."
+            )
+        yield line
 
 
 def require_bytes(size: float) -> None:

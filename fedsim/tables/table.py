@@ -52,7 +52,8 @@ class Table:
 
     Where `frame` holds a column's value labels, `codes` holds the numbers behind them. `blanked`
     marks, by column, the cells that the file itself declares or labels as missing.
-    `serial_shift` is what makes the file's bare numbers for dates count from 1900.
+    `serial_shift` is what makes the file's bare numbers for dates count from 1900. `spanning` has
+    the header of each cell of a text file that spans lines, wanted or not, indexed by its row.
     """
 
     frame: pd.DataFrame
@@ -61,6 +62,7 @@ class Table:
     codes: dict[str, pd.Series] = field(default_factory=dict)
     blanked: dict[str, pd.Series] = field(default_factory=dict)
     serial_shift: int = 0
+    spanning: pd.Series = field(default_factory=pd.Series)
 
     def of_site(self, site: OneSite) -> "Table":
         if not site.applies_to(self.frame.columns):
@@ -73,6 +75,7 @@ class Table:
             frame=self.frame if rows.all() else self.frame[rows],
             codes={name: column[rows] for name, column in self.codes.items()},
             blanked={name: column[rows] for name, column in self.blanked.items()},
+            spanning=self.spanning[self.spanning.index.isin(self.frame.index[rows])],
         )
 
 

@@ -3,10 +3,11 @@
 import csv
 import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, suppress
 from dataclasses import replace
 from itertools import chain, islice
-from typing import Any, TextIO
+from typing import Any, NamedTuple, TextIO
 
 import pandas as pd
 
@@ -15,116 +16,161 @@ from fedsim.tables import encodings
 from fedsim.tables.decimals import normalize_decimals
 from fedsim.tables.heading import SPACES, Heading, find_heading, split_cells
 from fedsim.tables.labels import tidy
+from fedsim.tables.lines import decoded_lines, first_heading, rows_of
 from fedsim.tables.pieces import Pieces
-from fedsim.tables.source import Source, require_bytes, require_extent
+from fedsim.tables.source import (
+    LONGEST_LINE,
+    Source,
+    bounded_lines,
+    require_bytes,
+    require_extent,
+)
 from fedsim.tables.table import HEADER_SEARCH, FileOptions, OneSite, Table, places_of
 
 _BLOCK = 2**20  # characters
-_LONGEST_LINE = 2**26
+_ROWS_AT_ONCE = 2**14
+_ASSUMED_NOTE = f"{encodings.ASSUMED_NOTE}. A run with `privacy.epsilon` needs it set in any case"
+_HEADER_NOTE = (
+    "its header spans lines, so a run with `privacy.epsilon` could not read its rows. Before one, "
+    "put the header on one line"
+)
+
+
+class _Block(NamedTuple):
+    """A block of rows holds its kept columns as Arrow arrays of text, and the row and column of
+    each cell that spans lines."""
+
+    columns: list[Any]
+    spanning: Sequence[tuple[int, int]] = ()
 
 
 def read(
     source: Source, columns: Sequence[str], options: FileOptions, site: OneSite | None
 ) -> Table:
-    """`options.encoding` is for the files that are not UTF-8, since sites may differ."""
-    with source.stream() as stream:
-        head = stream.read(2000)
-    evident = encodings.evident_encoding(
-        re.split(rb"[\r\n]", head)[0] if options.row_by_row else head
-    )
-    fallback = encodings.python_name(options.encoding or encodings.ASSUMED)
-    limit = csv.field_size_limit(_LONGEST_LINE)
+    """Read the wanted columns of a text file.
+
+    In an ordinary run `options.encoding` is for the files that are not UTF-8, since sites may
+    differ.
+    """
+    reader = _read_line_by_line if options.row_by_row else _read_in_any_encoding
+    limit = csv.field_size_limit(LONGEST_LINE)
     try:
-        if options.row_by_row:
-            with _line_by_line(source, evident, fallback) as text:
-                table = _read_decoded(text, source, columns, options, site)
-            assert table is not None
-            return table
-        for encoding in [evident] if evident else ["utf-8", fallback]:
-            with io.TextIOWrapper(source.stream(), encoding, encodings.MARK_UNDECODED) as text:
-                table = _read_decoded(text, source, columns, options, site)
-            if table is not None:
-                assumed = encoding == fallback and not options.encoding
-                return replace(table, notes=(encodings.ASSUMED_NOTE,) * assumed)
+        return reader(source, columns, options, site)
     finally:
         csv.field_size_limit(limit)
+
+
+def _read_line_by_line(
+    source: Source, columns: Sequence[str], options: FileOptions, site: OneSite | None
+) -> Table:
+    with closing(decoded_lines(source, options.encoding)) as lines:
+        top = list(islice(lines, HEADER_SEARCH))
+        heading = first_heading(top, columns)
+        places = places_of(columns, heading.names)
+        rows = rows_of(chain(top[heading.lines :], lines), heading)
+        blocks = _in_blocks(rows, list(places.values()))
+        return _gather(blocks, source, heading, places, options.decimal, site)
+
+
+def _in_blocks(rows: Iterator[list[str]], kept: list[int]) -> Iterator[_Block]:
+    import pyarrow as pa
+
+    while cells := [row[index] for row in islice(rows, _ROWS_AT_ONCE) for index in kept]:
+        width = len(kept)
+        yield _Block([pa.array(cells[start::width], pa.string()) for start in range(width)])
+
+
+def _read_in_any_encoding(
+    source: Source, columns: Sequence[str], options: FileOptions, site: OneSite | None
+) -> Table:
+    with source.stream() as stream:
+        evident = encodings.evident_encoding(stream.read(2000))
+    fallback = encodings.python_name(options.encoding or encodings.ASSUMED)
+    for encoding in [evident] if evident else ["utf-8", fallback]:
+        text = io.TextIOWrapper(source.stream(), encoding, encodings.MARK_UNDECODED)
+        with text, suppress(UnicodeError):
+            table = _read_decoded(text, source, columns, options.decimal, site)
+            if encoding == fallback and not options.encoding:
+                return replace(table, notes=(*table.notes, _ASSUMED_NOTE))
+            return table
     raise encodings.not_encoded_as(evident or fallback)
 
 
-def _line_by_line(source: Source, evident: str | None, fallback: str) -> TextIO:
-    if evident in (None, "utf-8-sig"):
-        lines = io.BufferedReader(encodings.LineByLine(source.stream(), fallback))
-        return io.TextIOWrapper(lines, "utf-8-sig")
-    return io.TextIOWrapper(source.stream(), evident, errors="replace")
-
-
 def _read_decoded(
-    text: TextIO, source: Source, columns: Sequence[str], options: FileOptions, site: OneSite | None
-) -> Table | None:
-    """None if something that is wanted does not decode."""
-    import pyarrow.compute as pc
-
-    decimal = options.decimal
-    must_decode = not options.row_by_row
-    top = list(islice(_lines(text), 2 * HEADER_SEARCH))
-    heading = find_heading(top, columns, options.row_by_row)
+    text: TextIO, source: Source, columns: Sequence[str], decimal: str | None, site: OneSite | None
+) -> Table:
+    """Read an open text, or raise `UnicodeError` if something that is wanted does not decode."""
+    top = list(islice(bounded_lines(text), 2 * HEADER_SEARCH))
+    heading = find_heading(top, columns)
     places = places_of(columns, heading.names)
+    header = "".join(heading.names)
     may_be_misread = len(places) < len(set(columns)) or not columns
-    if (
-        must_decode
-        and may_be_misread
-        and text.encoding == "utf-8"
-        and encodings.UNDECODED in "".join(heading.names)
-    ):
-        return None
+    if may_be_misread and text.encoding == "utf-8" and encodings.UNDECODED in header:
+        raise UnicodeError
+    blocks = _blocks(text, top[heading.lines :], heading, list(places.values()))
+    table = _gather(blocks, source, heading, places, decimal, site)
+    return replace(table, notes=(_HEADER_NOTE,)) if "\n" in header else table
+
+
+def _gather(
+    blocks: Iterable[_Block],
+    source: Source,
+    heading: Heading,
+    places: dict[str, int],
+    decimal: str | None,
+    site: OneSite | None,
+) -> Table:
+    """Join blocks of rows into a table. With a `site`, only its rows are kept."""
     require_extent(source.lines - heading.lines, len(places))
+    headers = tuple(map(tidy, heading.names))
     pieces = {name: Pieces(decimal) for name in places}
+    spanning: list[tuple[int, str]] = []
     rows = 0
-    blocks = _blocks(text, top[heading.lines :], heading, list(places.values())) if places else ()
-    for block in blocks:
-        cells = dict(zip(places, block, strict=True))
-        if must_decode and any(
-            pc.any(pc.match_substring(x, encodings.UNDECODED)).as_py() for x in block
-        ):
-            return None
-        rows += len(block[0])
+    rows_kept = 0
+    for block in blocks if places else ():
+        cells = dict(zip(places, block.columns, strict=True))
+        size = len(block.columns[0])
+        rows += size
         require_extent(rows, len(places))
         kept = (
             site.rows(cells[site.column].to_pandas()) if site and site.applies_to(cells) else None
         )
         for name, column in cells.items():
             pieces[name].add(column, kept)
+        counted = range(1, size + 1) if kept is None else kept.cumsum()
+        spanning += [
+            (rows_kept + counted[row] - 1, headers[column])
+            for row, column in block.spanning
+            if kept is None or kept[row]
+        ]
+        rows_kept += size if kept is None else int(kept.sum())
     seen = {name: each.evidence for name, each in pieces.items()}
     usual = "," if heading.separator == ";" else "."
     frame = pd.DataFrame({name: pieces.pop(name).joined() for name in places}, copy=False)
-    return Table(normalize_decimals(frame, decimal, usual, seen), tuple(map(tidy, heading.names)))
+    return Table(
+        normalize_decimals(frame, decimal, usual, seen),
+        headers,
+        spanning=pd.Series([name for _, name in spanning], [row for row, _ in spanning]),
+    )
 
 
-def _lines(text: TextIO) -> Iterator[str]:
-    while line := text.readline(_LONGEST_LINE):
-        if len(line) == _LONGEST_LINE:
-            raise InputError(
-                f"it has a line of over {_LONGEST_LINE >> 20} MB. Check that it is a table, with "
-                "one row a line."
-            )
-        yield line
+def _blocks(text: TextIO, first: list[str], heading: Heading, kept: list[int]) -> Iterator[_Block]:
+    """Yield each block of rows, or raise `UnicodeError` at a kept cell that does not decode."""
+    import pyarrow.compute as pc
 
-
-def _blocks(
-    text: TextIO, first: list[str], heading: Heading, kept: list[int]
-) -> Iterator[list[Any]]:
-    """The kept columns of each block of rows, as Arrow arrays of text."""
     block = "".join(first)
     line = heading.lines
     size = 0
-    while block := (block + text.read(_BLOCK) + next(_lines(text), "")).rstrip("\x1a"):
+    while block := (block + text.read(_BLOCK) + next(bounded_lines(text), "")).rstrip("\x1a"):
         size += len(block)
         require_bytes(size)
-        columns = _read_regular(block, heading, kept)
-        lines = block.count("\n")
-        if columns is None:
-            columns, lines = _read_irregular(block, _lines(text), heading, kept, line)
-        yield columns
+        if (columns := _read_regular(block, heading, kept)) is not None:
+            found, lines = _Block(columns), block.count("\n")
+        else:
+            found, lines = _read_irregular(block, bounded_lines(text), heading, kept, line)
+        if any(pc.any(pc.match_substring(x, encodings.UNDECODED)).as_py() for x in found.columns):
+            raise UnicodeError
+        yield found
         block = ""
         line = line + lines
 
@@ -163,32 +209,32 @@ def _read_regular(block: str, heading: Heading, kept: list[int]) -> list[Any] | 
 
 def _read_irregular(
     block: str, later: Iterator[str], heading: Heading, kept: list[int], above: int
-) -> tuple[list[Any], int]:
-    """Skip empty rows and repeated headers. A row of another width may have shifted: refuse it,
-    or in a private run give it blank, so that it is counted among the unusable ones.
+) -> tuple[_Block, int]:
+    """Skip empty rows and repeated headers. A row of another width may have shifted: refuse it.
 
     Also gives the number of lines read, since a quoted cell may run on into `later` ones.
     """
     import pyarrow as pa
 
     width = len(heading.names)
-    rows = []
+    rows: list[list[str]] = []
+    spanning = []
     line = 0
     for line, row in _records(list(io.StringIO(block)), later, heading, kept):
-        if not "".join(row).strip():
+        joined = "".join(row)
+        if not joined.strip():
             continue
-        if heading.row_by_row and heading.may_omit_row_names and len(row) == width + 1 and row[-1]:
-            row = row[1:]
         if len(row) < width or "".join(row[width:]).strip():
-            if not heading.row_by_row:
-                raise InputError(
-                    f"line {above + line} has {len(row)} cells where the header has {width}. "
-                    "Remove notes and totals, and quote cells that hold the separator."
-                )
-            row = [""] * width
+            raise InputError(
+                f"line {above + line} has {len(row)} cells where the header has {width}. "
+                "Remove notes and totals, and quote cells that hold the separator."
+            )
         if row[:width] != heading.names:
+            if "\n" in joined:
+                spanning += [(len(rows), index) for index in range(width) if "\n" in row[index]]
             rows.append([row[index] for index in kept])
-    return [pa.array([row[i] for row in rows], pa.string()) for i in range(len(kept))], line
+    columns = [pa.array([row[i] for row in rows], pa.string()) for i in range(len(kept))]
+    return _Block(columns, spanning), line
 
 
 def _records(
@@ -213,8 +259,7 @@ def _records(
                 yield done, row
         except csv.Error:
             row = lines[done].rstrip("\n").split(heading.separator)
-            is_lost = len(row) != len(heading.names) or any('"' in row[index] for index in kept)
-            if is_lost and not heading.row_by_row:
+            if len(row) != len(heading.names) or any('"' in row[index] for index in kept):
                 raise InputError(
                     "its quotation marks do not pair up. Export it again as CSV."
                 ) from None

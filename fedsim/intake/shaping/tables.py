@@ -11,6 +11,7 @@ import pandas as pd
 from estimators.arrays import BoolArray, FloatArray, IntArray
 from fedsim.errors import InputError, suggestion
 from fedsim.intake import records as fates
+from fedsim.intake.checks.line_breaks import check_line_breaks
 from fedsim.intake.instructions import Mending, Reading
 from fedsim.intake.loaders import Loader
 from fedsim.intake.mending import mend, selected
@@ -51,6 +52,7 @@ class SiteTables:
     loader: Loader
     reading: Reading
     mending: Mending
+    min_cell: int
     remarks: Remarks = field(default_factory=Remarks)
     flow: RowFlow = field(default_factory=RowFlow)
     _patients: pd.Index = field(init=False)  # the main table's identifiers
@@ -63,6 +65,8 @@ class SiteTables:
         if table is None:
             raise AbsentError(f"it has no table '{name}'. Add it to `data.tables.{name}.files`.")
         self.remarks.notes += table.notes
+        if name is None:  # a private run reads no further table
+            self.remarks.notes += check_line_breaks(table, self.min_cell)
         return mend(table, names, self.mending, self.remarks)
 
     def open_main(self, columns: Sequence[str]) -> OpenTable:

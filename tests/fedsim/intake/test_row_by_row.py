@@ -39,9 +39,9 @@ def read(tmp_path_factory):
     facts = view.facts
     folder = tmp_path_factory.mktemp("files")
 
-    def rows_of(name, write):
+    def rows_of(name, write, encoding=None):
         write(folder / name)
-        files = {"data": {"files": dict.fromkeys("tpq", folder / name)}}
+        files = {"data": {"files": dict.fromkeys("tpq", folder / name), "encoding": encoding}}
         loader = deployment_from(None, STUDY, SETTINGS | files).loaders["p"]
         holdings = Holdings("p", loader)
         found = holdings.private_records(
@@ -93,8 +93,10 @@ def test_no_added_row_changes_another(read, ending, data):
     cells = NUMBERS | WORDS if ending in UNTYPED else NUMBERS
     added = {name: data.draw(WORDS if rows[name].dtype.kind == "O" else cells) for name in rows}
     more = pd.concat([pd.DataFrame([added]), rows], ignore_index=True)
+    encoding = "cp1252" if ending == "txt" else None
     before, after = (
-        read(f"rows.{ending}", lambda path, x=x: WRITERS[ending](x, path)) for x in (rows, more)
+        read(f"rows.{ending}", lambda path, x=x: WRITERS[ending](x, path), encoding)
+        for x in (rows, more)
     )
     assert_one_more_at_most(after, before)
 
@@ -126,7 +128,7 @@ def test_no_added_row_changes_another(read, ending, data):
 def test_nor_does_a_line_of_odd_bytes(read, line, encoding):
     header, body = ROWS.to_csv(index=False).encode(encoding).split(b"\n", 1)
     before, after = (
-        read("rows.csv", lambda path, x=x: path.write_bytes(b"\n".join(x)))
+        read("rows.csv", lambda path, x=x: path.write_bytes(b"\n".join(x)), encoding)
         for x in ([header, body], [header, line, body])
     )
     assert_one_more_at_most(after, before)
