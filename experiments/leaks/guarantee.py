@@ -37,6 +37,7 @@ from fedsim.transports.workers import environment
 _ROUNDING = 1 + 1e-6
 _ODD_CELLS = ("1e300", "-inf", "old", '"1,5"', "2020-01-01", "")
 _UNLABELLED = 999
+_UNUSED = "a note that no study uses"
 _RARE_LABEL = "seldom"
 _RARE_PATIENTS = 6  # enough for the default `min_cell`, and too few for the policy's
 
@@ -131,6 +132,22 @@ def other_encoding(site: TrialSite) -> Iterator[bool]:
     yield _costs_more_than_charged(*both)
 
 
+def quotation_marks(site: TrialSite) -> Iterator[bool]:
+    """Add a row whose note opens a quotation, to a file where a far later note ends in a mark."""
+    site.rows = site.rows.assign(**{_UNUSED: "none"})
+    path = site.csv("rows.csv")
+    header, *lines = path.read_text(encoding="utf-8").splitlines()
+    cells = lines[0].removesuffix("none")
+    middle = len(lines) // 2
+    for opening, closing in (('"unclosed', "5'11\""), ('"', '"')):
+        both = []
+        for further in ([], [cells + opening]):
+            text = [header, *further, *lines[:middle], cells + closing, *lines[middle:]]
+            path.write_text("\n".join(text), encoding="utf-8")
+            both.append(site.releases(path))
+        yield _costs_more_than_charged(*both)
+
+
 def restarts(site: TrialSite) -> Iterator[bool]:
     """A run resumes at a site that has restarted, and then at one that has lost its state."""
     path = site.csv("rows.csv")
@@ -177,6 +194,7 @@ READERS: Mapping[str, Callable[[TrialSite], Iterator[bool]]] = {
     "odd cells": odd_cells,
     "unlabelled code": unlabelled_code,
     "other encoding": other_encoding,
+    "quotation marks": quotation_marks,
     "restarts": restarts,
     "further runs": further_runs,
     "missed policy": missed_policy,

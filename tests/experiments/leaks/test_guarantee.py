@@ -19,6 +19,7 @@ GUARDS = {
     "decimals": ("odd cells", [ANY_DECIMAL]),
     "labels": ("unlabelled code", [AS_A_WHOLE]),
     "encoding": ("other encoding", [AS_A_WHOLE]),
+    "lines": ("quotation marks", [AS_A_WHOLE]),
     "no record": (
         "restarts",
         [
