@@ -24,6 +24,11 @@ def is_dominated(values: Array, min_cell: int, share: float = DOMINANT_SHARE) ->
     return bool((others <= (1 - share) * doubtful.sum(axis=1)).any())
 
 
+def has_dominant_weight(weights: Array, min_cell: int) -> bool:
+    """Say whether a patient weighs `min_cell` times as much as all but a few others do."""
+    return len(weights) >= min_cell and weights.max() > min_cell * np.sort(weights)[-min_cell]
+
+
 def top_coded(squares: Array, min_cell: int) -> Array:
     """Cap the few largest of some squares, at a value that does not depend on them."""
     if len(squares) < min_cell:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from estimators.estimand.chain import Chain
 from estimators.private.marginals import Domain
+from fedsim.disclosure.outcomes import CENSORING, COMPETING_EVENT, EVENT, SURVIVAL, OutcomeCell
 from fedsim.kernel.codec import declare
 
 
@@ -123,6 +124,15 @@ class FollowUpPlan:
     start: float
     grid: tuple[float, ...]
     intervals: int
+
+
+def cells_of(chain: Chain) -> list[OutcomeCell]:
+    """List the cells that an outcome source counts: all its patients', and then each stage's."""
+    events = [EVENT, COMPETING_EVENT] if chain.competing else [EVENT]
+    outcomes: list[tuple[str, int | None]] = [(each, None) for each in (*events, SURVIVAL)]
+    outcomes += [(each, stage) for stage in chain.followup_stages for each in (*events, CENSORING)]
+    outcomes.append((SURVIVAL, len(chain) - 1))
+    return [OutcomeCell(outcome, arm, stage) for outcome, stage in outcomes for arm in (0, 1)]
 
 
 @declare

@@ -65,13 +65,15 @@ class SiteSecret:
         digest = blake2b(np.sort(self.marks).astype("<i8").tobytes()).digest()
         self.key = blake2b((self.kept or "").encode(), key=digest).hexdigest()
 
-    @property
-    def column_blur(self) -> Blur:
-        """The blur of a single column leaves out the digest of the rows.
+    def column_blur(self, numbers: FloatArray) -> Blur:
+        """Return the blur of a single column, which leaves out the digest of the rows if it can.
 
-        That digest changes with a study's other columns, so several studies could be averaged.
+        That digest changes with a study's other columns, so several studies could be averaged. But
+        without a kept secret, the noise of a column with few values could be guessed.
         """
-        return Blur(None if self.key is None else f"column {self.kept or ''}")
+        if self.key is None or not (self.kept or len(np.unique(numbers)) > _FEW_VALUES):
+            return Blur(self.key)
+        return Blur(f"column {self.kept or ''}")
 
 
 @provider

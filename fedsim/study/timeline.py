@@ -53,9 +53,9 @@ def timeline_of(study: Study) -> Timeline:
     return Timeline(grid, horizons, tuple(blocks), chain)
 
 
-def has_curves(study: Study, layout: Layout) -> bool:
-    """Say whether an analysis has curves: the study asks for them, and they can be released."""
-    return study.analysis.curves and (len(layout.horizons) > 1 or len(study.followup.times) == 1)
+def has_restricted_mean(study: Study, layout: Layout) -> bool:
+    """Say whether an analysis with curves gives the area under them, over the whole grid."""
+    return layout.area is not None or len(layout.horizons) == len(study.followup.times)
 
 
 def reported_times(study: Study, layout: Layout) -> list[float]:

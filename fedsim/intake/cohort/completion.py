@@ -1,6 +1,7 @@
 """Making up for a site's blanks: covariates are imputed, and missed blocks weighted for."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from estimators.learners.base import Learner
 from estimators.learners.stepwise import Stepwise
 from estimators.nuisances.imputation import MirroredNoise, impute
 from estimators.nuisances.missed import MissedBlock, MissedBlocks
+from fedsim.disclosure.dominance import has_dominant_weight
 from fedsim.intake.cohort.picking import Picker
 from fedsim.intake.instructions import Reading
 from fedsim.intake.setup import Setup
@@ -44,7 +46,26 @@ def with_missed_weighed(
 ) -> tuple[Cohort, list[MissedBlock]]:
     """One set of weights serves every imputation and split."""
     blocks = _missed_blocks(setup.specs[-1].learners["missingness"], picker, setup, min_cell)
-    return blocks.weigh(cohort, _due(cohort, reading, setup))
+    weighed, missed = blocks.weigh(cohort, _due(cohort, reading, setup))
+    return weighed if reading.paper_preset else _without_dominant_weights(weighed, min_cell), missed
+
+
+def _without_dominant_weights(cohort: Cohort, min_cell: int) -> Cohort:
+    """Share out a weight that would show its patient, among all who ended alike in that arm.
+
+    Where those are only a few it stays dominant, and the site cannot serve as a source.
+    """
+    if cohort.stands_for is None or cohort.ending is None:
+        return cohort
+    stands_for = cohort.stands_for.copy()
+    for weights, arm in product(stands_for, (0, 1)):
+        in_arm = (cohort.arm == arm) & (weights > 0)
+        if has_dominant_weight(weights[in_arm], min_cell):
+            capped = np.minimum(weights, np.sort(weights[in_arm])[-min_cell])
+            for how in np.unique(cohort.ending[1, in_arm]):
+                rows = in_arm & (cohort.ending[1] == how)
+                weights[rows] = capped[rows] * weights[rows].sum() / capped[rows].sum()
+    return replace(cohort, stands_for=stands_for)
 
 
 def with_missed_weighed_by_history(

@@ -6,7 +6,6 @@ import numpy as np
 
 from estimators.arrays import BoolArray
 from estimators.cohort import Cohort, bin_followup
-from estimators.estimand.chain import Chain
 from estimators.estimand.layout import Layout
 from fedsim.disclosure.outcomes import (
     CENSORING,
@@ -17,7 +16,7 @@ from fedsim.disclosure.outcomes import (
     OutcomeCounts,
     SiteOutcomes,
 )
-from fedsim.intake.instructions import FollowUpPlan, Reading
+from fedsim.intake.instructions import FollowUpPlan, Reading, cells_of
 from fedsim.intake.records import Records
 from fedsim.intake.setup import Setup
 from fedsim.intake.visits import blocks_observed
@@ -57,15 +56,6 @@ def bin_rows(records: Records, reading: Reading, plan: FollowUpPlan, policy: Pol
         ending=np.array([records.time, records.how_ended]),
     )
     return BinnedRows(cohort, notes)
-
-
-def cells_of(chain: Chain) -> list[OutcomeCell]:
-    """List the cells that an outcome source counts: all its patients', and then each stage's."""
-    events = [EVENT, COMPETING_EVENT] if chain.competing else [EVENT]
-    outcomes: list[tuple[str, int | None]] = [(each, None) for each in (*events, SURVIVAL)]
-    outcomes += [(each, stage) for stage in chain.followup_stages for each in (*events, CENSORING)]
-    outcomes.append((SURVIVAL, len(chain) - 1))
-    return [OutcomeCell(outcome, arm, stage) for outcome, stage in outcomes for arm in (0, 1)]
 
 
 def rows_in(cell: OutcomeCell, cohort: Cohort, plan: FollowUpPlan) -> BoolArray:

@@ -118,6 +118,8 @@ class Gate:
             refuse_unless(part.value.shape == shape, f"its {output.words} in an undeclared shape")
 
     def _is_thin(self, given: forms.Contribution) -> bool:
+        if isinstance(given, forms.RoundedMoments):
+            return is_dominated(given.values - np.median(given.values), self._policy.min_cell)
         if not isinstance(given, forms.Additive):
             return False
         behind = _contributors(given.counted_by(), given.patients)
@@ -152,15 +154,15 @@ class Gate:
             refuse(wrong_shape)
 
     def _is_dominated(self, output: Output[Any], given: forms.Additive) -> bool:
-        """Apply the dominance rule to each entry. Rounding hides all but a sum of a few alone."""
+        """Apply the dominance rule to each entry. A rounded sum, or one under the paper's presets,
+        is refused only if it is of a few patients alone."""
         if not isinstance(given, forms.Total | forms.WeightedTotal):
             return True
         values = given.values if isinstance(given, forms.Total) else given.weights * given.values
         if self._count(given.patients) < len(given.patients):
             values = _by_patient(values, given.patients)
-        return is_dominated(
-            values, self._policy.min_cell, 1.0 if output.rounded else DOMINANT_SHARE
-        )
+        is_strict = not output.rounded and self._outcomes() is not None
+        return is_dominated(values, self._policy.min_cell, DOMINANT_SHARE if is_strict else 1.0)
 
     def _shows_censored(self, given: forms.Additive) -> bool:
         """Say whether a few censored patients dominate a sum, as in a score of censoring."""

@@ -28,12 +28,9 @@ from fedsim.kernel.steps import Caution, Note
 from fedsim.kernel.supplies import SharedState, provider
 from fedsim.protocols.at_site.disclosure import TrainedOn, rests_on_a_few
 from fedsim.protocols.at_site.groups import Groups
-from fedsim.protocols.at_site.simplified import (
-    WITHOUT_RARE_OUTCOME,
-    SimplifiedModels,
-    nominal_hazards,
-)
+from fedsim.protocols.at_site.simplified import SimplifiedModels
 from fedsim.protocols.handshake.common_ground import AgreedTerms
+from fedsim.protocols.rests_on import WITHOUT_RARE_OUTCOME, nominal_hazards
 
 SMALL_ARM = 100
 """Below this many patients in an arm, the default learner adds no terms, and has no folds."""

@@ -18,13 +18,10 @@ from fedsim.intake.instructions import Reading
 from fedsim.intake.setup import Setup
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.supplies import SiteName, provider
-from fedsim.protocols.at_site.rests_on import outcome_of
+from fedsim.protocols.rests_on import WITHOUT_RARE_OUTCOME
 
 OwnRates = dict[tuple[Nuisance, int], FloatArray]
 """By model and arm, the probability of the model's outcome in each interval."""
-
-WITHOUT_RARE_OUTCOME = {"censoring": 0.0, "missingness": 1.0}
-"""The probability that other sites are given for an arm that is left out of such a model."""
 
 
 @provider
@@ -75,14 +72,3 @@ class SimplifiedModels:
             and known.has_enough(cell, sites)
         }
         return {key: rates for key, rates in self.own_rates.items() if key not in hidden}
-
-
-def nominal_hazards(nuisance: Nuisance, setup: Setup, known: OutcomeCounts) -> dict[int, float]:
-    """Return, by arm, the hazard that stands for a model of a few early events."""
-    return {
-        cell.arm: 1.0 - (1.0 - risk) ** (1 / ((nuisance.stop or setup.intervals) - nuisance.start))
-        for cell, risk in known.nominal_risks.items()
-        if cell.stage is not None
-        and cell.outcome == outcome_of(nuisance)
-        and setup.chain[cell.stage].model("hazard", nuisance.competing) == nuisance
-    }

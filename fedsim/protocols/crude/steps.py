@@ -88,7 +88,17 @@ class SumCrudeRisks(Step):
         yield self.stands_out(Flags(is_off.any(axis=(0, 2, 3))))
         variances[:, Version.EXACT, :-1] = 0.0
         if not reading.paper_preset:
-            _add_noise(risks, variances, cohort, policy.min_cell, layout, known, site, blur)
+            _add_noise(
+                risks,
+                variances,
+                cohort,
+                policy.min_cell,
+                layout,
+                known,
+                site,
+                blur,
+                str(setup.grid),
+            )
         shares = np.array(self.shares)[:, None, None, None]
         yield self.risks(Estimated(shares * risks, cohort.patient))
         yield self.variances(Estimated(shares**2 * variances, cohort.patient))
@@ -103,6 +113,7 @@ def _add_noise(
     known: OutcomeCounts,
     site: str,
     blur: Blur,
+    grid: str,
 ) -> None:
     """Add the noise of counts to a site's risks, in place, wherever they would give a small cell.
 
@@ -113,11 +124,13 @@ def _add_noise(
     arms, _, times, kinds = risks.shape
     patient = 1.0 / np.maximum(np.bincount(cohort.arm, minlength=arms), 1)[:, None]
     sources = len(layout.sites_at(layout.outcome_stage))
-    earlier = blur.count_noise((arms, times - 1, kinds), min_cell, sources, ("earlier risks",))
+    earlier = blur.count_noise((arms, times - 1, kinds), min_cell, sources, ("earlier risks", grid))
     risks[:, :, :-1] += (patient[..., None] * earlier)[:, None]
     hiding = [each for each in known.pooled if known.too_small([each])]
     if site in hiding:
-        of_risk, of_variance = blur.count_noise((2, arms, kinds), min_cell, len(hiding), ("risks",))
+        of_risk, of_variance = blur.count_noise(
+            (2, arms, kinds), min_cell, len(hiding), ("risks", grid)
+        )
         risks[:, :, -1] += (patient * of_risk)[:, None]
         added = count_deviation(min_cell) ** 2 / len(hiding) + of_variance
         variances[:, Version.EXACT, -1] += patient**2 * added

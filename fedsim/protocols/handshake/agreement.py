@@ -143,7 +143,7 @@ def setup_of(
         ),
         seed=study.analysis.seed,
         shares_models=study.analysis.shares_models,
-        pools_small_sites=small_sites_are_pooled(study),
+        pools_small_sites=small_sites_are_pooled(study) and len(job.sources) > 1,
         merges_rounds=rounds_are_merged(study),
         draws=study.analysis.bootstrap,
         subgroups=subgroups_of(study.analysis.subgroups, codings),

@@ -26,7 +26,7 @@ from fedsim.disclosure.outcomes import (
     OutcomeCounts,
 )
 from fedsim.errors import InputError
-from fedsim.intake.cohort.outcomes import cells_of
+from fedsim.intake.instructions import cells_of
 from fedsim.intake.setup import Setup
 from fedsim.kernel.coordinator.federation import Federation
 from fedsim.kernel.coordinator.replies import Replies

@@ -17,7 +17,7 @@ class CounterfactualCurve(WithIntervals):
 
     band: list[Limits]
     adjusted_by: float
-    rmst: WithInterval
+    rmst: WithInterval | None = None
     time_lost: WithInterval | None = None
 
 

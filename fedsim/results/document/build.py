@@ -44,9 +44,9 @@ from fedsim.results.document.subgroups import describe_subgroups
 from fedsim.results.text.chosen_terms import hanging_on_terms
 from fedsim.run.conduct import Conclusion
 from fedsim.study.schema import Study
-from fedsim.study.timeline import has_curves, reported_times
+from fedsim.study.timeline import has_restricted_mean, reported_times
 
-RESULT_FORMAT = 3
+RESULT_FORMAT = 4
 """A result has the earliest format that holds it, and whose readers would not misread it."""
 
 _PACKAGES = ("fedsim-mediation", "numpy", "scipy", "pandas", "ray", "scikit-learn", "econml")
@@ -88,6 +88,9 @@ def _privacy(job: Job, conclusion: Conclusion) -> PrivacyEntry:
 
 
 def _format(job: Job, findings: Findings | PluginFindings) -> int:
+    layout = findings.layout if isinstance(findings, Findings) else None
+    if layout and job.study.analysis.curves and not has_restricted_mean(job.study, layout):
+        return 4
     if job.study.analysis.by_mediator or _has_wider_target(job):
         return 3
     return 2 if _needs_format_2(job.study, findings) else 1
@@ -119,6 +122,7 @@ def _mediation(job: Job, findings: Findings, run: RunContents) -> MediationConte
     sources = {role: [x.name for x in units] for role, units in reversed(layout.suppliers.items())}
     times = [int(t) if t.is_integer() else t for t in map(float, reported_times(study, layout))]
     start = study.entry or 0.0
+    area = area_weights(start, study.followup.times, findings.events_on_grid)
     presentation = Presentation(
         effects=study.effects,
         parts=study.parts,
@@ -126,8 +130,8 @@ def _mediation(job: Job, findings: Findings, run: RunContents) -> MediationConte
         shares=layout.shares_by_role,
         sample=SiteSample(layout.units_by_role),
         level=study.analysis.level,
-        times=times if has_curves(study, layout) else [],
-        area=area_weights(start, study.followup.times, findings.events_on_grid),
+        times=times if study.analysis.curves else [],
+        area=area if has_restricted_mean(study, layout) else None,
         risk=study.scale == "risk",
         variances=findings.variances,
     )

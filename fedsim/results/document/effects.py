@@ -49,7 +49,7 @@ class Presentation:
     sample: SiteSample
     level: float
     times: Sequence[float]  # empty without curves
-    area: AreaWeights  # over the whole grid, of which `times` may be a part
+    area: AreaWeights | None  # over the whole grid, where there is a restricted mean
     risk: bool  # θ is one minus survival
     variances: Mapping[str, str]  # how each estimator's is found
 
@@ -172,9 +172,7 @@ def _effect(
         entry.widening = curve.widening[-1].item()
         entry.pairs_widening = pairs.widening.tolist()
     if presentation.times:
-        _add_course_over_time(
-            entry, curve, joint.area(effect, presentation.area.weights), ratios, presentation
-        )
+        _add_course_over_time(entry, joint, effect, ratios, presentation)
     if joint.draws is not None:
         entry.bootstrap = bootstrap_summary(joint, effect, level)
     return entry
@@ -182,12 +180,13 @@ def _effect(
 
 def _add_course_over_time(
     entry: EffectEntry,
-    curve: Estimate,
-    area: Estimate,
+    joint: JointEstimate,
+    effect: str,
     ratios: list[RiskRatio | None],
     presentation: Presentation,
 ) -> None:
     level = presentation.level
+    curve = joint.over_time(effect)
     entry.over_time = OverTime(
         estimate=curve.value.tolist(),
         se=curve.se.tolist(),
@@ -195,6 +194,9 @@ def _add_course_over_time(
         band=_paired(band(curve, level)),
         risk_ratio=ratios,
     )
+    if presentation.area is None:
+        return
+    area = joint.area(effect, presentation.area.weights)
     entry.rmst = _with_interval(area, -area.value if presentation.risk else area.value, level)
     if presentation.risk:
         entry.time_lost = _with_interval(area, area.value, level)
@@ -244,9 +246,6 @@ def _curve(joint: JointEstimate, theta: str, presentation: Presentation) -> Coun
     means = joint.means([theta])
     level = presentation.level
     curve = Estimate(means.value.ravel(), means.covariance)
-    constant, weights = presentation.area
-    area = joint.area(theta, weights)
-    under_survival = weights.sum() - area.value if presentation.risk else area.value
 
     def projected(values: FloatArray) -> FloatArray:
         return 1.0 - as_survival(1.0 - values) if presentation.risk else as_survival(values)
@@ -257,8 +256,13 @@ def _curve(joint: JointEstimate, theta: str, presentation: Presentation) -> Coun
         ci=_paired([projected(limits) for limits in curve.interval(level)]),
         band=_paired([projected(limits) for limits in band(curve, level)]),
         adjusted_by=np.abs(projected(curve.value) - curve.value).max(),
-        rmst=_with_interval(area, constant + under_survival, level),
     )
+    if presentation.area is None:
+        return entry
+    constant, weights = presentation.area
+    area = joint.area(theta, weights)
+    under_survival = weights.sum() - area.value if presentation.risk else area.value
+    entry.rmst = _with_interval(area, constant + under_survival, level)
     if presentation.risk:
         entry.time_lost = _with_interval(area, area.value, level)
     return entry

@@ -11,7 +11,7 @@ from fedsim.protocols.diagnostics import as_tables
 from fedsim.protocols.findings import Findings
 from fedsim.protocols.job import Job
 from fedsim.study.schema import Study
-from fedsim.study.timeline import has_curves, reported_times
+from fedsim.study.timeline import has_restricted_mean, reported_times
 
 Moment = Callable[[float], str]
 """Puts a time into words."""
@@ -44,16 +44,13 @@ def notes_on(job: Job, findings: Findings, moment: Moment) -> list[str]:
             f"Skewed columns enter the models by a shifted logarithm: {', '.join(logged)}."
         )
     times = reported_times(study, findings.layout)
-    if study.analysis.curves and not has_curves(study, findings.layout):
-        notes.append(
-            "There are no curves and no restricted mean, since too few events lie between the "
-            "grid's points to hide a single patient."
-        )
-    elif study.analysis.curves and len(times) < len(study.followup.times):
+    if study.analysis.curves and len(times) < len(study.followup.times):
+        area = "The restricted mean still uses every point."
+        if not has_restricted_mean(study, findings.layout):
+            area = "There is no restricted mean, from which those points could be worked out."
         notes.append(
             f"Curves are given only at {listing([moment(time) for time in times])}, since too few "
-            "events lie between the grid's other points to hide a single patient. The restricted "
-            "mean still uses every point."
+            f"events lie between the grid's other points to hide a single patient. {area}"
         )
     notes += _small_cell_notes(findings.layout)
     weights = as_tables(findings.diagnostics).get("weights", [])

@@ -131,7 +131,7 @@ def _effects(contents: MediationContents) -> Section:
         "chances of the event by then, so there below 1 is better. Under proportional hazards it "
         "lies nearer to 1 than the hazard ratio, the more so the commoner the event."
         + f" {area} up to then, in {wording.unit_in_words(contents)}."
-        * bool(contents.times)
+        * bool(contents.effect(*wording.leading(contents)).rmst)
     )
     proportions = pd.DataFrame(
         (wording.estimator_title(name), effect, wording.proportion_text(value))

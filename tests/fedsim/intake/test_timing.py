@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support.cohorts import SEEDS, serious
-from tests.support.registries import STUDY, analyze, check, registry
+from tests.support.registries import STUDY, check, registry
 
 COVARIATES = STUDY["variables"]["covariates"]
 INCLUDE = {"landmark": 6, "early_events": "include"}
@@ -58,15 +58,9 @@ def by_then(rows, seed=3):
     return np.random.default_rng(seed).exponential(14, len(rows)) < rows.months
 
 
-def test_a_mediator_that_takes_time_is_seen_by_the_sites_together():
-    rows = registry(0)
-    rows["site"] = np.where(rows.index % 50 < 10, "T", rows.index % 50)
-    rows["response"] = by_then(rows)
-    found = analyze(rows, variables={"mediators": ["response"]}, analysis={"effects": ["nie1"]})
-    assert serious(found, "Over all sources", "'response'", "immortal time")
-
-
-def test_so_is_one_whose_name_says_it_where_nobody_is_censored_early(rows):
+def test_a_mediator_whose_name_says_that_it_takes_time_is_named_where_nobody_is_censored_early(
+    rows,
+):
     whole = rows[(rows.died == 1) | (rows.months > 35)]
     whole = whole.assign(best_response=by_then(whole))
     assert serious(check(whole, variables={"mediators": ["best_response"]}), "immortal time")

@@ -5,6 +5,7 @@ import tomllib
 from dataclasses import replace
 from hashlib import sha256
 
+import numpy as np
 import pytest
 import tomli_w
 
@@ -134,7 +135,16 @@ OUTSIDE = {
         with_post("Setup", lambda x: replace(x, resample=3)),
         "other columns or settings",
     ),
-    "no anchors": (4, with_post("Layout", lambda x: replace(x, events=None)), "other roles, times"),
+    "one point as the area": (
+        4,
+        with_post("Layout", lambda x: replace(x, area=np.eye(2)[0])),
+        "other roles, times",
+    ),
+    "another grid for the outcomes": (
+        1,
+        with_post("FollowUpPlan", lambda x: replace(x, intervals=1)),
+        "other columns, rows or rules",
+    ),
 }
 
 

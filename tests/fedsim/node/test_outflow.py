@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pandas as pd
 import pytest
+from fedsim.protocols.handshake.steps.events import CountEventsByTime
 
 import fedsim
 from experiments.leaks.views import run_tapped
@@ -14,7 +15,6 @@ from fedsim.kernel.privacy_terms import PrivateRequest
 from fedsim.kernel.steps import Gathered, outputs_of
 from fedsim.node.outflow import ALONE, what_leaves
 from fedsim.protocols.handshake.steps.count_rows import CountRows
-from fedsim.protocols.handshake.steps.events import CountEventsByTime
 from fedsim.run.deployment import job_of
 from fedsim.study.loading import load_study
 

@@ -112,11 +112,11 @@ def test_where_masking_protects_little_the_result_and_the_audit_say_so(
 TEXTBOOK_POOL = {"pooling": "both", "preset": "textbook"}
 
 
-def test_an_event_that_is_alone_in_a_pool_is_a_risk_under_textbook(rows):
-    late = rows.index[(rows.time == 2) & (rows.event == 1) & (rows.site != "t")]
-    assert risky(
-        analyze(rows.drop(late[1:]), analysis=TEXTBOOK_POOL), "have an event or are censored"
-    )
+@pytest.mark.parametrize("preset", ["auto", "textbook", "forest"])
+def test_the_papers_presets_name_their_risk(rows, preset):
+    analysis = {"preset": preset, "estimators": ["gformula"]}
+    is_named = risky(analyze(rows, analysis=analysis), "may rest on one patient's event")
+    assert is_named == (preset != "auto")
 
 
 @pytest.mark.parametrize(
@@ -210,7 +210,7 @@ def test_a_few_patients_who_stand_out_are_hidden_or_named_as_a_risk(preset):
     weights = [
         row["rows"] for row in result.document["diagnostics"]["weights"] if row["site"] == "p"
     ]
-    assert len(at_p) - sum(weights) == 1
+    assert len(at_p) - sum(weights) == (preset == "textbook")
 
 
 def test_a_request_is_on_disk_before_it_leaves(rows, tmp_path, monkeypatch):

@@ -15,7 +15,7 @@ from fedsim.kernel.steps import Gathered, Relayed, Sending, Shape, Step
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.disclosure import inspect_models
 from fedsim.protocols.at_site.fitting import LocalFitter, NuisanceFit
-from fedsim.protocols.at_site.rests_on import of_loss
+from fedsim.protocols.rests_on import of_loss
 
 
 @declare

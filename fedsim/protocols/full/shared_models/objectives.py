@@ -26,10 +26,10 @@ from estimators.nuisances.strata import Strata, stratify
 from fedsim.errors import InputError
 from fedsim.intake.instructions import Reading
 from fedsim.optimizers.base import Objective
-from fedsim.protocols.at_site.simplified import WITHOUT_RARE_OUTCOME, nominal_hazards
 from fedsim.protocols.full.shared_models.joint_fit import JointRegression
 from fedsim.protocols.full.shared_models.regression import Regression
 from fedsim.protocols.handshake.agreement import Agreement
+from fedsim.protocols.rests_on import WITHOUT_RARE_OUTCOME, nominal_hazards
 
 # Parameters. Its triangle is then 40 kB, and costs less than the rounds that it saves.
 _SMALL_HESSIAN = 100

@@ -10,12 +10,12 @@ from fedsim.intake.setup import Setup
 from fedsim.kernel.coordinator.federation import Federation
 from fedsim.kernel.seeds import generator
 from fedsim.optimizers.base import Optimizer
-from fedsim.protocols.at_site.rests_on import outcome_of
 from fedsim.protocols.full.shared_models.joint_fit import JointFit, JointRegression
 from fedsim.protocols.full.shared_models.profiled_fit import ProfiledFit
 from fedsim.protocols.full.shared_models.regression import Regression
 from fedsim.protocols.full.shared_models.secant_fit import SecantFit
 from fedsim.protocols.full.shared_models.steps.fit_jointly import FitJointly, Query, RegressionKey
+from fedsim.protocols.rests_on import outcome_of
 from fedsim.study.schema import FederationSettings
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from estimators.arrays import IntArray
 from estimators.models.skewness import l_moments
 from fedsim import limits
-from fedsim.disclosure.outcomes import ENDPOINTS
 from fedsim.intake.instructions import Reading
 from fedsim.intake.records import Records
 from fedsim.intake.secret import SiteSecret
@@ -39,10 +38,6 @@ def _by_measured_column(step: Step, reading: Reading) -> dict[str, Shape]:
     return dict.fromkeys([reading.time[-1], *reading.features], (2,))
 
 
-def _of_column(step: Step, name: str, reading: Reading) -> tuple[str, ...]:
-    return () if name in reading.features else ENDPOINTS
-
-
 @declare
 @dataclass(frozen=True)
 class Describe(Step):
@@ -67,7 +62,7 @@ class Describe(Step):
         parts=_by_measured_column,
         form=RoundedMoments,
         dispensable=True,
-        outcomes=_of_column,
+        outcomes=(),
     )
 
     def at_site(
@@ -119,7 +114,7 @@ class Describe(Step):
         filled = np.flatnonzero(~values.blank)
         filled = filled[np.argsort(values.numbers[filled])]  # so that row order cannot matter
         numbers = values.numbers[filled]
-        moves = secret.column_blur.moments(numbers, min_cell)
+        moves = secret.column_blur(numbers).moments(numbers, min_cell)
         yield self.mean(Mean(numbers + moves[0], filled), name)
         yield self.variance(Mean((numbers - numbers.mean()) ** 2 + moves[1], filled), name)
 

@@ -11,6 +11,7 @@ from estimators.cohort import Cohort, count_patients
 from estimators.estimand.effects import OUTCOME
 from estimators.learners.base import ROWS_PER_PARAMETER
 from fedsim.disclosure.counts import is_small
+from fedsim.disclosure.dominance import has_dominant_weight
 from fedsim.disclosure.outcomes import OutcomeCounts
 from fedsim.intake.checks.followup import ends_before
 from fedsim.intake.cohort.encoding import Encoded
@@ -120,14 +121,12 @@ class Eligibility:
         return self.site in self.known.pooled or (self.setup.pools_small_sites and is_small)
 
     def _has_dominant_weight(self, stage: int) -> bool:
-        """Say whether a patient stands for `min_cell` times as many as all but a few others do."""
-        min_cell = self.policy.min_cell
-        for rows in (self.groups.at(stage, arm).rows for arm in (0, 1)):
-            if rows.stands_for is not None and len(rows) >= min_cell > 1:
-                weights = np.sort(rows.stands_for[self.setup.chain[stage].observed])
-                if weights[-1] > min_cell * weights[-min_cell]:
-                    return True
-        return False
+        depth = self.setup.chain[stage].observed
+        return any(
+            has_dominant_weight(rows.stands_for[depth], self.policy.min_cell)
+            for rows in (self.groups.at(stage, arm).rows for arm in (0, 1))
+            if rows.stands_for is not None
+        )
 
     def can_lead_pool(self, stage: int) -> bool:
         """Whether its rows alone would show every term that a pool's models cannot do without."""

@@ -21,8 +21,8 @@ from fedsim.kernel.site.blurring import Blur
 from fedsim.kernel.steps import Gathered, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.fitting import LocalFitter
-from fedsim.protocols.at_site.rests_on import of_model
 from fedsim.protocols.handshake.steps.eligibility import Eligibility
+from fedsim.protocols.rests_on import of_model
 
 
 def _asked_of(step: "SumEvidence", nuisance: Nuisance, setup: Setup) -> list[str]:

@@ -6,8 +6,8 @@ import numpy as np
 
 from estimators.cohort import Cohort, count_patients
 from fedsim.disclosure.outcomes import ENDPOINTS, OutcomeCell, OutcomeCounts
-from fedsim.intake.cohort.outcomes import BinnedRows, cells_of, rows_in, subgroup_members
-from fedsim.intake.instructions import FollowUpPlan
+from fedsim.intake.cohort.outcomes import BinnedRows, rows_in, subgroup_members
+from fedsim.intake.instructions import FollowUpPlan, cells_of
 from fedsim.intake.records import Records
 from fedsim.intake.setup import Setup
 from fedsim.kernel.codec import declare
@@ -193,5 +193,7 @@ class CountEventsByTime(Step):
                 )
                 rows = np.flatnonzero(cohort.ended & is_inside & (cohort.observed >= link.depth))
                 np.add.at(own, (1 - cohort.event[rows], cohort.arm[rows], cohort.last[rows] - 1), 1)
-        noise = blur.count_noise(counts.shape, policy.min_cell, len(self.sources), ("events",))
+        noise = blur.count_noise(
+            counts.shape, policy.min_cell, len(self.sources), ("events", str(setup.grid))
+        )
         yield self.events(Estimated(counts.cumsum(axis=-1) + noise, cohort.patient))

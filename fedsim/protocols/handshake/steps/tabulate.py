@@ -8,8 +8,8 @@ from estimators.arrays import FloatArray
 from estimators.cohort import TIME_TOLERANCE, Cohort
 from fedsim import limits
 from fedsim.disclosure.counts import is_small
-from fedsim.intake.cohort.outcomes import BinnedRows, cells_of, rows_in
-from fedsim.intake.instructions import FollowUpPlan, Reading
+from fedsim.intake.cohort.outcomes import BinnedRows, rows_in
+from fedsim.intake.instructions import FollowUpPlan, Reading, cells_of
 from fedsim.intake.records import Course, Records
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import CrossTable, RoundedMoments

@@ -21,7 +21,7 @@ from fedsim.kernel.steps import Note, Relayed, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.among import own_unit
 from fedsim.protocols.at_site.groups import Evaluations
-from fedsim.protocols.at_site.rests_on import of_stage
+from fedsim.protocols.rests_on import of_stage
 
 
 def _targeted(setup: Setup, layout: Layout) -> list[Specification]:

@@ -22,8 +22,8 @@ from fedsim.kernel.contributions import Condensed, Count, Estimated, Flags, Tota
 from fedsim.kernel.steps import Entry, Gathered, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SiteName
 from fedsim.protocols.at_site.groups import Evaluations
-from fedsim.protocols.at_site.rests_on import of_stage
 from fedsim.protocols.full.estimates.steps.normalising import Normaliser, followup_before
+from fedsim.protocols.rests_on import of_stage
 
 SMALL_SUBGROUP = 20
 """Patients of a source in an arm, below which a subgroup's interval is rough."""

@@ -21,8 +21,8 @@ from fedsim.kernel.contributions import Products
 from fedsim.kernel.steps import Relayed, Sending, Shape, Step
 from fedsim.kernel.supplies import SharedState, SiteName
 from fedsim.protocols.at_site.groups import Evaluations
-from fedsim.protocols.at_site.rests_on import of_stage
 from fedsim.protocols.full.estimates.steps.normalising import Normaliser
+from fedsim.protocols.rests_on import of_stage
 
 
 @declare

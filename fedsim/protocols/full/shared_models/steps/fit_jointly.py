@@ -15,9 +15,9 @@ from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import Estimated, Flags, Gram, Information, Products, WeightedTotal
 from fedsim.kernel.steps import Gathered, Note, Output, Relayed, Risk, Sending, Shape, Step, Summed
 from fedsim.kernel.supplies import SharedState, SiteName, transient_provider
-from fedsim.protocols.at_site.rests_on import of_loss, of_model
 from fedsim.protocols.full.shared_models.regression import Regression
 from fedsim.protocols.full.shared_models.steps.records import RegressionReader, RegressionRecords
+from fedsim.protocols.rests_on import of_loss, of_model
 
 
 @declare

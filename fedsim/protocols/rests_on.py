@@ -1,11 +1,15 @@
-"""The outcomes that a part rests on, for the outputs that share a rule for their `outcomes`."""
+"""The outcome that each model and stage rests on, and what stands for a model where it is rare."""
 
 from typing import Any
 
 from estimators.estimand.layout import Layout
 from estimators.estimand.nuisance import Nuisance
-from fedsim.disclosure.outcomes import CENSORING, COMPETING_EVENT, ENDPOINTS, EVENT
+from fedsim.disclosure.outcomes import CENSORING, COMPETING_EVENT, ENDPOINTS, EVENT, OutcomeCounts
+from fedsim.intake.setup import Setup
 from fedsim.kernel.steps import Step
+
+WITHOUT_RARE_OUTCOME = {"censoring": 0.0, "missingness": 1.0}
+"""The probability that other sites are given for an arm that is left out of such a model."""
 
 
 def outcome_of(nuisance: Nuisance) -> str | None:
@@ -30,3 +34,14 @@ def of_stage(step: Step, key: Any, layout: Layout) -> tuple[str, ...]:
     """Return the endpoints where a key's `stage` is one of follow-up. The residuals of any other
     stage are differences of predictions."""
     return ENDPOINTS if layout.chain[key.stage].is_followup else ()
+
+
+def nominal_hazards(nuisance: Nuisance, setup: Setup, known: OutcomeCounts) -> dict[int, float]:
+    """Return, by arm, the hazard that stands for a model of a few early events."""
+    return {
+        cell.arm: 1.0 - (1.0 - risk) ** (1 / ((nuisance.stop or setup.intervals) - nuisance.start))
+        for cell, risk in known.nominal_risks.items()
+        if cell.stage is not None
+        and cell.outcome == outcome_of(nuisance)
+        and setup.chain[cell.stage].model("hazard", nuisance.competing) == nuisance
+    }
