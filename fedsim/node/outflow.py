@@ -5,6 +5,7 @@ from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
+from estimators.estimand.effects import OUTCOME
 from fedsim.errors import FedsimError
 from fedsim.kernel.plugins import MISHAPS, PluginStep
 from fedsim.kernel.steps import Gathered, Output, Relayed, Summed, declared_outputs
@@ -40,12 +41,11 @@ def _promise(job: Job, min_cell: int) -> Iterator[str]:
         return
     if min_cell == 1:
         yield "No patient's row leaves, but with `min_cell = 1` a summary can rest on one patient."
-    elif job.protocol or reading_of(job).paper_preset:
-        method = "A plug-in protocol" if job.protocol else f"The {study.analysis.preset} preset"
+    elif reading_of(job).paper_preset:
         yield (
-            f"No patient's row leaves, and no summary of under {min_cell} patients in all. "
-            f"{method} does without the rules that count events, so a sum can rest on one "
-            "patient's event, and single that patient out."
+            f"No patient's row leaves, and no summary of under {min_cell} patients in all. The "
+            f"{study.analysis.preset} preset does without the rules that count events, so a sum "
+            "can rest on one patient's event, and single that patient out."
         )
     else:
         yield (
@@ -55,6 +55,13 @@ def _promise(job: Job, min_cell: int) -> Iterator[str]:
             f"with other sites that together have enough. Counts under {min_cell} show as "
             f'"<{min_cell}".'
         )
+        if job.protocol:
+            yield "Two of a plug-in's sums can still differ by one patient, and so show that one."
+        elif len(job.wanted[OUTCOME]) > 1:
+            yield (
+                "If several sites each have a few patients with an outcome, a threshold test tells "
+                "the analyst whether together they have enough, but not how many."
+            )
     if not privacy.secure:
         yield "Nothing is masked or sealed, so the analyst reads this site's part of every total."
     yield "This is statistical disclosure control. Only differential privacy is a guarantee."

@@ -20,7 +20,7 @@ from fedsim.kernel.contributions import Estimated, Flags
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.site.blurring import Blur, count_deviation
 from fedsim.kernel.steps import Gathered, Sending, Shape, Step, Summed
-from fedsim.kernel.supplies import SiteName
+from fedsim.kernel.supplies import SiteName, provider
 from fedsim.protocols.at_site.among import outcome_sources
 
 _WORDS = "unadjusted risks"
@@ -41,6 +41,44 @@ def compared_horizons(setup: Setup) -> list[int]:
     last = len(setup.horizons)
     places = {round(last ** (step / (_MOST_TIMES - 1))) for step in range(_MOST_TIMES)}
     return [setup.horizons[place - 1] for place in sorted(places)]
+
+
+@provider
+@dataclass(frozen=True)
+class CrudeNoise:
+    """The noise of counts, for a site's crude risks wherever those would give a small cell.
+
+    A crude risk is a count over a known size. Before the horizon that may be of a few events. At
+    the horizon, the total less the other sites' tables would give a pooled site's small cell.
+    """
+
+    site: SiteName
+    cohort: Cohort
+    setup: Setup
+    layout: Layout
+    known: OutcomeCounts
+    policy: Policy
+    blur: Blur
+
+    def add(self, risks: FloatArray, variances: FloatArray) -> None:
+        """Add it in place. All versions get the same, so their differences have none."""
+        _, _, times, kinds = risks.shape
+        sources = self.layout.sites_at(self.layout.outcome_stage)
+        for arm in np.unique(self.cohort.arm):
+            patient = 1.0 / np.count_nonzero(self.cohort.arm == arm)
+            risks[arm, :, :-1] += patient * self._draw((times - 1, kinds), sources, "earlier", arm)
+            hiding = [
+                x for x in sources if any(cell.arm == arm for cell in self.known.too_small([x]))
+            ]
+            if self.site in hiding:
+                of_risk, of_variance = self._draw((2, kinds), hiding, "horizon", arm)
+                risks[arm, :, -1] += patient * of_risk
+                added = count_deviation(self.policy.min_cell) ** 2 / len(hiding)
+                variances[arm, Version.EXACT, -1] += patient**2 * (added + of_variance)
+
+    def _draw(self, shape: Shape, sites: list[str], when: str, arm: int) -> FloatArray:
+        purpose = ("crude risks", when, arm, str(self.setup.grid))
+        return self.blur.count_noise(shape, self.policy.min_cell, len(sites), purpose)
 
 
 @declare
@@ -71,10 +109,7 @@ class SumCrudeRisks(Step):
         reading: Reading,
         setup: Setup,
         policy: Policy,
-        layout: Layout,
-        known: OutcomeCounts,
-        site: SiteName,
-        blur: Blur,
+        noise: CrudeNoise,
     ) -> Sending:
         if not setup.weighs_missed:
             cohort = with_missed_weighed_by_history(cohort, picker, reading, setup, policy.min_cell)
@@ -88,52 +123,10 @@ class SumCrudeRisks(Step):
         yield self.stands_out(Flags(is_off.any(axis=(0, 2, 3))))
         variances[:, Version.EXACT, :-1] = 0.0
         if not reading.paper_preset:
-            _add_noise(
-                risks,
-                variances,
-                cohort,
-                policy.min_cell,
-                layout,
-                known,
-                site,
-                blur,
-                str(setup.grid),
-            )
+            noise.add(risks, variances)
         shares = np.array(self.shares)[:, None, None, None]
         yield self.risks(Estimated(shares * risks, cohort.patient))
         yield self.variances(Estimated(shares**2 * variances, cohort.patient))
-
-
-def _add_noise(
-    risks: FloatArray,
-    variances: FloatArray,
-    cohort: Cohort,
-    min_cell: int,
-    layout: Layout,
-    known: OutcomeCounts,
-    site: str,
-    blur: Blur,
-    grid: str,
-) -> None:
-    """Add the noise of counts to a site's risks, in place, wherever they would give a small cell.
-
-    A crude risk is a count over a known size. Before the horizon that may be of a few events. At
-    the horizon, the total less the other sites' tables would give a pooled site's small cell. All
-    versions get the same noise, so their differences have none.
-    """
-    arms, _, times, kinds = risks.shape
-    patient = 1.0 / np.maximum(np.bincount(cohort.arm, minlength=arms), 1)[:, None]
-    sources = len(layout.sites_at(layout.outcome_stage))
-    earlier = blur.count_noise((arms, times - 1, kinds), min_cell, sources, ("earlier risks", grid))
-    risks[:, :, :-1] += (patient[..., None] * earlier)[:, None]
-    hiding = [each for each in known.pooled if known.too_small([each])]
-    if site in hiding:
-        of_risk, of_variance = blur.count_noise(
-            (2, arms, kinds), min_cell, len(hiding), ("risks", grid)
-        )
-        risks[:, :, -1] += (patient * of_risk)[:, None]
-        added = count_deviation(min_cell) ** 2 / len(hiding) + of_variance
-        variances[:, Version.EXACT, -1] += patient**2 * added
 
 
 def _versions(rows: Cohort, setup: Setup, min_cell: int) -> list[CrudeRisk]:
