@@ -99,7 +99,7 @@ class Run:
             for part in reply.parts:
                 value = decode(part.value) if part.protection == RELAYED else part.value
                 name = (decode(envelope).round, part.output, part.key)
-                found[name] = np.append(numbers_in(value), part.patients or 0)
+                found[name] = numbers_in(value)
         return found
 
     def sites_behind(self, number, output, key):

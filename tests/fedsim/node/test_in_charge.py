@@ -137,7 +137,7 @@ OUTSIDE = {
     ),
     "one point as the area": (
         4,
-        with_post("Layout", lambda x: replace(x, area=np.eye(2)[0])),
+        with_post("Layout", lambda x: replace(x, area=np.eye(2)[1])),
         "other roles, times",
     ),
     "another grid for the outcomes": (
