@@ -94,7 +94,7 @@ class Layout:
     area: FloatArray | None = None
     """Each interval's weight in the restricted mean, where the horizons leave out some of the grid.
     The last horizon but one then stands for the mean of the curve under those weights."""
-    equal_weights: tuple[tuple[str, int, int], ...] = ()
+    mean_weights: tuple[tuple[str, int, int], ...] = ()
     """Each site, stage of follow-up and arm whose patients all count by their mean weight."""
     variance_groups: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """By site, a group of sites with unlike units that add up their pairs' cross-products."""

@@ -64,7 +64,7 @@ class Evaluation:
         """The weight of a stage, W or Ω, truncated if the specification says so."""
         raw = self.untruncated_weight(stage)
         weight = np.minimum(raw, self.weight_cap(stage)) if self.spec.truncate else raw
-        if (self.predictor.site, stage, self.arms[stage]) not in self.layout.equal_weights:
+        if (self.predictor.site, stage, self.arms[stage]) not in self.layout.mean_weights:
             return weight
         mean = np.average(weight, axis=-1, weights=self.row_weights(stage), keepdims=True)
         return np.broadcast_to(mean, weight.shape)

@@ -161,11 +161,13 @@ class JointEstimate:
             outcome_part=self.outcome_part and self.outcome_part.restricted(kept),
         )
 
-    def with_draws(self, at_horizon: FloatArray) -> "JointEstimate":
-        """Add bootstrap draws of the pairs and then the means, which have no earlier horizons."""
-        means = [self.mean_positions(name)[-1] for name in self.names]
-        draws = np.full((len(at_horizon), len(self.value)), np.nan)
-        draws[:, [*range(at_horizon.shape[1] - len(means)), *means]] = at_horizon
+    def with_draws(self, drawn: FloatArray) -> "JointEstimate":
+        """Add bootstrap draws at the main horizon. They need not have any earlier ones."""
+        pairs = len(self.names) * int(np.prod(self.shape))
+        means = drawn[:, pairs:].reshape(len(drawn), len(self.names), -1)[..., -1]
+        draws = np.full((len(drawn), len(self.value)), np.nan)
+        draws[:, :pairs] = drawn[:, :pairs]
+        draws[:, [self.mean_positions(name)[-1] for name in self.names]] = means
         return replace(self, draws=draws)
 
     def as_risk(self) -> "JointEstimate":

@@ -105,6 +105,24 @@ class OutcomeCounts:
         return found
 
 
+class SmallCell(NamedTuple):
+    """A cell with its few `patients`, and the `population` in which they were counted."""
+
+    cell: OutcomeCell
+    patients: Mask
+    population: Mask
+
+
+def analysed_by_endpoint(cells: Mapping[OutcomeCell, Mask]) -> dict[tuple[str, int], Mask]:
+    """Join the cells of all stages of follow-up, for each endpoint and arm."""
+    found: dict[tuple[str, int], Mask] = {}
+    for cell, patients in cells.items():
+        if cell.stage is not None and cell.outcome in ENDPOINTS:
+            key = (cell.outcome, cell.arm)
+            found[key] = patients | found.get(key, False)
+    return found
+
+
 @dataclass(frozen=True, eq=False)
 class SiteOutcomes:
     """A site's own patients by outcome, which its gate holds every reply against.
@@ -120,7 +138,7 @@ class SiteOutcomes:
     known: OutcomeCounts = field(default_factory=OutcomeCounts)
 
     @cached_property
-    def small_cells(self) -> list["SmallCell"]:
+    def small_cells(self) -> list[SmallCell]:
         """The site's cells that have a few patients, with those of its subgroups."""
         everyone = np.ones(self.arms.shape[1], dtype=bool)
         found = [SmallCell(cell, patients, everyone) for cell, patients in self.cells.items()]
@@ -136,12 +154,7 @@ class SiteOutcomes:
     @cached_property
     def analysed(self) -> dict[tuple[str, int], Mask]:
         """By endpoint and arm, the patients whom any stage of follow-up analyses."""
-        found: dict[tuple[str, int], Mask] = {}
-        for cell, patients in self.cells.items():
-            if cell.stage is not None and cell.outcome in ENDPOINTS:
-                key = (cell.outcome, cell.arm)
-                found[key] = patients | found.get(key, False)
-        return found
+        return analysed_by_endpoint(self.cells)
 
     def first_exposed(
         self,
@@ -188,11 +201,3 @@ class SiteOutcomes:
         known = self.known
         is_told = self.site in known.sites_with_few(cell)
         return cell in known.nominal_risks or (is_told and known.has_enough(cell, among))
-
-
-class SmallCell(NamedTuple):
-    """A cell with its few `patients`, and the `population` in which they were counted."""
-
-    cell: OutcomeCell
-    patients: Mask
-    population: Mask

@@ -46,6 +46,8 @@ class SiteSecret:
         self.kept = file.secret or holdings.secret
         self.marks: IntArray | None = None
         self.key: str | None = None
+        self._min_cell = policy.min_cell
+        self._is_paper_preset = reading.paper_preset
         if reading.verbatim or policy.min_cell == 1:
             return
         hashes = np.zeros(records.rows, dtype=np.uint64)
@@ -65,15 +67,19 @@ class SiteSecret:
         digest = blake2b(np.sort(self.marks).astype("<i8").tobytes()).digest()
         self.key = blake2b((self.kept or "").encode(), key=digest).hexdigest()
 
-    def column_blur(self, numbers: FloatArray) -> Blur:
-        """Return the blur of a single column, which leaves out the digest of the rows if it can.
+    def moves_of_moments(self, numbers: FloatArray, rows: IntArray) -> tuple[float, float]:
+        """Return the noise on the mean and the variance of a column's `numbers`, in some `rows`.
 
-        That digest changes with a study's other columns, so several studies could be averaged. But
-        without a kept secret, the noise of a column with few values could be guessed.
+        The digest of the rows changes with a study's other columns, so several studies could be
+        averaged. Where there is a kept secret, the column's own values take the digest's place.
         """
-        if self.key is None or not (self.kept or len(np.unique(numbers)) > _FEW_VALUES):
-            return Blur(self.key)
-        return Blur(f"column {self.kept or ''}")
+        if self.marks is None:
+            return 0.0, 0.0
+        if self.kept is None or self._is_paper_preset:
+            return Blur(self.key).moments(numbers, self.marks[rows], self._min_cell)
+        marks = (scrambled(_codes(numbers, True)[0]) >> np.uint64(1)).astype(np.int64)
+        # One draw at two widths could be solved for, so the width is part of the key.
+        return Blur(f"column {self._min_cell} {self.kept}").moments(numbers, marks, self._min_cell)
 
 
 @provider

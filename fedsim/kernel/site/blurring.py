@@ -6,7 +6,6 @@ follows from the site's secret and a purpose, so a request that is repeated gain
 """
 
 from dataclasses import dataclass
-from hashlib import blake2b
 
 import numpy as np
 
@@ -24,7 +23,6 @@ ENTRY_NOISE = 1.0
 # Patients' worth of information. The noise fades in directions that have less, which hide no row
 # that is not in a stronger one too, and where it would undo a Newton step.
 _FAINT = 4.0
-_SCORE_STEP = 1e-5  # standard deviations: far above the rounding error of a change of unit
 
 
 def count_deviation(min_cell: int) -> float:
@@ -136,28 +134,22 @@ class Blur:
         result[used, 0] -= change @ means
         return result
 
-    def moments(self, numbers: Array, min_cell: int) -> tuple[float, float]:
-        """Return how far to move a column's mean and variance, as if each were rounded in secret.
+    def moments(self, numbers: Array, marks: Array, min_cell: int) -> tuple[float, float]:
+        """How far to move a column's mean and variance: as if each were rounded on a secret grid.
 
-        Each moves by up to the pull of `min_cell` typical patients, or of the most extreme one if
-        that is more. The moves follow from the secret and the column's standard scores. So every
-        study of the column gets the same, and they follow any change of its unit, origin or sign.
+        A step is twice the pull of `min_cell` typical patients, or of the most extreme one if that
+        is more. So the moments still follow any change of the column's unit or origin.
         """
-        deviations = np.sort(numbers) - numbers.mean()
+        deviations = numbers - numbers.mean()
         variance = np.mean(deviations**2)
         if self.secret is None or not variance:
             return 0.0, 0.0
-        scores = deviations / np.sqrt(variance)
-        digest, sign = _digest_of_scores(scores)
-        furthest = np.abs(scores).max()
-
-        def move(moment: str, widest: float) -> float:
-            # One draw at two widths, as under two values of `min_cell`, could be solved for.
-            return widest * self._own(moment, digest, f"{widest:.4g}").uniform(-1, 1)
-
-        of_mean = move("mean", max(min_cell, furthest)) * sign * np.sqrt(variance)
-        of_variance = move("variance", min(max(min_cell, furthest**2), 0.9 * len(scores)))
-        return float(of_mean / len(scores)), float(of_variance * variance / len(scores))
+        furthest = np.abs(deviations).max()
+        lean = deviations @ _in_unit_interval(marks)
+        offsets = self._own("moments", f"{abs(lean) / np.sqrt(variance):.4g}").uniform(-1, 1, 2)
+        of_mean = np.sign(lean) * max(min_cell * np.sqrt(variance), furthest) / len(numbers)
+        of_variance = min(max(min_cell * variance, furthest**2) / len(numbers), 0.9 * variance)
+        return float(offsets[0] * of_mean), float(offsets[1] * of_variance)
 
     def _symmetric(self, lines: Array, marks: Array, kind: Purpose, copy: int) -> Array:
         """Z. Each line's place in it follows from its values, unless those are a draw's."""
@@ -174,14 +166,6 @@ class Blur:
 
     def _own(self, *purpose: str | int) -> np.random.Generator:
         return generator(str(self.secret), str(self.draw), *purpose)
-
-
-def _digest_of_scores(scores: Array) -> tuple[str, int]:
-    """Return a digest that sorted standard scores share with their mirror image, and a sign that
-    tells the two apart."""
-    steps = np.rint(scores / _SCORE_STEP).astype("<i8")
-    own, mirrored = steps.tobytes(), (-steps[::-1]).astype("<i8").tobytes()
-    return blake2b(max(own, mirrored)).hexdigest(), 1 if own >= mirrored else -1
 
 
 def _dealt(drawn: Array, marks: Array) -> Array:

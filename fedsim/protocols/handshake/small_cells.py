@@ -9,17 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimators.arrays import FloatArray, IntArray
+from estimators.arrays import IntArray
 from estimators.estimand.chain import Chain
 from estimators.estimand.effects import ARM_NAMES, OUTCOME
-from estimators.estimand.layout import Layout, Unit
 from fedsim.disclosure.counts import FEW, about, is_small
-from fedsim.disclosure.curves import EVENTS_BETWEEN_POINTS, CurvePoints, safe_points
 from fedsim.disclosure.outcomes import (
     CENSORING,
     COMPETING_EVENT,
     ENDPOINTS,
-    EVENT,
     OWNER_MAY_LOWER,
     SURVIVAL,
     OutcomeCell,
@@ -27,9 +24,7 @@ from fedsim.disclosure.outcomes import (
 )
 from fedsim.errors import InputError
 from fedsim.intake.instructions import cells_of
-from fedsim.intake.setup import Setup
 from fedsim.kernel.coordinator.federation import Federation
-from fedsim.kernel.coordinator.replies import Replies
 from fedsim.protocols.handshake.descriptions import Description
 from fedsim.protocols.handshake.steps.outcomes import (
     CompareWithThreshold,
@@ -73,7 +68,8 @@ def settle_small_cells(
         for site, each in sorted(descriptions.items(), key=lambda item: (item[1].rows, item[0]))
         if each.outcomes is not None and (each.has_both_arms or takes_one_arm)
     }
-    counts = counts_by_cell(cells_of(chain), {site: each.outcomes for site, each in able.items()})  # type: ignore[misc]
+    by_site = {site: each.outcomes for site, each in able.items() if each.outcomes is not None}
+    counts = counts_by_cell(cells_of(chain), by_site)
     settings = study.federation
     if settings.optimizer not in ("newton", "fedavg") or settings.participation < 1:
         # Such a fit's sums may be of any few sites, so a few censorings stay out of it.
@@ -185,124 +181,6 @@ def _confirm(federation: Federation, known: OutcomeCounts, sites: list[str]) -> 
         return known
     asked = sorted({site for cell in cells for site in known.sites_with_few(cell)})
     federation.ask(ShareBlinding(), asked[:1]).relay(ShareBlinding.blinding, to=asked)
-    replies: Replies = federation.ask(CompareWithThreshold(tuple(cells), known, asked[0]), asked)
+    replies = federation.ask(CompareWithThreshold(tuple(cells), known, asked[0]), asked)
     confirmed = (cell for cell in cells if replies.sum(CompareWithThreshold.excess, cell) > 0)
     return replace(known, confirmed=tuple(confirmed))
-
-
-def equal_weights(known: OutcomeCounts, layout: Layout) -> tuple[tuple[str, int, int], ...]:
-    """List the sites, stages and arms whose few events must not count by their own weights.
-
-    Those are early events with a nominal risk, and the events of a site whose patients weigh so
-    much more than the rest of its pool that the others' events would not hide them.
-    """
-    found = {
-        (site, cell.stage, cell.arm)
-        for cell in known.nominal_risks
-        for site in layout.sites_at(layout.outcome_stage)
-        if cell.stage is not None
-    }
-    for pool in (pool for pool in layout.pools(layout.outcome_stage) if pool.members):
-        for cell in (cell for cell in known.needing_a_pool if cell.stage is not None):
-            weights = _weights_of_patients(pool, cell.arm)
-            for site in set(known.sites_with_few(cell)) & weights.keys():
-                hiding = sum(
-                    known.at_least(cell, other) * _likeness(weight, weights[site])
-                    for other, weight in weights.items()
-                )
-                # The counts are rounded down, by up to half; a small one by more.
-                if hiding < known.min_cells[site] / 2 and not _is_alike(weights, site):
-                    found.add((site, cell.stage, cell.arm))  # type: ignore[arg-type]
-    return tuple(sorted(found))
-
-
-def _is_alike(weights: Mapping[str, float], site: str) -> bool:
-    return all(_likeness(weight, weights[site]) > 1 / 4 for weight in weights.values())
-
-
-def variance_groups(known: OutcomeCounts, layout: Layout) -> dict[str, tuple[str, ...]]:
-    """Group a pool's members so that no small cell shows in a group's own cross-products.
-
-    Members add those up only if they have the same units in every role. That may be one site.
-    """
-    pooled = [site for pool in layout.pools(layout.outcome_stage) for site in pool.sites]
-    cells = [x for x in known.counts if x.subgroup is None and known.has_enough(x, pooled)]
-    alike: dict[tuple[tuple[int, str], ...], list[str]] = {}
-    for site in pooled:
-        units = tuple((stage, unit.name) for stage, unit in layout.units_of(site).items())
-        alike.setdefault(units, []).append(site)
-    groups = list(alike.values())
-    merged: dict[str, tuple[str, ...]] = {}
-    while lacking := [(x, cell) for x in groups for cell in cells if not known.has_enough(cell, x)]:
-        group, cell = lacking[0]
-        groups.remove(group)
-        partner = min((x for x in groups if any(known.at_least(cell, y) for y in x)), key=len)
-        partner += group
-        merged |= dict.fromkeys(partner, tuple(sorted(partner)))
-    return merged
-
-
-def with_safe_curves(
-    layout: Layout,
-    setup: Setup,
-    events: FloatArray,
-    descriptions: Mapping[str, Description],
-    stepwise: bool,
-) -> Layout:
-    """Keep only the horizons that have enough `events` between them, as `CountEventsByTime` gave
-    those. A pool's sums are read apart from those of the sites that serve alone."""
-    stage = layout.outcome_stage
-    units = layout.units(stage)
-    sums = [x for x in ([u for u in units if not u.is_pool], layout.pools(stage)) if x]
-    events = np.pad(events, [(0, 0)] * 3 + [(1, 0)])
-    by_sum = events if len(sums) == 2 else events.sum(axis=0, keepdims=True)
-    cells = cells_of(setup.chain)
-    lines, needed = [], []
-    for together, counted in zip(sums, by_sum, strict=True):
-        sites = [descriptions[site] for unit in together for site in unit.sites]
-        min_cell = max(each.min_cell for each in sites)
-        for arm, competing in sorted({(x.arms[stage], x.competing) for x in layout.estimands}):
-            place = cells.index(OutcomeCell(COMPETING_EVENT if competing else EVENT, arm))
-            if any(each.outcomes is None or each.outcomes[place] for each in sites):
-                lines.append(counted[int(competing), arm])
-                needed.append(
-                    min_cell * max(EVENTS_BETWEEN_POINTS, _dilution(layout, together, arm))
-                )
-    chosen = CurvePoints(setup.horizons)
-    if lines:
-        visits = [setup.chain[each].start for each in setup.chain.followup_stages[1:]]
-        chosen = safe_points(setup.horizons, np.array(lines), np.array(needed), visits)
-    if not chosen.has_area:
-        return replace(layout, horizons=chosen.points)
-    area = setup.area_weights(stepwise)
-    return replace(layout, horizons=(*chosen.points, setup.intervals), area=area)
-
-
-def _dilution(layout: Layout, units: Sequence[Unit], arm: int) -> float:
-    """Return how many events of a sum there are for each that could hide one of its heaviest."""
-    by_site = {site: x for unit in units for site, x in _weights_of_patients(unit, arm).items()}
-    rows = {site: x for unit in units for site, x in _rows_of_sites(unit, arm).items()}
-    stage = layout.outcome_stage
-    weighted = [x for site, x in by_site.items() if (site, stage, arm) not in layout.equal_weights]
-    heaviest = max(weighted, default=0.0)
-    hiding = sum(rows[site] * _likeness(weight, heaviest) for site, weight in by_site.items())
-    return sum(rows.values()) / hiding
-
-
-def _likeness(weight: float, of_hidden: float) -> float:
-    """Return how far one event hides another: by its share of that one's variance, up to 1."""
-    return min(weight / of_hidden, 1.0) ** 2 if of_hidden else 1.0
-
-
-def _rows_of_sites(unit: Unit, arm: int) -> dict[str, float]:
-    if not unit.members:
-        return dict.fromkeys(unit.sites, unit.arm_rows[arm] / len(unit.sites))
-    return {site: x.arm_rows[arm] for site, x in zip(unit.sites, unit.members, strict=True)}
-
-
-def _weights_of_patients(unit: Unit, arm: int) -> dict[str, float]:
-    """Return, by site, what one patient of an arm weighs in the mean over sources."""
-    if not unit.members:
-        return dict.fromkeys(unit.sites, unit.share / unit.arm_rows[arm])
-    members = zip(unit.sites, unit.members, strict=True)
-    return {site: unit.share * each.share / each.arm_rows[arm] for site, each in members}

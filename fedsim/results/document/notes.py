@@ -66,13 +66,13 @@ def _small_cell_notes(layout: Layout) -> list[str]:
     """Say where a few events count without their covariates."""
     first_visit = layout.chain.mediator_stages[0]
     notes = []
-    if early := sorted({arm for _, stage, arm in layout.equal_weights if stage < first_visit}):
+    if early := sorted({arm for _, stage, arm in layout.mean_weights if stage < first_visit}):
         arms = listing([ARM_NAMES[arm] for arm in early])
         notes.append(
             f"Only a few of the {arms} have an event before the first visit, so that early risk "
             "is not adjusted for covariates."
         )
-    if sites := sorted({site for site, stage, _ in layout.equal_weights if stage > first_visit}):
+    if sites := sorted({site for site, stage, _ in layout.mean_weights if stage > first_visit}):
         notes.append(
             f"The few events of an arm at {listing(sites)} would stand out among their pool's. So "
             "they count towards the risk in full, but the mediator's effect on it is the pool's."

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import fedsim
 from fedsim.disclosure.curves import CurvePoints, safe_points
-from fedsim.protocols.handshake import small_cells
+from fedsim.protocols.handshake.sources import hiding
 
 from tests.support.cohorts import FIVE
 from tests.support.planted import federation, study
@@ -58,7 +58,7 @@ def with_points(monkeypatch, case, chosen):
     settings = study(**CASES[case])
     settings["followup"] = settings["followup"] | {"grid": GRID}
     monkeypatch.setattr(
-        small_cells, "safe_points", lambda candidates, *_: chosen or CurvePoints(tuple(candidates))
+        hiding, "safe_points", lambda candidates, *_: chosen or CurvePoints(tuple(candidates))
     )
     frames = federation(3, competing=case == "competing", n=900)
     return fedsim.analyze(frames, study=settings).document

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import pandas as pd
 import pytest
-from fedsim.protocols.handshake.steps.events import CountEventsByTime
 
 import fedsim
 from experiments.leaks.views import run_tapped
@@ -15,6 +14,7 @@ from fedsim.kernel.privacy_terms import PrivateRequest
 from fedsim.kernel.steps import Gathered, outputs_of
 from fedsim.node.outflow import ALONE, what_leaves
 from fedsim.protocols.handshake.steps.count_rows import CountRows
+from fedsim.protocols.handshake.steps.outcomes import CountEventsByTime
 from fedsim.run.deployment import job_of
 from fedsim.study.loading import load_study
 
@@ -178,7 +178,7 @@ def test_a_plugins_totals_are_told_as_the_sites_own(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     sentences = told("tpq", "p", federation={"protocol": "kaplan_meier:KaplanMeier"})
     assert any("patients at risk" in words for words in listed(sentences, ALONE))
-    assert "A plug-in protocol does without the rules that count events" in sentences[0]
+    assert "sums can still differ by one patient" in sentences[1]
 
 
 def test_without_a_dry_run_every_total_is_told_as_the_sites_own(monkeypatch):

@@ -9,7 +9,11 @@ from estimators.estimand.layout import Layout, Member, TargetSite, Unit
 from fedsim import limits
 from fedsim.errors import InputError
 from fedsim.protocols.handshake.agreement import Agreement
-from fedsim.protocols.handshake.small_cells import equal_weights, variance_groups, with_safe_curves
+from fedsim.protocols.handshake.sources.hiding import (
+    mean_weights,
+    variance_groups,
+    with_safe_curves,
+)
 from fedsim.protocols.handshake.sources.roles import Roles
 from fedsim.study.fields import SourceWeights
 from fedsim.study.schema import Analysis
@@ -68,7 +72,8 @@ def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
         site_classes[chain[stage].depth] = _site_classes(by_stage[stage - 1 : stage + 1], rows)
     outcome_pool = [site for unit in suppliers[OUTCOME] if unit.is_pool for site in unit.sites]
     min_cell = max(each.min_cell for each in agreement.descriptions.values())
-    has_curves = analysis.curves and setup.resample is None
+    # A draw needs no curve, but the paper's forests are fitted to all horizons at once.
+    has_curves = analysis.curves and (setup.resample is None or agreement.reading.paper_preset)
     layout = Layout(
         chain=chain,
         estimands=setup.estimands,
@@ -85,7 +90,7 @@ def lay_out(agreement: Agreement, roles: Roles, analysis: Analysis) -> Layout:
     known = agreement.common.outcomes
     layout = replace(
         layout,
-        equal_weights=equal_weights(known, layout),
+        mean_weights=mean_weights(known, layout),
         variance_groups=variance_groups(known, layout),
     )
     if agreement.common.events is None:

@@ -79,7 +79,7 @@ class Describe(Step):
         for name, values in records.variables.items():
             yield from self._column(name, values, forms[name], arms, policy.min_cell)
             if forms[name].kind == "continuous":
-                yield from self._moments(name, values, secret, policy.min_cell)
+                yield from self._moments(name, values, secret)
         for name, values in records.coded.items():
             yield from self._codes(name, values, values.levels(limits.CATEGORIES))
         if records.time is not None:
@@ -110,11 +110,11 @@ class Describe(Step):
         yield self.kind(Text(values.kind), name)
         yield self.blank(Count(values.blank, np.arange(len(values.numbers)), groups=arms), name)
 
-    def _moments(self, name: str, values: Values, secret: SiteSecret, min_cell: int) -> Sending:
+    def _moments(self, name: str, values: Values, secret: SiteSecret) -> Sending:
         filled = np.flatnonzero(~values.blank)
         filled = filled[np.argsort(values.numbers[filled])]  # so that row order cannot matter
         numbers = values.numbers[filled]
-        moves = secret.column_blur(numbers).moments(numbers, min_cell)
+        moves = secret.moves_of_moments(numbers, filled)
         yield self.mean(Mean(numbers + moves[0], filled), name)
         yield self.variance(Mean((numbers - numbers.mean()) ** 2 + moves[1], filled), name)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.cohort import Cohort, count_patients
-from fedsim.disclosure.outcomes import ENDPOINTS, OutcomeCell, OutcomeCounts
+from fedsim.disclosure.outcomes import OutcomeCell, OutcomeCounts, analysed_by_endpoint
 from fedsim.intake.cohort.outcomes import BinnedRows, rows_in, subgroup_members
 from fedsim.intake.instructions import FollowUpPlan, cells_of
 from fedsim.intake.records import Records
@@ -93,11 +93,10 @@ class CountOutcomesInSubgroups(Step):
     ) -> Sending:
         if site not in self.sources or eligibility.bar_from_pool(setup.outcome_stage):
             return
-        analysed = {(cell.outcome, cell.arm): False for cell in cells_in_subgroups(plan)}
-        for cell in cells_of(plan.chain):
-            if cell.stage is not None and cell.outcome in ENDPOINTS:
-                analysed[cell.outcome, cell.arm] |= rows_in(cell, cohort, plan)  # type: ignore[assignment]
-        rows = subgroup_members(cohort, setup)[:, :, None] & np.array(list(analysed.values()))
+        cells = {cell: rows_in(cell, cohort, plan) for cell in cells_of(plan.chain)}
+        analysed = analysed_by_endpoint(cells)
+        having = np.array([analysed[cell.outcome, cell.arm] for cell in cells_in_subgroups(plan)])
+        rows = subgroup_members(cohort, setup)[:, :, None] & having
         yield self.outcomes_in_subgroups(Count(rows, cohort.patient, round_down=True))
 
 
