@@ -62,6 +62,7 @@ nav:
       - course.md
       - sampling.md
       - privacy.md
+      - disclosure.md
       - differential-privacy.md
       - communication.md
       - architecture.md
