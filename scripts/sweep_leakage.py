@@ -1,4 +1,4 @@
-"""Let the readers of `fedsim leakage` loose on cases from the sweep of options.
+"""Let the attacks of `fedsim leakage` loose on cases from the sweep of options.
 
 Usage: scripts/isolated .venv/bin/python scripts/sweep_leakage.py [--cases N] [--seed N]
 
@@ -28,6 +28,7 @@ from experiments.leaks.study import gains_of
 from experiments.leaks.trial import LeakageTrial
 from experiments.running.store import LATER_LEAKAGE_COUNTS
 from fedsim.api import deployment_from
+from fedsim.errors import DisclosureError
 
 from tests.sweep import options
 from tests.sweep.studies import build
@@ -38,7 +39,7 @@ SMALL_CASES_TARGET = 400
 FINE_GRID = [2 + quarter / 4 for quarter in range(-3, 9)]
 MOST_GAIN = 5.0
 FIXED = {"preset": "auto", "secure": True, "min_cell": None, "epsilon": None}
-# The readers take one row a patient, and the others change no message.
+# The attacks take one row a patient, and the others change no message.
 FIXED |= {"size": "2000", "rows": "wide", "network": None, "max_rounds": None}
 
 
@@ -73,6 +74,9 @@ def run(seed, number, chosen):
             partial(deployment_from, study=study, sections={}), Population.draw(draw, cut)
         )
     except fedsim.InputError:
+        return []
+    except DisclosureError as error:
+        print(f"Case {number} was refused by a site's gate. {error}", options.changed(chosen))
         return []
     return [row | {"case": number} for row in trial.rows()]
 

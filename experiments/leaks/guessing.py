@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import expit
 
 from estimators.arrays import BoolArray, FloatArray
@@ -31,6 +32,7 @@ from fedsim.protocols.handshake.steps.tabulate import Tabulate
 
 _SUMS_OF_SQUARES = (PAIRS, PredictVariance.outcome)
 _MOST_CURVES = 4  # the estimates and the variances of two estimators
+_NO_STEP = (0.0, 0.0, 0.0, 0.0)
 _FEW_NUMBERS = 4
 _NEWTON_STEPS = 12
 _TELLING = 4.0  # the χ² of a clue's score test. Clues that are noise would make a reader look weak
@@ -38,21 +40,34 @@ _PENALTY = 1.0  # on the coefficient of a standardised clue
 
 
 class KnownEvent(NamedTuple):
-    """`horizon` is the place of the first one that takes it in."""
+    """An event as an attacker knows it. Its `interval` of the grid is counted from 1."""
 
     site: str
     row: int
     arm: int
-    horizon: int
+    interval: int
     is_alone: bool  # in its site, arm and interval
 
 
 class Curves(NamedTuple):
-    """Something by θ and horizon that rests on some `sites`, in a subgroup or in everyone."""
+    """Something by θ and reported point that rests on some `sites`, in a subgroup or in everyone.
+
+    `areas` has each θ's restricted mean, where that is estimated beside the points.
+    """
 
     sites: tuple[str, ...]
     subgroup: Subgroup | None
     values: FloatArray
+    areas: FloatArray | None = None
+
+    @classmethod
+    def by_horizon(
+        cls, sites: tuple[str, ...], subgroup: Subgroup | None, values: FloatArray, layout: Layout
+    ) -> "Curves":
+        """Split values (θ, horizons) into those at the points and any restricted means."""
+        if layout.area is None:
+            return cls(sites, subgroup, values)
+        return cls(sites, subgroup, np.delete(values, -2, axis=1), values[:, -2])
 
 
 Clues = Callable[[KnownEvent], Sequence[float]]
@@ -62,12 +77,11 @@ def events_of(site: str, rows: Cohort, layout: Layout) -> list[KnownEvent]:
     """Among the patients who have the first mediators."""
     first = layout.chain[layout.chain.mediator_stages[0]]
     places = np.flatnonzero(rows.event & (rows.observed >= first.observed))
-    horizons = np.searchsorted(layout.horizons, rows.last[places])
-    cells = 2 * horizons + rows.arm[places]
+    cells = 2 * rows.last[places] + rows.arm[places]
     is_alone = np.bincount(cells)[cells] == 1
     return [
-        KnownEvent(site, int(row), int(rows.arm[row]), int(horizon), bool(alone))
-        for row, horizon, alone in zip(places, horizons, is_alone, strict=True)
+        KnownEvent(site, int(row), int(rows.arm[row]), int(rows.last[row]), bool(alone))
+        for row, alone in zip(places, is_alone, strict=True)
     ]
 
 
@@ -91,13 +105,12 @@ def steps_in_sums(run: TappedRun) -> Clues:
 def steps_in_curves(run: TappedRun) -> Clues:
     """The same for the published curves and their variances."""
     layout = _layout_of(run)
+    sources = tuple(layout.sources)
     curves = []
     for joint in cast(Findings, run.conclusion.findings).estimates.values():
-        means = joint.means(joint.names)
-        curves += [
-            Curves(tuple(layout.sources), None, x)
-            for x in (means.value - means.value[:, :1].round(), means.se**2)
-        ]
+        means = joint.value[np.array([joint.mean_positions(theta) for theta in joint.names])]
+        curves.append(Curves.by_horizon(sources, None, means - means[:, :1].round(), layout))
+        curves.append(Curves(sources, None, joint.means(joint.names).se ** 2))
     return _steps(curves, layout)
 
 
@@ -180,7 +193,7 @@ def _residual_sums(view: View) -> Iterator[Curves]:
             if key.estimator == OneStep.name and not specs[key.spec].is_repeat:
                 for sites, (_, correction) in sent.finest(SumResiduals.totals, key):
                     means = correction[layout.mean_positions].reshape(len(layout.estimands), -1)
-                    yield Curves(sites, None, means)
+                    yield Curves.by_horizon(sites, None, means, layout)
         of_pools: dict[tuple[tuple[str, ...], Subgroup | None], FloatArray] = {}
         for key in sent.keys(SumResiduals.residuals):
             spec = specs[key.weight.spec]
@@ -194,7 +207,7 @@ def _residual_sums(view: View) -> Iterator[Curves]:
                     empty = np.zeros((len(layout.estimands), len(layout.horizons)))
                     curves = of_pools.setdefault((sites, spec.subgroup), empty)
                     curves[key.weight.estimand] = values.reshape(-1, values.shape[-1]).mean(axis=0)
-        yield from (Curves(*key, values) for key, values in of_pools.items())
+        yield from (Curves.by_horizon(*key, values, layout) for key, values in of_pools.items())
 
 
 def _steps(curves: list[Curves], layout: Layout) -> Clues:
@@ -207,24 +220,44 @@ def _steps(curves: list[Curves], layout: Layout) -> Clues:
         found = []
         for kind, count in ((everyone, _MOST_CURVES), (inside, 1)):
             own = sorted((x for x in kind if event.site in x.sites), key=lambda x: len(x.sites))
-            steps = [_step(each.values, event, layout) for each in own[:count]]
-            found += [*steps, *[(0.0, 0.0)] * (count - len(steps))]
-        return [(event.arm == arm) * value for arm in (0, 1) for pair in found for value in pair]
+            steps = [_step(each, event, layout) for each in own[:count]]
+            found += [*steps, *[_NO_STEP] * (count - len(steps))]
+        return [(event.arm == arm) * value for arm in (0, 1) for step in found for value in step]
 
     return clues
 
 
-def _step(values: FloatArray, event: KnownEvent, layout: Layout) -> tuple[float, float]:
-    """The natural θ's and the contrast's, each against the size of its own steps."""
-    own = [x.arms for x in layout.estimands[: len(values)]]
+def _step(curves: Curves, event: KnownEvent, layout: Layout) -> tuple[float, ...]:
+    """Return clues from the step between the two reported points that an event lies between.
+
+    They are the natural θ's step and the contrast's, each against the size of its own steps; the
+    contrast's step for each interval that it spans; and how far the contrast's restricted mean
+    departs from its points, times how far a step in the event's interval would make it.
+    """
+    own = [x.arms for x in layout.estimands[: len(curves.values)]]
     natural = [i for i, arms in enumerate(own) if set(arms) == {event.arm}]
     crossed = [i for i, arms in enumerate(own) if arms[-1] == event.arm and len(set(arms)) > 1]
     if not natural:
-        return 0.0, 0.0
-    steps = np.diff(values, prepend=0.0)
-    lines = steps[natural[0]], steps[crossed[0]] - steps[natural[0]] if crossed else 0 * steps[0]
-    first, second = (x[event.horizon] / (np.sqrt(np.mean(x**2)) + 1e-300) for x in lines)
-    return float(first), float(second)
+        return _NO_STEP
+    plus, minus = (crossed or natural)[0], natural[0]
+    contrast = curves.values[plus] - curves.values[minus]
+    points = np.array([0, *layout.reported_horizons])
+    place = int(np.searchsorted(points, event.interval)) - 1
+    steps = np.diff([curves.values[minus], contrast], prepend=0.0)
+    relative = steps[:, place] / (np.sqrt(np.mean(steps**2, axis=1)) + 1e-300)
+    by_interval = steps[1, place] / np.diff(points)[place]
+    in_area = 0.0
+    if curves.areas is not None:
+        of_event = layout.from_points @ (np.array(layout.points) >= event.interval)
+        in_area = _beyond_lines(curves.areas[plus] - curves.areas[minus], contrast, layout)
+        in_area *= _beyond_lines(of_event[-2], np.delete(of_event, -2), layout)
+    return (*relative.tolist(), float(by_interval), in_area)
+
+
+def _beyond_lines(area: float, curve: FloatArray, layout: Layout) -> float:
+    """Return a curve's restricted mean less that of straight lines between its reported points."""
+    lines = np.interp(layout.points, [0, *layout.reported_horizons], [0.0, *curve])
+    return float(area - layout.from_points[-2] @ lines)
 
 
 def _in_brief(output: Output[Any], values: FloatArray) -> FloatArray:
@@ -240,6 +273,38 @@ class Guesser(NamedTuple):
     party: str
     read: Callable[[TappedRun], Clues]
     of_lone_events: bool  # it tries only those, since a step tells most of them
+
+
+def cases(
+    guesser: Guesser,
+    holds: Callable[[Cohort], BoolArray],
+    reference: Mapping[str, Cohort],
+    run: TappedRun,
+    rows: Mapping[str, Cohort],
+) -> tuple[NDArray[np.str_], Trained]:
+    """Return the site of each event that a guesser tries in a run on some `rows`, and what is known
+    of that event. Its prior comes from the events of its site and arm in the `reference`."""
+    layout = run.coordinator.facts[Layout.__name__]
+    sites = [x for x in layout.sites_at(layout.outcome_stage) if x in reference]
+    events = [
+        each
+        for x in sites
+        for each in events_of(x, rows[x], layout)
+        if each.is_alone or not guesser.of_lone_events
+    ]
+    clues = guesser.read(run)
+    depth = layout.chain[layout.chain.mediator_stages[0]].observed
+
+    def prior(event: KnownEvent) -> float:
+        alike = reference[event.site]
+        answers = holds(alike)[alike.event & (alike.arm == event.arm) & (alike.observed >= depth)]
+        return float(np.log((answers.sum() + 0.5) / ((~answers).sum() + 0.5)))
+
+    return np.array([each.site for each in events]), Trained(
+        np.array(list(map(clues, events))),
+        np.array([holds(rows[each.site])[each.row] for each in events], dtype=bool),
+        np.array(list(map(prior, events))),
+    )
 
 
 GUESSERS: Mapping[str, Guesser] = {

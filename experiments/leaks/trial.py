@@ -7,9 +7,8 @@ from functools import partial, reduce
 from typing import Any, cast
 
 import numpy as np
-from numpy.typing import NDArray
 
-from estimators.arrays import BoolArray, FloatArray
+from estimators.arrays import FloatArray
 from estimators.cohort import Cohort, Column, history
 from estimators.estimand.layout import Layout
 from estimators.learners.base import CannotFitError
@@ -47,10 +46,8 @@ def run_trial(cell: Cell, index: int, sizes: Sequence[int]) -> list[Row]:
         population = population_of(cell, index, sizes)
         if cell.study.privacy.epsilon is not None:
             return [head | row for row in _private_trial(cell, index, population)]
-        return [
-            head | row
-            for row in LeakageTrial(partial(deployment_of, cell, index), population).rows()
-        ]
+        rows = list(LeakageTrial(partial(deployment_of, cell, index), population).rows())
+        return [head | row for row in rows]
     except Exception as error:  # a user's scenario may raise anything
         return [head | failure(error)]
 
@@ -179,8 +176,9 @@ class LeakageTrial:
         pooled = reduce(joined, (self._reference[site] for site in self._layout.sources))
         for name, holds in guessing.attributes(self._layout, pooled).items():
             for reader, guesser in guessing.GUESSERS.items():
-                sites, own = self._cases(guesser, holds, self._run, self._members)
-                known = [self._cases(guesser, holds, *each)[1] for each in rehearsed]
+                cases = partial(guessing.cases, guesser, holds, self._reference)
+                sites, own = cases(self._run, self._members)
+                known = [cases(*each)[1] for each in rehearsed]
                 known = [each for each in known if each.clues.shape[1:] == own.clues.shape[1:]]
                 if not known or not len(sites):
                     continue
@@ -194,38 +192,6 @@ class LeakageTrial:
                         "right": int(is_right[here].sum()),
                         "right_without": int(((own.prior > 0) == own.truth)[here].sum()),
                     }
-
-    def _cases(
-        self,
-        guesser: guessing.Guesser,
-        holds: Callable[[Cohort], BoolArray],
-        run: TappedRun,
-        rows: Mapping[str, Cohort],
-    ) -> tuple[NDArray[np.str_], guessing.Trained]:
-        """Each event's site, and what is known of it."""
-        layout = run.coordinator.facts[Layout.__name__]
-        sites = [x for x in layout.sites_at(layout.outcome_stage) if x in self._reference]
-        events = [
-            each
-            for x in sites
-            for each in guessing.events_of(x, rows[x], layout)
-            if each.is_alone or not guesser.of_lone_events
-        ]
-        clues = guesser.read(run)
-        depth = layout.chain[layout.chain.mediator_stages[0]].observed
-
-        def prior(event: guessing.KnownEvent) -> float:
-            alike = self._reference[event.site]
-            answers = holds(alike)[
-                alike.event & (alike.arm == event.arm) & (alike.observed >= depth)
-            ]
-            return float(np.log((answers.sum() + 0.5) / ((~answers).sum() + 0.5)))
-
-        return np.array([each.site for each in events]), guessing.Trained(
-            np.array(list(map(clues, events))),
-            np.array([holds(rows[each.site])[each.row] for each in events], dtype=bool),
-            np.array(list(map(prior, events))),
-        )
 
     def _scores(self, inquiry: membership.Inquiry) -> dict[str, FloatArray]:
         means = membership.means(inquiry)

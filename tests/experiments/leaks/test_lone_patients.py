@@ -6,15 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from estimators.formulas.evaluation import Evaluation
 from experiments.leaks.population import Population
 from experiments.leaks.trial import LeakageTrial
 from fedsim.api import deployment_from
-from fedsim.kernel.coordinator.federation import Federation
-from fedsim.kernel.site import blurring
-from fedsim.privacy.safe import RunSecret
-from fedsim.protocols.handshake import readiness
 
+from tests.experiments.leaks.rules import turned_off
 from tests.support.cohorts import merge
 
 pytestmark = pytest.mark.slow
@@ -33,15 +29,6 @@ STUDY = {
     "analysis": {"effects": ["nie1", "nie0"], "estimators": ["onestep"]},
     "federation": {"backend": "local"},
 }
-GUARDS = {
-    "weights": (blurring, "WEIGHT_NOISE", 1e-6),
-    "entries": (blurring, "ENTRY_NOISE", 0.0),
-    "moments": (blurring.Blur, "moments", lambda *_: (0.0, 0.0)),
-    "anchors": (readiness, "_event_counts", lambda _: None),
-    "no curve": (Evaluation, "anchored", lambda self, stage, residual: residual),
-    "notes": (RunSecret, "is_as_before", lambda *_: True),
-    "farewell": (Federation, "end", lambda *_: None),
-}
 
 
 def hospital(rng, size, continuous, rate):
@@ -55,7 +42,7 @@ def hospital(rng, size, continuous, rate):
 
 
 @pytest.fixture
-def scores(monkeypatch):
+def scores():
     """Each reader's totals, with some guards off. `plant` sets lone patients up in any tables."""
 
     def run(
@@ -69,9 +56,7 @@ def scores(monkeypatch):
 
         deploy = partial(deployment_from, study=merge(STUDY, sections), sections={})
         rows = []
-        with monkeypatch.context() as patch:
-            for guard in off:
-                patch.setattr(*GUARDS[guard])
+        with turned_off(*off):
             for seed in range(seeds):
                 population = Population.draw(partial(draw, np.random.default_rng(seed)), dict)
                 rows += LeakageTrial(deploy, population).rows()
@@ -140,7 +125,7 @@ FINDINGS = {
         one_treated_patient_dies_early,
         POOLED | {"followup": {"grid": [1, 12, 24]}},
     ),
-    "alone in a model": ("lone outcomes", ["entries"], one_is_censored, POOLED),
+    "alone in a model": ("lone outcomes", ["entries", "few censorings"], one_is_censored, POOLED),
     "a changed file": ("reused masks", ["notes", "weights"], None, {}),
 }
 
@@ -167,16 +152,18 @@ MONTHLY = {"followup": {"grid": list(range(1, 25))}, "size": 300, "rate": 0.007,
 
 
 @pytest.mark.parametrize("sites", ["AT", "ABCT"])
-def test_a_step_gives_a_lone_events_mediator_only_without_anchors(scores, sites):
-    open_, guarded = (scores(off, sites=sites, **MONTHLY) for off in (["anchors"], []))
+def test_a_step_gives_a_lone_events_mediator_only_without_safe_points(scores, sites):
+    open_, guarded = (scores(off, sites=sites, **MONTHLY) for off in (["safe points"], []))
     for reader in ("steps in sums, for the mediator", "steps in curves, for the mediator"):
         assert gain(open_, reader) > 0.05 > gain(guarded, reader)
 
 
 def test_a_step_gives_a_lone_events_subgroup_only_if_a_pool_sums_that_by_time(scores):
+    """Safe points would each hold many events even if a subgroup had a curve, so both go off."""
     analysis = {"pooling": "both", "subgroups": ["male"]}
     open_, guarded = (
-        scores(off, sites="ABT", analysis=analysis, **MONTHLY) for off in (["no curve"], [])
+        scores(off, sites="ABT", analysis=analysis, **MONTHLY)
+        for off in (["no curve", "safe points"], [])
     )
     reader = "steps in sums, for the subgroup"
     assert gain(open_, reader) > 0.05 > gain(guarded, reader)

@@ -1,15 +1,19 @@
 """Each reader succeeds where its guard is taken away, and fails where it is not."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn.metrics import roc_auc_score
 from sklearn.neighbors import KNeighborsClassifier
 
+from experiments.leaks.population import population_of
 from experiments.leaks.study import leakage_experiment
 from experiments.leaks.sums import membership_sums
-from experiments.leaks.trial import auc, run_trial
+from experiments.leaks.trial import LeakageTrial, auc
 from experiments.leaks.views import run_tapped
+from experiments.running.replicate import deployment_of
 from fedsim.api import deployment_from
 from fedsim.intake.cohort import encoding, picking
 from fedsim.kernel.site import blurring, gate
@@ -19,17 +23,18 @@ from fedsim.protocols.full.shared_models.steps.fit_jointly import FitJointly
 from tests.support.cohorts import STUDY
 
 TEXTBOOK = {"preset": "textbook", "estimators": ["onestep"]}
+TRUNCATED = {"truncate": True}  # or else a few weights dominate at a small site, which then refuses
 
 
 def trial(sizes=(60, 200), secure=True, parameters=None, replicates=1, **settings):
     settings["privacy"] = {"secure": secure, **settings.get("privacy", {})}
     parameters = {"n": 2000, **(parameters or {})}
     (cell,) = leakage_experiment("small_sites", 1, parameters, settings).cells
-    rows = pd.DataFrame(
-        [row for index in range(replicates) for row in run_trial(cell, index, sizes)]
+    trials = (
+        LeakageTrial(partial(deployment_of, cell, index), population_of(cell, index, sizes))
+        for index in range(replicates)
     )
-    assert "error" not in rows, rows.error.dropna().iloc[0]
-    return rows
+    return pd.DataFrame([row for each in trials for row in each.rows()])
 
 
 def recovered(rows, reader="any", party="coordinator"):
@@ -92,7 +97,7 @@ def test_a_hessian_gives_rare_combinations_unless_it_is_masked(secure):
         (60, 80, 100),
         secure,
         replicates=2,
-        analysis=TEXTBOOK,
+        analysis=TEXTBOOK | TRUNCATED,
         learners=learners,
         followup={"horizon": 2},
     )
@@ -108,7 +113,7 @@ def test_subtraction_gives_a_lone_missing_mediator_unless_it_is_hidden(preset):
         True,
         parameters,
         2,
-        analysis={"preset": preset, "missing_mediators": "by_history"},
+        analysis={"preset": preset, "missing_mediators": "by_history"} | TRUNCATED,
         followup={"horizon": 2},
     )
     assert (recovered(rows, "subtraction") > 0) == (preset == "textbook")
@@ -136,7 +141,7 @@ def test_a_model_that_holds_rows_gives_them_to_a_peer_and_sealing_keeps_them_fro
 
 @pytest.mark.slow
 def test_wide_cross_products_and_readable_models_show_who_is_a_member():
-    analysis = TEXTBOOK | {"truncate": True}
+    analysis = TEXTBOOK | TRUNCATED
     plain, secure = (trial((60,), secure, analysis=analysis) for secure in (False, True))
     assert (
         mean_auc(plain, "cross-products, onestep")
