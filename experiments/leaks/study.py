@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from experiments.leaks.planted import ATTACKS
 from experiments.leaks.plots import leakage_by_epsilon_plot, leakage_plot
 from experiments.leaks.trial import ANY_READER, run_trial
 from experiments.running.experiment import Experiment, experiment_settings
@@ -59,7 +60,7 @@ class Leakage:
 
     def worst(self) -> pd.DataFrame:
         """For each cell, party and site: the patients recovered, the best reader's AUC, and the
-        greatest gain."""
+        greatest gain. The planted cases are not among the site's patients, and are left out."""
         recovered = self.table[self.table.reader == ANY_READER][
             [*_GROUP, *self.table.filter(["epsilon"]), "patients", "replicates", "recovered"]
         ]
@@ -67,12 +68,11 @@ class Leakage:
             self.table.dropna(subset="auc").sort_values("auc").drop_duplicates(_GROUP, keep="last")
         )
         worst = recovered.merge(best[[*_GROUP, "auc", "auc_mcse", "reader"]], how="left")
-        if "gain" not in self.table or self.table.gain.isna().all():
+        unplanted = self.table[~self.table.reader.isin(ATTACKS)]
+        if "gain" not in unplanted or unplanted.gain.isna().all():
             return worst
         gains = (
-            self.table.dropna(subset="gain")
-            .sort_values("gain")
-            .drop_duplicates(_GROUP, keep="last")
+            unplanted.dropna(subset="gain").sort_values("gain").drop_duplicates(_GROUP, keep="last")
         )
         return worst.merge(gains[[*_GROUP, "guessed", "gain", "gain_mcse"]], how="left")
 
@@ -80,6 +80,7 @@ class Leakage:
         """The text that `fedsim leakage` prints."""
         parts = [
             text_table(_readable(self.worst())),
+            self._planted(),
             bullets("Guards that gave way", self._broken_guards()),
             bullets("Failed", self._causes()),
         ]
@@ -87,6 +88,14 @@ class Leakage:
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _planted(self) -> str:
+        """Return the table of the attacks on planted cases, if any was run."""
+        rows = self.table[self.table.reader.isin(ATTACKS)]
+        if rows.empty:
+            return ""
+        shown = _readable(rows)[["Cell", "Party", "Reader", "Guessed", "Gain", "Gain ±"]]
+        return text_table(shown.rename(columns={"Reader": "Attack on a planted case"}))
 
     def _broken_guards(self) -> list[str]:
         """What `worst` has no column for."""

@@ -15,6 +15,7 @@ from estimators.learners.base import CannotFitError
 from experiments.leaks import guarantee, guessing, keys, membership, recovery
 from experiments.leaks.claims import Claim, Claims, matched, recovered
 from experiments.leaks.noisy_sums import noisy_sums
+from experiments.leaks.planted import planted_rows
 from experiments.leaks.population import (
     Frames,
     Population,
@@ -35,6 +36,7 @@ from fedsim.protocols.private.steps.rows import PrivateRows
 from fedsim.run.deployment import Deployment
 
 ANY_READER = "any"
+_PLANTED_EVERY = 4  # replicates, since each planted case takes a run of its own
 
 Row = dict[str, Any]
 
@@ -47,6 +49,8 @@ def run_trial(cell: Cell, index: int, sizes: Sequence[int]) -> list[Row]:
         if cell.study.privacy.epsilon is not None:
             return [head | row for row in _private_trial(cell, index, population)]
         rows = list(LeakageTrial(partial(deployment_of, cell, index), population).rows())
+        if index % _PLANTED_EVERY == 0:
+            rows += planted_rows(cell, index, population.reference)
         return [head | row for row in rows]
     except Exception as error:  # a user's scenario may raise anything
         return [head | failure(error)]

@@ -97,6 +97,7 @@ class Wiretap(Ledger):
     def __init__(self) -> None:
         super().__init__()
         self.view = View()
+        self.attempts: list[View] = []  # one for each start of the analysis; the last is `view`
         self.session = ""
         self.envelopes: dict[str, list[bytes]] = {}  # of the main session, by site
 
@@ -119,6 +120,7 @@ class Wiretap(Ledger):
         if entry["sender"] == COORDINATOR:
             if not in_draw and message.session != self.session:
                 view = self.view = View()
+                self.attempts.append(view)
                 self.session = message.session
                 self.envelopes = {}
             if not in_draw:
@@ -147,10 +149,11 @@ def run_tapped(
     deployment: Deployment,
     meanwhile: Callable[[Wiretap], None] | None = None,
     tap: Wiretap | None = None,
+    transport: LocalTransport | None = None,
 ) -> TappedRun:
     """Run an analysis in this process, and keep what everyone received. `meanwhile` is called as
     the last phase starts."""
-    transport = LocalTransport(deployment.makers())
+    transport = transport or LocalTransport(deployment.makers())
     tap = tap or Wiretap()
     states: dict[str, SharedState] = {}
 

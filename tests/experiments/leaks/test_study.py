@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import experiments
+from experiments.leaks.planted import ATTACKS
 from fedsim import InputError
 
 SMALL = {"sizes": [60, 100], "parameters": {"n": 1500}, "followup": {"horizon": 2}}
@@ -16,6 +17,7 @@ def test_it_compares_sizes_and_settings_resumes_and_keeps_its_folder_to_itself(r
         out=tmp_path, replicates=2, progress=lambda *c: counts.append(c), **SMALL
     )
     assert counts[0] == (2, 4) and set(first.table.replicates) == {1} and not len(found.failures)
+    assert set(ATTACKS) <= set(found.table.reader) and "lone dropout" in found.summary()
     worst = found.worst().query("party == 'coordinator' and site != 'target'")
     assert set(worst.cell) == {"privacy.secure=True", "privacy.secure=False"}
     assert (
