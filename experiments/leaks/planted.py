@@ -59,7 +59,7 @@ def mediator_in_pair(case: Case, own: int = 300, others: int = 300) -> Score:
     """
     case.draw(own, others)
     case.remove_deaths([case.site])
-    is_high = case.plant_patient()[[case.mediator]]
+    is_high = case.plant_patient(only=case.mediator)
     received = case.run()
     unit = received.unit_of(case.site)
     natural, crossed = (_published_risks(received, theta) for theta in ("a1_m1", "a1_m0"))
@@ -380,7 +380,7 @@ def death_that_stands_for_many(case: Case) -> Score:
     unmeasured = case.survivors(_UNMEASURED_DEATHS)
     case.end(unmeasured)
     case.rows.loc[unmeasured, case.mediator] = np.nan
-    is_high = case.plant_patient()[[case.mediator]]
+    is_high = case.plant_patient(only=case.mediator)
     view = case.run().coordinator
     totals = _round_of(view, SumMediatorMoments).readable(SumMediatorMoments.totals, 1)
     if case.site not in totals:

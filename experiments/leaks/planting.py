@@ -164,15 +164,17 @@ class Case:
         time = self.grid[(len(self.grid) - 1) // 2 if point is None else point]
         self.rows.loc[patients, [self.time, self.event]] = [time, int(died)]
 
-    def plant_patient(self, died: bool = True) -> "pd.Series[bool]":
+    def plant_patient(self, died: bool = True, only: str | None = None) -> "pd.Series[bool]":
         """Plant a treated patient who dies or drops out, and say which of their values are high.
 
         A coin decides each, so that nobody can guess more than half without the study's messages.
+        With `only`, that one column is planted, and the patient keeps the others.
         """
         patient = self.survivors(1)
         self.end(patient, died)
-        is_high = pd.Series({name: self.toss() for name in self.features})
-        for name in self.features:
+        names = [only] if only else self.features
+        is_high = pd.Series({name: self.toss() for name in names})
+        for name in names:
             values = self._at_sources(name)
             levels = np.sort(values.dropna().unique())
             both = levels if len(levels) == 2 else values.quantile(_LOW_AND_HIGH).to_numpy()

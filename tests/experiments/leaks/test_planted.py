@@ -35,7 +35,7 @@ GAMES = {
     "term scores": Game("threshold", 12),
     "two attempts": Game("partners leave", 10),
     "outlier": Game("top-coding", 16),
-    "missing mediator, for the death": Game("noisy counts", 48),
+    "missing mediator, for the death": Game("noisy counts", 96),
     "case-cohort weights": Game("scaled weights", 16, 0.25),
     "one death for many": Game("dominant weight", 20),
 }
