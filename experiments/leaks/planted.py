@@ -428,6 +428,7 @@ ATTACKS: Mapping[str, Attack] = {
     "lone dropout": Attack(COORDINATOR, dropout_in_model),
     "term scores": Attack(COORDINATOR, death_in_term_scores),
     "two attempts": Attack(COORDINATOR, death_between_attempts),
+    "lost site": Attack(COORDINATOR, partial(death_between_attempts, is_lost=True)),
     "outlier": Attack(COORDINATOR, outlier_in_powers),
     "missing mediator, for the death": Attack(COORDINATOR, death_without_mediator),
     "case-cohort weights": Attack(COORDINATOR, count_in_sampling_weights),

@@ -12,7 +12,7 @@ from estimators.arrays import FloatArray
 from estimators.cohort import Cohort, Column, history
 from estimators.estimand.layout import Layout
 from estimators.learners.base import CannotFitError
-from experiments.leaks import guarantee, guessing, keys, membership, recovery
+from experiments.leaks import guarantee, guessing, keys, membership, real_sites, recovery
 from experiments.leaks.claims import Claim, Claims, matched, recovered
 from experiments.leaks.noisy_sums import noisy_sums
 from experiments.leaks.planted import planted_rows
@@ -51,6 +51,8 @@ def run_trial(cell: Cell, index: int, sizes: Sequence[int]) -> list[Row]:
         rows = list(LeakageTrial(partial(deployment_of, cell, index), population).rows())
         if index % _PLANTED_EVERY == 0:
             rows += planted_rows(cell, index, population.reference)
+        if index == 0:
+            rows += _at_a_real_site(cell, population)
         return [head | row for row in rows]
     except Exception as error:  # a user's scenario may raise anything
         return [head | failure(error)]
@@ -62,6 +64,14 @@ def auc(scores: FloatArray, members: int) -> float:
 
     ranks = rankdata(scores)[:members]
     return float((ranks.mean() - (members + 1) / 2) / (len(scores) - members))
+
+
+def _at_a_real_site(cell: Cell, population: Population) -> Iterator[Row]:
+    """Count the breaches at the first source, which do not depend on the draw."""
+    site = deployment_of(cell, 0, population.members).job.sources[0]
+    head = {"party": COORDINATOR, "site": site, "patients": len(population.members[site])}
+    for reader, count in real_sites.breaches(site, population.members, cell.study).items():
+        yield head | {"reader": reader, "breaches": count}
 
 
 def _private_trial(cell: Cell, index: int, population: Population) -> Iterator[Row]:

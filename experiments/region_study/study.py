@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
+from estimators.estimand.effects import OUTCOME
 from experiments.running.fanout import fan_out
 from fedsim import formatting
 from fedsim.api import StudyOrData, deployment_from
@@ -16,6 +17,7 @@ from fedsim.errors import FedsimError, InputError, MachineError
 from fedsim.formatting import bullets
 from fedsim.intake.loaders import Loader
 from fedsim.kernel.coordinator.phases import finish
+from fedsim.kernel.coordinator.transport import Transport
 from fedsim.kernel.ledger import BranchLedger, Ledger
 from fedsim.protocols.findings import Findings
 from fedsim.protocols.job import Job
@@ -23,6 +25,7 @@ from fedsim.results import wording
 from fedsim.run.conduct import conduct
 from fedsim.run.deployment import Deployment
 from fedsim.run.launch import import_for_actors, open_actors
+from fedsim.run.rehearsal import find_blocs
 from fedsim.storage.folders import LEDGER, PAYLOADS, staged
 from fedsim.transports.local import LocalTransport
 from fedsim.transports.runtime import ray_runtime
@@ -199,7 +202,7 @@ def run_regions(
             "`privacy.epsilon`, or run the analyses that you need one by one."
         )
     study = deployment.job.study
-    jobs = dict(_variations(replace(deployment.job, in_region_study=True)))
+    planned = replace(deployment.job, in_region_study=True)
     with ExitStack() as stack:
         work = stack.enter_context(staged(Path(out), _FILES, overwrite)) if out else None
         ray = stack.enter_context(ray_runtime(study.federation.address, cpus, import_for_actors))
@@ -214,6 +217,12 @@ def run_regions(
         loaders = (
             {} if handles else {site: deployment.loaders[site] for site in deployment.job.sites}
         )
+        blocs = []
+        if study.analysis.preset == "auto":
+            counting = _Task(Variation("main", "counts"), handles, ledger)
+            transport = _transport_of(counting, planned, loaders)
+            blocs = find_blocs(planned, transport, _ledger_of(counting, planned))
+        jobs = {name: _with_whole_blocs(job, blocs) for name, job in _variations(planned)}
         found: dict[Variation, list[dict[str, Any]]] = {}
         tasks = [_Task(variation, handles, ledger) for variation in jobs]
         results = fan_out(ray, partial(_analyse, jobs, loaders), tasks, cpus)
@@ -252,17 +261,33 @@ def _variations(job: Job) -> Iterator[tuple[Variation, Job]]:
         yield Variation("leave_out", site), replace(job, wanted=without(site))
 
 
+def _with_whole_blocs(job: Job, blocs: list[list[str]]) -> Job:
+    """Take no outcomes from the rest of a bloc that an analysis has broken up."""
+    sources = job.wanted[OUTCOME]
+    rest = [x for bloc in blocs if set(bloc) - set(sources) for x in bloc if x in sources]
+    if not rest:
+        return job
+    caution = (
+        f"{job.about(rest)}: no outcomes are used here, since the difference from the main "
+        "analysis would show a few patients' events."
+    )
+    others = tuple(site for site in sources if site not in rest)
+    return replace(job, wanted=job.wanted | {OUTCOME: others}, cautions=(*job.cautions, caution))
+
+
+def _transport_of(task: _Task, job: Job, loaders: dict[str, Loader]) -> Transport:
+    from fedsim.transports.actors import RayTransport
+
+    if task.handles:
+        return RayTransport(task.handles)
+    return LocalTransport(Deployment(job, loaders).makers(in_one_process=True))
+
+
 def _analyse(
     jobs: Mapping[Variation, Job], loaders: dict[str, Loader], task: _Task
 ) -> list[dict[str, Any]]:
-    from fedsim.transports.actors import RayTransport
-
     job = jobs[task.variation]
-    transport = (
-        RayTransport(task.handles)
-        if task.handles
-        else LocalTransport(Deployment(job, loaders).makers(in_one_process=True))
-    )
+    transport = _transport_of(task, job, loaders)
     try:
         conclusion = finish(conduct(job, transport, _ledger_of(task, job)))
     except MachineError:

@@ -5,7 +5,7 @@ outcomes must rest, in each arm, on none or at least `min_cell` patients with ea
 may be at several sites, if only the total over those sites can be read.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -51,7 +51,7 @@ class OutcomeCounts:
 
     The sites in `pooled` serve as one, so that their small cells are hidden. The cells in
     `nominal_risks` are too small for that, and are given this risk in place of a fitted one. The
-    `withdrawn` sites took part in an earlier attempt, and are left out of this one together.
+    `withdrawn` sites are left out, since sums with and without them would show a small cell.
     """
 
     counts: dict[OutcomeCell, dict[str, int]] = field(default_factory=dict)
@@ -102,6 +102,17 @@ class OutcomeCounts:
                 break
             found.append(partner)
             others.remove(partner)
+        return found
+
+    def blocs(self, sites: Sequence[str]) -> list[list[str]]:
+        """Divide the sites that have small cells, and their partners, into groups that each have
+        enough. Sums that differ by whole groups show no small cell."""
+        free = self.with_partners([site for site in sites if self.too_small([site])], sites)
+        found: list[list[str]] = []
+        while free:
+            bloc = self.with_partners(free[:1], free)
+            free = [site for site in free if site not in bloc]
+            found.append(found.pop() + bloc if found and self.too_small(bloc) else bloc)
         return found
 
 

@@ -1,4 +1,4 @@
-"""What `check` runs: a protocol's first rounds, in which nothing is fitted."""
+"""A protocol's first rounds, in which nothing is fitted, as `check` and region studies run them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -9,6 +9,7 @@ from fedsim.kernel.coordinator.budget import Budget
 from fedsim.kernel.coordinator.federation import Federation
 from fedsim.kernel.coordinator.phases import Setbacks
 from fedsim.kernel.coordinator.transport import Transport
+from fedsim.kernel.ledger import Ledger
 from fedsim.protocols.full.protocol import full_schedule
 from fedsim.protocols.full.trial.phase import try_models
 from fedsim.protocols.full.workload import notice_of_length
@@ -16,6 +17,7 @@ from fedsim.protocols.handshake.agreement import agree
 from fedsim.protocols.handshake.descriptions import Description, RowCounts, describe
 from fedsim.protocols.handshake.readiness import after_setbacks
 from fedsim.protocols.handshake.reading import publish_reading
+from fedsim.protocols.handshake.small_cells import outcome_counts
 from fedsim.protocols.handshake.sources.roles import Roles, assign_roles
 from fedsim.protocols.job import Job
 from fedsim.protocols.oneshot.protocol import one_shot_schedule
@@ -62,6 +64,20 @@ def rehearse(job: Job, transport: Transport) -> Rehearsal:
         problems = error.problems
     end_analysis(federation, job, Setbacks())
     return Rehearsal(problems, counts, list_warnings(job, {}, counts, roles, federation))
+
+
+def find_blocs(job: Job, transport: Transport, ledger: Ledger) -> list[list[str]]:
+    """Ask the sources for their counts, and return the groups that hide one another's small cells.
+    Analyses of the same rows may differ only by whole groups."""
+    federation = open_federation(job, transport, ledger)
+    try:
+        announce_exposure(federation, job, Setbacks())
+        publish_reading(federation, job)
+        able, known = outcome_counts(job, describe(federation, job, job.sources))
+    finally:
+        end_analysis(federation, job, Setbacks())
+        federation.channel.close()
+    return known.blocs(list(able))
 
 
 def _final_roles(

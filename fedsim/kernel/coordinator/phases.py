@@ -46,12 +46,14 @@ class Setbacks:
 
     `lost` has the sites that are gone for good, each with the phase in which it went. `thin` has
     those with too few patients to take part, each with the reason. Those in `without_subgroups`
-    may have enough for the whole analysis, but not for its parts.
+    may have enough for the whole analysis, but not for its parts. `partners` has, for each site
+    with a small cell, the sites that must leave with it.
     """
 
     lost: dict[str, str] = field(default_factory=dict)
     thin: dict[str, str] = field(default_factory=dict)
     without_subgroups: dict[str, str] = field(default_factory=dict)
+    partners: dict[str, list[str]] = field(default_factory=dict)
 
 
 @declare

@@ -96,7 +96,7 @@ def agree(
             name for name, sites in job.wanted.items() if study.pools(name) and len(sites) > 1
         ]
         _plan_budget(federation, study, [Prepare, *schedule(job, setup, pooled, pooled)])
-    known = settle_small_cells(federation, job, usable, setbacks.thin)
+    known = settle_small_cells(federation, job, usable, setbacks)
     publish_setup(federation, setup)
     gone = {*setbacks.thin, *known.withdrawn}
     able = {role: [x for x in own if x not in gone] for role, own in summing.items()}

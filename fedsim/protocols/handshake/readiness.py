@@ -37,8 +37,8 @@ from fedsim.study.advice import advice
 from fedsim.study.schema import Study
 
 _WITHDRAWN = (
-    "it hid the few outcomes of a site that proved too small, which the difference between the two "
-    "attempts would otherwise show"
+    "sums with and without it would show a few patients with some outcome, its own or those of a "
+    "site that has left"
 )
 
 

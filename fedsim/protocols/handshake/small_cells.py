@@ -25,6 +25,7 @@ from fedsim.disclosure.outcomes import (
 from fedsim.errors import InputError
 from fedsim.intake.instructions import cells_of
 from fedsim.kernel.coordinator.federation import Federation
+from fedsim.kernel.coordinator.phases import Setbacks
 from fedsim.protocols.handshake.descriptions import Description
 from fedsim.protocols.handshake.steps.outcomes import (
     CompareWithThreshold,
@@ -50,24 +51,19 @@ def counts_by_cell(
     return {cell: counts for cell, counts in found.items() if FEW in counts.values()}
 
 
-def settle_small_cells(
-    federation: Federation,
-    job: Job,
-    descriptions: Mapping[str, Description],
-    left_out: Collection[str],
-) -> OutcomeCounts:
-    """Say how each small cell is hidden, or refuse the study. The sites `left_out` are those that
-    an earlier attempt found too small."""
+def outcome_counts(
+    job: Job, descriptions: Mapping[str, Description]
+) -> tuple[dict[str, Description], OutcomeCounts]:
+    """Return the sites that can supply outcomes, the smallest first, and their small cells."""
     study = job.study
-    chain = timeline_of(study).chain
-    is_one_pool = study.pools(OUTCOME)
     sources = (each for each in descriptions.values() if each.outcomes is not None)
-    takes_one_arm = is_one_pool and any(each.has_both_arms for each in sources)
+    takes_one_arm = study.pools(OUTCOME) and any(each.has_both_arms for each in sources)
     able = {
         site: each
         for site, each in sorted(descriptions.items(), key=lambda item: (item[1].rows, item[0]))
         if each.outcomes is not None and (each.has_both_arms or takes_one_arm)
     }
+    chain = timeline_of(study).chain
     by_site = {site: each.outcomes for site, each in able.items() if each.outcomes is not None}
     counts = counts_by_cell(cells_of(chain), by_site)
     settings = study.federation
@@ -76,15 +72,30 @@ def settle_small_cells(
         counts = {cell: each for cell, each in counts.items() if cell.outcome != CENSORING}
     min_cells = {site: each.min_cell for site, each in able.items()}
     known = OutcomeCounts(counts, min_cells if counts else {})
-    known = replace(known, nominal_risks=_nominal_risks(known, chain, able))
+    return able, replace(known, nominal_risks=_nominal_risks(known, chain, able))
+
+
+def settle_small_cells(
+    federation: Federation, job: Job, descriptions: Mapping[str, Description], setbacks: Setbacks
+) -> OutcomeCounts:
+    """Say how each small cell is hidden, or refuse the study. For any later attempt, note in
+    `setbacks` the partners that each site would take with it."""
+    able, known = outcome_counts(job, descriptions)
     known = _confirm(federation, known, list(able))
-    # What two attempts differ by must meet the threshold too.
-    gone = known.with_partners([site for site in able if site in left_out], able)
+    # What two attempts differ by must meet the threshold too, as must a source that only some of a
+    # region study's analyses have.
+    leaving = {
+        x for site in (*setbacks.lost, *setbacks.thin) for x in setbacks.partners.get(site, ())
+    }
+    leaving |= {*setbacks.thin, *(site for site in job.optional if known.too_small([site]))}
+    gone = [site for site in able if site in leaving]
     remaining = [site for site in able if site not in gone]
     require_enough(known, remaining, job)
-    if is_one_pool:
+    for site in (site for site in remaining if known.too_small([site])):
+        setbacks.partners[site] = known.with_partners([site], remaining)
+    if job.study.pools(OUTCOME):
         pooled = remaining if known.counts and len(remaining) > 1 else []
-    elif small_sites_are_pooled(study):
+    elif small_sites_are_pooled(job.study):
         pooled = known.with_partners([x for x in remaining if known.too_small([x])], remaining)
     else:
         pooled = []

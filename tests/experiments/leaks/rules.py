@@ -9,19 +9,21 @@ from estimators.formulas.evaluation import Evaluation
 from fedsim.disclosure.curves import CurvePoints
 from fedsim.disclosure.outcomes import SiteOutcomes
 from fedsim.intake import holdings
+from fedsim.intake.cohort import completion
 from fedsim.kernel.coordinator.federation import Federation
+from fedsim.kernel.coordinator.phases import Setbacks
 from fedsim.kernel.site import blurring
 from fedsim.privacy.safe import RunSecret
 from fedsim.protocols.at_site import disclosure, simplified
 from fedsim.protocols.full.paths import steps as paths
 from fedsim.protocols.handshake import agreement, small_cells
-from fedsim.protocols.handshake.sources import units
+from fedsim.protocols.handshake.sources import hiding, units
 from fedsim.protocols.handshake.steps.eligibility import Eligibility
 
 
-def _as_if_never_there(federation, job, descriptions, left_out):
-    others = {site: each for site, each in descriptions.items() if site not in left_out}
-    return small_cells.settle_small_cells(federation, job, others, ())
+def _as_if_never_there(federation, job, descriptions, setbacks):
+    others = {site: each for site, each in descriptions.items() if site not in setbacks.thin}
+    return small_cells.settle_small_cells(federation, job, others, Setbacks())
 
 
 _IN_THE_GATE = [
@@ -37,16 +39,19 @@ RULES = {
     "moments": [(blurring.Blur, "moments", lambda *_: (0.0, 0.0))],
     "notes": [(RunSecret, "is_as_before", lambda *_: True)],
     "farewell": [(Federation, "end", lambda *_: None)],
-    "safe points": [(small_cells, "safe_points", lambda points, *_: CurvePoints(tuple(points)))],
+    "safe points": [(hiding, "safe_points", lambda points, *_: CurvePoints(tuple(points)))],
     "no curve": [(Evaluation, "where_reported", lambda self, residual: residual)],
     "threshold": [(small_cells, "counts_by_cell", lambda *_: {}), *_IN_THE_GATE],
     "few censorings": [(simplified, "is_small", lambda *_: False), *_IN_THE_GATE],
-    "equal weights": [(units, "equal_weights", lambda *_: ())],
+    "mean weights": [(units, "mean_weights", lambda *_: ())],
     "rounded rows": [(SiteOutcomes, "count_as_released", lambda self, rows: len(np.unique(rows)))],
     "noisy counts": [(blurring, "count_deviation", lambda min_cell: 0.0)],
     "top-coding": [(paths, "top_coded", lambda squares, min_cell: squares)],
     "scaled weights": [(holdings, "hide_weights_of_rare_outcomes", lambda records, *_: records)],
-    "dominant weight": [(Eligibility, "_has_dominant_weight", lambda *_: False)],
+    "dominant weight": [
+        (completion, "has_dominant_weight", lambda *_: False),
+        (Eligibility, "_has_dominant_weight", lambda *_: False),
+    ],
     "partners leave": [(agreement, "settle_small_cells", _as_if_never_there)],
 }
 

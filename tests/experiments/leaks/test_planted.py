@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy.stats import binomtest
 
-from experiments.leaks.planted import ATTACKS, death_between_attempts, planted_rows
+from experiments.leaks.planted import ATTACKS, planted_rows
 from experiments.leaks.planting import Case
 from experiments.leaks.population import population_of
 from experiments.leaks.study import leakage_experiment
@@ -27,22 +27,21 @@ class Game(NamedTuple):
 GAMES = {
     "published pair, for the mediator": Game("threshold", 32),
     "published pair, for the count": Game("threshold", 20, 0.25),
-    "tiny site in a pool": Game("equal weights", 40),
+    "tiny site in a pool": Game("mean weights", 40),
     "missing mediators, for the count": Game("rounded rows", 16, 0.25),
     "crude risk": Game("threshold", 6, 0.05),  # one of over twenty numbers at risk
     "peer's model": Game("threshold", 10),
     "lone dropout": Game("few censorings", 20),
     "term scores": Game("threshold", 12),
     "two attempts": Game("partners leave", 10),
+    "lost site": Game("partners leave", 10),
     "outlier": Game("top-coding", 16),
     "missing mediator, for the death": Game("noisy counts", 96),
     "case-cohort weights": Game("scaled weights", 16, 0.25),
     "one death for many": Game("dominant weight", 20),
 }
 QUICK = ("crude risk", "term scores")
-OPEN = {
-    "missing mediator, for the death": "the noise in counts of events averages out over the grid"
-}
+EACH_ATTACK = [pytest.param(x, marks=[] if x in QUICK else [pytest.mark.slow]) for x in ATTACKS]
 
 
 @cache
@@ -53,39 +52,25 @@ def study(scenario="small_sites"):
     return cell, population_of(cell, 0, [60]).reference
 
 
-def chance_of_luck(name, play=None):
+def chance_of_luck(name):
     """Return the chance that blind guesses would be right as often as an attack's were."""
     cell, population = study()
     game = GAMES[name]
-    play = play or ATTACKS[name].play
+    play = ATTACKS[name].play
     scores = [play(Case(cell, index, population, name)) for index in range(game.cases)]
     guessed, right, _ = np.sum(scores, axis=0)
     return binomtest(right, guessed, game.chance, alternative="greater").pvalue
 
 
-def each_attack(expected_to_fail=()):
-    for name in ATTACKS:
-        marks = [] if name in QUICK else [pytest.mark.slow]
-        if name in expected_to_fail:
-            marks.append(pytest.mark.xfail(strict=True, raises=AssertionError, reason=OPEN[name]))
-        yield pytest.param(name, marks=marks)
-
-
-@pytest.mark.parametrize("name", list(each_attack()))
+@pytest.mark.parametrize("name", EACH_ATTACK)
 def test_an_attack_succeeds_with_its_rule_off(name):
     with turned_off(GAMES[name].rule):
         assert chance_of_luck(name) < 0.001
 
 
-@pytest.mark.parametrize("name", list(each_attack(expected_to_fail=OPEN)))
+@pytest.mark.parametrize("name", EACH_ATTACK)
 def test_an_attack_fails_by_default(name):
     assert chance_of_luck(name) > 0.01
-
-
-@pytest.mark.slow
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="a lost site's partners stay")
-def test_two_attempts_do_not_give_the_only_death_of_a_site_that_was_lost():
-    assert chance_of_luck("two attempts", lambda x: death_between_attempts(x, is_lost=True)) > 0.01
 
 
 def test_every_attack_runs_with_a_binary_mediator_and_a_refusal_scores_as_a_blind_guess():

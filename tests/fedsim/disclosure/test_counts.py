@@ -1,8 +1,17 @@
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fedsim.disclosure.counts import FEW, margin, protected_at_risk, protected_table, round_down
+from fedsim.disclosure.counts import (
+    FEW,
+    is_small,
+    margin,
+    protected_at_risk,
+    protected_table,
+    round_down,
+)
+from fedsim.disclosure.outcomes import EVENT, OutcomeCell, OutcomeCounts
 
 quick = settings(max_examples=200, derandomize=True, deadline=None)
 large = st.integers(20, 300)
@@ -48,3 +57,22 @@ def test_a_count_that_is_rounded_down_is_a_lower_bound_within_a_factor_of_two():
         20,
         40,
     ]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_every_bloc_has_enough_and_every_site_with_a_few_is_in_one(seed):
+    rng = np.random.default_rng(seed)
+    sites = list("ABCDEFGH")
+    cells = [OutcomeCell(EVENT, arm) for arm in (0, 1)]
+    true = rng.choice([0, 1, 3, 4, 6, 30], (2, len(sites)))
+    true[:, -1] = 30
+    told = {
+        cell: {site: round_down(int(count), 5) for site, count in zip(sites, line, strict=True)}
+        for cell, line in zip(cells, true, strict=True)
+    }
+    blocs = OutcomeCounts(told, dict.fromkeys(sites, 5)).blocs(sites)
+    places = [[sites.index(site) for site in bloc] for bloc in blocs]
+    members = [place for bloc in places for place in bloc]
+    assert len(members) == len(set(members))
+    assert set(np.flatnonzero(is_small(true, 5).any(axis=0))) <= set(members)
+    assert not any(is_small(true[:, bloc].sum(axis=1), 5).any() for bloc in places)

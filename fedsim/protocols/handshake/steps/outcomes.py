@@ -1,6 +1,7 @@
 """An outcome source's part in the counts by which the disclosure rules are applied."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -192,7 +193,9 @@ class CountEventsByTime(Step):
                 )
                 rows = np.flatnonzero(cohort.ended & is_inside & (cohort.observed >= link.depth))
                 np.add.at(own, (1 - cohort.event[rows], cohort.arm[rows], cohort.last[rows] - 1), 1)
-        noise = blur.count_noise(
-            counts.shape, policy.min_cell, len(self.sources), ("events", str(setup.grid))
-        )
-        yield self.events(Estimated(counts.cumsum(axis=-1) + noise, cohort.patient))
+        draw = partial(blur.count_noise, counts.shape, policy.min_cell)
+        # Noise at each point alone would average out over the grid, against the table's counts. So
+        # every `min_cell` events also bring noise of their own, which lasts.
+        counts += np.sqrt(counts / policy.min_cell) * draw(1, ("events", str(setup.grid)))
+        at_points = draw(len(self.sources), ("events so far", str(setup.grid)))
+        yield self.events(Estimated(counts.cumsum(axis=-1) + at_points, cohort.patient))
