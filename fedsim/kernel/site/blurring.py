@@ -40,9 +40,7 @@ class Blur:
 
     secret: str | None = None
     draw: int | None = None
-    total_noise: float = (
-        0.0  # in records: how far secret weights move a total that is no public count
-    )
+    total_noise: float = 0.0  # in records, for a total of weights that is no public count
 
     def weights(
         self,

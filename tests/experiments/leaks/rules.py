@@ -8,7 +8,7 @@ import pytest
 from estimators.formulas.evaluation import Evaluation
 from fedsim.disclosure.curves import CurvePoints
 from fedsim.disclosure.outcomes import SiteOutcomes
-from fedsim.intake import holdings
+from fedsim.intake import holdings, secret
 from fedsim.intake.cohort import completion
 from fedsim.kernel.coordinator.federation import Federation
 from fedsim.kernel.coordinator.phases import Setbacks
@@ -34,7 +34,10 @@ _IN_THE_GATE = [
 rule that plans for the threshold is turned off together with it."""
 
 RULES = {
-    "weights": [(blurring, "WEIGHT_NOISE", 1e-6)],
+    "weights": [
+        (blurring, "WEIGHT_NOISE", 1e-6),
+        (secret, "count_deviation", lambda min_cell: 0.0),
+    ],
     "entries": [(blurring, "ENTRY_NOISE", 0.0)],
     "moments": [(blurring.Blur, "moments", lambda *_: (0.0, 0.0))],
     "notes": [(RunSecret, "is_as_before", lambda *_: True)],
