@@ -6,7 +6,7 @@ may be at several sites, if only the total over those sites can be read.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -32,14 +32,19 @@ OWNER_MAY_LOWER = "The data's owner may lower `min_cell`."
 class OutcomeCell:
     """The patients of one arm who have one of the `OUTCOMES`.
 
-    With a `stage`, they are those whom that stage of follow-up analyses, and with a `subgroup`
-    those of it whom any stage does. With neither, they are all of a site's.
+    With a `stage`, they are those whom that stage of follow-up analyses, and with a `subgroup` too,
+    those of them who are in it. With neither, they are all of a site's.
     """
 
     outcome: str
     arm: int
     stage: int | None = None
     subgroup: int | None = None
+
+    @property
+    def is_analysed_endpoint(self) -> bool:
+        """Whether a stage's estimates rest on this cell."""
+        return self.stage is not None and self.outcome in ENDPOINTS
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,16 +129,6 @@ class SmallCell(NamedTuple):
     population: Mask
 
 
-def analysed_by_endpoint(cells: Mapping[OutcomeCell, Mask]) -> dict[tuple[str, int], Mask]:
-    """Join the cells of all stages of follow-up, for each endpoint and arm."""
-    found: dict[tuple[str, int], Mask] = {}
-    for cell, patients in cells.items():
-        if cell.stage is not None and cell.outcome in ENDPOINTS:
-            key = (cell.outcome, cell.arm)
-            found[key] = patients | found.get(key, False)
-    return found
-
-
 @dataclass(frozen=True, eq=False)
 class SiteOutcomes:
     """A site's own patients by outcome, which its gate holds every reply against.
@@ -154,18 +149,23 @@ class SiteOutcomes:
         everyone = np.ones(self.arms.shape[1], dtype=bool)
         found = [SmallCell(cell, patients, everyone) for cell, patients in self.cells.items()]
         found += [
-            SmallCell(OutcomeCell(outcome, arm, subgroup=number), patients & members, members)
+            SmallCell(replace(cell, subgroup=number), patients & members, members)
             for number, by_imputation in self.subgroups.items()
             for members in by_imputation
-            for (outcome, arm), patients in self.analysed.items()
-            if not members[self.arms[arm]].all()
+            for cell, patients in self.cells.items()
+            if cell.is_analysed_endpoint and not members[self.arms[cell.arm]].all()
         ]
         return [each for each in found if is_small(each.patients.sum(), self.min_cell)]
 
     @cached_property
     def analysed(self) -> dict[tuple[str, int], Mask]:
         """By endpoint and arm, the patients whom any stage of follow-up analyses."""
-        return analysed_by_endpoint(self.cells)
+        found: dict[tuple[str, int], Mask] = {}
+        for cell, patients in self.cells.items():
+            if cell.is_analysed_endpoint:
+                key = (cell.outcome, cell.arm)
+                found[key] = patients | found.get(key, False)
+        return found
 
     def first_exposed(
         self,

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from estimators.cohort import Cohort, count_patients
-from fedsim.disclosure.outcomes import OutcomeCell, OutcomeCounts, analysed_by_endpoint
+from fedsim.disclosure.outcomes import OutcomeCell, OutcomeCounts
 from fedsim.intake.cohort.outcomes import BinnedRows, rows_in, subgroup_members
 from fedsim.intake.instructions import FollowUpPlan, cells_of
 from fedsim.intake.records import Records
@@ -66,8 +66,8 @@ class CountOutcomes(Step):
 
 
 def cells_in_subgroups(plan: FollowUpPlan) -> list[OutcomeCell]:
-    """List the cells that are counted within each subgroup: every endpoint in each arm."""
-    return [cell for cell in cells_of(plan.chain) if cell.stage is None]
+    """List the cells that are counted within each subgroup: each stage's endpoints."""
+    return [cell for cell in cells_of(plan.chain) if cell.is_analysed_endpoint]
 
 
 @declare
@@ -94,9 +94,7 @@ class CountOutcomesInSubgroups(Step):
     ) -> Sending:
         if site not in self.sources or eligibility.bar_from_pool(setup.outcome_stage):
             return
-        cells = {cell: rows_in(cell, cohort, plan) for cell in cells_of(plan.chain)}
-        analysed = analysed_by_endpoint(cells)
-        having = np.array([analysed[cell.outcome, cell.arm] for cell in cells_in_subgroups(plan)])
+        having = np.array([rows_in(cell, cohort, plan) for cell in cells_in_subgroups(plan)])
         rows = subgroup_members(cohort, setup)[:, :, None] & having
         yield self.outcomes_in_subgroups(Count(rows, cohort.patient, round_down=True))
 

@@ -108,9 +108,16 @@ def _horizons_with_enough(evaluation: Evaluation, stage: int, min_cell: int) -> 
 
     totals = [count(each, link.start, stop) for each in endings]
     if evaluation.spec.subgroup:  # which the pools were not formed for
-        survivors = count_patients(rows.patient[~rows.ended & (rows.last >= layout.horizons[-1])])
-        later = [count(each, link.start, layout.horizons[-1]) for each in endings]
-        targeted &= not is_small(np.array([*totals, *later, survivors]), min_cell).any()
+        last = layout.horizons[-1]
+        later = [layout.chain[each] for each in layout.chain.followup_stages if each >= stage]
+        counts = [
+            count(each & (rows.observed >= x.depth), x.start, x.stop or last)
+            for each in endings
+            for x in later
+        ]
+        survives = ~rows.ended & (rows.last >= last) & (rows.observed >= later[-1].depth)
+        counts.append(count_patients(rows.patient[survives]))
+        targeted &= not is_small(np.array(counts), min_cell).any()
     spans = list(
         pairwise(sorted({link.start, stop, *(x for x in layout.horizons if link.start < x < stop)}))
     )
