@@ -172,6 +172,7 @@ class SiteOutcomes:
         patients: NDArray[Any],
         outcomes: Collection[str],
         among: Callable[[], Collection[str]],
+        has_thin_entries: bool = False,
     ) -> OutcomeCell | None:
         """Return any small cell that a statistic of some `patients` would show, if it rests on
         some `outcomes`, and only its total over the sites `among` can be read."""
@@ -186,12 +187,13 @@ class SiteOutcomes:
         for cell in touched:
             if not self._is_hidden(cell, among()):
                 return cell
-        # A statistic may also pick its own patients, of whom no other site has been told.
+        # A statistic may also pick its own patients, of whom no other site has been told. In a
+        # total of matrices or scores, those who are missing only happen to have no nonzero term.
         counted = {(cell.outcome, cell.arm) for cell in touched}
         for (outcome, arm), having in self.analysed.items():
             is_new = outcome in outcomes and (outcome, arm) not in counted
             if is_new and is_small(np.count_nonzero(having & behind), self.min_cell):
-                return OutcomeCell(outcome, arm)
+                return None if has_thin_entries and len(among()) > 1 else OutcomeCell(outcome, arm)
         return None
 
     def count_as_released(self, patients: NDArray[Any]) -> int:

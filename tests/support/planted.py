@@ -61,6 +61,7 @@ def planted(rows, plant, choice=0):
     """Another `choice` gives the outcome to other patients, and changes nothing else."""
     rows = rows.copy()
     own = rows.index[having(rows, plant.outcome, plant.arm)]
+    own = own[np.argsort(rows.sex[own].to_numpy(), kind="stable")]  # twins agree on the subgroup
     if plant.outcome == "missing":
         own = rows.index[rows.drug == plant.arm]
         rows.loc[own[4 * choice :][: plant.count], "m"] = np.nan

@@ -186,7 +186,7 @@ class Gate:
         if not (rests_on and part.behind) or (outcomes := self._outcomes()) is None:
             return True
         among = partial(self._sites_behind, output, key, outcomes.site)
-        exposed = outcomes.first_exposed(_records_of(part), rests_on, among)
+        exposed = outcomes.first_exposed(_records_of(part), rests_on, among, output.thin_entries)
         if exposed and not output.dispensable:
             refuse(
                 f"its {output.words}, since fewer than {self._policy.min_cell} patients of an arm "

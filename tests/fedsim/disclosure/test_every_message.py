@@ -12,6 +12,7 @@ import pytest
 
 import fedsim
 from experiments.leaks.views import Wiretap, run_tapped
+from fedsim.intake.cohort import picking
 from fedsim.intake.secret import SiteSecret
 from fedsim.kernel.codec import decode, wire_names
 from fedsim.kernel.contributions import Estimated, Total
@@ -24,7 +25,7 @@ from fedsim.run.deployment import deploy
 from fedsim.study.loading import load_study
 
 from tests.support.cohorts import FIVE
-from tests.support.planted import ENDINGS, Plant, federation, having, planted, study
+from tests.support.planted import ENDINGS, HORIZON, Plant, federation, having, planted, study
 
 MIN_CELL = 5
 OPTIONS = {
@@ -134,7 +135,11 @@ def change(first, second):
 
 @pytest.fixture
 def same_noise(monkeypatch):
-    """A site's noise follows from its outcomes too, which would make every part differ."""
+    """A site's noise and folds follow from its outcomes too, so every part would differ."""
+    draw_folds = picking.draw_folds
+    monkeypatch.setattr(
+        picking, "draw_folds", lambda arm, event, *x: draw_folds(arm, np.zeros_like(event), *x)
+    )
     made = SiteSecret.__init__
 
     def without_outcomes(self, records, *others):
@@ -148,6 +153,10 @@ def exposing_parts(plant, option, seed):
     """The parts that depend on who has the planted outcome, and that too few others have it in."""
     frames = federation(seed, plant.outcome == "competing")
     rows, twin = (planted(frames["B"], plant, choice) for choice in (0, 1))
+    if option == "borrowing" and plant.outcome in ("event", "competing"):
+        # An early event also shortens the time at risk in the site's own terms for censoring.
+        for each in (rows, twin):
+            each.loc[having(each, *plant[:2]), "months"] = HORIZON - 0.1
     assert having(rows, *plant[:2]).sum() == having(twin, *plant[:2]).sum() == plant.count
     run = Run(frames | {"B": rows}, plant, option)
     sent, of_twin = run.replies_of_b(rows), run.replies_of_b(twin)

@@ -74,7 +74,7 @@ def untold(deployment, with_changes=False):
             else:
                 readers = [f"{TWO} {others[0]}," if len(others) == 1 else MANY]
                 readers += [f"{TWO} one of"] if len(others) == 1 else []
-                readers += ["further totals", MANY] if with_changes else []
+                readers += ["further totals", MANY, ALONE] if with_changes else []
             if not any(words in listed(sentences, x, with_changes) for x in readers):
                 found.add((site, words, readers[0]))
     return run.conclusion.findings.roles, found
