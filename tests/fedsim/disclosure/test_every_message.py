@@ -12,7 +12,7 @@ import pytest
 
 import fedsim
 from experiments.leaks.views import Wiretap, run_tapped
-from fedsim.intake.cohort import picking
+from fedsim.intake.cohort.picking import Picker
 from fedsim.intake.secret import SiteSecret
 from fedsim.kernel.codec import decode, wire_names
 from fedsim.kernel.contributions import Estimated, Total
@@ -136,10 +136,16 @@ def change(first, second):
 @pytest.fixture
 def same_noise(monkeypatch):
     """A site's noise and folds follow from its outcomes too, so every part would differ."""
-    draw_folds = picking.draw_folds
-    monkeypatch.setattr(
-        picking, "draw_folds", lambda arm, event, *x: draw_folds(arm, np.zeros_like(event), *x)
-    )
+    with_folds = Picker.with_folds
+
+    def folds_by_age(self, cohort):
+        drawn = with_folds(self, cohort)
+        ranks = cohort.x[0].argsort().argsort()
+        return replace(
+            drawn, folds=np.broadcast_to(ranks % (drawn.folds.max() + 1), drawn.folds.shape)
+        )
+
+    monkeypatch.setattr(Picker, "with_folds", folds_by_age)
     made = SiteSecret.__init__
 
     def without_outcomes(self, records, *others):
@@ -162,35 +168,34 @@ def exposing_parts(plant, option, seed):
     sent, of_twin = run.replies_of_b(rows), run.replies_of_b(twin)
     changes = {name: change(sent.get(name), of_twin.get(name)) for name in sent.keys() | of_twin}
     # A censored patient adds less follow-up to every estimate, and hides among its events. So a
-    # part shows censoring only if it moves by a tenth, and far more than with as many other events.
+    # part shows censoring only if it moves by a tenth, and far more than with four events fewer.
     usual = dict.fromkeys(changes, 0.1 / 3 if plant.outcome == "censoring" else 0.0)
     for choice in range(3) if plant.outcome == "censoring" else ():
-        moved = run.replies_of_b(with_events_moved(rows, plant, choice))
+        moved = run.replies_of_b(with_other_events(rows, plant, choice))
         usual = {x: max(usual[x], change(sent.get(x), moved.get(x))) for x in usual}
     differing = [name for name in changes if changes[name] > 3 * usual[name] + 1e-7]
     assert differing or plant.outcome == "censoring" or option == "one shot"
     return [
         name
         for name in differing
-        if not is_rounded_table(sent[name], of_twin[name])
+        if not is_one_step_of_rounding(sent[name], of_twin[name])
         and sum(having(run.frames[x], *plant[:2]).sum() for x in run.sites_behind(*name)) < MIN_CELL
     ]
 
 
-def with_events_moved(rows, plant, choice):
+def with_other_events(rows, plant, choice):
     rows = rows.copy()
-    first, second = (
-        rows.index[having(rows, x, plant.arm)][4 * choice :][:4] for x in ("event", "survival")
-    )
-    columns = ["months", "died"]
-    rows.loc[[*first, *second], columns] = rows.loc[[*second, *first], columns].to_numpy()
+    spared = rows.index[having(rows, "event", plant.arm)][4 * choice :][:4]
+    rows.loc[spared, ["months", "died"]] = [HORIZON + 0.5, 0]
     return rows
 
 
-def is_rounded_table(first, second):
-    """Counts that are rounded, and so negated, may move by one step."""
+def is_one_step_of_rounding(first, second):
+    """Counts are rounded to `MIN_CELL` and negated, and orders of magnitude to fifths."""
     moved = first != second
-    return (first[moved] < 0).all() and (abs(first - second)[moved] == MIN_CELL).all()
+    steps = abs(first - second)[moved]
+    is_count = (first[moved] < 0).all() and (steps == MIN_CELL).all()
+    return is_count or np.allclose(steps, 0.2, rtol=1e-12, atol=0)
 
 
 @pytest.mark.parametrize(("plant", "option"), list(cases(ENDINGS)), ids=name_of)
