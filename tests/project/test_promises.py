@@ -194,3 +194,14 @@ def test_a_stored_result_of_format_3_opens_whole(tmp_path):
     result.save(tmp_path)
     assert (tmp_path / "result.json").read_bytes() == (folder / "result.json").read_bytes()
     assert not fedsim.audit(tmp_path).problems
+
+
+def test_a_stored_result_of_format_4_opens_whole(tmp_path):
+    folder = STORED / "result-4"
+    result = fedsim.Result.load(folder)
+    assert result.document["format"] == 4 and result.document["times"] == [12]
+    assert "rmst" not in result.document["estimators"]["onestep"]["effects"]["nie1"]
+    assert set(result.curves().time) == {12}
+    result.save(tmp_path)
+    assert (tmp_path / "result.json").read_bytes() == (folder / "result.json").read_bytes()
+    assert not fedsim.audit(tmp_path).problems
