@@ -224,9 +224,10 @@ class LeakageTrial:
             return {}
         population = self._population
         stand_ins = []
-        rehearsed = next((run.sites.get(site) for run, _ in self._rehearsals), None)
-        for facts in (each.facts for each in (view, rehearsed) if each):
-            if Layout.__name__ in facts and facts[Layout.__name__].shape == self._layout.shape:
+        rehearsed = (run.sites.get(site) for run, _ in self._rehearsals)
+        alike = next((each for each in rehearsed if each and self._has_same_estimates(each)), None)
+        for facts in (each.facts for each in (view, alike) if each):
+            if Layout.__name__ in facts:
                 layout = replace(facts[Layout.__name__], hazard_terms=self._layout.hazard_terms)
                 facts = SharedState(facts | {Layout.__name__: layout})
                 both = (
@@ -240,6 +241,12 @@ class LeakageTrial:
         with suppress(CannotFitError):
             return membership.cross_products(view, site, stand_ins)
         return {}
+
+    def _has_same_estimates(self, view: View) -> bool:
+        """Say whether a run on other rows came to the same pairs, and the same points of curves."""
+        layout = view.facts.get(Layout.__name__)
+        own = self._layout
+        return layout is not None and (layout.shape, layout.horizons) == (own.shape, own.horizons)
 
     def _without_one_patient(self, site: str) -> Claims:
         members = self._population.members
