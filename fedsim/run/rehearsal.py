@@ -86,17 +86,17 @@ def _final_roles(
     """These rounds are no part of a run's budget, and release no sum."""
     is_one_shot = job.study.federation.protocol == "oneshot"
     schedule = one_shot_schedule if is_one_shot else full_schedule
-    agreement = agree(federation, job, reading, descriptions, schedule, Setbacks(), summing={})
+    setbacks = Setbacks()
+    agreement = agree(federation, job, reading, descriptions, schedule, setbacks, summing={})
     if not is_one_shot and (notice := notice_of_length(agreement, job.study.analysis.curves)):
         federation.warn(notice)
     federation.budget = Budget(None)
-    setbacks = Setbacks()
     while True:
         try:
             return try_models(federation, agreement, job.study)
         except ThinSitesError as error:
             setbacks.thin |= error.reasons
-        readiness = after_setbacks(agreement.readiness, setbacks)
+        readiness = after_setbacks(agreement.readiness, setbacks, setbacks.leaving_partners())
         roles = assign_roles(
             job,
             agreement.setup,

@@ -55,6 +55,10 @@ class Setbacks:
     without_subgroups: dict[str, str] = field(default_factory=dict)
     partners: dict[str, list[str]] = field(default_factory=dict)
 
+    def leaving_partners(self) -> set[str]:
+        """Return the partners of all the sites that are lost or thin."""
+        return {x for site in (*self.lost, *self.thin) for x in self.partners.get(site, ())}
+
 
 @declare
 @dataclass(frozen=True)

@@ -84,9 +84,7 @@ def settle_small_cells(
     known = _confirm(federation, known, list(able))
     # What two attempts differ by must meet the threshold too, as must a source that only some of a
     # region study's analyses have.
-    leaving = {
-        x for site in (*setbacks.lost, *setbacks.thin) for x in setbacks.partners.get(site, ())
-    }
+    leaving = setbacks.leaving_partners()
     leaving |= {*setbacks.thin, *(site for site in job.optional if known.too_small([site]))}
     gone = [site for site in able if site in leaving]
     remaining = [site for site in able if site not in gone]

@@ -173,6 +173,10 @@ def test_a_protocol_without_pools_does_not_select_sites_by_their_events():
 def test_an_optimiser_that_reads_each_sites_gradient_is_refused_for_a_site_with_a_few():
     with pytest.raises(fedsim.InputError, match="Site B has too few events to give its own gradi"):
         fedsim.analyze(with_treated_deaths(B=2), study=study(federation={"optimizer": "scaffold"}))
+    checked = fedsim.check(
+        with_treated_deaths(B=2), study=study(federation={"optimizer": "scaffold"})
+    )
+    assert "its own gradients" in " ".join(checked.problems)
 
 
 def test_a_site_is_not_cross_fitted_where_a_fold_would_hold_a_few_events():

@@ -49,12 +49,8 @@ def optimize(
         for fit in active:
             is_further = bool(fit.joint.regression.imputation)
             for site, query in fit.ask(drawn).items():
-                if query.own and _rests_on_small_cell(fit.joint.regression, site, known):
-                    raise InputError(
-                        f"Site {site} has too few events to give its own gradients, which "
-                        f'{settings.optimizer_name} reads. Set `federation.optimizer` to "newton" '
-                        f'or "fedavg". {OWNER_MAY_LOWER}'
-                    )
+                if query.own:
+                    require_enough_for_own_gradients(fit.joint.regression, site, known, settings)
                 if is_further:
                     query = replace(query, reports_loss=False)
                 queries[site][fit.number] = query
@@ -69,11 +65,19 @@ def optimize(
     return fits
 
 
-def _rests_on_small_cell(regression: Regression, site: str, known: OutcomeCounts) -> bool:
+def require_enough_for_own_gradients(
+    regression: Regression, site: str, known: OutcomeCounts, settings: FederationSettings
+) -> None:
+    """Refuse an optimiser that reads a site's own gradients, if those rest on a small cell."""
     outcome = outcome_of(regression.nuisance)
     cells = (cell for cell in known.counts if cell.outcome == outcome and cell.subgroup is None)
     fitted = (cell for cell in cells if cell not in known.nominal_risks)
-    return site in known.pooled and any(site in known.sites_with_few(cell) for cell in fitted)
+    if site in known.pooled and any(site in known.sites_with_few(cell) for cell in fitted):
+        raise InputError(
+            f"Site {site} has too few events to give its own gradients, which "
+            f'{settings.optimizer_name} reads. Set `federation.optimizer` to "newton" or "fedavg". '
+            f"{OWNER_MAY_LOWER}"
+        )
 
 
 def _kind_of_fit(joint: JointRegression, optimizer: Optimizer) -> type[JointFit]:

@@ -12,6 +12,7 @@ from fedsim.protocols.full.backward_pass.regressions import why_it_cannot_regres
 from fedsim.protocols.full.local_models.phase import ask_sites_alone
 from fedsim.protocols.full.local_models.steps import TryLocally
 from fedsim.protocols.full.shared_models.objectives import pose
+from fedsim.protocols.full.shared_models.optimization import require_enough_for_own_gradients
 from fedsim.protocols.full.shared_models.phase import essential_terms
 from fedsim.protocols.full.trial.steps import TryJointly
 from fedsim.protocols.handshake.agreement import Agreement
@@ -52,6 +53,10 @@ def try_models(federation: Federation, agreement: Agreement, study: Study) -> Ro
                     thin |= dict.fromkeys(unit.sites, reason)
     if thin:
         raise ThinSitesError.of(thin)
+    known = agreement.common.outcomes
+    for _, joint in joints if study.federation.optimizer == "scaffold" else ():
+        for site in joint.objective.patients:
+            require_enough_for_own_gradients(joint.regression, site, known, study.federation)
     return roles
 
 
