@@ -25,7 +25,7 @@ from experiments.leaks.views import run_tapped
 from experiments.running.experiment import load_experiment
 from experiments.running.replicate import deployment_of
 from fedsim.disclosure.curves import CurvePoints
-from fedsim.protocols.handshake import small_cells
+from fedsim.protocols.handshake.sources import hiding
 
 REPLICATES = 150
 REFERENCE_DRAWS = 10
@@ -105,7 +105,7 @@ def main():
     for sources, patients in STUDIES:
         found = {}
         for label, rule in RULES.items():
-            with patch.multiple(small_cells, **rule):
+            with patch.multiple(hiding, **rule):
                 found[label] = attack(cell_of(sources), patients, replicates)
         table = {}
         for label, (by_attack, points) in found.items():

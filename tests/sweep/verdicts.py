@@ -86,7 +86,7 @@ def judge(case, with_files=False):
 def _of_refusal(case, error):
     text = str(error)
     lines = [line for line in text.splitlines() if line.startswith("- ")]
-    names_a_cause = re.search(r"`[\w.]+|'\w+'|\bS\d+\b|\bT\b", text)
+    names_a_cause = re.search(r"`[\w.]+|'[\w=]+'|\bS\d+\b|\bT\b", text)
     if re.search(r"[A-Z]\w+Error|Traceback|internal|masks", text):
         yield Verdict(Kind.INTERNAL_ERROR, text)
     elif "bootstrap" in text or _is_thin_and_unforeseen(case, error):

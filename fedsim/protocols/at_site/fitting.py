@@ -249,7 +249,7 @@ def _require_effect(training: TrainingSet, strata: Strata, withheld: Collection[
         if column.role in strata.essential_roles:
             thin = np.ptp(values) == 0 or training.is_thin(values, training.min_cell)
             if thin or column.name in withheld:
-                raise CannotFitError(f"too few patients to show the effect of {column.name}")
+                raise CannotFitError(f"too few patients to show the effect of '{column.name}'")
 
 
 def fit_notes(fit: Fit, kind: str) -> Iterator[Note | Caution]:

@@ -76,6 +76,6 @@ def test_check_refuses_what_no_model_could_be_fitted_to(analysis):
     rows = cohort(1500, missing=0).assign(m=lambda x: x.m * (x.time == 1))
     study = merge(STUDY, {"analysis": analysis | {"preset": "textbook"}})
     (problem,) = fedsim.check(rows, study=study).problems
-    with pytest.raises(InputError, match=r"- p, q: .* to show the effect of m") as refusal:
+    with pytest.raises(InputError, match=r"- p, q: .* to show the effect of 'm") as refusal:
         fedsim.analyze(rows, study=study)
     assert refusal.value.problems == [problem]
