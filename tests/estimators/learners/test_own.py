@@ -60,7 +60,7 @@ def test_the_gate_counts_the_patients_in_its_leaves_and_terms(data):
         (lambda t: Linear(((),), np.full((1, 1), np.nan), "logit"), "not finite"),
         (lambda t: Linear(((),), np.full((1, 1), -2.0), "identity"), "not probabilities"),
         (lambda t: stump(0.0, left=(1, 0, 2)), "after its parent"),
-        (lambda t: Linear(((),), np.ones((1, 1)), "logit"), "effect of m"),
+        (lambda t: Linear(((),), np.ones((1, 1)), "logit"), "effect of 'm"),
     ],
 )
 def test_a_model_that_would_give_a_wrong_number_is_explained(data, make, message):

@@ -139,7 +139,7 @@ def essential_terms(
     columns = shared.strata.columns(layout.columns)
     who = f"no site of '{unit.name}' has enough" if unit.is_pool else "it has too few"
     for index in with_role(columns, *shared.strata.essential_roles):
-        what = f"the effect of {columns[index].name} in the {shared.nuisance.kind} model"
+        what = f"the effect of '{columns[index].name}' in the {shared.nuisance.kind} model"
         yield terms.index((Factor(index),)), f"{who} patients to show {what}"
 
 
