@@ -97,7 +97,7 @@ class Layout:
     mean_weights: tuple[tuple[str, int, int], ...] = ()
     """Each site, stage of follow-up and arm whose patients all count by their mean weight."""
     variance_groups: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    """By site, a group of sites with unlike units that add up their pairs' cross-products."""
+    """Each site here adds up its pairs' cross-products with a group that has other units."""
 
     @cached_property
     def points(self) -> tuple[int, ...]:

@@ -159,7 +159,7 @@ class SiteOutcomes:
 
     @cached_property
     def analysed(self) -> dict[tuple[str, int], Mask]:
-        """By endpoint and arm, the patients whom any stage of follow-up analyses."""
+        """These are the patients whom any stage of follow-up analyses, by endpoint and arm."""
         found: dict[tuple[str, int], Mask] = {}
         for cell, patients in self.cells.items():
             if cell.is_analysed_endpoint:

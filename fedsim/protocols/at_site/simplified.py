@@ -21,7 +21,7 @@ from fedsim.kernel.supplies import SiteName, provider
 from fedsim.protocols.rests_on import WITHOUT_RARE_OUTCOME
 
 OwnRates = dict[tuple[Nuisance, int], FloatArray]
-"""By model and arm, the probability of the model's outcome in each interval."""
+"""A site's own rates give the probability of an outcome in each interval, by model and arm."""
 
 
 @provider

@@ -99,7 +99,7 @@ class SumCrudeRisks(Step):
     variances = Summed(
         _WORDS, parts=_risks, form=Estimated, among=outcome_sources, outcomes=ENDPOINTS
     )
-    """Of the exact risk at the horizon, and of each other version's change from the one before."""
+    """The variances are of the exact risk at the horizon, and of each later version's change."""
     stands_out = Gathered[None]("tests of fit", (len(Version) - 1,), form=Flags)
 
     def at_site(

@@ -172,7 +172,7 @@ class SumPaths(Step):
         _WORDS, parts=_followed, form=Estimated, among=outcome_sources, outcomes=ENDPOINTS
     )
     spread = Summed(_WORDS, parts=_continuous, thin_entries=True, among=_suppliers, outcomes=())
-    """By arm: the patients, and the sums of the second and fourth powers of their residuals,
+    """Each arm gives its patients, and the sums of their residuals' second and fourth powers,
     which are top-coded."""
 
     def at_site(self, rows: PathRows, layout: Layout, site: SiteName) -> Sending:

@@ -37,7 +37,7 @@ class CountedRows:
 @declare
 @dataclass(frozen=True)
 class CountOutcomes(Step):
-    """As one of some outcome `sources`, count the patients in each of `cells_of` the chain, rounded
+    """Each of the outcome `sources` counts its patients by outcome, arm and stage, and rounds
     down. A site whose follow-up rules it out gives no counts."""
 
     sources: tuple[str, ...]
@@ -73,8 +73,8 @@ def cells_in_subgroups(plan: FollowUpPlan) -> list[OutcomeCell]:
 @declare
 @dataclass(frozen=True)
 class CountOutcomesInSubgroups(Step):
-    """As one of some outcome `sources`, count the analysed patients with each endpoint, by subgroup
-    and imputation, rounded down."""
+    """Each of the outcome `sources` counts its analysed patients with each endpoint, by subgroup
+    and imputation, and rounds down."""
 
     sources: tuple[str, ...]
 
@@ -149,7 +149,7 @@ class CompareWithThreshold(Step):
 @declare
 @dataclass(frozen=True)
 class CountEventsByTime(Step):
-    """As one of some outcome `sources`, count the events so far at each point of the grid, with
+    """Each of the outcome `sources` counts its events so far at each point of the grid, with
     noise. The points of curves are chosen from the total."""
 
     sources: tuple[str, ...]

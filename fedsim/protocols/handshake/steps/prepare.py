@@ -152,7 +152,7 @@ class Prepare(Step):
         site: SiteName,
         picker: Picker,
     ) -> Sending:
-        """For each nuisance, say where each outcome occurs among enough patients at risk."""
+        """Say in which intervals each model's outcomes occur among enough patients at risk."""
         in_pool = _by_pooled_nuisance(self, setup, known, site)
         for key in _by_binary_nuisance(self, setup):
             seen = fitter.seen_for_sharing(setup.specs[key.spec], key.nuisance)
