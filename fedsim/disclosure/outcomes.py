@@ -97,6 +97,10 @@ class OutcomeCounts:
         """Return the cells that keep some sites from serving as one unit."""
         return [cell for cell in self.needing_a_pool if not self.has_enough(cell, sites)]
 
+    def unable_alone(self, sites: Iterable[str]) -> list[str]:
+        """Return those of some sites that have a small cell, and so cannot serve alone."""
+        return [site for site in sites if self.too_small([site])]
+
     def with_partners(self, sites: Iterable[str], candidates: Iterable[str]) -> list[str]:
         """Return some sites with the first candidates that it takes to hide their small cells."""
         found = list(sites)
@@ -112,7 +116,7 @@ class OutcomeCounts:
     def blocs(self, sites: Sequence[str]) -> list[list[str]]:
         """Divide the sites that have small cells, and their partners, into groups that each have
         enough. Sums that differ by whole groups show no small cell."""
-        free = self.with_partners([site for site in sites if self.too_small([site])], sites)
+        free = self.with_partners(self.unable_alone(sites), sites)
         found: list[list[str]] = []
         while free:
             bloc = self.with_partners(free[:1], free)
@@ -159,7 +163,7 @@ class SiteOutcomes:
 
     @cached_property
     def analysed(self) -> dict[tuple[str, int], Mask]:
-        """These are the patients whom any stage of follow-up analyses, by endpoint and arm."""
+        """A site's analysed patients are those in any stage of follow-up, by endpoint and arm."""
         found: dict[tuple[str, int], Mask] = {}
         for cell, patients in self.cells.items():
             if cell.is_analysed_endpoint:

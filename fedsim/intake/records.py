@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from hashlib import blake2b
 
+import numpy as np
+
 from estimators.arrays import BoolArray, FloatArray, IntArray
 from fedsim.tables.values import Values
 
@@ -82,6 +84,11 @@ class Course:
     def take(self, rows: BoolArray) -> "Course":
         parts = (self.arm, self.time, self.event, self.competing)
         return Course(*(None if part is None else part[rows] for part in parts))
+
+
+def arms_of(course: Course, rows: int) -> IntArray:
+    """Return each row's arm. The rows of a site that is only in the target all stand under 0."""
+    return np.zeros(rows, dtype=np.int64) if course.arm is None else course.arm.astype(np.int64)
 
 
 @dataclass(eq=False)

@@ -16,7 +16,7 @@ from fedsim.protocols.job import Job
 from fedsim.study.presets import small_sites_are_pooled
 
 ALONE = "of this site alone"
-"""In a briefing, this phrase heads every list of what the analyst reads as the site's own."""
+"""`ALONE` marks each list in a steward's briefing of what the analyst reads as one site's own."""
 
 _EITHER_PART = "whoever knows one part knows the other"
 

@@ -17,7 +17,7 @@ from fedsim.disclosure.outcomes import (
     SiteOutcomes,
 )
 from fedsim.intake.instructions import FollowUpPlan, Reading, cells_of
-from fedsim.intake.records import Records
+from fedsim.intake.records import Records, arms_of
 from fedsim.intake.setup import Setup
 from fedsim.intake.visits import blocks_observed
 from fedsim.kernel.policy import Policy
@@ -38,7 +38,7 @@ def bin_rows(records: Records, reading: Reading, plan: FollowUpPlan, policy: Pol
     notes = list[str]()
     observed = blocks_observed(records, reading, plan, policy.min_cell, notes)
     zeros = np.zeros(records.rows, dtype=np.int64)
-    arm = zeros if records.arm is None else records.arm.astype(np.int64)
+    arm = arms_of(records, records.rows)
     everyone = np.arange(records.rows)
     cohort = Cohort(
         np.zeros((0, records.rows)), arm, observed, zeros, zeros > 0, everyone, zeros[None]
@@ -56,6 +56,16 @@ def bin_rows(records: Records, reading: Reading, plan: FollowUpPlan, policy: Pol
         ending=np.array([records.time, records.how_ended]),
     )
     return BinnedRows(cohort, notes)
+
+
+@provider
+class CountedRows:
+    """Outcomes are counted in this `cohort`. Once a site has the setup, that is the one that it
+    analyses, which may be a bootstrap draw. Before, it is the rows as they are."""
+
+    def __init__(self, state: SharedState, supplies: Supplies) -> None:
+        has_setup = Setup.__name__ in state
+        self.cohort: Cohort = supplies.get(Cohort) if has_setup else supplies.get(BinnedRows).cohort
 
 
 def rows_in(cell: OutcomeCell, cohort: Cohort, plan: FollowUpPlan) -> BoolArray:
@@ -89,7 +99,7 @@ def count_outcomes_at_site(
         return _for_plugins(records, site, policy.min_cell)
     setup: Setup | None = state.get(Setup.__name__)
     layout: Layout | None = state.get(Layout.__name__)
-    cohort: Cohort = supplies.get(Cohort) if setup else supplies.get(BinnedRows).cohort
+    cohort = CountedRows(state, supplies).cohort
     plan: FollowUpPlan = supplies.get(FollowUpPlan)
 
     def patients_of(rows: BoolArray) -> BoolArray:
@@ -117,8 +127,7 @@ def subgroup_members(cohort: Cohort, setup: Setup) -> BoolArray:
 
 def _for_plugins(records: Records, site: str, min_cell: int) -> SiteOutcomes:
     """Without a grid, the horizon is the end of the site's follow-up."""
-    arm = np.zeros(records.rows) if records.arm is None else records.arm
-    arms = arm == np.arange(2)[:, None]
+    arms = arms_of(records, records.rows) == np.arange(2)[:, None]
     if records.time is None or records.event is None:
         return SiteOutcomes(site, min_cell, arms, {})
     how = records.how_ended

@@ -85,16 +85,16 @@ def settle_small_cells(
     # What two attempts differ by must meet the threshold too, as must a source that only some of a
     # region study's analyses have.
     leaving = setbacks.leaving_partners()
-    leaving |= {*setbacks.thin, *(site for site in job.optional if known.too_small([site]))}
+    leaving |= {*setbacks.thin, *known.unable_alone(job.optional)}
     gone = [site for site in able if site in leaving]
     remaining = [site for site in able if site not in gone]
     require_enough(known, remaining, job)
-    for site in (site for site in remaining if known.too_small([site])):
+    for site in known.unable_alone(remaining):
         setbacks.partners[site] = known.with_partners([site], remaining)
     if job.study.pools(OUTCOME):
         pooled = remaining if known.counts and len(remaining) > 1 else []
     elif small_sites_are_pooled(job.study):
-        pooled = known.with_partners([x for x in remaining if known.too_small([x])], remaining)
+        pooled = known.with_partners(known.unable_alone(remaining), remaining)
     else:
         pooled = []
     return replace(known, pooled=tuple(sorted(pooled)), withdrawn=tuple(gone))
@@ -126,7 +126,7 @@ def small_cells_of_draw(
     known = OutcomeCounts(counts, replies.min_cells(), nominal_risks=main.nominal_risks)
     known = _confirm(federation, known, able)
     require_enough(known, able, job)
-    small = [site for site in able if known.too_small([site])]
+    small = known.unable_alone(able)
     if not (small and (pool or small_sites_are_pooled(job.study))):
         return known
     pooled = known.with_partners([site for site in able if site in (*pool, *small)], able)

@@ -30,7 +30,7 @@ def small_pool(
     }
     barred = {site for site, ready in able.items() if ready.bar(stages, pooled=False)}
     pool = barred | {site for site, ready in able.items() if any(map(ready.marginal.get, stages))}
-    if any(known.too_small([site]) for site in pool):
+    if known.unable_alone(pool):
         by_size = sorted(able, key=lambda site: (able[site].patients, site))
         pool = set(known.with_partners(pool | (able.keys() & known.pooled), by_size))
     leaders = {site for site, ready in able.items() if all(map(ready.can_lead_pool.get, stages))}

@@ -17,8 +17,8 @@ from fedsim.intake.records import (
     FATES_IN_COLUMN,
     FATES_IN_TABLE,
     REASONS_LEFT_OUT,
-    Course,
     Records,
+    arms_of,
     of_column,
     of_table,
 )
@@ -50,11 +50,6 @@ def lacking(records: Records, reading: Reading) -> Iterator[tuple[str, BoolArray
             is_due = records.time > visit if visit and records.time is not None else True
             blank = np.any([records.variables[name].blank for name in names], axis=0)
             yield title, blank & is_due
-
-
-def arms_of(course: Course, rows: int) -> IntArray:
-    """Return each row's arm. The rows of a site that is only in the target all stand under 0."""
-    return np.zeros(rows, dtype=np.int64) if course.arm is None else course.arm.astype(np.int64)
 
 
 def arms_for_margins(records: Records, reading: Reading) -> IntArray | None:

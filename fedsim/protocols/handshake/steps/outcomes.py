@@ -7,7 +7,7 @@ import numpy as np
 
 from estimators.cohort import Cohort, count_patients
 from fedsim.disclosure.outcomes import OutcomeCell, OutcomeCounts
-from fedsim.intake.cohort.outcomes import BinnedRows, rows_in, subgroup_members
+from fedsim.intake.cohort.outcomes import CountedRows, rows_in, subgroup_members
 from fedsim.intake.instructions import FollowUpPlan, cells_of
 from fedsim.intake.records import Records
 from fedsim.intake.setup import Setup
@@ -18,20 +18,11 @@ from fedsim.kernel.policy import Policy
 from fedsim.kernel.seeds import generator
 from fedsim.kernel.site.blurring import Blur
 from fedsim.kernel.steps import Gathered, Relayed, Sending, Shape, Step, Summed
-from fedsim.kernel.supplies import SharedState, SiteName, Supplies, provider
+from fedsim.kernel.supplies import SharedState, SiteName
 from fedsim.protocols.handshake.steps.eligibility import Eligibility, bar_by_followup
 
 _WORDS = "rounded counts of outcomes"
 _BLINDING = 15.0  # the logarithm of a blinding factor lies within this of zero
-
-
-@provider
-class CountedRows:
-    """The `cohort` whose outcomes are counted: a bootstrap draw's, or else the rows as they are."""
-
-    def __init__(self, state: SharedState, supplies: Supplies) -> None:
-        is_draw = Setup.__name__ in state
-        self.cohort: Cohort = supplies.get(Cohort) if is_draw else supplies.get(BinnedRows).cohort
 
 
 @declare

@@ -10,13 +10,13 @@ from fedsim import limits
 from fedsim.disclosure.counts import is_small
 from fedsim.intake.cohort.outcomes import BinnedRows, rows_in
 from fedsim.intake.instructions import FollowUpPlan, Reading, cells_of
-from fedsim.intake.records import Course, Records
+from fedsim.intake.records import Course, Records, arms_of
 from fedsim.kernel.codec import declare
 from fedsim.kernel.contributions import CrossTable, RoundedMoments
 from fedsim.kernel.policy import Policy
 from fedsim.kernel.steps import Gathered, Sending, Shape, Step
 from fedsim.protocols.handshake.steps.column_forms import ColumnForms
-from fedsim.protocols.handshake.steps.count_rows import arms_of, lacking
+from fedsim.protocols.handshake.steps.count_rows import lacking
 from fedsim.tables.values import Levels, Values
 
 _WORDS = "counts by arm"

@@ -10,7 +10,7 @@ from estimators.private.marginals import Domain
 from estimators.private.sample import Sample
 from estimators.private.terms import Basis, CovariateTerms
 from fedsim.intake.instructions import PublicDomains
-from fedsim.intake.records import Records
+from fedsim.intake.records import Records, arms_of
 from fedsim.intake.row_by_row import coded
 from fedsim.kernel.supplies import provider
 
@@ -41,7 +41,7 @@ def private_rows(records: Records, domains: PublicDomains) -> PrivateRows:
     if records.time is not None and records.event is not None:
         grid = domains.grid
         last, event = bin_followup(records.time, records.event > 0, domains.start, grid, len(grid))
-    arm = zeros if records.arm is None else records.arm.astype(np.int64)
+    arm = arms_of(records, records.rows)
     observed = np.flatnonzero(~np.isnan(mediators).any(axis=0))
     return PrivateRows(values(domains.covariates), mediators, arm, last, event, observed)
 
