@@ -121,5 +121,7 @@ def covariance_of_means(products: FloatArray, layout: Layout) -> FloatArray:
     """Return the means' covariance, from Σ `mean_as_earlier` × `mean_as_later` over all θ."""
     point = np.arange(len(products)) % len(layout.points)
     at_points = np.where(point[:, None] <= point, products, products.T)
+    if layout.area is None:  # the points are the horizons
+        return at_points
     to_horizons = np.kron(np.eye(len(layout.estimands)), layout.from_points)
     return to_horizons @ at_points @ to_horizons.T
